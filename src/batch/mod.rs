@@ -1,0 +1,9 @@
+//! Planning a batch: by the tree, by refinement, exactly, or by a baseline heuristic.
+
+mod method;
+mod planner;
+mod rows;
+
+pub use method::Method;
+pub use planner::{Planned, Planner};
+pub use rows::{Row, rows};

@@ -1,0 +1,153 @@
+//! Plans one workload by any method, and bounds what any plan for it costs.
+
+use super::Method;
+use crate::learn::features::Grouped;
+use crate::learn::{Model, policy};
+use crate::problem::{Control, Error, Fault, Instance, Plan, Price, Result, Workload, price};
+use crate::search::patterns::{self, Tolerance};
+use crate::search::{Incumbent, astar, bound, first_fit, windows};
+
+/// Up to this many queries, A* usually proves the optimum sooner than the pattern solver.
+const SMALL: u64 = 20;
+const OPTIMAL_STEPS: u64 = 1_000_000_000;
+
+pub struct Planner<'a> {
+    model: &'a Model,
+    grouped: Grouped,
+    control: &'a Control,
+}
+
+#[derive(Clone, Debug)]
+pub struct Planned {
+    pub plan: Plan,
+    pub price: Price,
+    /// No plan costs less. Under a hard goal: no plan that violates it as little as this one.
+    /// Found only by the methods that search.
+    pub lower_bound: Option<f64>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(model: &'a Model, workload: &Workload, control: &'a Control) -> Result<Self> {
+        Ok(Self { model, grouped: model.grouped(workload)?, control })
+    }
+
+    pub fn instance(&self) -> &Instance {
+        &self.grouped.instance
+    }
+
+    pub fn into_instance(self) -> Instance {
+        self.grouped.instance
+    }
+
+    pub fn plan(&self, method: Method) -> Result<Planned> {
+        let (plan, lower_bound) = match method {
+            _ if self.instance().queries() == 0 => (Plan::default(), Some(0.0)),
+            Method::Tree => (self.walk(drop)?, None),
+            Method::FirstFit(order) => (first_fit::pack(self.instance(), order, self.control).plan(), None),
+            Method::Best => self.best().map(|(best, bound)| (best.plan, Some(bound)))?,
+            Method::Optimal => self.optimal().map(|best| (best.plan, Some(best.score.money)))?,
+        };
+        self.control.check()?;
+        let price = price(self.instance(), &plan);
+        Ok(Planned { plan, price, lower_bound: lower_bound.map(|bound| bound.min(price.total())) })
+    }
+
+    /// The plan's lower bound, searching for one if its method did not.
+    pub fn lower_bound(&self, planned: &Planned) -> Result<f64> {
+        if let Some(bound) = planned.lower_bound {
+            return Ok(bound);
+        }
+        if planned.price.score.violation > self.instance().unavoidable.violation {
+            return Ok(bound::floor(self.instance()).min(planned.price.total()));
+        }
+        Ok(self.best()?.1.min(planned.price.total()))
+    }
+
+    pub fn walk(&self, observe: impl FnMut(policy::Decision)) -> Result<Plan> {
+        let plan = policy::walk(&self.model.tree, &self.grouped, self.control, observe);
+        self.control.check().map(|()| plan)
+    }
+
+    fn best(&self) -> Result<(Incumbent, f64)> {
+        let instance = self.instance();
+        let mut best = Incumbent::new(instance, self.walk(drop)?);
+        // On a large batch the heuristics are costly to build, and refinement rules most out.
+        let heuristics_first = instance.queries() <= 10_000;
+        if heuristics_first {
+            self.try_heuristics(&mut best)?;
+        }
+        let classes = instance.classes().clamp(10, 50) as u64;
+        let bound = self.refine(&mut best, Tolerance::CLOSE, 150_000 * classes * classes);
+        if !heuristics_first {
+            self.try_heuristics(&mut best)?;
+        }
+        self.control.check().map(|()| (best, bound))
+    }
+
+    fn try_heuristics(&self, best: &mut Incumbent) -> Result<()> {
+        let (instance, known) = (self.instance(), best.score);
+        let attempt = |&(_, order): &(&str, first_fit::Order)| {
+            let packing = first_fit::pack(instance, order, self.control);
+            (packing.at_least().beats(known) && !self.control.is_cancelled()).then(|| packing.plan())
+        };
+        let plans = match instance.queries() {
+            ..=10_000 => Method::HEURISTICS.iter().map(attempt).collect(),
+            _ => self.control.map(&Method::HEURISTICS, attempt)?,
+        };
+        for plan in plans.into_iter().flatten() {
+            best.offer(instance, plan);
+        }
+        Ok(())
+    }
+
+    /// Returns a bound on the cost of every plan that scores no worse than the result.
+    fn refine(&self, best: &mut Incumbent, tolerance: Tolerance, steps: u64) -> f64 {
+        let (instance, mut meter) = (self.instance(), self.control.meter(steps));
+        let search = |best: &mut Incumbent, meter: &mut crate::problem::Meter, steps| {
+            meter.within(steps, |meter| astar::search(instance, best, None, meter)).proved
+        };
+        if instance.queries() <= SMALL && search(best, &mut meter, 1_000_000) {
+            return best.score.money;
+        }
+        let bound = meter.within(steps / 8 * if instance.queries() <= 2 * SMALL { 4 } else { 7 }, |meter| {
+            patterns::solve(instance, best, tolerance, meter)
+        });
+        let enough = bound + tolerance.gap(instance, best.score.money);
+        let is_done =
+            |best: &Incumbent| best.score.violation <= instance.unavoidable.violation && best.score.money <= enough;
+        if !is_done(best) {
+            meter.within(steps / 8, |meter| windows::improve(instance, best, enough, meter));
+        }
+        if !is_done(best) && instance.queries() <= 2 * SMALL && search(best, &mut meter, steps / 3) {
+            return best.score.money;
+        }
+        bound
+    }
+
+    fn optimal(&self) -> Result<Incumbent> {
+        let instance = self.instance();
+        let is_proved = |best: &Incumbent, bound: f64| {
+            best.score.violation <= instance.unavoidable.violation
+                && best.score.money - bound <= best.score.money * 2e-8
+        };
+        let (mut best, mut bound) = self.best()?;
+        if !is_proved(&best, bound) {
+            bound = bound.max(self.refine(&mut best, Tolerance::EXACT, OPTIMAL_STEPS / 2));
+        }
+        if is_proved(&best, bound)
+            || astar::search(instance, &mut best, None, &mut self.control.meter(OPTIMAL_STEPS / 2)).proved
+        {
+            return Ok(best);
+        }
+        self.control.check()?;
+        Err(Error::new(
+            Fault::Limit,
+            format!(
+                "no plan for these {} queries was proved optimal within the work limit; the optimum costs between {bound:.6} and {:.6}",
+                instance.queries(),
+                best.score.money
+            ),
+            "Use method => 'best', whose lower_bound says how close its plan is.",
+        ))
+    }
+}

@@ -1,0 +1,45 @@
+//! A plan as one row for each query.
+
+use crate::problem::{Catalog, Goal, Instance, Micros, Plan, Workload};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Row {
+    /// VMs and places in their queues count from 1.
+    pub vm: u32,
+    pub vm_type: usize,
+    pub seq: u32,
+    pub id: Option<i64>,
+    pub class: usize,
+    pub start: Micros,
+    pub finish: Micros,
+    pub late: bool,
+}
+
+/// Calls `emit` in order of VM and place. Queries given as counts are numbered by template.
+pub fn rows(
+    catalog: &Catalog,
+    goal: &Goal,
+    workload: &Workload,
+    instance: &Instance,
+    plan: &Plan,
+    mut emit: impl FnMut(Row),
+) {
+    let deadlines: Vec<Micros> = catalog.templates.iter().map(|template| goal.deadline_of(template)).collect();
+    let mut first_ids = vec![1];
+    workload.counts.iter().for_each(|&count| first_ids.push(first_ids[first_ids.len() - 1] + count as i64));
+    let mut emitted = vec![0; workload.counts.len()];
+    for (vm, number) in plan.each_vm().zip(1..) {
+        let mut start = instance.vm_types[vm.vm_type].boot_time;
+        for (class, seq) in vm.classes().zip(1..) {
+            let finish = start + instance.latency(class, vm.vm_type);
+            let id = workload
+                .ids
+                .as_ref()
+                .map_or(Some(first_ids[class] + emitted[class] as i64), |ids| ids[class][emitted[class]]);
+            let late = finish > deadlines[workload.classes[class].template];
+            emit(Row { vm: number, vm_type: vm.vm_type, seq, id, class, start, finish, late });
+            emitted[class] += 1;
+            start = finish;
+        }
+    }
+}

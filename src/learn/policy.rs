@@ -1,0 +1,93 @@
+//! Following a tree through the scheduling graph.
+//!
+//! An action is possible if it keeps the goal on pace, or pays a penalty smaller than a VM of its
+//! own would cost. A leaf's first possible action is taken. If it has none, the fallback places
+//! the longest query that fits, or else rents a VM for the longest query left. Every new VM gets
+//! a query, so a walk takes at most two decisions for each query.
+
+use super::features::{Grouped, State};
+use super::tree::{Action, Tree};
+use crate::problem::plan::Folder;
+use crate::problem::{Control, Plan, Vm};
+use crate::search::overflow;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Decision {
+    pub leaf: usize,
+    pub action: Action,
+    /// The class that was placed.
+    pub class: Option<usize>,
+    pub is_fallback: bool,
+}
+
+/// A cancelled walk returns an incomplete plan.
+pub fn walk(tree: &Tree, grouped: &Grouped, control: &Control, mut observe: impl FnMut(Decision)) -> Plan {
+    let mut state = State::new(grouped);
+    let (mut vm, mut folder) = (Vm::new(0), Folder::default());
+    let mut capped_out = vec![0; grouped.instance.classes()];
+    // The group that the newest VM was rented for, should the tree find nothing to put on it.
+    let mut opener = 0;
+    while state.left > 0 && !control.is_cancelled() {
+        let (leaf, actions) = tree.decide(|feature| state.value(feature));
+        let chosen = actions.iter().find_map(|&action| Some((action, group_served(&state, action)?)));
+        let Some((action, group)) = chosen.or_else(|| fallback(&state, opener)) else {
+            let run = longest(&state, |_| true).and_then(|group| state.set_aside(group));
+            run.into_iter().for_each(|run| capped_out[run.class] += run.count);
+            continue;
+        };
+        let class = match action {
+            Action::Place(_) => Some(state.place(group)),
+            Action::Rent(vm_type) => {
+                folder.add(&vm, 1);
+                vm.queue.clear();
+                (vm.vm_type, opener) = (vm_type, group);
+                state.rent(vm_type);
+                None
+            }
+        };
+        class.into_iter().for_each(|class| vm.push(class, 1));
+        observe(Decision { leaf, action, class, is_fallback: chosen.is_none() });
+    }
+    folder.add(&vm, 1);
+    overflow::complete(&grouped.instance, folder.plan(), &capped_out, &grouped.excused)
+}
+
+/// The group that a possible action places, or rents a VM for.
+fn group_served(state: &State, action: Action) -> Option<usize> {
+    let instance = &state.grouped.instance;
+    match action {
+        Action::Place(group) => is_placeable(state, group).then_some(group),
+        Action::Rent(_) if state.vm_type.is_some() && state.held == 0 => None,
+        Action::Rent(vm_type) if state.rented[vm_type] >= instance.vm_types[vm_type].cap() => None,
+        Action::Rent(vm_type) => state.groups().find(|&group| {
+            state.next_class(group).is_some_and(|class| {
+                instance.runs(class, vm_type)
+                    && instance.alone(class, vm_type) <= state.pace.latest(class)
+                    && instance.running_cost(class, vm_type) <= state.grouped.alone[class].money
+            })
+        }),
+    }
+}
+
+fn is_placeable(state: &State, group: usize) -> bool {
+    let Some((class, cost)) = state.next_class(group).zip(state.cost(group)) else { return false };
+    let alone = state.grouped.alone[class];
+    // Without a VM of its own to compare with, no penalty is known to be worth paying.
+    cost <= alone && (state.fits(group) || alone.violation == 0.0)
+}
+
+fn longest(state: &State, is_candidate: impl Fn(usize) -> bool) -> Option<usize> {
+    let waiting = state.groups().filter_map(|group| Some((state.fastest(state.next_class(group)?), group)));
+    waiting.filter(|&(_, group)| is_candidate(group)).max().map(|(_, group)| group)
+}
+
+/// `None` if the caps leave no VM for the longest query.
+fn fallback(state: &State, opener: usize) -> Option<(Action, usize)> {
+    let is_empty = state.vm_type.is_some() && state.held == 0;
+    if let Some(group) = longest(state, |group| is_placeable(state, group)).or(is_empty.then_some(opener)) {
+        return Some((Action::Place(group), group));
+    }
+    let group = longest(state, |_| true)?;
+    let vm_type = state.pace.opening_type(state.next_class(group)?, state.left - 1, &state.rented)?;
+    Some((Action::Rent(vm_type), group))
+}

@@ -1,0 +1,13 @@
+//! wisedb plans which VMs to rent for a workload of queries, and what runs where.
+//!
+//! Each module imports only those listed before it, and only `pg` knows PostgreSQL.
+
+#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
+
+pub mod problem;
+
+pub mod search;
+
+pub mod learn;
+
+pub mod batch;

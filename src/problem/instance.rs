@@ -1,0 +1,216 @@
+//! One scheduling problem in numbers: classes of identical queries, VM types, and a target.
+
+use std::sync::Arc;
+
+use super::goal::percentile_rank;
+use super::{Catalog, Class, Goal, Metric, Micros, NEVER, Penalty, Score, VmType};
+
+/// A goal as it applies to one workload.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Target {
+    /// Every query has its class's deadline: max and per-query goals.
+    Each { deadlines: Vec<Micros> },
+    /// Response times add up to no more than a budget: average goals.
+    Total { budget: i128 },
+    /// All but `excused` queries meet the deadline: percentile goals.
+    Rank { deadline: Micros, excused: u64 },
+}
+
+impl Target {
+    /// The same target over other classes, each standing for one of the present ones.
+    pub fn over(&self, classes: impl Iterator<Item = usize>) -> Self {
+        match self {
+            Self::Each { deadlines } => Self::Each { deadlines: classes.map(|class| deadlines[class]).collect() },
+            other => other.clone(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Instance {
+    pub vm_types: Arc<[VmType]>,
+    pub counts: Vec<u64>,
+    pub target: Target,
+    pub penalty: Penalty,
+    /// The target, moved out to what a VM for every query would achieve where that is later.
+    pub reachable: Target,
+    /// The penalty that every plan pays, because `reachable` falls short of `target`.
+    pub unavoidable: Score,
+    latencies: Vec<Micros>,
+    earliest: Vec<Micros>,
+}
+
+impl Instance {
+    /// `latencies` holds a row for each class, with [`NEVER`] where a type cannot run it.
+    pub fn new(
+        vm_types: Arc<[VmType]>,
+        latencies: Vec<Micros>,
+        counts: Vec<u64>,
+        target: Target,
+        penalty: Penalty,
+    ) -> Self {
+        let earliest: Vec<Micros> = latencies
+            .chunks(vm_types.len())
+            .map(|row| row.iter().zip(&*vm_types).map(|(latency, vm)| latency + vm.boot_time).fold(NEVER, Micros::min))
+            .collect();
+        let (reachable, unavoidable) = reach(&target, penalty, &earliest, &counts);
+        Self { vm_types, counts, target, penalty, reachable, unavoidable, latencies, earliest }
+    }
+
+    pub fn of(catalog: &Catalog, goal: &Goal, classes: &[Class], counts: Vec<u64>) -> Self {
+        let types = 0..catalog.vm_types.len();
+        let latencies = classes
+            .iter()
+            .flat_map(|class| types.clone().map(|vm_type| class.planned_latency(catalog, vm_type)))
+            .collect();
+        let queries: u64 = counts.iter().sum();
+        let (target, penalty) = match goal.metric {
+            Metric::Max { .. } | Metric::PerQuery { .. } => {
+                let deadlines =
+                    classes.iter().map(|class| goal.deadline_of(&catalog.templates[class.template])).collect();
+                (Target::Each { deadlines }, goal.penalty())
+            }
+            Metric::Average { deadline } => (
+                Target::Total { budget: i128::from(deadline) * i128::from(queries) },
+                goal.penalty().on_sum_of(queries),
+            ),
+            Metric::Percentile { fraction, deadline } => {
+                (Target::Rank { deadline, excused: queries - percentile_rank(fraction, queries) }, goal.penalty())
+            }
+        };
+        Self::new(catalog.vm_types.as_slice().into(), latencies, counts, target, penalty)
+    }
+
+    /// The same classes with other counts and another target.
+    pub fn with(&self, counts: Vec<u64>, target: Target) -> Self {
+        Self::new(self.vm_types.clone(), self.latencies.clone(), counts, target, self.penalty)
+    }
+
+    pub fn with_penalty(&self, penalty: Penalty) -> Self {
+        Self::new(self.vm_types.clone(), self.latencies.clone(), self.counts.clone(), self.target.clone(), penalty)
+    }
+
+    /// The listed classes alone, numbered in that order.
+    pub fn select(&self, classes: &[usize], counts: Vec<u64>, target: &Target) -> Self {
+        let latencies = classes.iter().flat_map(|&class| self.row(class)).copied().collect();
+        Self::new(self.vm_types.clone(), latencies, counts, target.over(classes.iter().copied()), self.penalty)
+    }
+
+    pub fn classes(&self) -> usize {
+        self.counts.len()
+    }
+
+    pub fn types(&self) -> usize {
+        self.vm_types.len()
+    }
+
+    pub fn queries(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    /// The classes that have queries.
+    pub fn present(&self) -> impl Iterator<Item = usize> + '_ {
+        (0..self.classes()).filter(|&class| self.counts[class] > 0)
+    }
+
+    pub fn row(&self, class: usize) -> &[Micros] {
+        &self.latencies[class * self.types()..][..self.types()]
+    }
+
+    pub fn latency(&self, class: usize, vm_type: usize) -> Micros {
+        self.latencies[class * self.vm_types.len() + vm_type]
+    }
+
+    pub fn runs(&self, class: usize, vm_type: usize) -> bool {
+        self.latency(class, vm_type) < NEVER
+    }
+
+    pub fn types_running(&self, class: usize) -> impl Iterator<Item = usize> + Clone + '_ {
+        (0..self.types()).filter(move |&vm_type| self.runs(class, vm_type))
+    }
+
+    pub fn fastest(&self, class: usize) -> Micros {
+        self.row(class).iter().copied().fold(NEVER, Micros::min)
+    }
+
+    /// The earliest that a query of the class can finish.
+    pub fn earliest(&self, class: usize) -> Micros {
+        self.earliest[class]
+    }
+
+    /// When a query finishes on a VM of its own.
+    pub fn alone(&self, class: usize, vm_type: usize) -> Micros {
+        self.vm_types[vm_type].boot_time + self.latency(class, vm_type)
+    }
+
+    pub fn running_cost(&self, class: usize, vm_type: usize) -> f64 {
+        self.vm_types[vm_type].price_per_micro() * self.latency(class, vm_type) as f64
+    }
+
+    pub fn least_running_cost(&self, class: usize) -> f64 {
+        self.types_running(class).map(|vm_type| self.running_cost(class, vm_type)).fold(f64::INFINITY, f64::min)
+    }
+
+    /// The class's reachable deadline; [`NEVER`] where queries have none of their own.
+    pub fn due(&self, class: usize) -> Micros {
+        match &self.reachable {
+            Target::Each { deadlines } => deadlines[class],
+            Target::Rank { deadline, .. } => *deadline,
+            Target::Total { .. } => NEVER,
+        }
+    }
+
+    /// 1 if lateness past the reachable target is a new miss, 0 if that miss is unavoidable.
+    pub fn new_miss(&self, class: usize) -> f64 {
+        let already_missed = match &self.target {
+            Target::Each { deadlines } => deadlines[class] < self.earliest[class],
+            target => *target != self.reachable,
+        };
+        if already_missed { 0.0 } else { 1.0 }
+    }
+
+    /// The avoidable penalty for being `lateness` past the reachable target.
+    pub fn charge(&self, class: usize, lateness: f64) -> Score {
+        if lateness > 0.0 { self.penalty.charge(lateness, self.new_miss(class)) } else { Score::ZERO }
+    }
+
+    /// Whether `max_vms` can get in a plan's way.
+    pub fn is_capped(&self) -> bool {
+        let queries = self.queries();
+        self.vm_types.iter().any(|vm_type| vm_type.cap() < queries)
+    }
+
+    /// Whether a VM with one query on it can be billed for idle time.
+    pub fn can_idle(&self) -> bool {
+        let idles = |class, vm_type: usize| self.alone(class, vm_type) < self.vm_types[vm_type].min_billed;
+        self.present().any(|class| (0..self.types()).any(|vm_type| idles(class, vm_type)))
+    }
+}
+
+fn reach(target: &Target, penalty: Penalty, earliest: &[Micros], counts: &[u64]) -> (Target, Score) {
+    let charge = |lateness: f64| if lateness > 0.0 { penalty.charge(lateness, 1.0) } else { Score::ZERO };
+    match *target {
+        Target::Each { ref deadlines } => {
+            let classes = deadlines.iter().zip(earliest);
+            let paid =
+                classes.clone().zip(counts).map(|((due, first), &count)| charge((first - due) as f64) * count as f64);
+            (Target::Each { deadlines: classes.map(|(&due, &first)| due.max(first)).collect() }, paid.sum())
+        }
+        Target::Total { budget } => {
+            let least: i128 =
+                earliest.iter().zip(counts).map(|(&first, &count)| i128::from(first) * i128::from(count)).sum();
+            (Target::Total { budget: budget.max(least) }, charge((least - budget) as f64))
+        }
+        Target::Rank { deadline, excused } => {
+            let mut latest_first: Vec<(Micros, u64)> = earliest.iter().copied().zip(counts.iter().copied()).collect();
+            latest_first.sort_unstable_by(|a, b| b.cmp(a));
+            let mut passed = 0;
+            let counted = latest_first.into_iter().find(|&(_, count)| {
+                passed += count;
+                passed > excused
+            });
+            let least = counted.map_or(deadline, |(first, _)| first.max(deadline));
+            (Target::Rank { deadline: least, excused }, charge((least - deadline) as f64))
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Templates, VM types, goals, workloads and plans, and the one function that prices a plan.
+
+pub mod catalog;
+pub mod control;
+pub mod duration;
+pub mod error;
+pub mod goal;
+mod goal_text;
+pub mod groups;
+pub mod instance;
+pub mod limits;
+pub mod order;
+pub mod penalty;
+pub mod plan;
+pub mod price;
+pub mod workload;
+mod workload_json;
+
+pub use catalog::{Catalog, Template, VmType};
+pub use control::{Control, Meter};
+pub use duration::{Micros, NEVER, SECOND};
+pub use error::{Error, Fault, Result};
+pub use goal::{Goal, Metric};
+pub use instance::{Instance, Target};
+pub use penalty::{Penalty, Score};
+pub use plan::{Plan, Run, Vm};
+pub use price::{Price, price};
+pub use workload::{Class, Workload};
+pub use workload_json::{Arrival, Host};

@@ -1,0 +1,115 @@
+//! Workloads: the queries to plan, sorted into classes of identical ones.
+
+use rustc_hash::FxHashMap;
+
+use super::duration::{self, DAY};
+use super::error::quoted;
+use super::limits::{self, LONGEST_DURATION, check_duration};
+use super::{Catalog, Error, Goal, Instance, Micros, NEVER, Result};
+
+/// Queries that no plan can tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Class {
+    pub template: usize,
+    /// A latency of the query's own, and the VM type it refers to.
+    pub own: Option<(Micros, usize)>,
+}
+
+impl Class {
+    pub fn of_template(template: usize) -> Self {
+        Self { template, own: None }
+    }
+
+    /// The class of a query given by its template, its latency, or both.
+    pub fn resolve(
+        catalog: &Catalog,
+        template: Option<&str>,
+        latency: Option<Micros>,
+        vm_type: Option<&str>,
+    ) -> Result<Self> {
+        let template = template.map(|name| catalog.template(name)).transpose()?;
+        let vm_type = vm_type.map(|name| catalog.vm_type(name)).transpose()?;
+        let Some(latency) = latency else {
+            return template.map(Self::of_template).ok_or_else(|| {
+                Error::invalid(
+                    "the query has neither a template nor a latency",
+                    r#"Write entries like {"template": "report"} or {"latency": "95 s"}."#,
+                )
+            });
+        };
+        check_duration("latency", latency)?;
+        let vm_type = vm_type.unwrap_or_else(|| catalog.cheapest_type(template));
+        template
+            .or_else(|| catalog.nearest_template(latency, vm_type))
+            .filter(|&template| catalog.templates[template].latencies[vm_type].is_some())
+            .map(|template| Self { template, own: Some((latency, vm_type)) })
+            .ok_or_else(|| {
+                Error::invalid(
+                    format!("VM type {} cannot run the query", quoted(&catalog.vm_types[vm_type].name)),
+                    "Give its latency on a VM type that can.",
+                )
+            })
+    }
+
+    /// The expected latency; on other VM types an own latency scales as its template's does.
+    pub fn latency(&self, catalog: &Catalog, vm_type: usize) -> Micros {
+        self.padded(catalog, vm_type, 0.0)
+    }
+
+    /// The expected latency plus the model's headroom.
+    pub fn planned_latency(&self, catalog: &Catalog, vm_type: usize) -> Micros {
+        self.padded(catalog, vm_type, catalog.headroom)
+    }
+
+    fn padded(&self, catalog: &Catalog, vm_type: usize, stddevs: f64) -> Micros {
+        let template = &catalog.templates[self.template];
+        let Some(latency) = template.latencies[vm_type] else { return NEVER };
+        let padded = latency + duration::scale(template.stddevs[vm_type], stddevs);
+        let scaled = match self.own.and_then(|(own, on)| Some((own, template.latencies[on]?))) {
+            Some((own, usual)) => duration::scale(own, padded as f64 / usual as f64),
+            None => padded,
+        };
+        scaled.clamp(1, LONGEST_DURATION)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Workload {
+    /// In sorted order, so that the order of a list's entries does not change its plan.
+    pub classes: Vec<Class>,
+    pub counts: Vec<u64>,
+    /// For a list, the ids of each class's queries.
+    pub ids: Option<Vec<Vec<Option<i64>>>>,
+}
+
+impl Workload {
+    /// From a count for each template.
+    pub fn of_counts(counts: &[u64]) -> Self {
+        let present = counts.iter().enumerate().filter(|(_, count)| **count > 0);
+        let (classes, counts) = present.map(|(template, &count)| (Class::of_template(template), count)).unzip();
+        Self { classes, counts, ids: None }
+    }
+
+    pub fn of_list(entries: impl IntoIterator<Item = (Class, Option<i64>)>) -> Self {
+        let mut by_class: FxHashMap<Class, Vec<Option<i64>>> = FxHashMap::default();
+        entries.into_iter().for_each(|(class, id)| by_class.entry(class).or_default().push(id));
+        let mut sorted: Vec<_> = by_class.into_iter().collect();
+        sorted.sort_unstable_by_key(|(class, _)| *class);
+        let (classes, ids): (_, Vec<_>) = sorted.into_iter().unzip();
+        Self { classes, counts: ids.iter().map(|ids| ids.len() as u64).collect(), ids: Some(ids) }
+    }
+
+    pub fn queries(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    pub fn instance(&self, catalog: &Catalog, goal: &Goal) -> Result<Instance> {
+        limits::LATENCY_CELLS.check((self.classes.len() * catalog.vm_types.len()) as u64)?;
+        let instance = Instance::of(catalog, goal, &self.classes, self.counts.clone());
+        let slowest =
+            |class| instance.types_running(class).map(|vm_type| instance.latency(class, vm_type)).max().unwrap_or(0);
+        let work: f64 = instance.present().map(|class| slowest(class) as f64 * self.counts[class] as f64).sum();
+        limits::WORK_YEARS.check((work / (365 * DAY) as f64) as u64)?;
+        Ok(instance)
+    }
+}

@@ -1,0 +1,40 @@
+//! Finding cheap plans and proving how cheap they are.
+
+pub mod astar;
+pub mod bound;
+pub mod first_fit;
+mod heuristic;
+pub mod improve;
+pub mod overflow;
+pub mod pace;
+pub mod patterns;
+mod remainder;
+pub mod small;
+mod spread;
+pub mod windows;
+
+use crate::problem::{Instance, Plan, Score, price};
+
+/// The best plan found so far for an instance.
+#[derive(Clone, Debug)]
+pub struct Incumbent {
+    pub plan: Plan,
+    pub score: Score,
+}
+
+impl Incumbent {
+    pub fn new(instance: &Instance, plan: Plan) -> Self {
+        Self { score: price(instance, &plan).score, plan }
+    }
+
+    /// Takes `plan` if it is better, and says whether it was.
+    pub fn offer(&mut self, instance: &Instance, plan: Plan) -> bool {
+        debug_assert!(plan.is_valid_for(instance));
+        let offered = Self::new(instance, plan);
+        let better = offered.score.beats(self.score);
+        if better {
+            *self = offered;
+        }
+        better
+    }
+}

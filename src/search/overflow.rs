@@ -1,0 +1,101 @@
+//! Finds room for the queries that a plan has left over.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::pace::longest_first;
+use crate::problem::{Instance, Micros, Plan, Vm};
+
+/// Completes `plan` and arranges it. `urgent` queries go where they finish first, on new VMs if
+/// the caps allow; `excused` ones, whose lateness is free, go where they cost least.
+pub fn complete(instance: &Instance, plan: Plan, urgent: &[u64], excused: &[u64]) -> Plan {
+    if urgent.iter().chain(excused).all(|&count| count == 0) {
+        return plan.arranged(instance);
+    }
+    let mut fleet = Fleet::new(instance, plan);
+    let order = longest_first(instance);
+    for &class in &order {
+        let mut left = urgent[class];
+        while left > 0 {
+            let finish = |&vm_type: &usize| fleet.first_free(vm_type) + instance.latency(class, vm_type);
+            let Some(vm_type) = instance.types_running(class).min_by_key(finish) else { break };
+            fleet.rent(vm_type, left);
+            left -= fleet.append(vm_type, class, left);
+        }
+    }
+    for &class in order.iter().filter(|&&class| excused[class] > 0) {
+        let mut left = excused[class];
+        let cost = |&vm_type: &usize| match fleet.rented[vm_type] {
+            0 => {
+                instance.vm_types[vm_type].bill(instance.alone(class, vm_type))
+                    + instance.running_cost(class, vm_type) * (left - 1) as f64
+            }
+            _ => instance.running_cost(class, vm_type) * left as f64,
+        };
+        let Some(vm_type) = instance.types_running(class).min_by(|a, b| cost(a).total_cmp(&cost(b))) else { continue };
+        if fleet.rented[vm_type] == 0 {
+            fleet.rent(vm_type, 1);
+        }
+        while left > 0 {
+            left -= fleet.append(vm_type, class, left);
+        }
+    }
+    Plan { vms: fleet.vms }.arranged(instance)
+}
+
+struct Fleet<'a> {
+    instance: &'a Instance,
+    vms: Vec<(Vm, u64)>,
+    rented: Vec<u64>,
+    /// For each type, its entries in `vms` by the time they end.
+    by_end: Vec<BinaryHeap<Reverse<(Micros, usize)>>>,
+}
+
+impl<'a> Fleet<'a> {
+    fn new(instance: &'a Instance, plan: Plan) -> Self {
+        let mut fleet = Self {
+            instance,
+            vms: Vec::new(),
+            rented: plan.vms_by_type(instance.types()),
+            by_end: vec![BinaryHeap::new(); instance.types()],
+        };
+        plan.vms.into_iter().for_each(|(vm, copies)| fleet.insert(vm, copies));
+        fleet
+    }
+
+    fn insert(&mut self, vm: Vm, copies: u64) {
+        if copies > 0 {
+            self.by_end[vm.vm_type].push(Reverse((vm.end(self.instance), self.vms.len())));
+            self.vms.push((vm, copies));
+        }
+    }
+
+    fn first_free(&self, vm_type: usize) -> Micros {
+        let vm = &self.instance.vm_types[vm_type];
+        match self.by_end[vm_type].peek() {
+            Some(Reverse((end, _))) if self.rented[vm_type] >= vm.cap() => *end,
+            _ => vm.boot_time,
+        }
+    }
+
+    fn rent(&mut self, vm_type: usize, wanted: u64) {
+        let granted = wanted.min(self.instance.vm_types[vm_type].cap() - self.rented[vm_type]);
+        self.rented[vm_type] += granted;
+        self.insert(Vm::new(vm_type), granted);
+    }
+
+    /// Gives one query each to the type's least loaded VMs, and returns how many that was.
+    fn append(&mut self, vm_type: usize, class: usize, most: u64) -> u64 {
+        let Reverse((end, index)) = self.by_end[vm_type].pop().expect("a VM of the type is rented");
+        let (vm, copies) = &mut self.vms[index];
+        let taken = most.min(*copies);
+        let untouched = (taken < *copies).then(|| (vm.clone(), *copies - taken));
+        vm.push(class, 1);
+        *copies = taken;
+        self.by_end[vm_type].push(Reverse((end + self.instance.latency(class, vm_type), index)));
+        if let Some((vm, copies)) = untouched {
+            self.insert(vm, copies);
+        }
+        taken
+    }
+}

@@ -1,0 +1,54 @@
+//! The most profitable queue when lateness can pay and no one running order is best: a longest
+//! path through time. It lets a class repeat without limit, so it bounds every real queue.
+
+use super::knapsack::{Found, Offer};
+use crate::problem::{Meter, Micros, Vm};
+
+struct Label {
+    clock: Micros,
+    profit: f64,
+    parent: usize,
+    class: usize,
+}
+
+/// Gives up, with no bound, after `most_labels`.
+pub fn best_queue(offer: &Offer, most_labels: usize, meter: &mut Meter) -> Found {
+    let (instance, vm_type) = (offer.instance, offer.vm_type);
+    let boot = instance.vm_types[vm_type].boot_time;
+    // Each label is later and more profitable than the one before; no other is worth extending.
+    let mut labels = vec![Label { clock: boot, profit: -offer.net_bill(boot), parent: 0, class: 0 }];
+    let extend = |labels: &[Label], parent: usize, class: usize| {
+        let from = &labels[parent];
+        let clock = from.clock + instance.latency(class, vm_type);
+        let penalty = instance.charge(class, (clock - instance.due(class)) as f64).money;
+        let profit = from.profit + offer.gains[class] - (offer.net_bill(clock) - offer.net_bill(from.clock)) - penalty;
+        Label { clock, profit, parent, class }
+    };
+    // For each class that still pays, its extension of the first label it has not been tried on.
+    let mut next: Vec<Label> = offer.candidates().map(|class| extend(&labels, 0, class)).collect();
+    while labels.len() < most_labels {
+        let (last, best) = (labels.len() - 1, labels[labels.len() - 1].profit);
+        next.retain_mut(|label| {
+            while label.profit <= best && label.profit > labels[label.parent].profit && label.parent < last {
+                *label = extend(&labels, label.parent + 1, label.class);
+            }
+            label.profit > best
+        });
+        meter.spend(1 + next.len());
+        let Some(first) = next.iter().min_by(|a, b| a.clock.cmp(&b.clock).then(b.profit.total_cmp(&a.profit))) else {
+            break;
+        };
+        labels.push(Label { ..*first });
+    }
+
+    let mut wanted = offer.demand.to_vec();
+    let path = std::iter::successors(Some(labels.len() - 1), |&label| Some(labels[label].parent))
+        .take_while(|&label| label > 0);
+    let backwards: Vec<usize> = path.map(|label| labels[label].class).collect();
+    let in_demand = backwards
+        .into_iter()
+        .rev()
+        .filter(|&class| wanted[class].checked_sub(1).map(|left| wanted[class] = left).is_some());
+    let most_profit = if labels.len() < most_labels { labels[labels.len() - 1].profit } else { f64::INFINITY };
+    Found { vms: vec![Vm::holding(vm_type, in_demand)], most_profit }
+}

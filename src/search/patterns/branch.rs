@@ -1,0 +1,357 @@
+//! Best-first branching: on how a shared goal is missed, on the number of VMs of each type, and
+//! on how many queries of each class a type runs.
+
+use rustc_hash::FxHashSet;
+
+use super::Tolerance;
+use super::columns::{Constraint, Measure, Rows};
+use super::dive::Dive;
+use super::master::{Care, Master, Relaxed};
+use crate::problem::{Instance, Meter, Micros, NEVER, Penalty, Score, Target};
+use crate::search::{Incumbent, bound};
+
+const FRACTIONAL: f64 = 1e-5;
+const MOST_DEPARTURES: usize = 4;
+
+/// A part of all plans, by how they stand to an average or percentile goal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Case {
+    Any,
+    /// The average goal is met, or its miss is paid for.
+    Met,
+    Missed,
+    /// The percentile lies in this range.
+    Between(Micros, Micros),
+}
+
+#[derive(Clone)]
+struct Node {
+    bound: f64,
+    case: Case,
+    branches: Vec<Constraint>,
+    basis: Vec<usize>,
+    /// Set when a hasty solve left too much in doubt.
+    needs_care: bool,
+}
+
+/// A node whose numbers of VMs are whole, kept for deeper dives.
+struct Fleet {
+    node: Node,
+    vms: Vec<u64>,
+}
+
+struct Tree<'a> {
+    instance: &'a Instance,
+    best: &'a mut Incumbent,
+    tolerance: Tolerance,
+    master: Master,
+    open: Vec<Node>,
+    /// The least bound of the nodes that were dropped without being ruled out.
+    abandoned: f64,
+    fleets: Vec<Fleet>,
+    dived: FxHashSet<(Case, Vec<u64>)>,
+    /// Every finish time is a multiple of this.
+    grain: Micros,
+}
+
+/// Improves `best`, and returns a bound on the cost of every plan that scores no worse.
+pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, meter: &mut Meter) -> f64 {
+    if best.score.violation > instance.unavoidable.violation {
+        return bound::floor(instance);
+    }
+    let mut tree = Tree::new(instance, best, tolerance);
+    let mut departures = 1;
+    while !meter.is_spent() && tree.bound() < tree.cutoff() {
+        // Branching and deeper dives take turns, as either can be the one that closes the gap.
+        let (reserve, mut nodes) = (meter.left() / 2, 0);
+        while meter.left() > reserve
+            && !meter.is_spent()
+            && nodes < 8 << (2 * departures)
+            && tree.expand_best(true, meter)
+        {
+            nodes += 1;
+        }
+        let is_exhausted = tree.open.iter().all(|node| node.bound >= tree.cutoff());
+        if departures <= MOST_DEPARTURES {
+            tree.dive_deeper(departures, meter);
+        } else if is_exhausted {
+            break;
+        }
+        departures = (departures + 1).min(MOST_DEPARTURES + 1);
+    }
+    tree.bound()
+}
+
+/// The bound from a few nodes, with no search for plans.
+pub fn root_bound(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) -> f64 {
+    if best.score.violation > instance.unavoidable.violation {
+        return bound::floor(instance);
+    }
+    let mut tree = Tree::new(instance, best, Tolerance::CLOSE);
+    for _ in 0..16 {
+        if meter.is_spent() || !tree.expand_best(false, meter) {
+            break;
+        }
+    }
+    tree.bound()
+}
+
+fn gcd(a: Micros, b: Micros) -> Micros {
+    if b == 0 { a } else { gcd(b, a % b) }
+}
+
+impl<'a> Tree<'a> {
+    fn new(instance: &'a Instance, best: &'a mut Incumbent, tolerance: Tolerance) -> Self {
+        let latencies =
+            instance.present().flat_map(|class| instance.row(class)).copied().filter(|&latency| latency < NEVER);
+        let grain = latencies.chain(instance.vm_types.iter().map(|vm| vm.boot_time)).fold(0, gcd).max(1);
+        let master = Master::new(instance, &best.plan);
+        let (open, fleets, dived) = (Vec::new(), Vec::new(), FxHashSet::default());
+        let mut tree = Self { instance, best, tolerance, master, open, abandoned: f64::INFINITY, fleets, dived, grain };
+        let quick = bound::quick(instance, tree.best.score);
+        for case in tree.cases() {
+            let basis = tree.master.seed(&tree.relaxation(case), &tree.best.plan);
+            let bound = quick.max(bound::floor(instance) - instance.unavoidable.money + tree.fixed_cost(case));
+            tree.open.push(Node { bound, case, branches: Vec::new(), basis, needs_care: false });
+        }
+        tree.open.reverse();
+        tree
+    }
+
+    fn cases(&self) -> Vec<Case> {
+        let instance = self.instance;
+        match instance.reachable {
+            Target::Total { .. } if instance.charge(0, 1.0).money > instance.penalty.charge(1.0, 0.0).money => {
+                vec![Case::Met, Case::Missed]
+            }
+            Target::Rank { deadline, .. } => {
+                let slowest = |class| {
+                    instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0)
+                };
+                let all_on_one = instance
+                    .present()
+                    .map(|class| slowest(class).saturating_mul(instance.counts[class] as Micros))
+                    .fold(0, Micros::saturating_add);
+                let last = bound::latest_percentile(instance, deadline, self.best.score).min(all_on_one) / self.grain
+                    * self.grain;
+                let first = (deadline / self.grain + 1) * self.grain;
+                [Case::Between(deadline, deadline)]
+                    .into_iter()
+                    .chain((first <= last).then_some(Case::Between(first, last)))
+                    .collect()
+            }
+            _ => vec![Case::Any],
+        }
+    }
+
+    /// The instance whose program bounds the case, once [`Self::fixed_cost`] is added.
+    fn relaxation(&self, case: Case) -> Instance {
+        let instance = self.instance;
+        match (case, &instance.target) {
+            (Case::Between(_, deadline), &Target::Rank { excused, .. }) => {
+                instance.with(instance.counts.clone(), Target::Rank { deadline, excused }).with_penalty(Penalty::HARD)
+            }
+            (Case::Met, _) => instance.with_penalty(Penalty::HARD),
+            _ => instance.clone(),
+        }
+    }
+
+    fn fixed_cost(&self, case: Case) -> f64 {
+        let instance = self.instance;
+        let penalty = match case {
+            Case::Any | Case::Met => Score::ZERO,
+            Case::Missed => instance.penalty.charge(0.0, 1.0),
+            Case::Between(first, _) => instance.charge(0, (first - instance.due(0)) as f64),
+        };
+        instance.unavoidable.money + penalty.money
+    }
+
+    fn rows(&self, relaxation: &Instance, branches: &[Constraint]) -> Rows {
+        let longest_vm = self.best.plan.vms.iter().map(|(vm, _)| vm.end(self.instance)).max().unwrap_or(1);
+        let queries_a_vm = self.instance.queries() as f64 / self.best.plan.vm_count() as f64;
+        let mut rows = Rows::of(relaxation, longest_vm as f64 * queries_a_vm.sqrt());
+        rows.0.extend(branches);
+        rows
+    }
+
+    fn gap(&self) -> f64 {
+        self.tolerance.gap(self.instance, self.best.score.money)
+    }
+
+    fn cutoff(&self) -> f64 {
+        self.best.score.money - self.gap()
+    }
+
+    fn bound(&self) -> f64 {
+        self.open.iter().map(|node| node.bound).fold(self.abandoned.min(self.best.score.money), f64::min)
+    }
+
+    /// False if no node is worth expanding.
+    fn expand_best(&mut self, wants_plans: bool, meter: &mut Meter) -> bool {
+        meter.spend(self.open.len() / 4);
+        let best = (0..self.open.len()).rev().min_by(|&a, &b| self.open[a].bound.total_cmp(&self.open[b].bound));
+        let Some(best) = best.filter(|&best| self.open[best].bound < self.cutoff()) else { return false };
+        let mut node = self.open.remove(best);
+        let (relaxation, fixed) = (self.relaxation(node.case), self.fixed_cost(node.case));
+        let rows = self.rows(&relaxation, &node.branches);
+        (self.master.gap, self.master.care) = (self.gap(), if node.needs_care { Care::Proof } else { Care::Branch });
+        let (cutoff, ceiling) = (self.cutoff(), self.best.score.money);
+        let relaxed = meter.within(meter.left() / 2 + 1, |meter| {
+            self.master.solve(&relaxation, &rows, &node.basis, ceiling - fixed, meter)
+        });
+        node.bound = node.bound.max((relaxed.bound + fixed).min(ceiling));
+        if node.bound >= cutoff || relaxed.used.is_empty() {
+            self.abandoned = self.abandoned.min(node.bound);
+            return true;
+        }
+        node.basis.clone_from(&relaxed.basis);
+        let is_wide = self.is_wide(&node);
+        if wants_plans && (!is_wide || node.branches.is_empty()) {
+            self.dive(&relaxation, node.case).round(&rows, &relaxed, meter);
+        }
+        if is_wide {
+            self.split_range(node, relaxed.bound);
+            return true;
+        }
+        let fleet_branch = self.fractional(&relaxation, &relaxed, self.fleet_measures());
+        if wants_plans && node.bound < self.cutoff() {
+            self.first_dive(&node, &relaxation, &rows, &relaxed, fleet_branch.is_none(), meter);
+        }
+        // Branching on a program that is itself far from solved would double the work for nothing.
+        if relaxed.was_cut_short && relaxed.value + fixed - node.bound > (self.best.score.money - node.bound) / 2.0 {
+            self.open.push(Node { needs_care: true, ..node });
+            return true;
+        }
+        match fleet_branch.or_else(|| self.fractional(&relaxation, &relaxed, self.placement_measures())) {
+            Some((measure, amount)) => {
+                for branch in
+                    [Constraint::at_most(measure, amount.floor()), Constraint::at_least(measure, amount.ceil())]
+                {
+                    let mut child = Node { needs_care: false, ..node.clone() };
+                    child.branches.retain(|old| (old.measure, old.weight) != (measure, branch.weight));
+                    child.branches.push(branch);
+                    self.open.push(child);
+                }
+            }
+            None if relaxed.was_cut_short => self.open.push(Node { needs_care: true, ..node }),
+            None if matches!(node.case, Case::Between(first, last) if first < last) => {
+                self.split_range(node, relaxed.bound)
+            }
+            None => self.abandoned = self.abandoned.min(node.bound),
+        }
+        true
+    }
+
+    /// Whether the penalty over the node's range of percentiles is a large part of its gap.
+    fn is_wide(&self, node: &Node) -> bool {
+        let Case::Between(first, last) = node.case else { return false };
+        let spread = self.fixed_cost(Case::Between(last, last)) - self.fixed_cost(node.case);
+        first < last && spread > (self.best.score.money - node.bound) / 2.0
+    }
+
+    fn split_range(&mut self, node: Node, rental_bound: f64) {
+        let Case::Between(first, last) = node.case else { return };
+        let middle = first + (last - first) / self.grain / 2 * self.grain;
+        let upper = Case::Between(middle + self.grain, last);
+        // The upper half has the same program, and only pays more penalty.
+        self.open.push(Node {
+            case: upper,
+            bound: node.bound.max(rental_bound + self.fixed_cost(upper)),
+            ..node.clone()
+        });
+        self.open.push(Node { case: Case::Between(first, middle), ..node });
+    }
+
+    fn fleet_measures(&self) -> Vec<(Measure, f64)> {
+        let types = self.instance.vm_types.iter().enumerate();
+        let by_type: Vec<_> =
+            types.map(|(vm_type, vm)| (Measure::Vms(Some(vm_type)), vm.overhead().max(vm.bill(0)) + 1e-300)).collect();
+        let least = by_type.iter().map(|(_, weight)| *weight).fold(f64::INFINITY, f64::min);
+        by_type.into_iter().chain((self.instance.types() > 1).then_some((Measure::Vms(None), 4.0 * least))).collect()
+    }
+
+    fn placement_measures(&self) -> Vec<(Measure, f64)> {
+        let instance = self.instance;
+        let on_types = |class| {
+            instance
+                .types_running(class)
+                .map(move |vm_type| (Measure::Placed { class, vm_type }, instance.fastest(class) as f64))
+        };
+        instance.present().flat_map(on_types).collect()
+    }
+
+    /// The measure that is furthest from a whole number, by weight.
+    fn fractional(
+        &self,
+        relaxation: &Instance,
+        relaxed: &Relaxed,
+        measures: Vec<(Measure, f64)>,
+    ) -> Option<(Measure, f64)> {
+        let distance = |amount: f64| (amount - amount.round()).abs();
+        measures
+            .into_iter()
+            .map(|(measure, weight)| (measure, relaxed.measure(relaxation, &self.master.pool, measure), weight))
+            .filter(|&(_, amount, _)| distance(amount) > FRACTIONAL)
+            .max_by(|a, b| (distance(a.1).sqrt() * a.2).total_cmp(&(distance(b.1).sqrt() * b.2)))
+            .map(|(measure, amount, _)| (measure, amount))
+    }
+
+    fn dive<'d>(&'d mut self, relaxation: &'d Instance, case: Case) -> Dive<'d> {
+        let offset = self.fixed_cost(case);
+        self.master.care = Care::Dive;
+        Dive { instance: self.instance, relaxation, offset, master: &mut self.master, best: self.best }
+    }
+
+    /// Dives once from a case's root, and once for each new fleet.
+    fn first_dive(
+        &mut self,
+        node: &Node,
+        relaxation: &Instance,
+        rows: &Rows,
+        relaxed: &Relaxed,
+        is_whole: bool,
+        meter: &mut Meter,
+    ) {
+        if let Target::Total { .. } = self.instance.target {
+            return;
+        }
+        if is_whole {
+            let count =
+                |vm_type| relaxed.measure(relaxation, &self.master.pool, Measure::Vms(Some(vm_type))).round() as u64;
+            let fleet = Fleet { node: node.clone(), vms: (0..self.instance.types()).map(count).collect() };
+            if self.dived.insert((node.case, fleet.vms.clone())) {
+                meter.within(meter.left() / 2, |meter| self.dive_with(&fleet, 0, meter));
+                self.fleets.push(fleet);
+            }
+        } else if self.dived.insert((node.case, Vec::new())) {
+            meter
+                .within(meter.left() / 2, |meter| self.dive(relaxation, node.case).run(rows, &relaxed.basis, 0, meter));
+        }
+    }
+
+    /// The fleet is a limit, and is all but paid for, so that the program still packs tightly.
+    fn dive_with(&mut self, fleet: &Fleet, departures: usize, meter: &mut Meter) {
+        let mut limits = Vec::new();
+        for (vm_type, (&vms, vm)) in fleet.vms.iter().zip(&*self.instance.vm_types).enumerate() {
+            let measure = Measure::Vms(Some(vm_type));
+            limits.push(Constraint::at_most(measure, vms as f64));
+            if vms > 0 {
+                limits.push(Constraint::at_least(measure, vms as f64).scaled(1.0, 0.95 * vm.overhead()));
+            }
+        }
+        let relaxation = self.relaxation(fleet.node.case);
+        let rows = self.rows(&relaxation, &limits);
+        self.dive(&relaxation, fleet.node.case).run(&rows, &fleet.node.basis, departures, meter);
+    }
+
+    fn dive_deeper(&mut self, departures: usize, meter: &mut Meter) {
+        let mut fleets = std::mem::take(&mut self.fleets);
+        fleets.sort_by(|a, b| a.node.bound.total_cmp(&b.node.bound));
+        for fleet in fleets.iter().take(3) {
+            if fleet.node.bound < self.cutoff() && self.bound() < self.cutoff() {
+                meter.within(meter.left() / 2, |meter| self.dive_with(fleet, departures, meter));
+            }
+        }
+        self.fleets = fleets;
+    }
+}

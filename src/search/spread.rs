@@ -1,0 +1,206 @@
+//! Average goals. Among equal VMs, dealing queries out longest first gives the least sum of
+//! response times, so a plan comes down to each type's number of VMs and its queries.
+
+use super::Incumbent;
+use super::improve::pairs;
+use crate::problem::{Instance, Meter, Micros, Plan, Run, Score, Target, Vm};
+
+#[derive(Clone)]
+pub struct Spread<'a> {
+    instance: &'a Instance,
+    pub vms: Vec<u64>,
+    /// By type, then class.
+    pub counts: Vec<Vec<u64>>,
+    longest_first: Vec<Vec<usize>>,
+    /// By type: rent and the sum of response times.
+    loads: Vec<(f64, i128)>,
+}
+
+/// Moves `count` queries of a class from one type to another.
+#[derive(Clone, Copy)]
+struct Move {
+    class: usize,
+    from: usize,
+    to: usize,
+    count: u64,
+}
+
+pub fn improve(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
+    let mut spread = Spread::new(instance);
+    for (vm, copies) in &best.plan.vms {
+        spread.vms[vm.vm_type] += copies;
+        vm.queue.iter().for_each(|run| spread.counts[vm.vm_type][run.class] += run.count * copies);
+    }
+    best.offer(instance, spread.improved(meter));
+}
+
+impl<'a> Spread<'a> {
+    pub fn new(instance: &'a Instance) -> Self {
+        let sorted = |vm_type| {
+            let mut classes: Vec<usize> = instance.present().filter(|&class| instance.runs(class, vm_type)).collect();
+            classes.sort_by_key(|&class| std::cmp::Reverse(instance.latency(class, vm_type)));
+            classes
+        };
+        let types = instance.types();
+        Self {
+            instance,
+            vms: vec![0; types],
+            counts: vec![vec![0; instance.classes()]; types],
+            longest_first: (0..types).map(sorted).collect(),
+            loads: vec![(0.0, 0); types],
+        }
+    }
+
+    pub fn improved(mut self, meter: &mut Meter) -> Plan {
+        (0..self.vms.len()).for_each(|vm_type| self.resize(vm_type, self.vms[vm_type]));
+        let mut score = self.score();
+        loop {
+            let before = score;
+            self.adjust_fleet(&mut score, meter);
+            self.move_queries(&mut score, meter);
+            if !score.beats(before) {
+                self.swap_queries(&mut score, meter);
+            }
+            if meter.is_spent() || !score.beats(before) {
+                return self.plan();
+            }
+        }
+    }
+
+    /// Sets a type's number of VMs, as near as its queries and its cap allow.
+    fn resize(&mut self, vm_type: usize, wanted: u64) {
+        let vm = &self.instance.vm_types[vm_type];
+        let queries: u64 = self.counts[vm_type].iter().sum();
+        let vms = wanted.max(1).min(queries).min(vm.cap());
+        self.vms[vm_type] = vms;
+        let (mut dealt, mut delays_before, mut work, mut sum) =
+            (0, 0, 0, i128::from(queries) * i128::from(vm.boot_time));
+        for &class in self.longest_first[vm_type].iter().filter(|&&class| self.counts[vm_type][class] > 0) {
+            let (count, latency) = (self.counts[vm_type][class], self.instance.latency(class, vm_type));
+            dealt += count;
+            let (rounds, extra) = (dealt / vms, dealt % vms);
+            let delays = vms * rounds * (rounds + 1) / 2 + extra * (rounds + 1);
+            sum += i128::from(delays - delays_before) * i128::from(latency);
+            work += count as Micros * latency;
+            delays_before = delays;
+        }
+        // Exact unless the minimum billing falls between the shortest VM and the longest.
+        let rent = if vms == 0 { 0.0 } else { vms as f64 * vm.bill(vm.boot_time + work / vms as Micros) };
+        self.loads[vm_type] = (rent, sum);
+    }
+
+    fn score(&self) -> Score {
+        let Target::Total { budget } = self.instance.reachable else { return Score::WORST };
+        let excess = self.loads.iter().map(|load| load.1).sum::<i128>() - budget;
+        self.instance.charge(0, excess as f64) + Score::money(self.loads.iter().map(|load| load.0).sum())
+    }
+
+    /// Keeps the moves, with the two types' fleets changed by `growth`, if they improve the score.
+    fn attempt(&mut self, moves: &[Move], growth: [(usize, i64); 2], score: &mut Score, meter: &mut Meter) -> bool {
+        let possible =
+            |step: &Move| self.counts[step.from][step.class] >= step.count && self.instance.runs(step.class, step.to);
+        if meter.is_spent() || !moves.iter().all(possible) {
+            return false;
+        }
+        meter.spend(4 + self.instance.classes() / 2);
+        let before = growth.map(|(vm_type, _)| (vm_type, self.vms[vm_type], self.loads[vm_type]));
+        moves.iter().for_each(|step| self.shift(step.class, step.from, step.to, step.count));
+        growth.iter().for_each(|&(vm_type, by)| self.resize(vm_type, self.vms[vm_type].saturating_add_signed(by)));
+        let better = self.score().beats(*score);
+        if better {
+            *score = self.score();
+        } else {
+            moves.iter().for_each(|step| self.shift(step.class, step.to, step.from, step.count));
+            before.iter().for_each(|&(vm_type, vms, load)| (self.vms[vm_type], self.loads[vm_type]) = (vms, load));
+        }
+        better
+    }
+
+    fn shift(&mut self, class: usize, from: usize, to: usize, count: u64) {
+        self.counts[from][class] -= count;
+        self.counts[to][class] += count;
+    }
+
+    /// Repeats a change in growing steps while it pays.
+    fn gallop(&mut self, mut attempt: impl FnMut(&mut Self, u64) -> bool) {
+        let mut size = 1;
+        while size > 0 {
+            size = if attempt(self, size) { size * 2 } else { size / 4 };
+        }
+    }
+
+    fn adjust_fleet(&mut self, score: &mut Score, meter: &mut Meter) {
+        for vm_type in 0..self.vms.len() {
+            for sign in [1, -1] {
+                self.gallop(|spread, size| {
+                    spread.attempt(&[], [(vm_type, sign * size as i64), (vm_type, 0)], score, meter)
+                });
+            }
+        }
+        for (from, to) in pairs(self.vms.len()) {
+            if self.vms[from] == 0 {
+                continue;
+            }
+            self.attempt(&[], [(from, -1), (to, 1)], score, meter);
+            let held = self.longest_first[from].iter().filter(|&&class| self.counts[from][class] > 0);
+            let all: Vec<Move> = held.map(|&class| Move { class, from, to, count: self.counts[from][class] }).collect();
+            for growth in [0, self.vms[from] as i64] {
+                self.attempt(&all, [(from, 0), (to, growth)], score, meter);
+            }
+        }
+    }
+
+    fn move_queries(&mut self, score: &mut Score, meter: &mut Meter) {
+        for (from, to) in pairs(self.vms.len()) {
+            for class in 0..self.instance.classes() {
+                for (lost, gained) in [(0, 0), (0, 1), (-1, 0), (-1, 1)] {
+                    self.gallop(|spread, count| {
+                        let growth = [(from, lost * count as i64), (to, gained * count as i64)];
+                        spread.attempt(&[Move { class, from, to, count }], growth, score, meter)
+                    });
+                }
+            }
+        }
+    }
+
+    fn swap_queries(&mut self, score: &mut Score, meter: &mut Meter) {
+        for (from, to) in pairs(self.vms.len()).filter(|(from, to)| from < to) {
+            let held = |vm_type: usize| {
+                self.instance.present().filter(|&class| self.counts[vm_type][class] > 0).collect::<Vec<_>>()
+            };
+            let (outs, backs) = (held(from), held(to));
+            for (out, back) in outs.iter().flat_map(|&out| backs.iter().map(move |&back| (out, back))) {
+                let moves =
+                    [Move { class: out, from, to, count: 1 }, Move { class: back, from: to, to: from, count: 1 }];
+                if out != back && !self.attempt(&moves, [(from, 0), (to, 0)], score, meter) && meter.is_spent() {
+                    return;
+                }
+            }
+        }
+    }
+
+    fn plan(&self) -> Plan {
+        let mut plan = Plan::default();
+        for (vm_type, &vms) in self.vms.iter().enumerate().filter(|(_, vms)| **vms > 0) {
+            let counts = &self.counts[vm_type];
+            let classes: Vec<usize> =
+                self.longest_first[vm_type].iter().copied().filter(|&class| counts[class] > 0).collect();
+            let mut dealt = vec![0];
+            classes.iter().for_each(|&class| dealt.push(dealt[dealt.len() - 1] + counts[class]));
+            // VMs differ only across a point where one class ends and the next begins.
+            let mut cuts: Vec<u64> = dealt.iter().map(|dealt| dealt % vms).chain([vms]).collect();
+            cuts.sort_unstable();
+            cuts.dedup();
+            for cut in cuts.windows(2) {
+                let received = |dealt: u64| (dealt + vms - 1 - cut[0]) / vms;
+                let runs = classes
+                    .iter()
+                    .zip(dealt.windows(2))
+                    .map(|(&class, span)| Run { class, count: received(span[1]) - received(span[0]) });
+                plan.vms
+                    .push((Vm { vm_type, queue: runs.filter(|run| run.count > 0).rev().collect() }, cut[1] - cut[0]));
+            }
+        }
+        plan
+    }
+}
