@@ -11,3 +11,12 @@ pub mod search;
 pub mod learn;
 
 pub mod batch;
+
+pub mod advise;
+
+#[cfg(feature = "pg")]
+#[allow(unsafe_code)]
+mod pg;
+
+#[cfg(feature = "pg")]
+pgrx::pg_module_magic!();

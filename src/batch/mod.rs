@@ -2,6 +2,7 @@
 
 mod method;
 mod planner;
+pub mod refine;
 mod rows;
 
 pub use method::Method;

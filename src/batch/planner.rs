@@ -1,15 +1,13 @@
 //! Plans one workload by any method, and bounds what any plan for it costs.
 
 use super::Method;
+use super::refine::{Effort, refine};
 use crate::learn::features::Grouped;
 use crate::learn::{Model, policy};
 use crate::problem::{Control, Error, Fault, Instance, Plan, Price, Result, Workload, price};
-use crate::search::patterns::{self, Tolerance};
-use crate::search::{Incumbent, astar, bound, first_fit, windows};
+use crate::search::{Incumbent, astar, bound, first_fit};
 
-/// Up to this many queries, A* usually proves the optimum sooner than the pattern solver.
-const SMALL: u64 = 20;
-const OPTIMAL_STEPS: u64 = 1_000_000_000;
+const OPTIMAL_STEPS: u64 = 500_000_000;
 
 pub struct Planner<'a> {
     model: &'a Model,
@@ -76,8 +74,7 @@ impl<'a> Planner<'a> {
         if heuristics_first {
             self.try_heuristics(&mut best)?;
         }
-        let classes = instance.classes().clamp(10, 50) as u64;
-        let bound = self.refine(&mut best, Tolerance::CLOSE, 150_000 * classes * classes);
+        let bound = refine(instance, &mut best, Effort::Best, self.control);
         if !heuristics_first {
             self.try_heuristics(&mut best)?;
         }
@@ -100,42 +97,15 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    /// Returns a bound on the cost of every plan that scores no worse than the result.
-    fn refine(&self, best: &mut Incumbent, tolerance: Tolerance, steps: u64) -> f64 {
-        let (instance, mut meter) = (self.instance(), self.control.meter(steps));
-        let search = |best: &mut Incumbent, meter: &mut crate::problem::Meter, steps| {
-            meter.within(steps, |meter| astar::search(instance, best, None, meter)).proved
-        };
-        if instance.queries() <= SMALL && search(best, &mut meter, 1_000_000) {
-            return best.score.money;
-        }
-        let bound = meter.within(steps / 8 * if instance.queries() <= 2 * SMALL { 4 } else { 7 }, |meter| {
-            patterns::solve(instance, best, tolerance, meter)
-        });
-        let enough = bound + tolerance.gap(instance, best.score.money);
-        let is_done =
-            |best: &Incumbent| best.score.violation <= instance.unavoidable.violation && best.score.money <= enough;
-        if !is_done(best) {
-            meter.within(steps / 8, |meter| windows::improve(instance, best, enough, meter));
-        }
-        if !is_done(best) && instance.queries() <= 2 * SMALL && search(best, &mut meter, steps / 3) {
-            return best.score.money;
-        }
-        bound
-    }
-
     fn optimal(&self) -> Result<Incumbent> {
         let instance = self.instance();
-        let is_proved = |best: &Incumbent, bound: f64| {
-            best.score.violation <= instance.unavoidable.violation
-                && best.score.money - bound <= best.score.money * 2e-8
-        };
+        let is_proved = |best: &Incumbent, bound: f64| best.costs_at_most(instance, bound * (1.0 + 2e-8));
         let (mut best, mut bound) = self.best()?;
         if !is_proved(&best, bound) {
-            bound = bound.max(self.refine(&mut best, Tolerance::EXACT, OPTIMAL_STEPS / 2));
+            bound = bound.max(refine(instance, &mut best, Effort::Exact, self.control));
         }
         if is_proved(&best, bound)
-            || astar::search(instance, &mut best, None, &mut self.control.meter(OPTIMAL_STEPS / 2)).proved
+            || astar::search(instance, &mut best, None, &mut self.control.meter(OPTIMAL_STEPS)).proved
         {
             return Ok(best);
         }

@@ -21,7 +21,6 @@ pub enum Purpose {
     Scale,
     Tuning,
     Testing,
-    Pricing,
 }
 
 pub fn random(seed: i64, purpose: Purpose, index: usize) -> ChaCha8Rng {

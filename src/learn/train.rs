@@ -7,7 +7,7 @@ use super::samples::{Purpose, Sample, Sampler, random};
 use super::tree::Tree;
 use super::tune::{Trial, tune};
 use super::{Model, Samples, Settings};
-use crate::problem::{Catalog, Control, Error, Goal, Instance, Metric, Penalty, Plan, Result, Score, Target, price};
+use crate::problem::{Catalog, Control, Error, Goal, Instance, Metric, Penalty, Plan, Result, Score, Target, VmType, limits, price};
 use crate::search::patterns::{self, Tolerance};
 use crate::search::{Incumbent, first_fit, small};
 
@@ -112,6 +112,8 @@ impl Learner<'_> {
     fn learn(self, solved: Vec<Solved>) -> Result<Trained> {
         let (sampler, control) = (&self.sampler, self.control);
         let features = Feature::all(sampler.groups(), sampler.catalog.vm_types.len());
+        let rows_expected = 2 * solved.len() * self.settings.sample_size + 1500 * self.scaled(24);
+        limits::check_memory(8 * (rows_expected * features.len()).min(MOST_VALUES) as u64)?;
         let queries_a_vm = self.queries_a_vm();
         let mut rows = self.scale_rows(&features, queries_a_vm)?;
 
@@ -150,7 +152,7 @@ impl Learner<'_> {
     fn at_scale(&self, counts: Vec<u64>) -> Instance {
         let mut instance = self.sampler.instance(self.goal, counts);
         instance.vm_types =
-            instance.vm_types.iter().map(|vm| crate::problem::VmType { max_vms: None, ..vm.clone() }).collect();
+            instance.vm_types.iter().map(|vm| VmType { max_vms: None, ..vm.clone() }).collect();
         if matches!(instance.target, Target::Each { .. }) { instance } else { instance.with_penalty(Penalty::HARD) }
     }
 
@@ -179,7 +181,7 @@ impl Learner<'_> {
             patterns::solve(
                 &instance,
                 &mut best,
-                Tolerance { of_total: 2e-3, of_avoidable: 0.04 },
+                Tolerance::ROUGH,
                 &mut self.control.meter(steps),
             );
             self.control.advance();

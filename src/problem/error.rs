@@ -13,11 +13,13 @@ pub enum Fault {
     Duplicate,
     BadFile,
     Limit,
+    Memory,
     Damaged,
     Unsupported,
     WrongState,
     Denied,
     Cancelled,
+    Bug,
 }
 
 #[derive(Clone, Debug, PartialEq)]

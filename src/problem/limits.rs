@@ -18,7 +18,9 @@ pub const VM_TYPES: Limit =
 pub const SAMPLES: Limit = Limit { what: "samples", most: 100_000, hint: "The default of 3000 suits most models." };
 pub const SAMPLE_SIZE: Limit =
     Limit { what: "queries in a sample", most: 50, hint: "The default of 18 suits most models." };
+pub const STRATEGIES: Limit = Limit { what: "strategies", most: 20, hint: "Three to five make a useful choice." };
 pub const QUERIES: Limit = Limit { what: "queries in a workload", most: 10_000_000, hint: SPLIT };
+pub const EXPLAINED_QUERIES: Limit = Limit { what: "queries to explain", most: 1_000_000, hint: SPLIT };
 pub const WORKLOAD_BYTES: Limit = Limit { what: "bytes in a workload", most: 128 << 20, hint: SPLIT };
 pub const LATENCY_CELLS: Limit = Limit {
     what: "distinct latencies in a workload, counting each once for every VM type",
@@ -78,4 +80,16 @@ fn check_range(name: &str, value: Micros, least: Micros, expected: &str) -> Resu
         format!("{name} must be {expected} and at most 3650 days, not {}", duration::format(value)),
         duration::HINT,
     ))
+}
+
+/// Asks for `bytes` in a way that may fail, so that a memory cap gives an error now and not an
+/// abort later.
+pub fn check_memory(bytes: u64) -> Result<()> {
+    let mut probe = Vec::<u8>::new();
+    let outcome = probe.try_reserve_exact(bytes as usize);
+    std::hint::black_box(&probe);
+    outcome.map_err(|_| {
+        let message = format!("not enough memory: this needs about {} MB", bytes.div_ceil(1 << 20));
+        Error::new(Fault::Memory, message, "Use a smaller workload or fewer samples, or raise the server's memory limit.")
+    })
 }

@@ -105,6 +105,9 @@ impl Workload {
 
     pub fn instance(&self, catalog: &Catalog, goal: &Goal) -> Result<Instance> {
         limits::LATENCY_CELLS.check((self.classes.len() * catalog.vm_types.len()) as u64)?;
+        if self.queries() > 50_000 {
+            limits::check_memory(160 * self.queries() + 32 * (self.classes.len() * catalog.vm_types.len()) as u64)?;
+        }
         let instance = Instance::of(catalog, goal, &self.classes, self.counts.clone());
         let slowest =
             |class| instance.types_running(class).map(|vm_type| instance.latency(class, vm_type)).max().unwrap_or(0);

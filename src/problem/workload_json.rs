@@ -159,6 +159,7 @@ fn parse_counts(json: &str, catalog: &Catalog) -> Result<Workload> {
 
 /// Reads each entry and its id. Where no entry has an id, they are numbered from 1.
 fn parse_list<T>(json: &str, mut read: impl FnMut(&Fields) -> Result<T>) -> Result<Vec<(T, Option<i64>)>> {
+    limits::check_memory(10 * json.len() as u64)?;
     let raws: Vec<&RawValue> = serde_json::from_str(json).map_err(|_| malformed(json))?;
     limits::QUERIES.check(raws.len() as u64)?;
     let mut entries = Vec::new();

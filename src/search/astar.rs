@@ -196,6 +196,9 @@ impl<'a> Search<'a> {
             if meter.is_spent() || self.vertices.len() > MOST_VERTICES {
                 return Err(OutOfWork);
             }
+            if self.vertices.try_reserve(2 * (classes + self.instance.types()) + 1).is_err() {
+                return Err(OutOfWork);
+            }
             self.expanded += 1;
             meter.spend(10);
             // Children are pushed from least to most preferred.

@@ -27,6 +27,11 @@ impl Incumbent {
         Self { score: price(instance, &plan).score, plan }
     }
 
+    /// Whether it costs no more than `money`, with no violation of a hard goal that might be avoided.
+    pub fn costs_at_most(&self, instance: &Instance, money: f64) -> bool {
+        self.score.violation <= instance.unavoidable.violation && self.score.money <= money
+    }
+
     /// Takes `plan` if it is better, and says whether it was.
     pub fn offer(&mut self, instance: &Instance, plan: Plan) -> bool {
         debug_assert!(plan.is_valid_for(instance));

@@ -16,15 +16,12 @@ const PATIENCE: usize = 60;
 
 /// Stops early once the plan costs no more than `enough`.
 pub fn improve(instance: &Instance, best: &mut Incumbent, enough: f64, meter: &mut Meter) {
-    if let Target::Total { .. } = instance.target {
+    if matches!(instance.target, Target::Total { .. }) && !best.costs_at_most(instance, enough) {
         meter.within(meter.left() / 2, |meter| improve::locally(instance, best, meter));
     }
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let mut fruitless = 0;
-    while fruitless < PATIENCE
-        && !meter.is_spent()
-        && (best.score - instance.unavoidable).or_infinite() + instance.unavoidable.money > enough
-    {
+    while fruitless < PATIENCE && !meter.is_spent() && !best.costs_at_most(instance, enough) {
         meter.spend(instance.classes() + 12 * best.plan.vms.iter().map(|(vm, _)| 2 + vm.queue.len()).sum::<usize>());
         let exact = rng.r#gen();
         let (window, settled) = choose(instance, &best.plan, exact, &mut rng);

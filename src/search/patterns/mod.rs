@@ -32,6 +32,7 @@ pub struct Tolerance {
 
 impl Tolerance {
     pub const EXACT: Self = Self { of_total: 0.0, of_avoidable: 0.0 };
+    pub const ROUGH: Self = Self { of_total: 2e-3, of_avoidable: 0.04 };
     pub const CLOSE: Self = Self { of_total: 2e-4, of_avoidable: 4e-3 };
 
     /// The gap that is left unexplored under a plan costing `cost`; never less than rounding error.

@@ -1,0 +1,25 @@
+# PG_CONFIG picks the PostgreSQL to build for. The default is the one on the PATH.
+export PG_CONFIG
+
+.PHONY: build install demo fleet-demo test test-pg18 lint bench package setup
+
+build:
+	scripts/build.sh
+
+install:
+	scripts/install.sh "$(DESTDIR)"
+
+setup:
+	scripts/setup.sh
+
+demo: setup
+	scripts/with-postgres.sh scripts/demo.sh
+
+test: setup
+	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
+
+test-pg18: setup
+	PG_CONFIG="$$(scripts/fetch-pg18.sh)" && export PG_CONFIG && $(MAKE) test
+
+lint:
+	scripts/lint.sh

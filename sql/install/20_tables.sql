@@ -1,0 +1,90 @@
+-- What users describe, and the models trained on it.
+
+CREATE TABLE wisedb.vm_types (
+    name           text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
+    price_per_hour float8 NOT NULL CONSTRAINT price_is_from_0_to_1e12 CHECK (price_per_hour BETWEEN 0 AND 1e12),
+    startup_cost   float8 NOT NULL DEFAULT 0
+                   CONSTRAINT startup_cost_is_from_0_to_1e12 CHECK (startup_cost BETWEEN 0 AND 1e12),
+    boot_time      interval NOT NULL DEFAULT '0'
+                   CONSTRAINT boot_time_is_from_0_to_3650_days CHECK (boot_time BETWEEN '0' AND '3650 days'),
+    min_billed     interval NOT NULL DEFAULT '0'
+                   CONSTRAINT min_billed_is_from_0_to_3650_days CHECK (min_billed BETWEEN '0' AND '3650 days'),
+    max_vms        integer CONSTRAINT max_vms_is_at_least_1 CHECK (max_vms >= 1)
+);
+COMMENT ON TABLE wisedb.vm_types IS 'The kinds of VM that can be rented, and how each is billed.';
+COMMENT ON COLUMN wisedb.vm_types.name IS 'Your name for the type.';
+COMMENT ON COLUMN wisedb.vm_types.price_per_hour IS 'Paid from request to release.';
+COMMENT ON COLUMN wisedb.vm_types.startup_cost IS 'Paid once for each VM.';
+COMMENT ON COLUMN wisedb.vm_types.boot_time IS 'From request to ready.';
+COMMENT ON COLUMN wisedb.vm_types.min_billed IS 'The least time that a VM is billed for.';
+COMMENT ON COLUMN wisedb.vm_types.max_vms IS 'The most VMs of this type in one plan or fleet; NULL for no cap.';
+
+CREATE TABLE wisedb.templates (
+    name  text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
+    query text CONSTRAINT query_is_at_most_1_mb CHECK (octet_length(query) <= 1048576)
+);
+COMMENT ON TABLE wisedb.templates IS 'The recurring queries.';
+COMMENT ON COLUMN wisedb.templates.name IS 'Your name for the query.';
+COMMENT ON COLUMN wisedb.templates.query IS 'Its SQL, with constants or $n. Only ever compared, never run.';
+
+CREATE TABLE wisedb.latencies (
+    template    text NOT NULL REFERENCES wisedb.templates ON UPDATE CASCADE ON DELETE CASCADE,
+    vm_type     text NOT NULL REFERENCES wisedb.vm_types ON UPDATE CASCADE ON DELETE CASCADE,
+    latency     interval
+                CONSTRAINT latency_is_positive_and_at_most_3650_days CHECK (latency > '0' AND latency <= '3650 days'),
+    stddev      interval CONSTRAINT stddev_is_from_0_to_3650_days CHECK (stddev BETWEEN '0' AND '3650 days'),
+    calls       bigint CONSTRAINT calls_is_not_negative CHECK (calls >= 0),
+    measured_at timestamptz,
+    PRIMARY KEY (template, vm_type)
+);
+COMMENT ON TABLE wisedb.latencies IS 'How long each template takes on each VM type. A new name creates the template.';
+COMMENT ON COLUMN wisedb.latencies.template IS 'A name in wisedb.templates.';
+COMMENT ON COLUMN wisedb.latencies.vm_type IS 'A name in wisedb.vm_types.';
+COMMENT ON COLUMN wisedb.latencies.latency IS 'The mean running time. NULL, or no row, means the type cannot run it.';
+COMMENT ON COLUMN wisedb.latencies.stddev IS 'Its standard deviation, for the headroom argument of train.';
+COMMENT ON COLUMN wisedb.latencies.calls IS 'How many runs were measured.';
+COMMENT ON COLUMN wisedb.latencies.measured_at IS 'When they were last measured.';
+
+CREATE FUNCTION wisedb._before_latency() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NEW.vm_type IS NOT NULL AND NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = NEW.vm_type) THEN
+        RAISE 'VM type "%" does not exist', NEW.vm_type
+            USING ERRCODE = 'foreign_key_violation', HINT = 'Insert it into wisedb.vm_types first.';
+    END IF;
+    INSERT INTO wisedb.templates (name) SELECT NEW.template WHERE NEW.template IS NOT NULL ON CONFLICT DO NOTHING;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._before_latency IS 'Internal: creates the template that a new latency names.';
+CREATE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON wisedb.latencies
+    FOR EACH ROW EXECUTE FUNCTION wisedb._before_latency();
+
+CREATE TABLE wisedb.models (
+    name           text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
+    goal           wisedb.goal NOT NULL,
+    trained_at     timestamptz NOT NULL DEFAULT clock_timestamp(),
+    shifted_from   text,
+    strategy_of    text,
+    templates      text[],
+    vm_types       text[],
+    format_version integer NOT NULL,
+    settings       jsonb NOT NULL,
+    snapshot       jsonb NOT NULL,
+    tree           jsonb NOT NULL,
+    costs          jsonb NOT NULL,
+    samples        json NOT NULL
+);
+COMMENT ON TABLE wisedb.models IS 'Trained models, each complete in its own row. DELETE a row to drop the model.';
+COMMENT ON COLUMN wisedb.models.name IS 'Your name for the model.';
+COMMENT ON COLUMN wisedb.models.goal IS 'The goal that it plans for.';
+COMMENT ON COLUMN wisedb.models.trained_at IS 'When it was last trained or shifted.';
+COMMENT ON COLUMN wisedb.models.shifted_from IS 'The model that it was shifted from, which it does not need.';
+COMMENT ON COLUMN wisedb.models.strategy_of IS 'The model that recommend made it for.';
+COMMENT ON COLUMN wisedb.models.templates IS 'The templates it was asked for; NULL for all.';
+COMMENT ON COLUMN wisedb.models.vm_types IS 'The VM types it was asked for; NULL for all.';
+COMMENT ON COLUMN wisedb.models.format_version IS 'The version of the columns that follow.';
+COMMENT ON COLUMN wisedb.models.settings IS 'The samples, sample_size and seed of its training.';
+COMMENT ON COLUMN wisedb.models.snapshot IS 'The prices and latencies that it plans with. Times are microseconds.';
+COMMENT ON COLUMN wisedb.models.tree IS 'The decision tree as a flat array; wisedb.explain reads it out.';
+COMMENT ON COLUMN wisedb.models.costs IS 'The average cost of each template, for estimate_cost.';
+COMMENT ON COLUMN wisedb.models.samples IS 'The best plans of the training samples, for shift.';

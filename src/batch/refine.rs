@@ -1,0 +1,41 @@
+//! Refines a plan towards the optimum, and proves how close it got.
+
+use crate::problem::{Control, Instance, Meter};
+use crate::search::patterns::{self, Tolerance};
+use crate::search::{Incumbent, astar, windows};
+
+/// Up to this many queries, A* usually proves the optimum sooner than the pattern solver.
+const SMALL: u64 = 20;
+/// Up to this many, it is worth trying last.
+pub const SEARCHABLE: u64 = 40;
+
+#[derive(Clone, Copy)]
+pub enum Effort {
+    /// For comparing goals, where a fraction of a percent does not matter.
+    Rough,
+    Best,
+    Exact,
+}
+
+/// Returns a bound on the cost of every plan that scores no worse than the result.
+pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control: &Control) -> f64 {
+    let usual_steps = 150_000 * (instance.classes().clamp(10, 50) as u64).pow(2);
+    let (tolerance, steps) = match effort {
+        Effort::Rough => (Tolerance::ROUGH, usual_steps / 4),
+        Effort::Best => (Tolerance::CLOSE, usual_steps),
+        Effort::Exact => (Tolerance::EXACT, 500_000_000),
+    };
+    let (queries, mut meter) = (instance.queries(), control.meter(steps));
+    let proves = |best: &mut Incumbent, meter: &mut Meter, steps| meter.within(steps, |meter| astar::search(instance, best, None, meter)).proved;
+    if queries <= SMALL && proves(best, &mut meter, 1_000_000) {
+        return best.score.money;
+    }
+    let pattern_steps = steps / 8 * if queries <= SEARCHABLE { 4 } else { 7 };
+    let bound = meter.within(pattern_steps, |meter| patterns::solve(instance, best, tolerance, meter));
+    let enough = bound + tolerance.gap(instance, best.score.money);
+    meter.within(steps / 8, |meter| windows::improve(instance, best, enough, meter));
+    if !best.costs_at_most(instance, enough) && queries <= SEARCHABLE && proves(best, &mut meter, steps / 3) {
+        return best.score.money;
+    }
+    bound.min(best.score.money)
+}

@@ -1,0 +1,129 @@
+//! The calling convention: arguments in, and a value or rows out.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::datum::{FromSql, ToSql, Value};
+use super::messages;
+use crate::problem::limits::WORKLOAD_BYTES;
+use crate::problem::{Error, Fault, Result};
+
+/// Exports a Rust function of a [`Call`] under the symbol that `sql/` names.
+macro_rules! export {
+    ($($function:ident as $symbol:literal),* $(,)?) => {$(
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", $symbol))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = $symbol)]
+            unsafe extern "C-unwind" fn entry(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                // SAFETY: PostgreSQL passes a valid call, and no Rust frame lies above the guard.
+                unsafe { pgrx::pgrx_extern_c_guard(|| $crate::pg::call::Call::run(info, $function)) }
+            }
+        };
+    )*};
+}
+
+#[inline]
+pub fn check_for_interrupts() {
+    pgrx::check_for_interrupts!();
+}
+
+pub struct Call {
+    info: pg_sys::FunctionCallInfo,
+    result: Option<Datum>,
+}
+
+impl Call {
+    /// # Safety
+    /// `info` must be the call that PostgreSQL is making.
+    pub unsafe fn run(info: pg_sys::FunctionCallInfo, function: fn(&mut Self) -> Result<()>) -> Datum {
+        let mut call = Self { info, result: None };
+        if let Err(error) = function(&mut call) {
+            messages::raise(&error);
+        }
+        // SAFETY: the call is still in progress. A trigger, which has a context, may not be NULL.
+        unsafe { (*info).isnull = call.result.is_none() && (*info).context.is_null() };
+        call.result.unwrap_or(Datum::null())
+    }
+
+    fn raw(&self, index: usize) -> Option<(Datum, Oid)> {
+        // SAFETY: the index is checked against the number of arguments.
+        unsafe {
+            let argument = (*self.info).args.as_slice((*self.info).nargs as usize).get(index)?;
+            let oid = pg_sys::getBaseType(pg_sys::get_fn_expr_argtype((*self.info).flinfo, index as i32));
+            (!argument.isnull).then_some((argument.value, oid))
+        }
+    }
+
+    /// The argument at `index`; ask for an `Option` where NULL is allowed.
+    pub fn arg<T: FromSql>(&self, index: usize, name: &str) -> Result<T> {
+        let value = match self.raw(index) {
+            None => Value::Null,
+            Some((datum, oid)) => {
+                if oid == pg_sys::JSONBOID {
+                    // SAFETY: a jsonb is a varlena. Its text would be larger still, so refuse it first.
+                    WORKLOAD_BYTES.check(unsafe { pg_sys::toast_raw_datum_size(datum) } as u64)?;
+                }
+                // SAFETY: the type is the one that the parser gave this argument.
+                unsafe { Value::read(datum, oid) }
+            }
+        };
+        T::from_sql(value).ok_or_else(|| {
+            Error::new(Fault::Missing, format!("{name} must not be NULL"), "Give it a value, or leave it out if it has a default.")
+        })
+    }
+
+    /// Not for intervals, which would be returned by reference.
+    pub fn returns(&mut self, value: impl ToSql) {
+        assert_ne!(value.oid(), pg_sys::INTERVALOID);
+        self.result = value.datum();
+    }
+
+    /// Starts the result of a set-returning function.
+    pub fn rows(&mut self) -> Rows {
+        // SAFETY: the result is checked to accept a tuplestore, which is made in the query's context.
+        unsafe {
+            let result = (*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            assert!(!result.is_null() && (*result).allowedModes & pg_sys::SetFunctionReturnMode::SFRM_Materialize as i32 != 0);
+            let previous = pg_sys::MemoryContextSwitchTo((*(*result).econtext).ecxt_per_query_memory);
+            let mut description = std::ptr::null_mut();
+            pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &mut description);
+            let is_random = (*result).allowedModes & pg_sys::SetFunctionReturnMode::SFRM_Materialize_Random as i32 != 0;
+            let store = pg_sys::tuplestore_begin_heap(is_random, false, pg_sys::work_mem);
+            pg_sys::MemoryContextSwitchTo(previous);
+            (*result).returnMode = pg_sys::SetFunctionReturnMode::SFRM_Materialize;
+            ((*result).setResult, (*result).setDesc) = (store, description);
+            let oids = (1..=(*description).natts).map(|column| pg_sys::getBaseType(pg_sys::SPI_gettypeid(description, column)));
+            Rows { store, description, oids: oids.collect(), datums: Vec::new(), nulls: Vec::new() }
+        }
+    }
+}
+
+pub struct Rows {
+    store: *mut pg_sys::Tuplestorestate,
+    description: pg_sys::TupleDesc,
+    oids: Vec<Oid>,
+    datums: Vec<Datum>,
+    nulls: Vec<bool>,
+}
+
+impl Rows {
+    #[inline]
+    pub fn put(&mut self, values: &[&dyn ToSql]) {
+        check_for_interrupts();
+        // A library that is newer than the installed SQL may know more columns; they come last.
+        assert!(values.len() >= self.oids.len(), "the library is older than the installed SQL");
+        self.datums.clear();
+        self.nulls.clear();
+        for (value, &oid) in values.iter().zip(&self.oids) {
+            assert!(value.oid() == oid, "a result column's type differs from its SQL declaration");
+            let datum = value.datum();
+            self.datums.push(datum.unwrap_or(Datum::null()));
+            self.nulls.push(datum.is_none());
+        }
+        // SAFETY: there is a value of the declared type for every column, and the store copies them.
+        unsafe { pg_sys::tuplestore_putvalues(self.store, self.description, self.datums.as_mut_ptr(), self.nulls.as_mut_ptr()) };
+    }
+}

@@ -1,0 +1,203 @@
+//! Values going to and from PostgreSQL. Text is converted between UTF-8 and the database's encoding.
+
+use std::ffi::{CStr, CString, c_char};
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use crate::problem::duration::DAY;
+use crate::problem::{Micros, NEVER};
+
+const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
+
+/// Text in the database's encoding. Raises an error for a character that the encoding lacks.
+pub fn to_server(text: &str) -> CString {
+    let text = CString::new(text.replace('\0', "")).unwrap_or_default();
+    // SAFETY: the input is a C string of the given length, and so is the result.
+    unsafe { CStr::from_ptr(pg_sys::pg_any_to_server(text.as_ptr(), text.count_bytes() as i32, UTF8)).to_owned() }
+}
+
+/// # Safety
+/// `text` must be a C string.
+pub unsafe fn from_server(text: *const c_char) -> String {
+    // SAFETY: the caller gives a C string, and the conversion returns one.
+    unsafe {
+        let length = CStr::from_ptr(text).count_bytes() as i32;
+        CStr::from_ptr(pg_sys::pg_server_to_any(text, length, UTF8)).to_string_lossy().into_owned()
+    }
+}
+
+/// Laid out as PostgreSQL's interval, so that it can be passed without a copy.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Interval {
+    micros: Micros,
+    days_and_months: [i32; 2],
+}
+
+pub fn interval(micros: Micros) -> Interval {
+    Interval { micros, days_and_months: [0, 0] }
+}
+
+/// A `timestamptz`, in microseconds since 2000.
+#[derive(Clone, Copy)]
+pub struct Time(pub Micros);
+
+pub trait Typed {
+    const OID: Oid;
+}
+
+/// A value to pass to PostgreSQL. The datum may point into `self`.
+pub trait ToSql {
+    fn oid(&self) -> Oid;
+    fn datum(&self) -> Option<Datum>;
+}
+
+macro_rules! to_sql {
+    ($($type:ty: $oid:ident, |$value:ident| $datum:expr;)*) => {$(
+        impl Typed for $type {
+            const OID: Oid = pg_sys::$oid;
+        }
+
+        impl ToSql for $type {
+            fn oid(&self) -> Oid {
+                Self::OID
+            }
+
+            fn datum(&self) -> Option<Datum> {
+                let $value = self;
+                Some($datum)
+            }
+        }
+    )*};
+}
+
+to_sql! {
+    bool: BOOLOID, |value| Datum::from(*value);
+    i32: INT4OID, |value| Datum::from(*value);
+    i64: INT8OID, |value| Datum::from(*value);
+    f64: FLOAT8OID, |value| Datum::from(value.to_bits());
+    Time: TIMESTAMPTZOID, |value| Datum::from(value.0);
+    Interval: INTERVALOID, |value| Datum::from(std::ptr::from_ref(value));
+    &str: TEXTOID, |value| text_datum(value);
+    String: TEXTOID, |value| text_datum(value);
+    Text: TEXTOID, |value| value.0;
+}
+
+fn text_datum(text: &str) -> Datum {
+    let text = to_server(text);
+    // SAFETY: the bytes are copied from a live C string.
+    Datum::from(unsafe { pg_sys::cstring_to_text(text.as_ptr()) })
+}
+
+/// Text that is converted once for many rows. It must not outlive the call that made it.
+pub struct Text(Datum);
+
+impl Text {
+    pub fn new(text: &str) -> Self {
+        Self(text_datum(text))
+    }
+}
+
+impl<T: Typed + ToSql> Typed for Option<T> {
+    const OID: Oid = T::OID;
+}
+
+impl<T: Typed + ToSql> ToSql for Option<T> {
+    fn oid(&self) -> Oid {
+        T::OID
+    }
+
+    fn datum(&self) -> Option<Datum> {
+        self.as_ref()?.datum()
+    }
+}
+
+impl<T: Typed + ToSql> ToSql for Vec<T> {
+    fn oid(&self) -> Oid {
+        // SAFETY: a catalog look-up of a built-in type.
+        unsafe { pg_sys::get_array_type(T::OID) }
+    }
+
+    fn datum(&self) -> Option<Datum> {
+        let (mut datums, mut nulls) = datums(self.iter().map(|element| element as &dyn ToSql));
+        let (mut length, mut by_value, mut align) = (0, false, 0);
+        let (mut size, mut first) = (self.len() as i32, 1);
+        // SAFETY: both buffers hold `size` elements of type `T::OID`, which the array copies.
+        let array = unsafe {
+            pg_sys::get_typlenbyvalalign(T::OID, &mut length, &mut by_value, &mut align);
+            let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::construct_md_array(datums, nulls, 1, &mut size, &mut first, T::OID, length.into(), by_value, align)
+        };
+        Some(Datum::from(array))
+    }
+}
+
+/// The values as PostgreSQL takes a row: datums, and which of them are NULL.
+pub fn datums<'a>(values: impl Iterator<Item = &'a dyn ToSql>) -> (Vec<Datum>, Vec<bool>) {
+    values.map(|value| value.datum().map_or((Datum::null(), true), |datum| (datum, false))).unzip()
+}
+
+/// A value copied out of PostgreSQL. Types without a variant come as their text.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    Null,
+    Bool(bool),
+    /// Integers, and intervals and timestamps in microseconds.
+    Int(i64),
+    Float(f64),
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl Value {
+    /// # Safety
+    /// `datum` must be a value of type `oid`.
+    pub unsafe fn read(datum: Datum, oid: Oid) -> Self {
+        // SAFETY: each arm reads the datum as the type that the caller vouches for.
+        unsafe {
+            match oid {
+                pg_sys::BOOLOID => Self::Bool(datum.value() & 1 == 1),
+                pg_sys::INT4OID => Self::Int((datum.value() as i32).into()),
+                pg_sys::INT8OID | pg_sys::TIMESTAMPTZOID => Self::Int(datum.value() as i64),
+                pg_sys::FLOAT8OID => Self::Float(f64::from_bits(datum.value() as u64)),
+                pg_sys::INTERVALOID => {
+                    let pg_sys::Interval { time, day, month } = datum.cast_mut_ptr::<pg_sys::Interval>().read_unaligned();
+                    let micros = i128::from(time) + i128::from(DAY) * (i128::from(day) + 30 * i128::from(month));
+                    Self::Int(micros.clamp((-NEVER).into(), NEVER.into()) as i64)
+                }
+                pg_sys::BYTEAOID => Self::Bytes(pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr())).to_vec()),
+                _ => {
+                    let (mut output, mut is_varlena) = (Oid::INVALID, false);
+                    pg_sys::getTypeOutputInfo(oid, &mut output, &mut is_varlena);
+                    let printed = pg_sys::OidOutputFunctionCall(output, datum);
+                    let text = from_server(printed);
+                    pg_sys::pfree(printed.cast());
+                    Self::Text(text)
+                }
+            }
+        }
+    }
+}
+
+pub trait FromSql: Sized {
+    /// `None` if the value is NULL or of another type.
+    fn from_sql(value: Value) -> Option<Self>;
+}
+
+macro_rules! from_sql {
+    ($($type:ty: $variant:ident,)*) => {$(
+        impl FromSql for $type {
+            fn from_sql(value: Value) -> Option<Self> {
+                if let Value::$variant(value) = value { Some(value) } else { None }
+            }
+        }
+    )*};
+}
+
+from_sql! { bool: Bool, i64: Int, f64: Float, String: Text, Vec<u8>: Bytes, }
+
+impl<T: FromSql> FromSql for Option<T> {
+    fn from_sql(value: Value) -> Option<Self> {
+        if value == Value::Null { Some(None) } else { T::from_sql(value).map(Some) }
+    }
+}

@@ -1,0 +1,22 @@
+//! Everything that touches PostgreSQL. The SQL declarations of these functions are in `sql/`.
+
+#[macro_use]
+mod call;
+mod advice;
+mod compute;
+mod datum;
+mod goals;
+mod messages;
+mod models;
+mod plans;
+mod schema;
+mod settings;
+mod spi;
+mod store;
+
+use pgrx::pg_guard;
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    settings::define();
+}

@@ -1,0 +1,138 @@
+//! `schedule` and `schedule_cost`.
+
+use std::sync::Arc;
+
+use super::call::Call;
+use super::compute::compute;
+use super::datum::{Text, ToSql, interval};
+use super::{messages, store};
+use crate::batch::{self, Method, Planned, Planner};
+use crate::learn::Model;
+use crate::problem::error::quoted;
+use crate::problem::{Catalog, Host, Instance, Price, Result, Score, Target, Workload, duration};
+
+export!(schedule as "wisedb_schedule", schedule_cost as "wisedb_schedule_cost");
+
+/// A model and a workload, from a function's first two arguments.
+pub struct Request {
+    pub name: String,
+    pub model: Model,
+    pub workload: Workload,
+}
+
+pub struct Backend;
+
+impl Host for Backend {
+    fn template_of(&mut self, _: &str) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    fn poll(&self) {
+        super::call::check_for_interrupts();
+    }
+}
+
+/// NULL is an empty list, as that is what `jsonb_agg` makes of no rows.
+pub fn list_argument(call: &Call, index: usize, name: &str) -> Result<String> {
+    Ok(call.arg::<Option<String>>(index, name)?.unwrap_or("[]".into()))
+}
+
+impl Request {
+    pub fn read(call: &Call) -> Result<Arc<Self>> {
+        let name: String = call.arg(0, "model")?;
+        let model = store::load(&name)?;
+        let workload = Workload::parse(&list_argument(call, 1, "workload")?, &model.catalog, &mut Backend)?;
+        Ok(Arc::new(Self { name, model, workload }))
+    }
+
+    /// Warns if the plan misses the goal.
+    pub fn plan(self: &Arc<Self>, method: Method, wants_bound: bool) -> Result<(Instance, Planned)> {
+        let request = self.clone();
+        let (instance, planned) = compute(move |control| {
+            let planner = Planner::new(&request.model, &request.workload, control)?;
+            let mut planned = planner.plan(method)?;
+            if wants_bound {
+                planned.lower_bound = Some(planner.lower_bound(&planned)?);
+            }
+            Ok((planner.into_instance(), planned))
+        })?;
+        if !planned.price.goal_met() && !warn_if_out_of_reach(&self.model, &self.workload, &instance) {
+            explain_miss(&instance, &planned);
+        }
+        Ok((instance, planned))
+    }
+}
+
+/// Warns, and says so, if even a VM for every query would miss the goal.
+pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Instance) -> bool {
+    if instance.unavoidable == Score::ZERO {
+        return false;
+    }
+    let reason = match (&instance.target, &instance.reachable) {
+        (Target::Each { deadlines }, _) => {
+            let worst = instance.present().max_by_key(|&class| instance.earliest(class) - deadlines[class]).unwrap_or(0);
+            format!(
+                "a query of template {} takes {} against a deadline of {}",
+                quoted(&model.catalog.templates[workload.classes[worst].template].name),
+                duration::format(instance.earliest(worst)),
+                duration::format(deadlines[worst])
+            )
+        }
+        (_, Target::Total { budget }) => {
+            format!("the mean response time is {}", duration::format((budget / i128::from(instance.queries())) as i64))
+        }
+        _ => format!("the percentile is {}", duration::format(instance.due(0))),
+    };
+    messages::warn(
+        &format!("the goal cannot be met: even with the fastest VM to each query, {reason}"),
+        "Loosen the goal, or add a VM type that is faster or boots sooner.",
+    );
+    true
+}
+
+/// A miss that was bought because the penalty is cheaper than more VMs needs no warning.
+fn explain_miss(instance: &Instance, planned: &Planned) {
+    let rented = planned.plan.vms_by_type(instance.types());
+    if let Some((vm, _)) = instance.vm_types.iter().zip(rented).find(|(vm, rented)| *rented >= vm.cap()) {
+        messages::warn(
+            &format!("the goal is not met: VM type {} is at its max_vms of {}", quoted(&vm.name), vm.cap()),
+            "Raise max_vms and retrain the model, loosen the goal, or run fewer queries.",
+        );
+    }
+}
+
+/// The names of a catalog's VM types and templates, ready for result rows.
+pub fn names(catalog: &Catalog) -> (Vec<Text>, Vec<Text>) {
+    (catalog.vm_types.iter().map(|vm| Text::new(&vm.name)).collect(), catalog.templates.iter().map(|template| Text::new(&template.name)).collect())
+}
+
+pub fn method_argument(call: &Call) -> Result<Method> {
+    call.arg::<String>(2, "method")?.parse()
+}
+
+fn schedule(call: &mut Call) -> Result<()> {
+    let (method, request) = (method_argument(call)?, Request::read(call)?);
+    let (instance, planned) = request.plan(method, false)?;
+    let Request { model, workload, .. } = &*request;
+    let ((vm_types, templates), mut rows) = (names(&model.catalog), call.rows());
+    batch::rows(&model.catalog, &model.goal, workload, &instance, &planned.plan, |row| {
+        let template = &templates[workload.classes[row.class].template];
+        let (start, finish) = (interval(row.start), interval(row.finish));
+        rows.put(&[&(row.vm as i32), &vm_types[row.vm_type], &(row.seq as i32), &row.id, template, &start, &finish, &row.late]);
+    });
+    Ok(())
+}
+
+fn schedule_cost(call: &mut Call) -> Result<()> {
+    let (method, request) = (method_argument(call)?, Request::read(call)?);
+    let planned = request.plan(method, true)?.1;
+    put_cost(call, request.workload.queries(), &planned.price, planned.lower_bound.unwrap_or(0.0), &[]);
+    Ok(())
+}
+
+pub fn put_cost(call: &mut Call, queries: u64, price: &Price, lower_bound: f64, more: &[&dyn ToSql]) {
+    let (queries, vms, makespan) = (queries as i64, price.vms as i64, interval(price.makespan));
+    let columns: [&dyn ToSql; 8] =
+        [&queries, &vms, &price.rental, &price.penalty, &price.total(), &lower_bound, &price.goal_met(), &makespan];
+    call.rows().put(&[&columns, more].concat());
+}

@@ -1,0 +1,5 @@
+//! Hands the files of `sql/` to `cargo pgrx install`, in the order that `make install` joins them.
+
+pgrx::extension_sql_file!("../../sql/install/10_goals.sql", name = "goals", bootstrap);
+pgrx::extension_sql_file!("../../sql/install/20_tables.sql", name = "tables", requires = ["goals"]);
+pgrx::extension_sql_file!("../../sql/install/30_batch.sql", name = "batch", requires = ["tables"]);
