@@ -1,0 +1,113 @@
+//! Problems to test on: seeded random ones, and the paper's set-up.
+
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use wisedb::batch::{Planned, Planner};
+use wisedb::learn::{Model, Settings, train};
+use wisedb::problem::{Catalog, Control, Goal, Instance, Metric, SECOND, Template, VmType, Workload};
+
+#[derive(Debug)]
+pub struct Case {
+    pub catalog: Catalog,
+    pub goal: Goal,
+    pub counts: Vec<u64>,
+}
+
+impl Case {
+    pub fn workload(&self) -> Workload {
+        Workload::of_counts(&self.counts)
+    }
+
+    pub fn instance(&self) -> Instance {
+        self.workload().instance(&self.catalog, &self.goal).unwrap()
+    }
+}
+
+pub fn rng(seed: u64) -> ChaCha8Rng {
+    ChaCha8Rng::seed_from_u64(seed)
+}
+
+/// The seeds of a property test; WISEDB_SOAK multiplies their number.
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
+    0..usual * std::env::var("WISEDB_SOAK").map_or(1, |times| times.parse().unwrap())
+}
+
+/// Every kind of goal, penalty and billing turns up, as do goals that cannot be met.
+pub fn random_case(seed: u64, queries: u64) -> Case {
+    let rng = &mut rng(seed);
+    let grain = *[SECOND, 10 * SECOND, 1_237].choose(rng).unwrap();
+    let time = |rng: &mut ChaCha8Rng, from: i64, to: i64| (rng.gen_range(from * SECOND..to * SECOND) / grain).max(1) * grain;
+    let vm_types: Vec<VmType> = (0..rng.gen_range(1..=3))
+        .map(|index| VmType {
+            name: format!("v{index}"),
+            price_per_hour: *[0.0, 1.0, 2.0, 3.6, 7.0].choose(rng).unwrap(),
+            startup_cost: *[0.0, 0.01, 0.05, 0.3].choose(rng).unwrap(),
+            boot_time: if rng.gen_bool(0.3) { time(rng, 1, 40) } else { 0 },
+            min_billed: if rng.gen_bool(0.3) { time(rng, 30, 400) } else { 0 },
+            max_vms: rng.gen_bool(0.2).then(|| rng.gen_range(1..=queries.div_ceil(3) as u32)),
+        })
+        .collect();
+    let templates: Vec<Template> = (0..rng.gen_range(1..=5))
+        .map(|index| {
+            let sure = rng.gen_range(0..vm_types.len());
+            let latencies = (0..vm_types.len()).map(|on| (on == sure || rng.gen_bool(0.8)).then(|| time(rng, 10, 100)));
+            Template::new(&format!("t{index}"), latencies.collect())
+        })
+        .collect();
+    let deadline = time(rng, 40, 260);
+    let metric = match seed % 4 {
+        0 => Metric::Max { deadline },
+        1 => {
+            let given = templates.iter().filter_map(|template| rng.gen_bool(0.3).then(|| (template.name.clone(), time(rng, 30, 260))));
+            Metric::PerQuery { deadlines: given.collect(), factor: Some(*[1.0, 1.5, 2.0, 3.0, 5.0].choose(rng).unwrap()) }
+        }
+        2 => Metric::Average { deadline: deadline / 3 * 2 },
+        _ => Metric::Percentile { fraction: *[0.3, 0.5, 0.8, 0.9, 1.0].choose(rng).unwrap(), deadline },
+    };
+    let per_second = *[0.0, 0.0, 0.0002, 0.002, 0.05].choose(rng).unwrap();
+    let goal = Goal::new(metric, per_second, *[0.0, 0.0, 0.0, 0.02, 0.5].choose(rng).unwrap()).unwrap();
+    let mut counts = vec![0; templates.len()];
+    (0..queries).for_each(|_| counts[rng.gen_range(0..templates.len())] += 1);
+    Case { catalog: Catalog::new(vm_types, templates, 0.0).unwrap(), goal, counts }
+}
+
+/// One VM type at the paper's prices, and templates `t000`, `t001`, ... of these latencies.
+pub fn one_type(seconds: impl IntoIterator<Item = f64>) -> Catalog {
+    let template = |(index, seconds): (usize, f64)| Template::new(&format!("t{index:03}"), vec![Some((seconds * 1e6) as i64)]);
+    Catalog::new(vec![VmType::new("medium", 0.052, 0.0008)], seconds.into_iter().enumerate().map(template).collect(), 0.0).unwrap()
+}
+
+pub fn paper_catalog() -> Catalog {
+    one_type((0..10).map(|index| (120.0 + f64::from(index) * 240.0 / 9.0).round()))
+}
+
+pub fn paper_goals() -> [Goal; 4] {
+    ["max 15 min", "per-query factor 3", "average 10 min", "percentile 0.9 within 10 min"].map(|metric| goal(&format!("{metric}, 0.01 per second")))
+}
+
+pub fn goal(text: &str) -> Goal {
+    text.parse().unwrap()
+}
+
+pub fn samples(samples: usize) -> Settings {
+    Settings { samples, ..Settings::default() }
+}
+
+pub fn model(catalog: &Catalog, goal: &Goal, settings: Settings) -> Model {
+    train(catalog, goal, settings, &Control::new(2)).unwrap().model
+}
+
+/// Checks that the plan holds each query once.
+pub fn plan(model: &Model, counts: &[u64], method: &str) -> Planned {
+    let control = Control::new(1);
+    let planner = Planner::new(model, &Workload::of_counts(counts), &control).unwrap();
+    let planned = planner.plan(method.parse().unwrap()).unwrap();
+    assert!(planned.plan.is_valid_for(planner.instance()), "{method} lost or invented a query");
+    planned
+}
+
+#[track_caller]
+pub fn assert_close(left: f64, right: f64, context: impl std::fmt::Debug) {
+    assert!((left - right).abs() <= 1e-7 * left.abs().max(right.abs()) + 1e-12, "{left} is not {right}: {context:?}");
+}

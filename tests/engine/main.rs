@@ -1,0 +1,9 @@
+//! Tests of the engine alone: `cargo test --no-default-features`.
+
+mod advice;
+mod cases;
+mod judge;
+mod learning;
+mod paper;
+mod readers;
+mod search;

@@ -1,0 +1,67 @@
+//! The readers of durations, goals and workloads.
+
+use wisedb::problem::duration::{format, parse};
+use wisedb::problem::{Class, Fault, Goal, SECOND, Workload};
+
+use crate::cases::{one_type, random_case};
+
+#[test]
+fn durations_in_every_style() {
+    for text in ["95", "95.0", "9.5e1", "95 s", "95s", "1 min 35 secs", "1M35S", "00:01:35", "01:35.0", "PT1M35S", "@ 1 min 35 secs", "95000 ms"] {
+        assert_eq!(parse(text), Ok(95 * SECOND), "{text}");
+    }
+    assert_eq!(parse("1 day 02:00:00"), parse("26 h"));
+    assert_eq!(parse("1:30"), parse("90 min"));
+    for text in ["", "NaN", "inf", "soon", "5 parsecs", "1:2:3:4", "1:99", "P1M", "5 min 3", "1,5"] {
+        assert!(parse(text).is_err(), "{text}");
+    }
+    for micros in [0, 1, 999, 250_000, SECOND, 61_000_001, 90_061 * SECOND, -1_500_000] {
+        assert_eq!(parse(&format(micros)), Ok(micros));
+    }
+}
+
+#[test]
+fn goals_read_back_from_their_text() {
+    for seed in 0..200 {
+        let goal = random_case(seed, 1).goal;
+        assert_eq!(goal.to_string().parse(), Ok(goal));
+    }
+    let awkward = r#"per-query factor 2 deadlines {"a, \"b\"} deadlines": "1 min"}, 0.5 per miss"#;
+    assert_eq!(awkward.parse::<Goal>().unwrap().to_string(), awkward);
+    for text in ["max", "max 0", "max 5 min, soft", "max 1, 1 per miss, 2 per miss", "percentile 2 within 1", "per-query factor NaN", "max 1, -1 per second"] {
+        assert!(text.parse::<Goal>().is_err(), "{text}");
+    }
+}
+
+#[test]
+fn an_unknown_query_counts_as_the_nearest_template_and_keeps_its_latency() {
+    let catalog = one_type([60.0, 120.0]);
+    let json = r#"[{"id": 8, "latency": "95 s", "owner": "x"}, {"id": 7, "template": "t000", "latency": null}]"#;
+    let workload = Workload::parse(json, &catalog, &mut ()).unwrap();
+    assert_eq!(workload.classes, [Class::of_template(0), Class { template: 1, own: Some((95 * SECOND, 0)) }]);
+    assert_eq!(workload.ids, Some(vec![vec![Some(7)], vec![Some(8)]]));
+    assert_eq!(workload.classes[1].latency(&catalog, 0), 95 * SECOND);
+}
+
+#[test]
+fn bad_workloads_name_the_offending_value() {
+    for (json, fault, named) in [
+        (r#"{"t000": 1.5}"#, Fault::Invalid, "1.5"),
+        (r#"{"t000": -1}"#, Fault::Invalid, "-1"),
+        (r#"{"t000": "3"}"#, Fault::Invalid, "\"3\""),
+        (r#"{"t000": 99999999999999999999999}"#, Fault::Limit, "limit"),
+        (r#"{"nope": 1}"#, Fault::Unknown, "nope"),
+        ("7", Fault::Invalid, "7"),
+        ("[[1, 2]]", Fault::Invalid, "[1, 2]"),
+        ("[{}]", Fault::Invalid, "entry 1"),
+        (r#"[{"latency": -4}]"#, Fault::Invalid, "-4 s"),
+        (r#"[{"latency": "NaN"}]"#, Fault::Invalid, "NaN"),
+        (r#"[{"latency": 1e999}]"#, Fault::Invalid, "1e999"),
+        (r#"[{"latency": 1, "vm_type": "huge"}]"#, Fault::Unknown, "huge"),
+        (r#"[{"latency": 1, "id": "a"}]"#, Fault::Invalid, "\"a\""),
+        (r#"[{"latency": 1, "id": 4}, {"latency": 1, "id": 4}]"#, Fault::Invalid, "id 4"),
+    ] {
+        let error = Workload::parse(json, &one_type([60.0]), &mut ()).unwrap_err();
+        assert!(error.fault == fault && error.message.contains(named) && !error.hint.is_empty(), "{json}: {error:?}");
+    }
+}
