@@ -14,6 +14,8 @@ pub mod batch;
 
 pub mod advise;
 
+pub mod online;
+
 #[cfg(feature = "pg")]
 #[allow(unsafe_code)]
 mod pg;

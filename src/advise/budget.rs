@@ -4,7 +4,9 @@ use super::tighten::scaled;
 use super::{plan_without_tree, responses};
 use crate::batch::refine::{Effort, SEARCHABLE, refine};
 use crate::problem::limits::{LONGEST_DURATION, check_amount};
-use crate::problem::{Catalog, Control, Error, Goal, Instance, Metric, Micros, Plan, Price, Result, Vm, Workload, price};
+use crate::problem::{
+    Catalog, Control, Error, Goal, Instance, Metric, Micros, Plan, Price, Result, Vm, Workload, price,
+};
 use crate::search::patterns::Tolerance;
 
 /// The search ends when its two deadlines are this close, as a ratio.
@@ -26,7 +28,13 @@ struct Search<'a> {
     control: &'a Control,
 }
 
-pub fn fit_budget(catalog: &Catalog, goal: &Goal, workload: &Workload, budget: f64, control: &Control) -> Result<Bought> {
+pub fn fit_budget(
+    catalog: &Catalog,
+    goal: &Goal,
+    workload: &Workload,
+    budget: f64,
+    control: &Control,
+) -> Result<Bought> {
     check_amount("budget", budget)?;
     if workload.queries() == 0 {
         return Err(Error::invalid("an empty workload meets any goal for nothing", "Give at least one query."));
@@ -34,9 +42,11 @@ pub fn fit_budget(catalog: &Catalog, goal: &Goal, workload: &Workload, budget: f
     let search = Search { catalog, goal: Goal::new(goal.metric.clone(), 0.0, 0.0)?, workload, budget, control };
     let instance = workload.instance(catalog, &search.goal)?;
     let deadlines = || catalog.templates.iter().map(|template| goal.deadline_of(template).max(1) as f64);
-    let slowest = |class| instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0);
+    let slowest =
+        |class| instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0);
     let all_on_one: f64 = instance.present().map(|class| slowest(class) as f64 * instance.counts[class] as f64).sum();
-    let loosest = (all_on_one / deadlines().fold(f64::MAX, f64::min)).min(LONGEST_DURATION as f64 / deadlines().fold(1.0, f64::max));
+    let loosest = (all_on_one / deadlines().fold(f64::MAX, f64::min))
+        .min(LONGEST_DURATION as f64 / deadlines().fold(1.0, f64::max));
 
     let (mut best, cost) = search.attempt(loosest)?;
     if cost > budget * (1.0 + 1e-9) {
@@ -45,7 +55,8 @@ pub fn fit_budget(catalog: &Catalog, goal: &Goal, workload: &Workload, budget: f
             "Raise the budget, or run fewer queries.",
         ));
     }
-    let fastest = |class| instance.types_running(class).min_by_key(|&vm_type| instance.alone(class, vm_type)).unwrap_or(0);
+    let fastest =
+        |class| instance.types_running(class).min_by_key(|&vm_type| instance.alone(class, vm_type)).unwrap_or(0);
     let alone = instance.present().map(|class| (Vm::holding(fastest(class), [class]), instance.counts[class]));
     let mut low = search.achieved(&instance, &Plan { vms: alone.collect() });
     let mut high = search.achieved(&instance, &best);
@@ -76,7 +87,9 @@ impl Search<'_> {
         let instance = self.workload.instance(self.catalog, &self.goal_at(multiple)?)?;
         let (mut best, bound) = plan_without_tree(&instance, Effort::Rough, self.control)?;
         // Planning the same goal again may stop anywhere within the tolerance.
-        let allowance = |cost: f64| cost + if instance.queries() > SEARCHABLE { Tolerance::CLOSE.gap(&instance, cost) } else { 0.0 };
+        let allowance = |cost: f64| {
+            cost + if instance.queries() > SEARCHABLE { Tolerance::CLOSE.gap(&instance, cost) } else { 0.0 }
+        };
         if bound <= self.budget && allowance(best.score.money) > self.budget {
             refine(&instance, &mut best, Effort::Best, self.control);
             self.control.check()?;
@@ -90,15 +103,23 @@ impl Search<'_> {
         let ratio = |response: Micros, deadline: Micros| response as f64 / deadline as f64;
         match self.goal.metric {
             Metric::Average { deadline } => ratio(responses::mean(instance, plan), deadline),
-            Metric::Percentile { fraction, deadline } => ratio(responses::percentile(instance, plan, fraction), deadline),
+            Metric::Percentile { fraction, deadline } => {
+                ratio(responses::percentile(instance, plan, fraction), deadline)
+            }
             Metric::Max { .. } | Metric::PerQuery { .. } => {
-                let deadline = |class: usize| self.goal.deadline_of(&self.catalog.templates[self.workload.classes[class].template]);
+                let deadline = |class: usize| {
+                    self.goal.deadline_of(&self.catalog.templates[self.workload.classes[class].template])
+                };
                 let runs = plan.vms.iter().flat_map(|(vm, _)| vm.timed(instance));
-                let worst = runs.map(|(run, start, latency)| ratio(start + latency * run.count as Micros, deadline(run.class).max(1)));
+                let worst = runs.map(|(run, start, latency)| {
+                    ratio(start + latency * run.count as Micros, deadline(run.class).max(1))
+                });
                 let worst = worst.fold(0.0, f64::max);
                 // A factor is rounded up, so that it reads well and its deadlines still hold.
                 match self.goal.metric {
-                    Metric::PerQuery { factor: Some(factor), .. } => (worst * factor * 1e4 - 1e-7).ceil().max(1.0) / 1e4 / factor,
+                    Metric::PerQuery { factor: Some(factor), .. } => {
+                        (worst * factor * 1e4 - 1e-7).ceil().max(1.0) / 1e4 / factor
+                    }
                     _ => worst,
                 }
             }

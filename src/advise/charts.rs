@@ -19,7 +19,11 @@ pub fn escape(text: &str) -> String {
 
 /// Escaped, and cut to `most` characters.
 fn label(text: &str, most: usize) -> String {
-    if text.chars().count() <= most { escape(text) } else { escape(&text.chars().take(most - 1).collect::<String>()) + "…" }
+    if text.chars().count() <= most {
+        escape(text)
+    } else {
+        escape(&text.chars().take(most - 1).collect::<String>()) + "…"
+    }
 }
 
 /// At least four significant digits, and at least cents.
@@ -48,7 +52,10 @@ fn text(out: &mut String, x: f64, y: f64, class: &str, escaped: &str) {
 }
 
 fn rect(out: &mut String, [x, y, width, height]: [f64; 4], attributes: &str, escaped_title: &str) {
-    _ = write!(out, r#"<rect x="{x:.2}" y="{y:.1}" width="{width:.2}" height="{height:.1}" {attributes}><title>{escaped_title}</title></rect>"#);
+    _ = write!(
+        out,
+        r#"<rect x="{x:.2}" y="{y:.1}" width="{width:.2}" height="{height:.1}" {attributes}><title>{escaped_title}</title></rect>"#
+    );
 }
 
 fn line(out: &mut String, [x1, y1, x2, y2]: [f64; 4], class: &str) {
@@ -84,7 +91,9 @@ pub fn gantt(instance: &Instance, plan: &Plan, classes: &[Legend], deadline: Opt
     let bottom = top + pitch * rows.len() as f64;
     let mut out = String::new();
 
-    let steps = [1, 1000, SECOND, MINUTE, HOUR, DAY, 1000 * DAY].into_iter().flat_map(|unit| [1, 2, 5, 10, 20, 50, 100, 200].map(|times| unit * times));
+    let steps = [1, 1000, SECOND, MINUTE, HOUR, DAY, 1000 * DAY]
+        .into_iter()
+        .flat_map(|unit| [1, 2, 5, 10, 20, 50, 100, 200].map(|times| unit * times));
     let is_round = |step: &Micros| [MINUTE, HOUR, DAY].iter().all(|unit| step < unit || step % unit == 0);
     let step = steps.filter(is_round).filter(|step| span / step < 9).min().unwrap_or(span);
     for tick in (0..=span / step).map(|index| index * step) {
@@ -93,7 +102,13 @@ pub fn gantt(instance: &Instance, plan: &Plan, classes: &[Legend], deadline: Opt
     }
     for (row, (vm, copies)) in rows.iter().enumerate() {
         let (y, height, vm_type) = (top + pitch * row as f64 + 2.0, pitch - 4.0, &instance.vm_types[vm.vm_type]);
-        text(&mut out, LABELS - 10.0, y + height / 2.0 + 4.0, "end", &format!("{} × {}", count(*copies), label(&vm_type.name, 18)));
+        text(
+            &mut out,
+            LABELS - 10.0,
+            y + height / 2.0 + 4.0,
+            "end",
+            &format!("{} × {}", count(*copies), label(&vm_type.name, 18)),
+        );
         if vm_type.boot_time > 0 {
             rect(&mut out, [x(0), y, x(vm_type.boot_time) - x(0), height], r#"class="boot""#, "booting");
         }
@@ -105,16 +120,24 @@ pub fn gantt(instance: &Instance, plan: &Plan, classes: &[Legend], deadline: Opt
             for (first, last, mark) in [(0, run.count - late, ""), (run.count - late, run.count, r#" class="late""#)] {
                 for from in (first..last).step_by(at_once as usize) {
                     let queries = at_once.min(last - from);
-                    let (begins, ends) = (start + latency * from as Micros, start + latency * (from + queries) as Micros);
+                    let (begins, ends) =
+                        (start + latency * from as Micros, start + latency * (from + queries) as Micros);
                     // Thousands of distinct slivers would only make the page heavy.
                     if x(ends) - drawn_to < 0.5 {
                         continue;
                     }
                     let left = if x(begins) - drawn_to < 1.0 { drawn_to } else { x(begins) };
                     drawn_to = x(ends);
-                    let name = if queries > 1 { format!("{} × {}", count(queries), class.name) } else { class.name.into() };
-                    let title = format!("{}: {} to {}", label(&name, 80), duration::format(begins), duration::format(ends));
-                    rect(&mut out, [left, y, drawn_to - left, height], &format!(r#"fill="{}"{mark}"#, colour(class.template)), &title);
+                    let name =
+                        if queries > 1 { format!("{} × {}", count(queries), class.name) } else { class.name.into() };
+                    let title =
+                        format!("{}: {} to {}", label(&name, 80), duration::format(begins), duration::format(ends));
+                    rect(
+                        &mut out,
+                        [left, y, drawn_to - left, height],
+                        &format!(r#"fill="{}"{mark}"#, colour(class.template)),
+                        &title,
+                    );
                     if drawn_to - left >= 7.0 * name.chars().count() as f64 + 6.0 {
                         text(&mut out, (left + drawn_to) / 2.0, y + height / 2.0 + 4.0, "middle", &escape(&name));
                     }
@@ -128,7 +151,11 @@ pub fn gantt(instance: &Instance, plan: &Plan, classes: &[Legend], deadline: Opt
     }
     let hidden = plan.vm_count() - rows.iter().map(|(_, copies)| copies).sum::<u64>();
     if hidden > 0 {
-        let note = format!("Not drawn: {} more VMs, in {} rarer patterns.", count(hidden), count((plan.vms.len() - rows.len()) as u64));
+        let note = format!(
+            "Not drawn: {} more VMs, in {} rarer patterns.",
+            count(hidden),
+            count((plan.vms.len() - rows.len()) as u64)
+        );
         text(&mut out, LABELS, bottom + 38.0, "faint", &note);
     }
     svg(bottom + if hidden > 0 { 46.0 } else { 24.0 }, "Which queries run on which VMs, over time", &out)
@@ -152,7 +179,12 @@ pub fn costs(bars: &[Bar], lower_bound: f64) -> String {
         let (y, mut x) = (26.0 + 26.0 * row as f64, LABELS);
         text(&mut out, LABELS - 10.0, y + 15.0, "end", bar.name);
         for (part, cost) in PARTS.iter().zip(bar.parts).filter(|(_, cost)| *cost > 0.0) {
-            rect(&mut out, [x, y, width(cost), 20.0], &format!(r#"class="{part}""#), &format!("{part}: {}", money(cost)));
+            rect(
+                &mut out,
+                [x, y, width(cost), 20.0],
+                &format!(r#"class="{part}""#),
+                &format!("{part}: {}", money(cost)),
+            );
             x += width(cost);
         }
         text(&mut out, x + 8.0, y + 15.0, "", &bar.note);
@@ -174,7 +206,8 @@ pub struct Point {
 /// Expects the points in order of looseness.
 pub fn curve(points: &[Point]) -> String {
     let scale = |of: fn(&Point) -> f64, from: f64, to: f64| {
-        let (low, high) = points.iter().map(of).fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+        let (low, high) =
+            points.iter().map(of).fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
         move |point: &Point| from + (to - from) * if high > low { (of(point) - low) / (high - low) } else { 0.5 }
     };
     let (x, y) = (scale(|point| point.looseness, LABELS - 60.0, WIDTH - 130.0), scale(|point| point.cost, 150.0, 30.0));

@@ -36,7 +36,8 @@ pub fn attribute(instance: &Instance, plan: &Plan) -> Vec<f64> {
     for (vm, copies) in &plan.vms {
         let (vm_type, end) = (&instance.vm_types[vm.vm_type], vm.end(instance));
         let per_micro = vm_type.bill(end) * *copies as f64 / (end - vm_type.boot_time) as f64;
-        vm.timed(instance).for_each(|(run, _, latency)| costs[run.class] += per_micro * latency as f64 * run.count as f64);
+        vm.timed(instance)
+            .for_each(|(run, _, latency)| costs[run.class] += per_micro * latency as f64 * run.count as f64);
     }
     let penalty = price(instance, plan).penalty / instance.queries() as f64;
     costs.iter().zip(&instance.counts).map(|(cost, &count)| cost / count.max(1) as f64 + penalty).collect()

@@ -13,7 +13,13 @@ use crate::problem::{Class, Control, Goal, Instance, Metric, Price, Result, Vm, 
 const MOST_KEYS: usize = 50;
 
 /// `strategies` are the other goals to show the workload's cost under.
-pub fn report(name: &str, model: &Model, workload: &Workload, strategies: &[Goal], control: &Control) -> Result<String> {
+pub fn report(
+    name: &str,
+    model: &Model,
+    workload: &Workload,
+    strategies: &[Goal],
+    control: &Control,
+) -> Result<String> {
     let planner = Planner::new(model, workload, control)?;
     let best = planner.plan(Method::Best)?;
     let bound = planner.lower_bound(&best)?;
@@ -49,7 +55,11 @@ fn as_ascii(page: &str) -> String {
 }
 
 fn figures(instance: &Instance, best: &Planned, bound: f64, classes: &[Legend]) -> String {
-    let late_on = |vm: &Vm| vm.timed(instance).map(|(run, start, latency)| overrun(start, latency, run.count, classes[run.class].deadline).0).sum::<u64>();
+    let late_on = |vm: &Vm| {
+        vm.timed(instance)
+            .map(|(run, start, latency)| overrun(start, latency, run.count, classes[run.class].deadline).0)
+            .sum::<u64>()
+    };
     let late: u64 = best.plan.vms.iter().map(|(vm, copies)| late_on(vm) * copies).sum();
     let above_bound = if bound > 0.0 { 100.0 * (best.price.total() / bound - 1.0) } else { 0.0 };
     let figures = [
@@ -61,7 +71,10 @@ fn figures(instance: &Instance, best: &Planned, bound: f64, classes: &[Legend]) 
         ("past the deadline", count(late)),
         ("goal", if best.price.goal_met() { "met" } else { "<span class=\"alert\">missed</span>" }.into()),
     ];
-    format!("<dl>{}</dl>\n", figures.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat())
+    format!(
+        "<dl>{}</dl>\n",
+        figures.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat()
+    )
 }
 
 fn key(attribute: &str, name: &str) -> String {
@@ -69,7 +82,8 @@ fn key(attribute: &str, name: &str) -> String {
 }
 
 fn plan_section(model: &Model, instance: &Instance, best: &Planned, classes: &[Legend]) -> String {
-    let deadline = classes.first().map(|class| class.deadline).filter(|_| !matches!(model.goal.metric, Metric::PerQuery { .. }));
+    let deadline =
+        classes.first().map(|class| class.deadline).filter(|_| !matches!(model.goal.metric, Metric::PerQuery { .. }));
     let mut templates: Vec<&Legend> = classes.iter().collect();
     templates.dedup_by_key(|class| class.template);
     let template_key = |class: &&Legend| {
@@ -84,7 +98,10 @@ fn plan_section(model: &Model, instance: &Instance, best: &Planned, classes: &[L
         keys += &key("class=\"boot\"", "booting");
     }
     keys += &key("class=\"late\"", "past the deadline");
-    format!("<h2>Plan</h2><p>Identical VMs share a row.</p>{}<p>{keys}</p>\n", charts::gantt(instance, &best.plan, classes, deadline))
+    format!(
+        "<h2>Plan</h2><p>Identical VMs share a row.</p>{}<p>{keys}</p>\n",
+        charts::gantt(instance, &best.plan, classes, deadline)
+    )
 }
 
 fn cost_section(planner: &Planner, best: Price, bound: f64) -> Result<String> {
@@ -95,7 +112,12 @@ fn cost_section(planner: &Planner, best: Price, bound: f64) -> Result<String> {
     let bar = |&(name, price): &(&'static str, Price)| Bar {
         name,
         parts: [price.rental - price.startup, price.startup, price.penalty],
-        note: format!("{} on {} VMs{}", money(price.total()), count(price.vms), if price.goal_met() { "" } else { ", goal missed" }),
+        note: format!(
+            "{} on {} VMs{}",
+            money(price.total()),
+            count(price.vms),
+            if price.goal_met() { "" } else { ", goal missed" }
+        ),
     };
     let bars: Vec<Bar> = prices.iter().map(bar).collect();
     let key = |(part, cost): (&&str, f64)| key(&format!("class=\"{part}\""), &format!("{part} {}", money(cost)));
@@ -103,7 +125,13 @@ fn cost_section(planner: &Planner, best: Price, bound: f64) -> Result<String> {
     Ok(format!("<h2>Cost</h2><p>The plan above is <b>best</b>: {keys}</p>{}\n", charts::costs(&bars, bound)))
 }
 
-fn curve_section(model: &Model, workload: &Workload, own: Price, strategies: &[Goal], control: &Control) -> Result<String> {
+fn curve_section(
+    model: &Model,
+    workload: &Workload,
+    own: Price,
+    strategies: &[Goal],
+    control: &Control,
+) -> Result<String> {
     if strategies.is_empty() {
         return Ok(String::new());
     }
@@ -119,5 +147,8 @@ fn curve_section(model: &Model, workload: &Workload, own: Price, strategies: &[G
     })?;
     let mut points = others.into_iter().chain([Ok(point(&model.goal, own.total()))]).collect::<Result<Vec<_>>>()?;
     points.sort_by(|a, b| a.looseness.total_cmp(&b.looseness));
-    Ok(format!("<h2>Cost against goal</h2><p>This workload under each recommended strategy.</p>{}\n", charts::curve(&points)))
+    Ok(format!(
+        "<h2>Cost against goal</h2><p>This workload under each recommended strategy.</p>{}\n",
+        charts::curve(&points)
+    ))
 }

@@ -102,20 +102,29 @@ impl<'a> Words<'a> {
                 let name = &self.model.catalog.vm_types[vm_type].name;
                 either(format!("the VM is {name}"), format!("the VM is not {name}"))
             }
-            Feature::Have(group) => either(format!("some {} is left", name(group)), format!("no {} is left", name(group))),
-            Feature::Fits(group) => either(format!("{} fits", name(group)), format!("no {} fits", name(group))),
-            Feature::Supports(group) => {
-                either(format!("the VM can run a waiting {}", name(group)), format!("the VM can run no waiting {}", name(group)))
+            Feature::Have(group) => {
+                either(format!("some {} is left", name(group)), format!("no {} is left", name(group)))
             }
+            Feature::Fits(group) => either(format!("{} fits", name(group)), format!("no {} fits", name(group))),
+            Feature::Supports(group) => either(
+                format!("the VM can run a waiting {}", name(group)),
+                format!("the VM can run no waiting {}", name(group)),
+            ),
             Feature::SpareAfter(group) if at_most < 0.0 => format!("no {} fits", name(group)),
             Feature::SpareAfter(group) if above < 0.0 && at_most == f32::MAX => format!("{} fits", name(group)),
-            Feature::SpareAfter(group) if above == f32::MIN => format!("no {} fits with over {} to spare", name(group), time(at_most)),
+            Feature::SpareAfter(group) if above == f32::MIN => {
+                format!("no {} fits with over {} to spare", name(group), time(at_most))
+            }
             Feature::SpareAfter(group) => format!("{} fits with {} to spare", name(group), span(&time)),
             Feature::ShareOf(group) => format!("{} is {} of the queries left", name(group), span(&percent)),
             Feature::ProportionOf(group) => format!("{} is {} of the VM's queries", name(group), span(&percent)),
             Feature::CostOf(group) if above >= IMPOSSIBLE / 4.0 => format!("no {} can be placed", name(group)),
-            Feature::CostOf(group) if above < 0.0 && at_most >= IMPOSSIBLE / 4.0 => format!("{} can be placed", name(group)),
-            Feature::CostOf(group) => format!("placing {} costs {}", name(group), span(&|cost| super::charts::money(cost.into()))),
+            Feature::CostOf(group) if above < 0.0 && at_most >= IMPOSSIBLE / 4.0 => {
+                format!("{} can be placed", name(group))
+            }
+            Feature::CostOf(group) => {
+                format!("placing {} costs {}", name(group), span(&|cost| super::charts::money(cost.into())))
+            }
         }
     }
 }

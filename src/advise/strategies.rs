@@ -58,7 +58,8 @@ fn assess(catalog: &Catalog, goal: &Goal, tighten: i32, control: &Control) -> Re
 /// Drops the stricter of the two closest neighbours, unless it is the user's, until `k` are left.
 fn prune(mut strategies: Vec<Strategy>, k: usize) -> Vec<Strategy> {
     while strategies.len() > k {
-        let distance = |&index: &usize| earth_movers(&strategies[index - 1].template_costs, &strategies[index].template_costs);
+        let distance =
+            |&index: &usize| earth_movers(&strategies[index - 1].template_costs, &strategies[index].template_costs);
         let Some(stricter) = (1..strategies.len()).min_by(|a, b| distance(a).total_cmp(&distance(b))) else { break };
         strategies.remove(if strategies[stricter].tighten == 0 { stricter - 1 } else { stricter });
     }

@@ -15,19 +15,27 @@ pub fn tightened(catalog: &Catalog, goal: &Goal, p: f64) -> Result<Goal> {
     }
     let instance = Workload::of_counts(&vec![1; catalog.templates.len()]).instance(catalog, goal)?;
     let mut earliest: Vec<Micros> = instance.present().map(|template| instance.earliest(template)).collect();
-    let between = |given: f64, strictest: f64| if given > strictest { strictest + (given - strictest) * (1.0 - p) } else { given * (1.0 - p.min(0.0)) };
+    let between = |given: f64, strictest: f64| {
+        if given > strictest { strictest + (given - strictest) * (1.0 - p) } else { given * (1.0 - p.min(0.0)) }
+    };
     let deadline = |given: Micros, strictest: Micros| duration::scale(1, between(given as f64, strictest as f64));
     let metric = match &goal.metric {
         Metric::PerQuery { factor, deadlines } => {
-            let by_factor = catalog.templates.iter().zip(&earliest).filter(|(template, _)| !deadlines.contains_key(&template.name));
-            let strictest = by_factor.map(|(template, &first)| first as f64 / template.fastest() as f64).fold(1.0, f64::max);
-            let own = |(name, &given): (&String, &Micros)| Ok((name.clone(), deadline(given, earliest[catalog.template(name)?])));
+            let by_factor =
+                catalog.templates.iter().zip(&earliest).filter(|(template, _)| !deadlines.contains_key(&template.name));
+            let strictest =
+                by_factor.map(|(template, &first)| first as f64 / template.fastest() as f64).fold(1.0, f64::max);
+            let own = |(name, &given): (&String, &Micros)| {
+                Ok((name.clone(), deadline(given, earliest[catalog.template(name)?])))
+            };
             Metric::PerQuery {
                 factor: factor.map(|factor| tidy(between(factor, strictest))),
                 deadlines: deadlines.iter().map(own).collect::<Result<_>>()?,
             }
         }
-        &Metric::Max { deadline: given } => Metric::Max { deadline: deadline(given, earliest.into_iter().max().unwrap_or(0)) },
+        &Metric::Max { deadline: given } => {
+            Metric::Max { deadline: deadline(given, earliest.into_iter().max().unwrap_or(0)) }
+        }
         &Metric::Average { deadline: given } => {
             Metric::Average { deadline: deadline(given, earliest.iter().sum::<Micros>() / earliest.len() as Micros) }
         }
@@ -46,7 +54,9 @@ pub fn scaled(goal: &Goal, by: f64) -> Result<Goal> {
     goal.with_metric(match &goal.metric {
         Metric::Max { deadline } => Metric::Max { deadline: scale(deadline) },
         Metric::Average { deadline } => Metric::Average { deadline: scale(deadline) },
-        Metric::Percentile { fraction, deadline } => Metric::Percentile { fraction: *fraction, deadline: scale(deadline) },
+        Metric::Percentile { fraction, deadline } => {
+            Metric::Percentile { fraction: *fraction, deadline: scale(deadline) }
+        }
         Metric::PerQuery { factor, deadlines } => Metric::PerQuery {
             factor: factor.map(|factor| tidy(factor * by)),
             deadlines: deadlines.iter().map(|(name, deadline)| (name.clone(), scale(deadline))).collect(),

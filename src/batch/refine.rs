@@ -11,6 +11,8 @@ pub const SEARCHABLE: u64 = 40;
 
 #[derive(Clone, Copy)]
 pub enum Effort {
+    /// A few milliseconds, while queries wait to be placed.
+    Quick,
     /// For comparing goals, where a fraction of a percent does not matter.
     Rough,
     Best,
@@ -21,12 +23,15 @@ pub enum Effort {
 pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control: &Control) -> f64 {
     let usual_steps = 150_000 * (instance.classes().clamp(10, 50) as u64).pow(2);
     let (tolerance, steps) = match effort {
+        Effort::Quick => (Tolerance::ROUGH, 2_000_000),
         Effort::Rough => (Tolerance::ROUGH, usual_steps / 4),
         Effort::Best => (Tolerance::CLOSE, usual_steps),
         Effort::Exact => (Tolerance::EXACT, 500_000_000),
     };
     let (queries, mut meter) = (instance.queries(), control.meter(steps));
-    let proves = |best: &mut Incumbent, meter: &mut Meter, steps| meter.within(steps, |meter| astar::search(instance, best, None, meter)).proved;
+    let proves = |best: &mut Incumbent, meter: &mut Meter, steps| {
+        meter.within(steps, |meter| astar::search(instance, best, None, meter)).proved
+    };
     if queries <= SMALL && proves(best, &mut meter, 1_000_000) {
         return best.score.money;
     }

@@ -116,7 +116,7 @@ pub struct State<'a> {
     pub held: u64,
     pub left: u64,
     pub rented: Vec<u64>,
-    clock: Micros,
+    pub clock: Micros,
     backlog: Micros,
     pools: Vec<Vec<Run>>,
     heads: Vec<Head>,
@@ -217,7 +217,7 @@ impl<'a> State<'a> {
     }
 
     /// Negative if the group's next query would put the goal behind its pace.
-    fn spare(&self, group: usize) -> Micros {
+    pub fn spare(&self, group: usize) -> Micros {
         let head = &self.heads[group];
         head.steady + self.pace.saved() - self.clock - head.latency
     }

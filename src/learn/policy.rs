@@ -8,7 +8,7 @@
 use super::features::{Grouped, State};
 use super::tree::{Action, Tree};
 use crate::problem::plan::Folder;
-use crate::problem::{Control, Plan, Vm};
+use crate::problem::{Control, Micros, Plan, Vm};
 use crate::search::overflow;
 
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +21,19 @@ pub struct Decision {
 }
 
 /// A cancelled walk returns an incomplete plan.
-pub fn walk(tree: &Tree, grouped: &Grouped, control: &Control, mut observe: impl FnMut(Decision)) -> Plan {
+pub fn walk(tree: &Tree, grouped: &Grouped, control: &Control, observe: impl FnMut(Decision)) -> Plan {
+    walk_onto(tree, grouped, control, |_, _| None, observe)
+}
+
+/// As [`walk`], where some VMs are rented already. Given a type and the latest useful time, `reuse`
+/// may answer with when such a VM is free, and that VM stands in for a new one.
+pub fn walk_onto(
+    tree: &Tree,
+    grouped: &Grouped,
+    control: &Control,
+    mut reuse: impl FnMut(usize, Micros) -> Option<Micros>,
+    mut observe: impl FnMut(Decision),
+) -> Plan {
     let mut state = State::new(grouped);
     let (mut vm, mut folder) = (Vm::new(0), Folder::default());
     let mut capped_out = vec![0; grouped.instance.classes()];
@@ -42,6 +54,9 @@ pub fn walk(tree: &Tree, grouped: &Grouped, control: &Control, mut observe: impl
                 vm.queue.clear();
                 (vm.vm_type, opener) = (vm_type, group);
                 state.rent(vm_type);
+                if let Some(free_at) = reuse(vm_type, state.clock + state.spare(group)) {
+                    state.clock = free_at;
+                }
                 None
             }
         };

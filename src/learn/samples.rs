@@ -6,7 +6,7 @@ use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
 
 use super::features::Grouped;
-use super::model::{from_json, to_json};
+use super::model::{Model, from_json, to_json};
 use crate::problem::groups::Groups;
 use crate::problem::limits::{SAMPLE_SIZE, SAMPLES};
 use crate::problem::{Catalog, Class, Error, Goal, Instance, Plan, Result, Vm, Workload};
@@ -33,7 +33,7 @@ pub fn random(seed: i64, purpose: Purpose, index: usize) -> ChaCha8Rng {
 pub struct Sampler<'a> {
     pub catalog: &'a Catalog,
     pub group_of: Vec<usize>,
-    classes: Vec<Class>,
+    pub classes: Vec<Class>,
 }
 
 impl<'a> Sampler<'a> {
@@ -110,7 +110,9 @@ impl Samples {
         )
     }
 
-    pub fn load(json: &str, sampler: &Sampler, goal: &Goal) -> Result<Self> {
+    /// Reads the first `most`.
+    pub fn load(json: &str, model: &Model, most: usize) -> Result<Self> {
+        let (sampler, goal) = (Sampler::with_groups(&model.catalog, model.group_of.clone()), &model.goal);
         let stored: Vec<StoredSample> = from_json("samples", json)?;
         let sample = |StoredSample(proved, vms): StoredSample| {
             let vm = |numbers: &Vec<usize>| {
@@ -125,7 +127,7 @@ impl Samples {
             ((1..=SAMPLE_SIZE.most).contains(&instance.queries()) && plan.is_valid_for(&instance))
                 .then_some(Sample { plan, proved })
         };
-        let samples: Option<Vec<Sample>> = stored.into_iter().map(sample).collect();
+        let samples: Option<Vec<Sample>> = stored.into_iter().take(most).map(sample).collect();
         let samples = samples.filter(|samples| (1..=SAMPLES.most).contains(&(samples.len() as u64)));
         samples.map(Self).ok_or_else(|| Error::damaged("its samples are not valid plans"))
     }

@@ -7,7 +7,9 @@ use super::samples::{Purpose, Sample, Sampler, random};
 use super::tree::Tree;
 use super::tune::{Trial, tune};
 use super::{Model, Samples, Settings};
-use crate::problem::{Catalog, Control, Error, Goal, Instance, Metric, Penalty, Plan, Result, Score, Target, VmType, limits, price};
+use crate::problem::{
+    Catalog, Control, Error, Goal, Instance, Metric, Penalty, Plan, Result, Score, Target, VmType, limits, price,
+};
 use crate::search::patterns::{self, Tolerance};
 use crate::search::{Incumbent, first_fit, small};
 
@@ -151,8 +153,7 @@ impl Learner<'_> {
     /// that do. Caps are left to the walk.
     fn at_scale(&self, counts: Vec<u64>) -> Instance {
         let mut instance = self.sampler.instance(self.goal, counts);
-        instance.vm_types =
-            instance.vm_types.iter().map(|vm| VmType { max_vms: None, ..vm.clone() }).collect();
+        instance.vm_types = instance.vm_types.iter().map(|vm| VmType { max_vms: None, ..vm.clone() }).collect();
         if matches!(instance.target, Target::Each { .. }) { instance } else { instance.with_penalty(Penalty::HARD) }
     }
 
@@ -178,12 +179,7 @@ impl Learner<'_> {
                 self.at_scale(self.large_counts(Purpose::Scale, index, [200, 100, 25][index % 3], queries_a_vm));
             let mut best = Incumbent::new(&instance, first_fit::start(&instance));
             let steps = 30_000 * (instance.classes().pow(2) as u64).max(30);
-            patterns::solve(
-                &instance,
-                &mut best,
-                Tolerance::ROUGH,
-                &mut self.control.meter(steps),
-            );
+            patterns::solve(&instance, &mut best, Tolerance::ROUGH, &mut self.control.meter(steps));
             self.control.advance();
             Rows::of(&instance, &best.plan, features, (instance.queries() as usize).div_ceil(1000))
         })

@@ -5,8 +5,8 @@ use super::compute::compute;
 use super::datum::{Text, interval};
 use super::models::shift_into;
 use super::plans::{Request, names};
-use super::store::{self, Destination};
 use super::spi;
+use super::store::{self, Destination};
 use crate::advise::strategies::Strategy;
 use crate::advise::{budget, report as page, rules, strategies};
 use crate::batch::Planner;
@@ -64,7 +64,13 @@ fn store_strategy(parent: &str, model: &Model, strategy: &Strategy) -> Result<St
         }
     }
     let origin = Some(parent.to_string());
-    let destination = Destination { name, replace: true, scope: store::load_scope(parent)?, shifted_from: origin.clone(), strategy_of: origin };
+    let destination = Destination {
+        name,
+        replace: true,
+        scope: store::load_scope(parent)?,
+        shifted_from: origin.clone(),
+        strategy_of: origin,
+    };
     shift_into(parent, model.clone(), strategy.goal.clone(), &destination).map(|_| destination.name)
 }
 
@@ -76,8 +82,15 @@ fn estimate_cost(call: &mut Call) -> Result<()> {
 
 fn fit_budget(call: &mut Call) -> Result<()> {
     let (request, money) = (Request::read(call)?, call.arg(2, "budget")?);
-    let bought = compute(move |control| budget::fit_budget(&request.model.catalog, &request.model.goal, &request.workload, money, control))?;
-    call.rows().put(&[&bought.goal.to_string(), &bought.price.total(), &(bought.price.vms as i64), &interval(bought.price.makespan)]);
+    let bought = compute(move |control| {
+        budget::fit_budget(&request.model.catalog, &request.model.goal, &request.workload, money, control)
+    })?;
+    call.rows().put(&[
+        &bought.goal.to_string(),
+        &bought.price.total(),
+        &(bought.price.vms as i64),
+        &interval(bought.price.makespan),
+    ]);
     Ok(())
 }
 
@@ -125,6 +138,8 @@ fn report(call: &mut Call) -> Result<()> {
     );
     let mut goals = goals.into_iter().map(|mut row| row.take::<String>().parse()).collect::<Result<Vec<Goal>>>()?;
     goals.retain(|goal| goal.metric.kind() == request.model.goal.metric.kind());
-    call.returns(compute(move |control| page::report(&request.name, &request.model, &request.workload, &goals, control))?);
+    call.returns(compute(move |control| {
+        page::report(&request.name, &request.model, &request.workload, &goals, control)
+    })?);
     Ok(())
 }

@@ -71,7 +71,11 @@ impl Call {
             }
         };
         T::from_sql(value).ok_or_else(|| {
-            Error::new(Fault::Missing, format!("{name} must not be NULL"), "Give it a value, or leave it out if it has a default.")
+            Error::new(
+                Fault::Missing,
+                format!("{name} must not be NULL"),
+                "Give it a value, or leave it out if it has a default.",
+            )
         })
     }
 
@@ -86,16 +90,21 @@ impl Call {
         // SAFETY: the result is checked to accept a tuplestore, which is made in the query's context.
         unsafe {
             let result = (*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            assert!(!result.is_null() && (*result).allowedModes & pg_sys::SetFunctionReturnMode::SFRM_Materialize as i32 != 0);
-            let previous = pg_sys::MemoryContextSwitchTo((*(*result).econtext).ecxt_per_query_memory);
+            assert!(
+                !result.is_null()
+                    && (*result).allowedModes & pg_sys::SetFunctionReturnMode::SFRM_Materialize as i32 != 0
+            );
             let mut description = std::ptr::null_mut();
             pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &mut description);
+            let previous = pg_sys::MemoryContextSwitchTo((*(*result).econtext).ecxt_per_query_memory);
+            let description = pg_sys::CreateTupleDescCopy(description);
             let is_random = (*result).allowedModes & pg_sys::SetFunctionReturnMode::SFRM_Materialize_Random as i32 != 0;
             let store = pg_sys::tuplestore_begin_heap(is_random, false, pg_sys::work_mem);
             pg_sys::MemoryContextSwitchTo(previous);
             (*result).returnMode = pg_sys::SetFunctionReturnMode::SFRM_Materialize;
             ((*result).setResult, (*result).setDesc) = (store, description);
-            let oids = (1..=(*description).natts).map(|column| pg_sys::getBaseType(pg_sys::SPI_gettypeid(description, column)));
+            let oids = (1..=(*description).natts)
+                .map(|column| pg_sys::getBaseType(pg_sys::SPI_gettypeid(description, column)));
             Rows { store, description, oids: oids.collect(), datums: Vec::new(), nulls: Vec::new() }
         }
     }
@@ -124,6 +133,13 @@ impl Rows {
             self.nulls.push(datum.is_none());
         }
         // SAFETY: there is a value of the declared type for every column, and the store copies them.
-        unsafe { pg_sys::tuplestore_putvalues(self.store, self.description, self.datums.as_mut_ptr(), self.nulls.as_mut_ptr()) };
+        unsafe {
+            pg_sys::tuplestore_putvalues(
+                self.store,
+                self.description,
+                self.datums.as_mut_ptr(),
+                self.nulls.as_mut_ptr(),
+            )
+        };
     }
 }

@@ -31,7 +31,11 @@ pub fn spawn<T: Send + 'static>(task: impl FnOnce() -> T + Send + 'static) -> Re
         spawned
     };
     spawned.map_err(|error| {
-        Error::new(Fault::Memory, format!("could not start a thread: {error}"), "Check the server's limits on memory and processes.")
+        Error::new(
+            Fault::Memory,
+            format!("could not start a thread: {error}"),
+            "Check the server's limits on memory and processes.",
+        )
     })
 }
 
@@ -60,7 +64,9 @@ pub fn compute<T: Send + 'static>(task: impl FnOnce(&Control) -> Result<T> + Sen
 }
 
 fn failure(panic: Option<Box<dyn std::any::Any + Send>>) -> Error {
-    let text = panic.as_ref().and_then(|panic| panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied()));
+    let text = panic
+        .as_ref()
+        .and_then(|panic| panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied()));
     Error::new(
         Fault::Bug,
         format!("the planner failed: {}", text.unwrap_or("no reason given")),

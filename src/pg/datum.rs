@@ -42,6 +42,11 @@ pub fn interval(micros: Micros) -> Interval {
 #[derive(Clone, Copy)]
 pub struct Time(pub Micros);
 
+pub fn now() -> Micros {
+    // SAFETY: only reads the clock.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
 pub trait Typed {
     const OID: Oid;
 }
@@ -161,11 +166,14 @@ impl Value {
                 pg_sys::INT8OID | pg_sys::TIMESTAMPTZOID => Self::Int(datum.value() as i64),
                 pg_sys::FLOAT8OID => Self::Float(f64::from_bits(datum.value() as u64)),
                 pg_sys::INTERVALOID => {
-                    let pg_sys::Interval { time, day, month } = datum.cast_mut_ptr::<pg_sys::Interval>().read_unaligned();
+                    let pg_sys::Interval { time, day, month } =
+                        datum.cast_mut_ptr::<pg_sys::Interval>().read_unaligned();
                     let micros = i128::from(time) + i128::from(DAY) * (i128::from(day) + 30 * i128::from(month));
                     Self::Int(micros.clamp((-NEVER).into(), NEVER.into()) as i64)
                 }
-                pg_sys::BYTEAOID => Self::Bytes(pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr())).to_vec()),
+                pg_sys::BYTEAOID => {
+                    Self::Bytes(pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr())).to_vec())
+                }
                 _ => {
                     let (mut output, mut is_varlena) = (Oid::INVALID, false);
                     pg_sys::getTypeOutputInfo(oid, &mut output, &mut is_varlena);

@@ -11,12 +11,15 @@ mod models;
 mod plans;
 mod schema;
 mod settings;
+mod simulation;
 mod spi;
 mod store;
+mod worker;
 
 use pgrx::pg_guard;
 
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
+    worker::register_launcher();
 }

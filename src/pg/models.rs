@@ -9,7 +9,6 @@ use super::store::{self, Destination, Scope};
 use super::{messages, spi};
 use crate::advise::estimate::Costs;
 use crate::advise::tighten::tightened;
-use crate::learn::samples::Sampler;
 use crate::learn::{self, Model, Samples, Settings, Trained};
 use crate::problem::error::quoted;
 use crate::problem::{Catalog, Control, Error, Goal, Result, Workload};
@@ -18,7 +17,8 @@ export!(train as "wisedb_train", retrain as "wisedb_retrain", shift as "wisedb_s
 
 fn train(call: &mut Call) -> Result<()> {
     let scope = Scope { templates: call.arg(2, "templates")?, vm_types: call.arg(3, "vm_types")? };
-    let destination = Destination { name: call.arg(0, "model")?, replace: call.arg(7, "replace")?, scope, ..Default::default() };
+    let destination =
+        Destination { name: call.arg(0, "model")?, replace: call.arg(7, "replace")?, scope, ..Default::default() };
     let goal = call.arg::<String>(1, "goal")?.parse()?;
     let settings = Settings::new(call.arg(4, "samples")?, call.arg(5, "sample_size")?, call.arg(6, "seed")?)?;
     let catalog = store::read_catalog(&destination.scope, call.arg(8, "headroom")?)?;
@@ -29,12 +29,20 @@ fn retrain(call: &mut Call) -> Result<()> {
     let name: String = call.arg(0, "model")?;
     let (Model { catalog, goal, settings, .. }, scope) = (store::load(&name)?, store::load_scope(&name)?);
     let catalog = store::read_catalog(&scope, catalog.headroom)?;
-    let mut origin = spi::read("SELECT shifted_from, strategy_of FROM wisedb.models WHERE name = $1", &[&name]).remove(0);
-    let destination = Destination { name, replace: true, scope, shifted_from: origin.take(), strategy_of: origin.take() };
+    let mut origin =
+        spi::read("SELECT shifted_from, strategy_of FROM wisedb.models WHERE name = $1", &[&name]).remove(0);
+    let destination =
+        Destination { name, replace: true, scope, shifted_from: origin.take(), strategy_of: origin.take() };
     train_into(call, &destination, catalog, goal, settings)
 }
 
-fn train_into(call: &mut Call, destination: &Destination, catalog: Catalog, goal: Goal, settings: Settings) -> Result<()> {
+fn train_into(
+    call: &mut Call,
+    destination: &Destination,
+    catalog: Catalog,
+    goal: Goal,
+    settings: Settings,
+) -> Result<()> {
     destination.check()?;
     goal.check_against(&catalog)?;
     messages::notice(&format!(
@@ -76,12 +84,14 @@ pub fn shift_into(name: &str, model: Model, goal: Goal, destination: &Destinatio
     destination.check()?;
     let (name, samples) = (name.to_string(), store::load_samples(name)?);
     build(destination, move |control| {
-        let sampler = Sampler::with_groups(&model.catalog, model.group_of.clone());
-        learn::shift(&model, &Samples::load(&samples, &sampler, &model.goal).map_err(store::about(&name))?, &goal, control)
+        learn::shift(&model, &Samples::load(&samples, &model, usize::MAX).map_err(store::about(&name))?, &goal, control)
     })
 }
 
-fn build(destination: &Destination, learn: impl FnOnce(&Control) -> Result<Trained> + Send + 'static) -> Result<Trained> {
+fn build(
+    destination: &Destination,
+    learn: impl FnOnce(&Control) -> Result<Trained> + Send + 'static,
+) -> Result<Trained> {
     let (trained, costs) = compute(move |control| {
         let trained = learn(control)?;
         Costs::measure(&trained.model.catalog, &trained.model.goal, control).map(|costs| (trained, costs))

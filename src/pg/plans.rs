@@ -20,6 +20,7 @@ pub struct Request {
     pub workload: Workload,
 }
 
+#[derive(Default)]
 pub struct Backend;
 
 impl Host for Backend {
@@ -70,7 +71,8 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
     }
     let reason = match (&instance.target, &instance.reachable) {
         (Target::Each { deadlines }, _) => {
-            let worst = instance.present().max_by_key(|&class| instance.earliest(class) - deadlines[class]).unwrap_or(0);
+            let worst =
+                instance.present().max_by_key(|&class| instance.earliest(class) - deadlines[class]).unwrap_or(0);
             format!(
                 "a query of template {} takes {} against a deadline of {}",
                 quoted(&model.catalog.templates[workload.classes[worst].template].name),
@@ -103,7 +105,10 @@ fn explain_miss(instance: &Instance, planned: &Planned) {
 
 /// The names of a catalog's VM types and templates, ready for result rows.
 pub fn names(catalog: &Catalog) -> (Vec<Text>, Vec<Text>) {
-    (catalog.vm_types.iter().map(|vm| Text::new(&vm.name)).collect(), catalog.templates.iter().map(|template| Text::new(&template.name)).collect())
+    (
+        catalog.vm_types.iter().map(|vm| Text::new(&vm.name)).collect(),
+        catalog.templates.iter().map(|template| Text::new(&template.name)).collect(),
+    )
 }
 
 pub fn method_argument(call: &Call) -> Result<Method> {
@@ -118,7 +123,16 @@ fn schedule(call: &mut Call) -> Result<()> {
     batch::rows(&model.catalog, &model.goal, workload, &instance, &planned.plan, |row| {
         let template = &templates[workload.classes[row.class].template];
         let (start, finish) = (interval(row.start), interval(row.finish));
-        rows.put(&[&(row.vm as i32), &vm_types[row.vm_type], &(row.seq as i32), &row.id, template, &start, &finish, &row.late]);
+        rows.put(&[
+            &(row.vm as i32),
+            &vm_types[row.vm_type],
+            &(row.seq as i32),
+            &row.id,
+            template,
+            &start,
+            &finish,
+            &row.late,
+        ]);
     });
     Ok(())
 }

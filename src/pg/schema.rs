@@ -3,3 +3,6 @@
 pgrx::extension_sql_file!("../../sql/install/10_goals.sql", name = "goals", bootstrap);
 pgrx::extension_sql_file!("../../sql/install/20_tables.sql", name = "tables", requires = ["goals"]);
 pgrx::extension_sql_file!("../../sql/install/30_batch.sql", name = "batch", requires = ["tables"]);
+pgrx::extension_sql_file!("../../sql/install/40_queue.sql", name = "queue", requires = ["batch"]);
+pgrx::extension_sql_file!("../../sql/install/50_fleet.sql", name = "fleet", requires = ["queue"]);
+pgrx::extension_sql_file!("../../sql/install/55_watching.sql", name = "watching", requires = ["fleet"]);

@@ -4,24 +4,97 @@ use std::ffi::CStr;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
+use crate::online::Options;
+use crate::problem::SECOND;
+
 static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
+static LEASE: GucSetting<i32> = GucSetting::<i32>::new(30_000);
+static MAX_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(3);
+static RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * 86_400);
+static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new(300_000);
+static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(100);
+static GOAL_WINDOW: GucSetting<i32> = GucSetting::<i32>::new(1000);
+static PATIENCE: GucSetting<f64> = GucSetting::<f64>::new(0.9);
 
 pub fn define() {
-    let integer = |name: &'static CStr, what: &'static CStr, setting, (least, most), context, flags| {
+    use GucContext::{Suset, Userset};
+    let (plain, millis, seconds) = (GucFlags::empty, || GucFlags::UNIT_MS, || GucFlags::UNIT_S);
+    let integer = |name: &'static CStr, setting, (least, most), context, flags, what: &'static CStr| {
         GucRegistry::define_int_guc(name, what, c"", setting, least, most, context, flags);
     };
     integer(
         c"wisedb.max_threads",
-        c"Most threads that one call may compute on; 0 means one for each core.",
         &MAX_THREADS,
         (0, 256),
-        GucContext::Userset,
-        GucFlags::default(),
+        Userset,
+        plain(),
+        c"Most threads for one call; 0 is one for each core.",
     );
+    integer(
+        c"wisedb.lease",
+        &LEASE,
+        (100, i32::MAX),
+        Suset,
+        millis(),
+        c"How long a VM may be silent before it is lost.",
+    );
+    integer(
+        c"wisedb.max_attempts",
+        &MAX_ATTEMPTS,
+        (1, 1000),
+        Suset,
+        plain(),
+        c"How often a query may be started before it fails.",
+    );
+    integer(
+        c"wisedb.retention",
+        &RETENTION,
+        (-1, i32::MAX),
+        Suset,
+        seconds(),
+        c"How long finished rows are kept; -1 is for ever.",
+    );
+    integer(
+        c"wisedb.boot_timeout",
+        &BOOT_TIMEOUT,
+        (100, i32::MAX),
+        Suset,
+        millis(),
+        c"How long past its boot time a VM is waited for.",
+    );
+    integer(
+        c"wisedb.max_booting_vms",
+        &MAX_BOOTING_VMS,
+        (1, 1_000_000),
+        Suset,
+        plain(),
+        c"Most VMs of a model and type that may be booting, unless more are ready.",
+    );
+    integer(
+        c"wisedb.goal_window",
+        &GOAL_WINDOW,
+        (1, 100_000),
+        Userset,
+        plain(),
+        c"How many finished queries a goal is judged on online.",
+    );
+    let what = c"The share of its queries' slack that a new VM may be put off by; 0 requests VMs at once.";
+    GucRegistry::define_float_guc(c"wisedb.patience", what, c"", &PATIENCE, 0.0, 1.0, Userset, plain());
+}
+
+pub fn online() -> Options {
+    Options {
+        refines: true,
+        patience: PATIENCE.get(),
+        goal_window: GOAL_WINDOW.get() as usize,
+        most_booting: MAX_BOOTING_VMS.get() as u64,
+        boot_timeout: i64::from(BOOT_TIMEOUT.get()) * SECOND / 1000,
+    }
 }
 
 pub fn threads() -> usize {
-    static CORES: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    static CORES: std::sync::LazyLock<usize> =
+        std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     match MAX_THREADS.get() {
         0 => *CORES,
         most => (most as usize).min(*CORES),

@@ -23,17 +23,12 @@ impl Row {
 
 /// Runs a query on the calling statement's snapshot; works on a standby.
 pub fn read(sql: &'static str, arguments: &[&dyn ToSql]) -> Vec<Row> {
-    execute(Sql::Kept(sql), arguments, true)
+    execute(sql, arguments, true)
 }
 
 /// Runs a statement that may write, and sees this transaction's earlier writes.
 pub fn run(sql: &'static str, arguments: &[&dyn ToSql]) -> Vec<Row> {
-    execute(Sql::Kept(sql), arguments, false)
-}
-
-/// As [`run`], but planned afresh for these arguments.
-pub fn run_once(sql: &str, arguments: &[&dyn ToSql]) -> Vec<Row> {
-    execute(Sql::Once(sql), arguments, false)
+    execute(sql, arguments, false)
 }
 
 /// The first column of the first row.
@@ -41,29 +36,21 @@ pub fn first<T: FromSql>(mut rows: Vec<Row>) -> Option<T> {
     rows.first_mut().map(Row::take)
 }
 
-enum Sql<'a> {
-    Kept(&'static str),
-    Once(&'a str),
-}
-
-fn execute(sql: Sql, arguments: &[&dyn ToSql], is_read_only: bool) -> Vec<Row> {
+fn execute(sql: &'static str, arguments: &[&dyn ToSql], is_read_only: bool) -> Vec<Row> {
     // SAFETY: arguments are made and results copied between connecting and finishing, so all that
     // is allocated is freed there. After an error, the abort of the transaction does the same.
     unsafe {
         pg_sys::SPI_connect();
-        let mut oids: Vec<Oid> = arguments.iter().map(|argument| argument.oid()).collect();
-        let mut prepare = |sql: &str| pg_sys::SPI_prepare(to_server(sql).as_ptr(), oids.len() as i32, oids.as_mut_ptr());
-        let plan = match sql {
-            Sql::Once(sql) => prepare(sql),
-            Sql::Kept(sql) => PLANS.with_borrow(|plans| plans.get(sql).copied()).unwrap_or_else(|| {
-                let plan = prepare(sql);
-                pg_sys::SPI_keepplan(plan);
-                PLANS.with_borrow_mut(|plans| plans.insert(sql, plan));
-                plan
-            }),
-        };
+        let plan = PLANS.with_borrow(|plans| plans.get(sql).copied()).unwrap_or_else(|| {
+            let mut oids: Vec<Oid> = arguments.iter().map(|argument| argument.oid()).collect();
+            let plan = pg_sys::SPI_prepare(to_server(sql).as_ptr(), oids.len() as i32, oids.as_mut_ptr());
+            pg_sys::SPI_keepplan(plan);
+            PLANS.with_borrow_mut(|plans| plans.insert(sql, plan));
+            plan
+        });
         let (mut values, nulls) = datums(arguments.iter().copied());
-        let nulls: Vec<std::ffi::c_char> = nulls.iter().map(|&is_null| if is_null { b'n' } else { b' ' } as _).collect();
+        let nulls: Vec<std::ffi::c_char> =
+            nulls.iter().map(|&is_null| if is_null { b'n' } else { b' ' } as _).collect();
         let status = pg_sys::SPI_execute_plan(plan, values.as_mut_ptr(), nulls.as_ptr(), is_read_only, 0);
         assert!(status > 0, "SPI refused a statement with status {status}");
         let table = pg_sys::SPI_tuptable;
@@ -79,11 +66,18 @@ unsafe fn copy_rows(table: &pg_sys::SPITupleTable) -> Vec<Row> {
     // SAFETY: tuples and columns are taken within the table's own counts, with its own types.
     unsafe {
         let columns = (*table.tupdesc).natts;
-        let oids: Vec<Oid> = (1..=columns).map(|column| pg_sys::getBaseType(pg_sys::SPI_gettypeid(table.tupdesc, column))).collect();
+        let oids: Vec<Oid> =
+            (1..=columns).map(|column| pg_sys::getBaseType(pg_sys::SPI_gettypeid(table.tupdesc, column))).collect();
         let (mut datums, mut nulls) = (vec![pg_sys::Datum::null(); oids.len()], vec![true; oids.len()]);
         let row = |index: u64| {
-            pg_sys::heap_deform_tuple(*table.vals.add(index as usize), table.tupdesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            let value = |column: usize| if nulls[column] { Value::Null } else { Value::read(datums[column], oids[column]) };
+            pg_sys::heap_deform_tuple(
+                *table.vals.add(index as usize),
+                table.tupdesc,
+                datums.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+            let value =
+                |column: usize| if nulls[column] { Value::Null } else { Value::read(datums[column], oids[column]) };
             Row((0..oids.len()).map(value).collect::<Vec<_>>().into_iter())
         };
         (0..table.numvals).map(row).collect()

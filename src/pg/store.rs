@@ -5,7 +5,8 @@ use rustc_hash::FxHashMap;
 use super::spi;
 use crate::advise::estimate::Costs;
 use crate::learn::model::Stored;
-use crate::learn::{Model, Trained};
+use crate::learn::{Model, Samples, Trained};
+use crate::online::waits;
 use crate::problem::error::quoted;
 use crate::problem::limits::{TEMPLATES, VM_TYPES};
 use crate::problem::{Catalog, Error, Fault, Result, Template, VmType};
@@ -28,7 +29,11 @@ pub fn read_catalog(scope: &Scope, headroom: f64) -> Result<Catalog> {
     if let Some(mut row) = unknown.into_iter().next() {
         let (what, name, table): (String, Option<String>, String) = (row.take(), row.take(), row.take());
         let name = name.map_or("NULL".into(), |name| quoted(&name));
-        return Err(Error::new(Fault::Unknown, format!("{what} {name} does not exist"), format!("See wisedb.{table} for the names.")));
+        return Err(Error::new(
+            Fault::Unknown,
+            format!("{what} {name} does not exist"),
+            format!("See wisedb.{table} for the names."),
+        ));
     }
     let mut sizes = spi::read(
         "SELECT (SELECT count(*) FROM wisedb.templates WHERE $1 IS NULL OR name = ANY ($1::text[])),
@@ -61,7 +66,8 @@ pub fn read_catalog(scope: &Scope, headroom: f64) -> Result<Catalog> {
          WHERE $1 IS NULL OR t.name = ANY ($1::text[])",
         &[&scope.templates, &scope.vm_types],
     ) {
-        let template = templates.entry(row.take()).or_insert_with_key(|name| Template::new(name, vec![None; vm_types.len()]));
+        let template =
+            templates.entry(row.take()).or_insert_with_key(|name| Template::new(name, vec![None; vm_types.len()]));
         let name: Option<String> = row.take();
         if let Some(vm_type) = vm_types.iter().position(|vm_type| Some(&vm_type.name) == name.as_ref()) {
             template.latencies[vm_type] = row.take();
@@ -73,7 +79,11 @@ pub fn read_catalog(scope: &Scope, headroom: f64) -> Result<Catalog> {
 
 fn found(name: &str, rows: Vec<spi::Row>) -> Result<spi::Row> {
     rows.into_iter().next().ok_or_else(|| {
-        Error::new(Fault::Unknown, format!("model {} does not exist", quoted(name)), "See wisedb.models for the names, or make it with wisedb.train.")
+        Error::new(
+            Fault::Unknown,
+            format!("model {} does not exist", quoted(name)),
+            "See wisedb.models for the names, or make it with wisedb.train.",
+        )
     })
 }
 
@@ -82,10 +92,12 @@ pub fn about(name: &str) -> impl Fn(Error) -> Error {
 }
 
 pub fn load(name: &str) -> Result<Model> {
-    let rows = spi::read("SELECT format_version, goal, settings, snapshot, tree FROM wisedb.models WHERE name = $1", &[&name]);
+    let rows =
+        spi::read("SELECT format_version, goal, settings, snapshot, tree FROM wisedb.models WHERE name = $1", &[&name]);
     let mut row = found(name, rows)?;
     let format_version = row.take::<i64>() as i32;
-    let stored = Stored { format_version, goal: row.take(), settings: row.take(), snapshot: row.take(), tree: row.take() };
+    let stored =
+        Stored { format_version, goal: row.take(), settings: row.take(), snapshot: row.take(), tree: row.take() };
     Model::load(&stored).map_err(about(name))
 }
 
@@ -97,6 +109,11 @@ pub fn load_costs(name: &str, model: &Model) -> Result<Costs> {
 /// The samples as stored; reading them is work for another thread.
 pub fn load_samples(name: &str) -> Result<String> {
     Ok(found(name, spi::read("SELECT samples FROM wisedb.models WHERE name = $1", &[&name]))?.take())
+}
+
+/// The few samples that online scheduling needs.
+pub fn load_wait_samples(name: &str, model: &Model) -> Result<Samples> {
+    Samples::load(&load_samples(name)?, model, waits::SAMPLES).map_err(about(name))
 }
 
 pub fn load_scope(name: &str) -> Result<Scope> {

@@ -63,8 +63,12 @@ impl Instance {
             .iter()
             .flat_map(|class| types.clone().map(|vm_type| class.planned_latency(catalog, vm_type)))
             .collect();
-        let queries: u64 = counts.iter().sum();
-        let (target, penalty) = match goal.metric {
+        let (target, penalty) = Self::target_of(catalog, goal, classes, counts.iter().sum());
+        Self::new(catalog.vm_types.as_slice().into(), latencies, counts, target, penalty)
+    }
+
+    pub fn target_of(catalog: &Catalog, goal: &Goal, classes: &[Class], queries: u64) -> (Target, Penalty) {
+        match goal.metric {
             Metric::Max { .. } | Metric::PerQuery { .. } => {
                 let deadlines =
                     classes.iter().map(|class| goal.deadline_of(&catalog.templates[class.template])).collect();
@@ -77,8 +81,7 @@ impl Instance {
             Metric::Percentile { fraction, deadline } => {
                 (Target::Rank { deadline, excused: queries - percentile_rank(fraction, queries) }, goal.penalty())
             }
-        };
-        Self::new(catalog.vm_types.as_slice().into(), latencies, counts, target, penalty)
+        }
     }
 
     /// The same classes with other counts and another target.

@@ -90,6 +90,10 @@ pub fn check_memory(bytes: u64) -> Result<()> {
     std::hint::black_box(&probe);
     outcome.map_err(|_| {
         let message = format!("not enough memory: this needs about {} MB", bytes.div_ceil(1 << 20));
-        Error::new(Fault::Memory, message, "Use a smaller workload or fewer samples, or raise the server's memory limit.")
+        Error::new(
+            Fault::Memory,
+            message,
+            "Use a smaller workload or fewer samples, or raise the server's memory limit.",
+        )
     })
 }

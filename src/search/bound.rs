@@ -1,18 +1,22 @@
 //! Lower bounds in closed form. The pattern solver proves stronger ones at more cost.
 
-use crate::problem::{Instance, Micros, NEVER, Score, Target};
+use crate::problem::{Instance, Micros, NEVER, Score, Target, VmType};
 
 /// What any plan pays, whether or not it meets the goal.
 pub fn floor(instance: &Instance) -> f64 {
     if instance.queries() == 0 {
         return 0.0;
     }
-    let overhead = instance.vm_types.iter().map(|vm| vm.overhead()).fold(f64::INFINITY, f64::min);
-    let least_bill = instance.vm_types.iter().map(|vm| vm.bill(0)).fold(f64::INFINITY, f64::min);
-    instance.unavoidable.money + least_bill.max(overhead + least_running_cost(instance))
+    instance.unavoidable.money + one_vm_or_more(&instance.vm_types, least_running_cost(instance))
 }
 
-pub fn least_running_cost(instance: &Instance) -> f64 {
+/// The least rent for queries whose running costs at least `running`.
+pub fn one_vm_or_more(vm_types: &[VmType], running: f64) -> f64 {
+    let least = |cost: fn(&VmType) -> f64| vm_types.iter().map(cost).fold(f64::INFINITY, f64::min);
+    least(|vm| vm.bill(0)).max(least(VmType::overhead) + running)
+}
+
+fn least_running_cost(instance: &Instance) -> f64 {
     instance.present().map(|class| instance.counts[class] as f64 * instance.least_running_cost(class)).sum()
 }
 

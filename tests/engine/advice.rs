@@ -17,7 +17,9 @@ fn estimates_are_within_two_percent_on_the_training_mix() {
         let (costs, model) = (Costs::measure(&catalog, &goal, &control).unwrap(), model(&catalog, &goal, samples(5)));
         for each in [100, 777, 20_000] {
             let counts: Vec<u64> = (0..10).map(|template| each + template * 7 % 10).collect();
-            let error = costs.estimate(&catalog, &Workload::of_counts(&counts)) / plan(&model, &counts, "best").price.total() - 1.0;
+            let error = costs.estimate(&catalog, &Workload::of_counts(&counts))
+                / plan(&model, &counts, "best").price.total()
+                - 1.0;
             assert!(error.abs() < 0.02, "{goal} at {each}: {error}");
         }
     }
@@ -30,8 +32,15 @@ fn strategies_run_from_cheap_and_slow_to_dear_and_fast() {
             let strategies = recommend(&paper_catalog(), &goal, k, &Control::new(2)).unwrap();
             assert_eq!(strategies.len(), k as usize);
             assert!(strategies.iter().any(|strategy| strategy.goal == goal));
-            assert!(strategies.is_sorted_by(|a, b| a.cost_per_query < b.cost_per_query && a.tighten < b.tighten), "{strategies:?}");
-            assert!(strategies.iter().all(|row| row.mean_response <= row.worst_response && row.p95_response <= row.worst_response));
+            assert!(
+                strategies.is_sorted_by(|a, b| a.cost_per_query < b.cost_per_query && a.tighten < b.tighten),
+                "{strategies:?}"
+            );
+            assert!(
+                strategies
+                    .iter()
+                    .all(|row| row.mean_response <= row.worst_response && row.p95_response <= row.worst_response)
+            );
         }
     }
 }
@@ -41,7 +50,10 @@ fn a_budget_buys_the_tightest_goal_it_can() {
     let (catalog, control) = (paper_catalog(), Control::new(2));
     for counts in [[2; 10], [100; 10]] {
         for goal in paper_goals() {
-            let hard_cost = |goal: &Goal| plan(&model(&catalog, &Goal::new(goal.metric.clone(), 0.0, 0.0).unwrap(), samples(1)), &counts, "best").price;
+            let hard_cost = |goal: &Goal| {
+                plan(&model(&catalog, &Goal::new(goal.metric.clone(), 0.0, 0.0).unwrap(), samples(1)), &counts, "best")
+                    .price
+            };
             let budget = hard_cost(&goal).total() * 1.02;
             let bought = fit_budget(&catalog, &goal, &Workload::of_counts(&counts), budget, &control).unwrap();
             let (at_goal, tighter) = (hard_cost(&bought.goal), hard_cost(&scaled(&bought.goal, 0.99).unwrap()));
@@ -53,7 +65,9 @@ fn a_budget_buys_the_tightest_goal_it_can() {
 
 #[test]
 fn a_budget_at_either_extreme() {
-    let buy = |budget| fit_budget(&paper_catalog(), &paper_goals()[0], &Workload::of_counts(&[2; 10]), budget, &Control::new(1));
+    let buy = |budget| {
+        fit_budget(&paper_catalog(), &paper_goals()[0], &Workload::of_counts(&[2; 10]), budget, &Control::new(1))
+    };
     assert_eq!(buy(100.0).unwrap().goal.to_string(), "max 6 min, 0.01 per second");
     assert!(buy(0.01).err().unwrap().message.contains("costs 0.070133"));
 }
@@ -65,7 +79,10 @@ fn rules_cover_the_tree_most_used_first() {
     assert_eq!(rules.len(), model.tree.leaves());
     assert!(rules.len() > 3 && rules.is_sorted_by(|a, b| a.share >= b.share));
     assert!((rules.iter().map(|rule| rule.share).sum::<f64>() - 1.0).abs() < 1e-9);
-    assert!(rules.iter().any(|rule| rule.action.contains("rent medium")) && rules.iter().any(|rule| rule.action.contains("place t00")));
+    assert!(
+        rules.iter().any(|rule| rule.action.contains("rent medium"))
+            && rules.iter().any(|rule| rule.action.contains("place t00"))
+    );
 }
 
 #[test]
@@ -75,12 +92,20 @@ fn the_report_keeps_names_as_text_and_stays_small() {
     catalog.vm_types[0].name = "\"><img src=x>".into();
     let model = model(&catalog, &goal("max 10 min"), samples(5));
     for each in [0, 3, 500_000] {
-        let page = report("</title><b>", &model, &Workload::of_counts(&[each; 2]), &[goal("max 20 min")], &Control::new(2)).unwrap();
+        let page =
+            report("</title><b>", &model, &Workload::of_counts(&[each; 2]), &[goal("max 20 min")], &Control::new(2))
+                .unwrap();
         assert!(page.len() < 30_000 && page.is_ascii());
         for markup in ["<script", "<img", "</title><b>", "http"] {
             assert!(!page.contains(markup), "{markup}");
         }
-        for part in ["&lt;script&gt;alert(&#39;&#233;&#39;)", "class=\"late\"><title>", "deadline 10 min", "class=\"bound\"", "Cost against goal"] {
+        for part in [
+            "&lt;script&gt;alert(&#39;&#233;&#39;)",
+            "class=\"late\"><title>",
+            "deadline 10 min",
+            "class=\"bound\"",
+            "Cost against goal",
+        ] {
             assert_eq!(page.contains(part), each > 0, "{each}: {part}");
         }
     }

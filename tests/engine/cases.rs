@@ -37,7 +37,8 @@ pub fn seeds(usual: u64) -> std::ops::Range<u64> {
 pub fn random_case(seed: u64, queries: u64) -> Case {
     let rng = &mut rng(seed);
     let grain = *[SECOND, 10 * SECOND, 1_237].choose(rng).unwrap();
-    let time = |rng: &mut ChaCha8Rng, from: i64, to: i64| (rng.gen_range(from * SECOND..to * SECOND) / grain).max(1) * grain;
+    let time =
+        |rng: &mut ChaCha8Rng, from: i64, to: i64| (rng.gen_range(from * SECOND..to * SECOND) / grain).max(1) * grain;
     let vm_types: Vec<VmType> = (0..rng.gen_range(1..=3))
         .map(|index| VmType {
             name: format!("v{index}"),
@@ -59,8 +60,13 @@ pub fn random_case(seed: u64, queries: u64) -> Case {
     let metric = match seed % 4 {
         0 => Metric::Max { deadline },
         1 => {
-            let given = templates.iter().filter_map(|template| rng.gen_bool(0.3).then(|| (template.name.clone(), time(rng, 30, 260))));
-            Metric::PerQuery { deadlines: given.collect(), factor: Some(*[1.0, 1.5, 2.0, 3.0, 5.0].choose(rng).unwrap()) }
+            let given = templates
+                .iter()
+                .filter_map(|template| rng.gen_bool(0.3).then(|| (template.name.clone(), time(rng, 30, 260))));
+            Metric::PerQuery {
+                deadlines: given.collect(),
+                factor: Some(*[1.0, 1.5, 2.0, 3.0, 5.0].choose(rng).unwrap()),
+            }
         }
         2 => Metric::Average { deadline: deadline / 3 * 2 },
         _ => Metric::Percentile { fraction: *[0.3, 0.5, 0.8, 0.9, 1.0].choose(rng).unwrap(), deadline },
@@ -74,8 +80,14 @@ pub fn random_case(seed: u64, queries: u64) -> Case {
 
 /// One VM type at the paper's prices, and templates `t000`, `t001`, ... of these latencies.
 pub fn one_type(seconds: impl IntoIterator<Item = f64>) -> Catalog {
-    let template = |(index, seconds): (usize, f64)| Template::new(&format!("t{index:03}"), vec![Some((seconds * 1e6) as i64)]);
-    Catalog::new(vec![VmType::new("medium", 0.052, 0.0008)], seconds.into_iter().enumerate().map(template).collect(), 0.0).unwrap()
+    let template =
+        |(index, seconds): (usize, f64)| Template::new(&format!("t{index:03}"), vec![Some((seconds * 1e6) as i64)]);
+    Catalog::new(
+        vec![VmType::new("medium", 0.052, 0.0008)],
+        seconds.into_iter().enumerate().map(template).collect(),
+        0.0,
+    )
+    .unwrap()
 }
 
 pub fn paper_catalog() -> Catalog {
@@ -83,7 +95,8 @@ pub fn paper_catalog() -> Catalog {
 }
 
 pub fn paper_goals() -> [Goal; 4] {
-    ["max 15 min", "per-query factor 3", "average 10 min", "percentile 0.9 within 10 min"].map(|metric| goal(&format!("{metric}, 0.01 per second")))
+    ["max 15 min", "per-query factor 3", "average 10 min", "percentile 0.9 within 10 min"]
+        .map(|metric| goal(&format!("{metric}, 0.01 per second")))
 }
 
 pub fn goal(text: &str) -> Goal {

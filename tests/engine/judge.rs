@@ -9,7 +9,10 @@ type Queues = Vec<(usize, Vec<usize>)>;
 
 pub fn score_of(case: &Case, plan: &Plan) -> Score {
     let classes = case.workload().classes;
-    score(case, &plan.each_vm().map(|vm| (vm.vm_type, vm.classes().map(|class| classes[class].template).collect())).collect())
+    score(
+        case,
+        &plan.each_vm().map(|vm| (vm.vm_type, vm.classes().map(|class| classes[class].template).collect())).collect(),
+    )
 }
 
 fn score(case: &Case, queues: &Queues) -> Score {
@@ -31,7 +34,10 @@ fn score(case: &Case, queues: &Queues) -> Score {
             let deadline = |template: usize| {
                 let template = &case.catalog.templates[template];
                 let fastest = *template.latencies.iter().flatten().min().unwrap();
-                deadlines.get(&template.name).copied().unwrap_or_else(|| (factor.unwrap() * fastest as f64).round() as i64)
+                deadlines
+                    .get(&template.name)
+                    .copied()
+                    .unwrap_or_else(|| (factor.unwrap() * fastest as f64).round() as i64)
             };
             (finishes.iter().map(|&(finish, template)| finish - deadline(template)).collect(), 1)
         }
@@ -71,6 +77,7 @@ pub fn optimum(case: &Case) -> Score {
         }
         best
     }
-    let queries: Vec<usize> = case.counts.iter().enumerate().flat_map(|(template, &count)| vec![template; count as usize]).collect();
+    let queries: Vec<usize> =
+        case.counts.iter().enumerate().flat_map(|(template, &count)| vec![template; count as usize]).collect();
     extend(case, &mut Vec::new(), &queries)
 }

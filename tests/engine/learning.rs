@@ -44,7 +44,8 @@ fn the_tree_alone_is_near_the_optimum_at_30_queries_and_at_5000() {
 #[test]
 fn vms_that_hold_hundreds_of_queries_meet_every_goal() {
     for text in ["max 10 min", "per-query factor 300", "average 5 min", "percentile 0.95 within 10 min"] {
-        let model = model(&one_type([0.5, 1.0, 1.5, 2.2, 3.1]), &goal(&format!("{text}, 0.01 per second")), samples(50));
+        let model =
+            model(&one_type([0.5, 1.0, 1.5, 2.2, 3.1]), &goal(&format!("{text}, 0.01 per second")), samples(50));
         let tree = plan(&model, &[1000; 5], "tree").price;
         assert!(tree.goal_met() && (8..=25).contains(&tree.vms), "{text}: {tree:?}");
     }
@@ -52,7 +53,9 @@ fn vms_that_hold_hundreds_of_queries_meet_every_goal() {
 
 #[test]
 fn the_seed_alone_decides_the_model() {
-    let with = |seed, threads| train(&two_types(), &paper_goals()[1], Settings { seed, ..samples(100) }, &Control::new(threads)).unwrap();
+    let with = |seed, threads| {
+        train(&two_types(), &paper_goals()[1], Settings { seed, ..samples(100) }, &Control::new(threads)).unwrap()
+    };
     let (one, many) = (with(7, 1), with(7, 4));
     assert_eq!((&one.model, &one.samples), (&many.model, &many.samples));
     assert_ne!(one.samples, with(8, 2).samples);
@@ -62,8 +65,7 @@ fn the_seed_alone_decides_the_model() {
 fn a_model_and_its_samples_survive_storage() {
     let trained = train(&two_types(), &paper_goals()[3], samples(50), &Control::new(2)).unwrap();
     assert_eq!(Model::load(&trained.model.store()).unwrap(), trained.model);
-    let sampler = Sampler::with_groups(&trained.model.catalog, trained.model.group_of.clone());
-    assert_eq!(Samples::load(&trained.samples.store(), &sampler, &trained.model.goal).unwrap(), trained.samples);
+    assert_eq!(Samples::load(&trained.samples.store(), &trained.model, usize::MAX).unwrap(), trained.samples);
 }
 
 #[test]
@@ -78,7 +80,11 @@ fn shifted_samples_cost_what_fresh_ones_do() {
             let sampler = Sampler::new(&catalog, &goal);
             for (shifted, fresh) in shifted.samples.0.iter().zip(&fresh.samples.0) {
                 let instance = sampler.instance(&goal, fresh.plan.counts(10));
-                assert_close(price(&instance, &shifted.plan).total(), price(&instance, &fresh.plan).total(), (&goal, p));
+                assert_close(
+                    price(&instance, &shifted.plan).total(),
+                    price(&instance, &fresh.plan).total(),
+                    (&goal, p),
+                );
             }
             assert!(p > 0.0 || shifted.summary.samples_reused == 0, "an old optimum proves nothing for a looser goal");
         }
@@ -111,7 +117,9 @@ fn hundreds_of_templates_are_grouped_and_each_keeps_its_latency() {
 fn headroom_plans_with_standard_deviations_added() {
     let mut catalog = one_type([100.0]);
     catalog.templates[0].stddevs[0] = 10 * SECOND;
-    let vms = |headroom| plan(&model(&Catalog { headroom, ..catalog.clone() }, &goal("max 10 min"), samples(5)), &[60], "best").price.vms;
+    let vms = |headroom| {
+        plan(&model(&Catalog { headroom, ..catalog.clone() }, &goal("max 10 min"), samples(5)), &[60], "best").price.vms
+    };
     assert_eq!([vms(0.0), vms(2.0), vms(2.1)], [10, 12, 15]);
 }
 
@@ -119,5 +127,8 @@ fn headroom_plans_with_standard_deviations_added() {
 fn cancelled_training_gives_no_model() {
     let control = Control::new(2);
     control.cancel();
-    assert_eq!(train(&paper_catalog(), &paper_goals()[0], samples(100), &control).err().unwrap().fault, Fault::Cancelled);
+    assert_eq!(
+        train(&paper_catalog(), &paper_goals()[0], samples(100), &control).err().unwrap().fault,
+        Fault::Cancelled
+    );
 }

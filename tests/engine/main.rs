@@ -4,6 +4,7 @@ mod advice;
 mod cases;
 mod judge;
 mod learning;
+mod online;
 mod paper;
 mod readers;
 mod search;

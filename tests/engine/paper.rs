@@ -35,7 +35,9 @@ fn two_deadlines() -> Case {
 #[test]
 fn figure_3_prices_both_scenarios() {
     let case = two_deadlines();
-    let of = |queues: &[&[usize]]| price(&case.instance(), &queues.iter().map(|queue| Vm::holding(0, queue.iter().copied())).collect::<Plan>());
+    let of = |queues: &[&[usize]]| {
+        price(&case.instance(), &queues.iter().map(|queue| Vm::holding(0, queue.iter().copied())).collect::<Plan>())
+    };
     let (three_vms, two_vms) = (of(&[&[1, 0], &[1], &[1]]), of(&[&[0, 1], &[1, 1]]));
     let running = 5.0 / 60.0 * 0.052;
     assert_close(three_vms.total(), running + 3.0 * 0.0008, "no violation");

@@ -7,7 +7,20 @@ use crate::cases::{one_type, random_case};
 
 #[test]
 fn durations_in_every_style() {
-    for text in ["95", "95.0", "9.5e1", "95 s", "95s", "1 min 35 secs", "1M35S", "00:01:35", "01:35.0", "PT1M35S", "@ 1 min 35 secs", "95000 ms"] {
+    for text in [
+        "95",
+        "95.0",
+        "9.5e1",
+        "95 s",
+        "95s",
+        "1 min 35 secs",
+        "1M35S",
+        "00:01:35",
+        "01:35.0",
+        "PT1M35S",
+        "@ 1 min 35 secs",
+        "95000 ms",
+    ] {
         assert_eq!(parse(text), Ok(95 * SECOND), "{text}");
     }
     assert_eq!(parse("1 day 02:00:00"), parse("26 h"));
@@ -28,7 +41,15 @@ fn goals_read_back_from_their_text() {
     }
     let awkward = r#"per-query factor 2 deadlines {"a, \"b\"} deadlines": "1 min"}, 0.5 per miss"#;
     assert_eq!(awkward.parse::<Goal>().unwrap().to_string(), awkward);
-    for text in ["max", "max 0", "max 5 min, soft", "max 1, 1 per miss, 2 per miss", "percentile 2 within 1", "per-query factor NaN", "max 1, -1 per second"] {
+    for text in [
+        "max",
+        "max 0",
+        "max 5 min, soft",
+        "max 1, 1 per miss, 2 per miss",
+        "percentile 2 within 1",
+        "per-query factor NaN",
+        "max 1, -1 per second",
+    ] {
         assert!(text.parse::<Goal>().is_err(), "{text}");
     }
 }

@@ -76,7 +76,11 @@ fn adaptive_search_finds_the_costs_of_a_fresh_one() {
         let case = random_case(3_000_000 + seed, 9);
         let before = by_astar(&case.instance(), None).unwrap();
         for by in [0.7, 0.95, 1.4] {
-            let shifted = Case { goal: scaled(&case.goal, by).unwrap(), catalog: case.catalog.clone(), counts: case.counts.clone() };
+            let shifted = Case {
+                goal: scaled(&case.goal, by).unwrap(),
+                catalog: case.catalog.clone(),
+                counts: case.counts.clone(),
+            };
             let instance = shifted.instance();
             let (hint, earlier) = (before.plan.clone().arranged(&instance), (by < 1.0).then_some(before.score));
             let (best, outcome) = small::solve(&instance, Some(hint), earlier, &mut Control::new(1).meter(50_000_000));

@@ -17,7 +17,9 @@ pub const NIGHTLY: &str = "
     SELECT FROM wisedb.train('nightly', wisedb.max_goal('9 min'), samples => 100);";
 
 fn path_from(variable: &str) -> PathBuf {
-    std::env::var_os(variable).unwrap_or_else(|| panic!("{variable} is not set; run these tests with `make test`")).into()
+    std::env::var_os(variable)
+        .unwrap_or_else(|| panic!("{variable} is not set; run these tests with `make test`"))
+        .into()
 }
 
 /// One of PostgreSQL's programs, run as the owner of the staged installation.
@@ -81,7 +83,14 @@ impl Cluster {
     fn configure(&self, settings: &[&str]) {
         let file = self.data.join("postgresql.conf");
         let socket = format!("unix_socket_directories = '{}'", self.data.display());
-        let lines = [&std::fs::read_to_string(&file).unwrap(), &socket, "fsync = off", "shared_buffers = 32MB", &settings.join("\n"), ""];
+        let lines = [
+            &std::fs::read_to_string(&file).unwrap(),
+            &socket,
+            "fsync = off",
+            "shared_buffers = 32MB",
+            &settings.join("\n"),
+            "",
+        ];
         std::fs::write(file, lines.join("\n")).unwrap();
     }
 
@@ -138,7 +147,10 @@ impl Drop for Cluster {
         _ = self.pg_ctl(&["stop", "-m", "immediate"]).output();
         if std::thread::panicking() {
             let log = self.log();
-            eprintln!("server log ends:\n{}", log.lines().skip(log.lines().count().saturating_sub(25)).collect::<Vec<_>>().join("\n"));
+            eprintln!(
+                "server log ends:\n{}",
+                log.lines().skip(log.lines().count().saturating_sub(25)).collect::<Vec<_>>().join("\n")
+            );
         }
         _ = std::fs::remove_dir_all(&self.data);
     }
@@ -201,7 +213,10 @@ impl Db {
     #[track_caller]
     pub fn refuses(&mut self, sql: &str, code: &str, naming: &str) {
         let error = self.error(sql);
-        assert!(error.code().code() == code && error.message().contains(naming) && error.hint().is_some(), "{sql}\n{error:?}");
+        assert!(
+            error.code().code() == code && error.message().contains(naming) && error.hint().is_some(),
+            "{sql}\n{error:?}"
+        );
     }
 
     /// The notices and warnings since the last call.

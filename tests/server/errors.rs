@@ -61,14 +61,25 @@ fn the_tables_reject_nonsense() {
     let cluster = Cluster::new(&[]);
     let mut db = cluster.connect();
     db.run(NIGHTLY);
-    for change in ["price_per_hour = -1", "price_per_hour = 'NaN'", "startup_cost = 'Infinity'", "boot_time = '-1 s'", "min_billed = '-1 s'", "max_vms = 0", "name = ''"] {
+    for change in [
+        "price_per_hour = -1",
+        "price_per_hour = 'NaN'",
+        "startup_cost = 'Infinity'",
+        "boot_time = '-1 s'",
+        "min_billed = '-1 s'",
+        "max_vms = 0",
+        "name = ''",
+    ] {
         assert_eq!(db.error(&format!("UPDATE wisedb.vm_types SET {change}")).code().code(), "23514", "{change}");
     }
     for change in ["latency = '0'", "latency = '-1 s'", "stddev = '-1 s'", "calls = -1"] {
         assert_eq!(db.error(&format!("UPDATE wisedb.latencies SET {change}")).code().code(), "23514", "{change}");
     }
     db.refuses("INSERT INTO wisedb.latencies VALUES ('report', 'huge', '1 s')", "23503", "huge");
-    db.expect("UPDATE wisedb.templates SET name = 'summary' WHERE name = 'report'; SELECT count(*) FROM wisedb.templates", "3");
+    db.expect(
+        "UPDATE wisedb.templates SET name = 'summary' WHERE name = 'report'; SELECT count(*) FROM wisedb.templates",
+        "3",
+    );
 }
 
 #[test]
@@ -77,5 +88,9 @@ fn optimal_says_when_it_cannot_prove_a_plan() {
     let mut db = cluster.connect();
     db.run(NIGHTLY);
     let distinct = "(SELECT jsonb_agg(jsonb_build_object('latency', 100 + n * 0.613)) FROM generate_series(1, 400) n)";
-    db.refuses(&format!("SELECT * FROM wisedb.schedule_cost('nightly', {distinct}, 'optimal')"), "54000", "400 queries");
+    db.refuses(
+        &format!("SELECT * FROM wisedb.schedule_cost('nightly', {distinct}, 'optimal')"),
+        "54000",
+        "400 queries",
+    );
 }

@@ -2,5 +2,8 @@
 
 mod advice;
 mod batch;
+mod chaos;
 mod cluster;
 mod errors;
+mod queue;
+mod worker;

@@ -10,6 +10,8 @@ use crate::search::{Incumbent, first_fit, overflow, small};
 
 const EXACT_QUERIES: u64 = 14;
 const EXACT_STEPS: u64 = 40_000;
+/// Bounds the recursion; whatever is left by then is placed by first fit.
+const MOST_DEPTH: usize = 200;
 const WHOLE: f64 = 1e-6;
 
 pub struct Dive<'a> {
@@ -28,6 +30,7 @@ struct Settled {
     plan: Plan,
     tails: Vec<u64>,
     cost: f64,
+    depth: usize,
 }
 
 impl Dive<'_> {
@@ -46,7 +49,13 @@ impl Dive<'_> {
     }
 
     fn start(&self, rows: &Rows) -> Settled {
-        Settled { rows: rows.clone(), plan: Plan::default(), tails: vec![0; self.instance.classes()], cost: 0.0 }
+        Settled {
+            rows: rows.clone(),
+            plan: Plan::default(),
+            tails: vec![0; self.instance.classes()],
+            cost: 0.0,
+            depth: 0,
+        }
     }
 
     fn cutoff(&self, settled: &Settled) -> f64 {
@@ -55,7 +64,7 @@ impl Dive<'_> {
 
     fn descend(&mut self, settled: Settled, basis: &[usize], barred: &[usize], departures: usize, meter: &mut Meter) {
         let left: u64 = settled.rows.demand(self.instance.classes()).iter().sum();
-        if left <= EXACT_QUERIES || meter.is_spent() {
+        if left <= EXACT_QUERIES || meter.is_spent() || settled.depth >= MOST_DEPTH {
             return self.finish(&settled, meter);
         }
         let relaxed = self.master.solve(self.relaxation, &settled.rows, basis, self.cutoff(&settled), meter);
@@ -88,7 +97,13 @@ impl Dive<'_> {
             if departure > 0 && (meter.is_spent() || relaxed.bound >= self.cutoff(&settled) - self.master.gap) {
                 return;
             }
-            self.descend(next, &relaxed.basis, &barred, departures - departure, meter);
+            self.descend(
+                Settled { depth: next.depth + 1, ..next },
+                &relaxed.basis,
+                &barred,
+                departures - departure,
+                meter,
+            );
             barred.extend(column);
         }
     }

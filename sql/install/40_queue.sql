@@ -1,0 +1,279 @@
+-- The online queue, its VMs, and the triggers that tell the worker what changed.
+
+CREATE FUNCTION wisedb._wake(has_news boolean) RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_wake';
+COMMENT ON FUNCTION wisedb._wake IS 'Internal: starts the worker if need be, and with news wakes it at commit.';
+
+-- Inside a definer function current_user is the owner, so rows belong to this role instead.
+CREATE FUNCTION wisedb._caller() RETURNS name LANGUAGE sql STABLE
+RETURN coalesce(nullif(pg_catalog.current_setting('role'), 'none')::name, session_user);
+COMMENT ON FUNCTION wisedb._caller IS 'Internal: the role that the session logged in as, or has set.';
+
+CREATE FUNCTION wisedb._duration_setting(name text) RETURNS interval LANGUAGE sql STABLE
+RETURN pg_catalog.current_setting(name)::interval;
+COMMENT ON FUNCTION wisedb._duration_setting IS 'Internal: a setting of time, as an interval.';
+
+CREATE TABLE wisedb.vms (
+    id             bigserial PRIMARY KEY,
+    model          text NOT NULL,
+    vm_type        text NOT NULL,
+    state          text NOT NULL DEFAULT 'requested'
+                   CONSTRAINT state_is_known CHECK (state IN ('requested', 'ready', 'released', 'lost')),
+    requested_at   timestamptz NOT NULL DEFAULT clock_timestamp(),
+    ready_at       timestamptz,
+    released_at    timestamptz,
+    seen_at        timestamptz,
+    asking_since   timestamptz,
+    pinned         boolean NOT NULL DEFAULT false,
+    retiring       boolean NOT NULL DEFAULT false,
+    price_per_hour float8 NOT NULL,
+    startup_cost   float8 NOT NULL,
+    min_billed     interval NOT NULL,
+    CONSTRAINT ended_vms_have_released_at CHECK ((state IN ('released', 'lost')) = (released_at IS NOT NULL))
+) WITH (fillfactor = 70);
+CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
+CREATE INDEX vms_ended ON wisedb.vms (released_at) WHERE released_at IS NOT NULL;
+COMMENT ON TABLE wisedb.vms IS 'The VMs that the worker has asked for. A provisioner starts and stops machines to match.';
+COMMENT ON SEQUENCE wisedb.vms_id_seq IS 'Numbers the VMs.';
+COMMENT ON COLUMN wisedb.vms.id IS 'What its executor passes to claim and heartbeat.';
+COMMENT ON COLUMN wisedb.vms.model IS 'The model whose fleet it is in.';
+COMMENT ON COLUMN wisedb.vms.vm_type IS 'The type of machine to start.';
+COMMENT ON COLUMN wisedb.vms.state IS 'requested, then ready once its executor calls, then released or lost.';
+COMMENT ON COLUMN wisedb.vms.requested_at IS 'When to start it. While this is in the future, it may move or the row may go.';
+COMMENT ON COLUMN wisedb.vms.ready_at IS 'When its executor first called.';
+COMMENT ON COLUMN wisedb.vms.released_at IS 'When it was released or lost. Stop the machine then.';
+COMMENT ON COLUMN wisedb.vms.seen_at IS 'When its executor last called; the lease runs from here.';
+COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work while a claim was still open.';
+COMMENT ON COLUMN wisedb.vms.pinned IS 'Whether it runs a batch plan from enqueue, and nothing else.';
+COMMENT ON COLUMN wisedb.vms.retiring IS 'Whether its type has left the model, so that it goes once it is idle.';
+COMMENT ON COLUMN wisedb.vms.price_per_hour IS 'Its price when it was requested.';
+COMMENT ON COLUMN wisedb.vms.startup_cost IS 'Its start-up cost when it was requested.';
+COMMENT ON COLUMN wisedb.vms.min_billed IS 'Its minimum billing when it was requested.';
+
+CREATE TABLE wisedb.queue (
+    id            bigserial PRIMARY KEY,
+    model         text NOT NULL,
+    template      text,
+    latency       interval
+                  CONSTRAINT latency_is_positive_and_at_most_3650_days CHECK (latency > '0' AND latency <= '3650 days'),
+    vm_type       text,
+    query         text,
+    payload       jsonb,
+    state         text NOT NULL DEFAULT 'waiting' CONSTRAINT state_is_known
+                  CHECK (state IN ('waiting', 'placed', 'running', 'done', 'failed', 'cancelled')),
+    vm            bigint,
+    position      bigint,
+    arrived_at    timestamptz NOT NULL DEFAULT clock_timestamp(),
+    planned_start timestamptz,
+    started_at    timestamptz,
+    finished_at   timestamptz,
+    attempts      integer NOT NULL DEFAULT 0,
+    error         text,
+    submitted_by  name NOT NULL DEFAULT wisedb._caller(),
+    measured      boolean NOT NULL DEFAULT false
+) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
+CREATE INDEX queue_waiting ON wisedb.queue (id) WHERE state = 'waiting';
+CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
+CREATE UNIQUE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
+CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
+COMMENT ON TABLE wisedb.queue IS 'Online queries. INSERT a model and a template, latency or query; the worker places it.';
+COMMENT ON SEQUENCE wisedb.queue_id_seq IS 'Numbers the queries.';
+COMMENT ON COLUMN wisedb.queue.id IS 'What complete, fail and cancel take.';
+COMMENT ON COLUMN wisedb.queue.model IS 'The model whose goal and fleet it runs under.';
+COMMENT ON COLUMN wisedb.queue.template IS 'Its template; filled in from query if that matches one.';
+COMMENT ON COLUMN wisedb.queue.latency IS 'Its own expected running time, in place of its template''s.';
+COMMENT ON COLUMN wisedb.queue.vm_type IS 'The type that latency refers to; by default the cheapest.';
+COMMENT ON COLUMN wisedb.queue.query IS 'Its SQL text, to find its template by.';
+COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs. wisedb does not look inside.';
+COMMENT ON COLUMN wisedb.queue.state IS 'waiting, placed, running, and at last done, failed or cancelled.';
+COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that it is placed on or ran on. It may change until the query is claimed.';
+COMMENT ON COLUMN wisedb.queue.position IS 'A VM''s queries are claimed in order of this.';
+COMMENT ON COLUMN wisedb.queue.arrived_at IS 'Its response time runs from here.';
+COMMENT ON COLUMN wisedb.queue.planned_start IS 'When it was expected to start, as of when it was last planned.';
+COMMENT ON COLUMN wisedb.queue.started_at IS 'When it was last claimed.';
+COMMENT ON COLUMN wisedb.queue.finished_at IS 'When it was done, failed or cancelled.';
+COMMENT ON COLUMN wisedb.queue.attempts IS 'How often it has been claimed; complete and fail must name this.';
+COMMENT ON COLUMN wisedb.queue.error IS 'Why it failed, or why its last attempt did.';
+COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The role that inserted it.';
+COMMENT ON COLUMN wisedb.queue.measured IS 'Whether record_queue_latencies has counted it.';
+
+-- Unlogged, as a worker that starts reads everything afresh.
+CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text)
+    WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
+COMMENT ON TABLE wisedb._changes IS 'Internal: what the worker is to read again. A row of NULLs means everything.';
+
+CREATE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
+RETURN pg_catalog.current_setting('row_security') = 'off' AND pg_catalog.current_setting('check_function_bodies') = 'off';
+COMMENT ON FUNCTION wisedb._is_restoring IS 'Internal: whether the session has the settings that pg_dump''s output makes.';
+
+CREATE FUNCTION wisedb._before_query() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF greatest(octet_length(NEW.payload::text), octet_length(NEW.query)) > 1048576 THEN
+        RAISE 'a payload or query may have at most 1048576 bytes, not %',
+                greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'Store it elsewhere, and queue a reference to it.';
+    ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
+        RAISE 'a queued query needs a template, a latency or a query'
+            USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
+    END IF;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._before_query IS 'Internal: checks a new query that is large or has no template.';
+CREATE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR octet_length(NEW.payload::text) > 1048576)
+    EXECUTE FUNCTION wisedb._before_query();
+
+-- This stands in for a foreign key, which would lock the model's row at every insert.
+CREATE FUNCTION wisedb._after_queries() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    unknown text;
+    has_placed boolean;
+BEGIN
+    SELECT min(model) FILTER (WHERE NOT EXISTS (SELECT FROM wisedb.models WHERE name = model)), bool_or(is_placed)
+    INTO unknown, has_placed
+    FROM (SELECT DISTINCT model, state <> 'waiting' AS is_placed FROM inserted WHERE finished_at IS NULL) batch;
+    IF has_placed THEN
+        INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
+    END IF;
+    IF wisedb._is_restoring() THEN
+        RETURN NULL;
+    ELSIF unknown IS NOT NULL THEN
+        RAISE 'model "%" does not exist', left(unknown, 200)
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+    END IF;
+    has_placed := wisedb._wake(true);
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._after_queries IS 'Internal: checks that new queries name a model, and wakes the worker.';
+CREATE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS inserted
+    FOR EACH STATEMENT EXECUTE FUNCTION wisedb._after_queries();
+
+CREATE FUNCTION wisedb._note_change() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF TG_OP = 'TRUNCATE' THEN
+        INSERT INTO wisedb._changes DEFAULT VALUES;
+    ELSIF TG_TABLE_NAME = 'queue' THEN
+        INSERT INTO wisedb._changes (query) VALUES (OLD.id);
+    ELSIF TG_TABLE_NAME = 'vms' THEN
+        INSERT INTO wisedb._changes (vm) VALUES (OLD.id);
+    ELSIF EXISTS (SELECT FROM wisedb._worker() WHERE pid IS NOT NULL) OR EXISTS (SELECT FROM wisedb.queue) THEN
+        INSERT INTO wisedb._changes (model) SELECT DISTINCT unnest(array_remove(ARRAY[OLD.name, NEW.name], NULL));
+    ELSE
+        -- Those who only plan batches get no worker.
+        RETURN NULL;
+    END IF;
+    IF NOT wisedb._is_restoring() THEN
+        PERFORM wisedb._wake(true);
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._note_change IS 'Internal: tells the worker that a query, a VM or a model changed.';
+CREATE TRIGGER note_state AFTER UPDATE OF state ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.state <> 'placed' AND NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._note_change();
+CREATE TRIGGER note_delete AFTER DELETE ON wisedb.queue FOR EACH ROW
+    WHEN (OLD.finished_at IS NULL) EXECUTE FUNCTION wisedb._note_change();
+CREATE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._note_change();
+CREATE TRIGGER note_state AFTER UPDATE OF state ON wisedb.vms FOR EACH ROW
+    WHEN (NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._note_change();
+CREATE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.vms EXECUTE FUNCTION wisedb._note_change();
+CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.models
+    FOR EACH ROW EXECUTE FUNCTION wisedb._note_change();
+
+CREATE FUNCTION wisedb._keep_live_model() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NEW.name IS DISTINCT FROM OLD.name
+       AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
+        RAISE 'model "%" has unfinished queries', OLD.name
+            USING ERRCODE = 'object_in_use', HINT = 'Let them finish, or cancel them with wisedb.cancel.';
+    END IF;
+    RETURN coalesce(NEW, OLD);
+END
+$$;
+COMMENT ON FUNCTION wisedb._keep_live_model IS 'Internal: refuses to drop or rename a model that has unfinished queries.';
+CREATE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
+    FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
+
+-- PostgreSQL refuses COPY into a table with row security, so submitters copy into this view.
+CREATE VIEW wisedb.inbox AS SELECT model, template, latency, vm_type, query, payload FROM wisedb.queue WHERE false;
+COMMENT ON VIEW wisedb.inbox IS 'COPY into this to queue rows as a role that is not a superuser. It is always empty.';
+
+CREATE FUNCTION wisedb._forward() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO wisedb.queue (model, template, latency, vm_type, query, payload) VALUES (NEW.*);
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._forward IS 'Internal: moves a row of the inbox into the queue.';
+CREATE TRIGGER forward INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION wisedb._forward();
+
+CREATE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM FROM wisedb.queue q WHERE q.id = cancel.id
+        AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
+    IF NOT FOUND THEN
+        RAISE 'query % does not exist, or is another role''s', id
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';
+    END IF;
+    UPDATE wisedb.queue q SET state = 'cancelled', finished_at = clock_timestamp()
+    WHERE q.id = cancel.id AND q.state IN ('waiting', 'placed');
+    RETURN FOUND;
+END
+$$;
+COMMENT ON FUNCTION wisedb.cancel IS 'Cancels a query that has not started. False if it is running or finished.';
+
+CREATE FUNCTION wisedb.start_worker() RETURNS boolean LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb._wake(true);
+COMMENT ON FUNCTION wisedb.start_worker IS 'Starts the worker if it is not running, as any insert, claim or heartbeat does.';
+
+CREATE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
+RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_column
+DECLARE
+    list jsonb := CASE jsonb_typeof(workload) WHEN 'array' THEN workload ELSE '[]' END;
+    numbered jsonb;
+    over_cap text;
+BEGIN
+    -- Entries are matched to the plan's rows by their place in the list.
+    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place) ELSE entry END
+                     ORDER BY place)
+    INTO numbered FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
+
+    RETURN QUERY
+    WITH plan AS (SELECT *, clock_timestamp() AS at FROM wisedb.schedule(enqueue.model, coalesce(numbered, workload), method)),
+    start AS (SELECT min(at) AS at FROM plan),
+    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
+    rented AS (
+        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, price_per_hour, startup_cost, min_billed)
+        SELECT f.id, enqueue.model, f.vm_type, start.at, true, t.price_per_hour, t.startup_cost, t.min_billed
+        FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
+    ),
+    queries AS (
+        SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
+        FROM plan p JOIN fleet f USING (vm) LEFT JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
+    ),
+    queued AS (
+        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start)
+        SELECT q.id, enqueue.model, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
+               nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
+        FROM queries q, start
+    )
+    SELECT q.id, q.entry->'id', q.vm, start.at + q.start FROM queries q, start ORDER BY q.vm, q.seq;
+
+    SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
+    WHERE t.model = enqueue.model
+      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type) AND v.released_at IS NULL);
+    IF FOUND THEN
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', enqueue.model, over_cap
+            USING ERRCODE = 'configuration_limit_exceeded', HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb.enqueue IS 'Plans a batch and queues it on VMs of its own, with its placement kept.';

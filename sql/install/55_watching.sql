@@ -1,0 +1,78 @@
+-- Watching the fleet, and simulating one.
+
+CREATE FUNCTION wisedb._worker() RETURNS TABLE (pid integer, seen_at timestamptz)
+    LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'wisedb_worker';
+COMMENT ON FUNCTION wisedb._worker IS 'Internal: this database''s worker, and when it last ran.';
+
+CREATE FUNCTION wisedb._attainment(model text) RETURNS TABLE (on_time float8, goal_met boolean)
+    LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_attainment';
+COMMENT ON FUNCTION wisedb._attainment IS 'Internal: how a model''s last finished queries stand against its goal.';
+
+-- Lax paths, so that one damaged model cannot break the views on all the others.
+CREATE VIEW wisedb._model_vm_types AS
+SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
+       (t->'price_per_hour')::float8 AS price_per_hour, (t->'startup_cost')::float8 AS startup_cost,
+       (t->'boot_time')::float8 * interval '1 microsecond' AS boot_time,
+       (t->'min_billed')::float8 * interval '1 microsecond' AS min_billed, (t->>'max_vms')::integer AS max_vms
+FROM wisedb.models m, jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY AS types (t, place);
+COMMENT ON VIEW wisedb._model_vm_types IS 'Internal: the VM types in each model''s snapshot.';
+
+CREATE VIEW wisedb.fleet AS
+SELECT model, vm_type,
+       count(v.id) FILTER (WHERE v.requested_at <= statement_timestamp()) AS wanted,
+       count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
+       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred
+FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
+FULL JOIN (SELECT * FROM wisedb.vms WHERE released_at IS NULL) v USING (model, vm_type)
+GROUP BY model, vm_type;
+COMMENT ON VIEW wisedb.fleet IS 'For each model and VM type, how many machines should be running: what an autoscaler polls.';
+COMMENT ON COLUMN wisedb.fleet.wanted IS 'VMs that are due to be running now. Never NULL.';
+COMMENT ON COLUMN wisedb.fleet.ready IS 'Those whose executor has called.';
+COMMENT ON COLUMN wisedb.fleet.deferred IS 'Further VMs whose requested_at is still to come.';
+
+CREATE VIEW wisedb.status AS
+SELECT m.name AS model, m.goal,
+       CASE WHEN pg_is_in_recovery() THEN 'standby'
+            WHEN w.pid IS NULL THEN 'stopped'
+            WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
+            ELSE 'running' END AS worker,
+       w.pid AS worker_pid, q.waiting, q.placed, q.running, q.waiting + q.placed AS backlog,
+       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met, v.vms, v.lost_vms, v.spend
+FROM wisedb._worker() w
+LEFT JOIN wisedb.models m ON true
+LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
+LATERAL (
+    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
+           count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
+           count(*) FILTER (WHERE state = 'failed') AS failed, min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed')) AS oldest
+    FROM wisedb.queue WHERE model = m.name
+) q,
+LATERAL (
+    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
+           coalesce(sum(startup_cost + price_per_hour / 3600
+                        * extract(epoch FROM greatest(min_billed, coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend
+    FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
+) v;
+COMMENT ON VIEW wisedb.status IS 'For each model: the worker''s health, the backlog, goal attainment and spend.';
+COMMENT ON COLUMN wisedb.status.worker IS 'running, stalled, stopped (normal until the queue is first used) or standby.';
+COMMENT ON COLUMN wisedb.status.backlog IS 'Queries that have not started.';
+COMMENT ON COLUMN wisedb.status.attainment IS 'The share of the last wisedb.goal_window finished queries that were on time.';
+COMMENT ON COLUMN wisedb.status.goal_met IS 'Whether those queries meet the goal.';
+COMMENT ON COLUMN wisedb.status.spend IS 'The rent so far of the VMs that wisedb.retention keeps.';
+
+CREATE FUNCTION wisedb.simulate(
+    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
+) RETURNS TABLE (
+    vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
+    arrival interval, vm_requested interval, vm_released interval
+) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
+COMMENT ON FUNCTION wisedb.simulate IS
+    'Replays arrivals on a virtual clock. The policy is wisedb, tree, greedy, fixed, or threshold with its queue_length and idle.';
+
+CREATE FUNCTION wisedb.simulate_cost(
+    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
+) RETURNS TABLE (
+    queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
+    goal_met boolean, makespan interval, placements bigint
+) LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate_cost';
+COMMENT ON FUNCTION wisedb.simulate_cost IS 'What the run from simulate costs.';

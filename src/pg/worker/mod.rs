@@ -1,0 +1,31 @@
+//! The background worker: one for each database, started by whatever first needs it.
+
+mod cycle;
+mod fleets;
+mod process;
+mod registry;
+mod writes;
+
+pub use fleets::class_of;
+pub use process::register_launcher;
+
+use super::call::Call;
+use super::datum::Time;
+use crate::problem::Result;
+
+export!(wake as "wisedb_wake", describe as "wisedb_worker");
+
+fn wake(call: &mut Call) -> Result<()> {
+    let is_started = process::ensure_started();
+    if call.arg(0, "has_news")? {
+        process::wake_at_commit();
+    }
+    call.returns(is_started);
+    Ok(())
+}
+
+fn describe(call: &mut Call) -> Result<()> {
+    let worker = registry::find(process::this_database()).and_then(|slot| slot.worker());
+    call.rows().put(&[&worker.map(|(pid, _)| pid), &worker.map(|(_, seen_at)| Time(seen_at))]);
+    Ok(())
+}
