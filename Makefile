@@ -15,7 +15,12 @@ setup:
 demo: setup
 	scripts/with-postgres.sh scripts/demo.sh
 
+fleet-demo: setup
+	cargo build --locked -p wisedb-executor
+	scripts/with-postgres.sh scripts/fleet-demo.sh $(FORM)
+
 test: setup
+	cargo build --locked -p wisedb-executor
 	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
 
 test-pg18: setup
@@ -23,3 +28,10 @@ test-pg18: setup
 
 lint:
 	scripts/lint.sh
+
+package: setup
+	scripts/package.sh
+
+# DATA names a folder of reference data; ONLY picks sections; WRITE=1 rewrites docs/benchmarks.md.
+bench: setup
+	scripts/with-postgres.sh scripts/bench.sh $(if $(DATA),--data "$(DATA)") $(if $(WRITE),--write) $(ONLY)

@@ -11,3 +11,8 @@ cargo clippy --locked --no-default-features -- -D warnings
 dependencies="$(cargo tree --locked --no-default-features --edges normal --prefix none)"
 if grep -q '^pgrx' <<<"$dependencies"; then die "the engine depends on pgrx"; fi
 shellcheck -x scripts/*.sh .ci/run
+
+python="$(scripts/python.sh -r benches/requirements.txt ruff mypy)"
+"$python" -m ruff format --check --no-cache benches
+"$python" -m ruff check --no-cache benches
+"$python" -m mypy --strict --ignore-missing-imports --cache-dir "$target/mypy" benches

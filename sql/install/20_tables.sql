@@ -20,16 +20,18 @@ COMMENT ON COLUMN wisedb.vm_types.min_billed IS 'The least time that a VM is bil
 COMMENT ON COLUMN wisedb.vm_types.max_vms IS 'The most VMs of this type in one plan or fleet; NULL for no cap.';
 
 CREATE TABLE wisedb.templates (
-    name  text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
-    query text CONSTRAINT query_is_at_most_1_mb CHECK (octet_length(query) <= 1048576)
+    name    text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
+    query   text CONSTRAINT query_is_at_most_1_mb CHECK (octet_length(query) <= 1048576),
+    queryid bigint
 );
 COMMENT ON TABLE wisedb.templates IS 'The recurring queries.';
 COMMENT ON COLUMN wisedb.templates.name IS 'Your name for the query.';
 COMMENT ON COLUMN wisedb.templates.query IS 'Its SQL, with constants or $n. Only ever compared, never run.';
+COMMENT ON COLUMN wisedb.templates.queryid IS 'A pg_stat_statements id that also counts as this template.';
 
 CREATE TABLE wisedb.latencies (
-    template    text NOT NULL REFERENCES wisedb.templates ON UPDATE CASCADE ON DELETE CASCADE,
-    vm_type     text NOT NULL REFERENCES wisedb.vm_types ON UPDATE CASCADE ON DELETE CASCADE,
+    template    text NOT NULL,
+    vm_type     text NOT NULL,
     latency     interval
                 CONSTRAINT latency_is_positive_and_at_most_3650_days CHECK (latency > '0' AND latency <= '3650 days'),
     stddev      interval CONSTRAINT stddev_is_from_0_to_3650_days CHECK (stddev BETWEEN '0' AND '3650 days'),
@@ -45,19 +47,46 @@ COMMENT ON COLUMN wisedb.latencies.stddev IS 'Its standard deviation, for the he
 COMMENT ON COLUMN wisedb.latencies.calls IS 'How many runs were measured.';
 COMMENT ON COLUMN wisedb.latencies.measured_at IS 'When they were last measured.';
 
+CREATE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
+RETURN pg_catalog.current_setting('row_security') = 'off' AND pg_catalog.current_setting('check_function_bodies') = 'off';
+COMMENT ON FUNCTION wisedb._is_restoring IS 'Internal: whether the session has the settings that pg_dump''s output makes.';
+
+-- Triggers stand in for foreign keys: a parallel pg_restore loads an extension's tables in any order.
 CREATE FUNCTION wisedb._before_latency() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF NEW.vm_type IS NOT NULL AND NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = NEW.vm_type) THEN
+    IF wisedb._is_restoring() OR NEW.template IS NULL THEN
+        RETURN NEW;
+    END IF;
+    PERFORM FROM wisedb.vm_types WHERE name = NEW.vm_type FOR KEY SHARE;
+    IF NOT FOUND THEN
         RAISE 'VM type "%" does not exist', NEW.vm_type
             USING ERRCODE = 'foreign_key_violation', HINT = 'Insert it into wisedb.vm_types first.';
     END IF;
-    INSERT INTO wisedb.templates (name) SELECT NEW.template WHERE NEW.template IS NOT NULL ON CONFLICT DO NOTHING;
+    PERFORM FROM wisedb.templates WHERE name = NEW.template FOR KEY SHARE;
+    IF NOT FOUND THEN
+        INSERT INTO wisedb.templates (name) VALUES (NEW.template) ON CONFLICT DO NOTHING;
+    END IF;
     RETURN NEW;
 END
 $$;
-COMMENT ON FUNCTION wisedb._before_latency IS 'Internal: creates the template that a new latency names.';
+COMMENT ON FUNCTION wisedb._before_latency IS 'Internal: checks a latency''s VM type, and creates its template.';
 CREATE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON wisedb.latencies
     FOR EACH ROW EXECUTE FUNCTION wisedb._before_latency();
+
+CREATE FUNCTION wisedb._cascade() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    EXECUTE format(CASE TG_OP WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
+                              WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
+                              ELSE 'DELETE FROM wisedb.latencies' END, TG_ARGV[0])
+    USING OLD.name, NEW.name;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._cascade IS 'Internal: renames or deletes the latencies of a template or VM type.';
+CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.templates FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('template');
+CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.vm_types FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('vm_type');
+CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.templates EXECUTE FUNCTION wisedb._cascade('template');
+CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.vm_types EXECUTE FUNCTION wisedb._cascade('vm_type');
 
 CREATE TABLE wisedb.models (
     name           text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),

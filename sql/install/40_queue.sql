@@ -101,10 +101,6 @@ CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text)
     WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
 COMMENT ON TABLE wisedb._changes IS 'Internal: what the worker is to read again. A row of NULLs means everything.';
 
-CREATE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
-RETURN pg_catalog.current_setting('row_security') = 'off' AND pg_catalog.current_setting('check_function_bodies') = 'off';
-COMMENT ON FUNCTION wisedb._is_restoring IS 'Internal: whether the session has the settings that pg_dump''s output makes.';
-
 CREATE FUNCTION wisedb._before_query() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -115,11 +111,13 @@ BEGIN
     ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
         RAISE 'a queued query needs a template, a latency or a query'
             USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
+    ELSIF NEW.template IS NULL AND NEW.query IS NOT NULL AND NOT wisedb._is_restoring() THEN
+        NEW.template := wisedb._template_of(NEW.query);
     END IF;
     RETURN NEW;
 END
 $$;
-COMMENT ON FUNCTION wisedb._before_query IS 'Internal: checks a new query that is large or has no template.';
+COMMENT ON FUNCTION wisedb._before_query IS 'Internal: checks a new query, and finds its template by its text.';
 CREATE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR octet_length(NEW.payload::text) > 1048576)
     EXECUTE FUNCTION wisedb._before_query();

@@ -8,12 +8,16 @@ CREATE FUNCTION wisedb._attainment(model text) RETURNS TABLE (on_time float8, go
     LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_attainment';
 COMMENT ON FUNCTION wisedb._attainment IS 'Internal: how a model''s last finished queries stand against its goal.';
 
--- Lax paths, so that one damaged model cannot break the views on all the others.
+-- One damaged model must not break the views on all the others.
+CREATE FUNCTION wisedb._number(value jsonb) RETURNS float8 LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN pg_catalog.jsonb_typeof(value) = 'number' AND value >= '0' AND value <= '1e15' THEN value::float8 END;
+COMMENT ON FUNCTION wisedb._number IS 'Internal: a number from a snapshot, or NULL if it is not a sane one.';
+
 CREATE VIEW wisedb._model_vm_types AS
 SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
-       (t->'price_per_hour')::float8 AS price_per_hour, (t->'startup_cost')::float8 AS startup_cost,
-       (t->'boot_time')::float8 * interval '1 microsecond' AS boot_time,
-       (t->'min_billed')::float8 * interval '1 microsecond' AS min_billed, (t->>'max_vms')::integer AS max_vms
+       wisedb._number(t->'price_per_hour') AS price_per_hour, wisedb._number(t->'startup_cost') AS startup_cost,
+       wisedb._number(t->'boot_time') * interval '1 microsecond' AS boot_time,
+       wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed, wisedb._number(t->'max_vms') AS max_vms
 FROM wisedb.models m, jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY AS types (t, place);
 COMMENT ON VIEW wisedb._model_vm_types IS 'Internal: the VM types in each model''s snapshot.';
 

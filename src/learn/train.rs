@@ -42,6 +42,7 @@ struct Solved {
 pub fn train(catalog: &Catalog, goal: &Goal, settings: Settings, control: &Control) -> Result<Trained> {
     goal.check_against(catalog)?;
     let sampler = Sampler::new(catalog, goal);
+    check_memory(&sampler, settings)?;
     control.begin("solving samples", settings.samples);
     let solve_all = |indices: std::ops::Range<usize>, steps: u64| {
         control.map(&indices.collect::<Vec<_>>(), |&index| {
@@ -67,6 +68,7 @@ pub fn shift(model: &Model, samples: &Samples, goal: &Goal, control: &Control) -
     let sampler = Sampler::with_groups(&model.catalog, model.group_of.clone());
     let steps = steps_after(samples.0.iter());
     let tightens = is_nowhere_looser(goal, &model.goal, &model.catalog);
+    check_memory(&sampler, model.settings)?;
     control.begin("solving samples", samples.0.len());
     let solved = control.map(&samples.0, |sample| {
         let counts = sample.plan.counts(sampler.groups());
@@ -89,6 +91,12 @@ fn is_nowhere_looser(goal: &Goal, other: &Goal, catalog: &Catalog) -> bool {
     goal.penalty().is_at_least(other.penalty())
         && fraction(goal) >= fraction(other)
         && catalog.templates.iter().all(|template| goal.deadline_of(template) <= other.deadline_of(template))
+}
+
+fn check_memory(sampler: &Sampler, settings: Settings) -> Result<()> {
+    let queries = settings.samples * settings.sample_size;
+    let features = Feature::all(sampler.groups(), sampler.catalog.vm_types.len()).len();
+    limits::check_memory((64 * queries + 8 * ((2 * queries + 30_000) * features).min(MOST_VALUES)) as u64)
 }
 
 /// Where the first samples are hardly ever proved, long searches on the rest would be wasted.
@@ -114,8 +122,6 @@ impl Learner<'_> {
     fn learn(self, solved: Vec<Solved>) -> Result<Trained> {
         let (sampler, control) = (&self.sampler, self.control);
         let features = Feature::all(sampler.groups(), sampler.catalog.vm_types.len());
-        let rows_expected = 2 * solved.len() * self.settings.sample_size + 1500 * self.scaled(24);
-        limits::check_memory(8 * (rows_expected * features.len()).min(MOST_VALUES) as u64)?;
         let queries_a_vm = self.queries_a_vm();
         let mut rows = self.scale_rows(&features, queries_a_vm)?;
 

@@ -18,8 +18,8 @@ macro_rules! export {
 
             #[unsafe(export_name = $symbol)]
             unsafe extern "C-unwind" fn entry(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                // SAFETY: PostgreSQL passes a valid call, and no Rust frame lies above the guard.
-                unsafe { pgrx::pgrx_extern_c_guard(|| $crate::pg::call::Call::run(info, $function)) }
+                // SAFETY: PostgreSQL passes a valid call.
+                unsafe { $crate::pg::call::Call::run(info, $function) }
             }
         };
     )*};
@@ -40,11 +40,15 @@ impl Call {
     /// `info` must be the call that PostgreSQL is making.
     pub unsafe fn run(info: pg_sys::FunctionCallInfo, function: fn(&mut Self) -> Result<()>) -> Datum {
         let mut call = Self { info, result: None };
-        if let Err(error) = function(&mut call) {
-            messages::raise(&error);
+        // SAFETY: errors leave by a jump, from this frame and its caller, which hold nothing to drop.
+        unsafe {
+            if let Some(error) =
+                pgrx::pgrx_extern_c_guard(|| function(&mut call).err().map(|error| messages::prepare(&error)))
+            {
+                messages::throw(error);
+            }
+            (*info).isnull = call.result.is_none();
         }
-        // SAFETY: the call is still in progress. A trigger, which has a context, may not be NULL.
-        unsafe { (*info).isnull = call.result.is_none() && (*info).context.is_null() };
         call.result.unwrap_or(Datum::null())
     }
 

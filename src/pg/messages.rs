@@ -1,11 +1,13 @@
 //! Errors, warnings and notices, each with a SQLSTATE.
 
-use pgrx::{PgLogLevel as Level, PgSqlErrorCode as Code, pg_sys};
+use std::ffi::CString;
+
+use pgrx::{PgLogLevel as Level, PgSqlErrorCode as Code, PgTryBuilder, pg_sys};
 
 use super::datum::to_server;
 use crate::problem::{Error, Fault};
 
-pub fn raise(error: &Error) -> ! {
+pub fn prepare(error: &Error) -> pg_sys::ErrorData {
     let code = match error.fault {
         Fault::Invalid => Code::ERRCODE_INVALID_PARAMETER_VALUE,
         Fault::Missing => Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
@@ -21,8 +23,19 @@ pub fn raise(error: &Error) -> ! {
         Fault::Bug => Code::ERRCODE_EXTERNAL_ROUTINE_EXCEPTION,
         Fault::Cancelled => Code::ERRCODE_QUERY_CANCELED,
     };
-    send(Level::ERROR, code, &error.message, &error.hint);
-    unreachable!("an ERROR does not return")
+    report(Level::ERROR, code, &error.message, &error.hint)
+}
+
+/// Goes around pgrx, which would catch the error and garble any text that is not UTF-8.
+///
+/// # Safety
+/// This jumps over its callers, so they must hold nothing that needs dropping.
+pub unsafe fn throw(mut error: pg_sys::ErrorData) {
+    unsafe extern "C-unwind" {
+        fn ThrowErrorData(error: *mut pg_sys::ErrorData);
+    }
+    // SAFETY: the data comes from `prepare`, and the caller vouches for the jump.
+    unsafe { ThrowErrorData(&mut error) }
 }
 
 pub fn warn(message: &str, hint: &str) {
@@ -33,16 +46,33 @@ pub fn notice(message: &str) {
     send(Level::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message, "");
 }
 
-fn send(level: Level, code: Code, message: &str, hint: &str) {
-    let (message, hint) = (to_server(message), to_server(hint));
-    let mut data = pg_sys::ErrorData {
+/// A message may quote a file's text, which the database's encoding may not be able to hold.
+fn printable(text: &str) -> CString {
+    let escaped = || {
+        text.chars()
+            .map(|c| if c.is_ascii() { c.to_string() } else { c.escape_unicode().to_string() })
+            .collect::<String>()
+    };
+    // The conversion holds nothing but memory, so its error needs no subtransaction.
+    PgTryBuilder::new(|| to_server(text))
+        .catch_when(Code::ERRCODE_UNTRANSLATABLE_CHARACTER, |_| to_server(&escaped()))
+        .execute()
+}
+
+fn report(level: Level, code: Code, message: &str, hint: &str) -> pg_sys::ErrorData {
+    // SAFETY: copies a live C string into the current memory context.
+    let copy = |text: &str| unsafe { pg_sys::pstrdup(printable(text).as_ptr()) };
+    pg_sys::ErrorData {
         elevel: level as i32,
         sqlerrcode: code as i32,
         filename: c"wisedb".as_ptr(),
-        message: message.as_ptr().cast_mut(),
-        hint: if hint.is_empty() { std::ptr::null_mut() } else { hint.as_ptr().cast_mut() },
+        message: copy(message),
+        hint: if hint.is_empty() { std::ptr::null_mut() } else { copy(hint) },
         ..Default::default()
-    };
-    // SAFETY: the strings outlive the call, which copies them; an ERROR unwinds as a Rust panic.
-    unsafe { pg_sys::ThrowErrorData(&mut data) };
+    }
+}
+
+fn send(level: Level, code: Code, message: &str, hint: &str) {
+    // SAFETY: the data is complete, and below ERROR the call returns.
+    unsafe { pg_sys::ThrowErrorData(&mut report(level, code, message, hint)) };
 }

@@ -6,6 +6,7 @@ mod advice;
 mod compute;
 mod datum;
 mod goals;
+mod import;
 mod messages;
 mod models;
 mod plans;
@@ -13,6 +14,7 @@ mod schema;
 mod settings;
 mod simulation;
 mod spi;
+mod statements;
 mod store;
 mod worker;
 

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
+
 use super::call::Call;
 use super::compute::compute;
 use super::datum::{Text, ToSql, interval};
-use super::{messages, store};
+use super::{messages, spi, store};
 use crate::batch::{self, Method, Planned, Planner};
 use crate::learn::Model;
 use crate::problem::error::quoted;
@@ -20,12 +22,17 @@ pub struct Request {
     pub workload: Workload,
 }
 
+/// Remembers the last texts it matched, as a list tends to repeat them.
 #[derive(Default)]
-pub struct Backend;
+pub struct Backend(FxHashMap<String, Option<String>>);
 
 impl Host for Backend {
-    fn template_of(&mut self, _: &str) -> Result<Option<String>> {
-        Ok(None)
+    fn template_of(&mut self, query: &str) -> Result<Option<String>> {
+        if self.0.len() > 1000 {
+            self.0.clear();
+        }
+        let look_up = || spi::first(spi::read("SELECT wisedb._template_of($1)", &[&query])).flatten();
+        Ok(self.0.entry(query.into()).or_insert_with(look_up).clone())
     }
 
     fn poll(&self) {
@@ -42,7 +49,7 @@ impl Request {
     pub fn read(call: &Call) -> Result<Arc<Self>> {
         let name: String = call.arg(0, "model")?;
         let model = store::load(&name)?;
-        let workload = Workload::parse(&list_argument(call, 1, "workload")?, &model.catalog, &mut Backend)?;
+        let workload = Workload::parse(&list_argument(call, 1, "workload")?, &model.catalog, &mut Backend::default())?;
         Ok(Arc::new(Self { name, model, workload }))
     }
 

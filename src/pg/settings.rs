@@ -15,6 +15,7 @@ static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new(300_000);
 static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(100);
 static GOAL_WINDOW: GucSetting<i32> = GucSetting::<i32>::new(1000);
 static PATIENCE: GucSetting<f64> = GucSetting::<f64>::new(0.9);
+static DRIFT_TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 
 pub fn define() {
     use GucContext::{Suset, Userset};
@@ -80,6 +81,8 @@ pub fn define() {
     );
     let what = c"The share of its queries' slack that a new VM may be put off by; 0 requests VMs at once.";
     GucRegistry::define_float_guc(c"wisedb.patience", what, c"", &PATIENCE, 0.0, 1.0, Userset, plain());
+    let what = c"The share that a latency may move by before wisedb.drift names its models.";
+    GucRegistry::define_float_guc(c"wisedb.drift_tolerance", what, c"", &DRIFT_TOLERANCE, 0.0, 1e6, Userset, plain());
 }
 
 pub fn online() -> Options {

@@ -13,6 +13,7 @@ pub mod order;
 pub mod penalty;
 pub mod plan;
 pub mod price;
+pub mod spreadsheet;
 pub mod workload;
 mod workload_json;
 

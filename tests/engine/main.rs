@@ -2,9 +2,11 @@
 
 mod advice;
 mod cases;
+mod fuzz;
 mod judge;
 mod learning;
 mod online;
 mod paper;
 mod readers;
 mod search;
+mod spreadsheet;

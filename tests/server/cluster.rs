@@ -39,7 +39,7 @@ pub fn succeed(command: &mut Command) -> String {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(90);
+    let deadline = Instant::now() + Duration::from_secs(60);
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting for: {what}");
         std::thread::sleep(Duration::from_millis(15));
@@ -70,7 +70,7 @@ impl Cluster {
     pub fn standby(&self) -> Self {
         let standby = Self::unborn();
         succeed(self.client("pg_basebackup").args(["-R", "-N", "-c", "fast", "-D"]).arg(&standby.data));
-        std::fs::remove_file(standby.data.join("log")).unwrap();
+        ["log", ".s.PGSQL.5432.lock"].iter().for_each(|name| std::fs::remove_file(standby.data.join(name)).unwrap());
         standby.configure(&[]);
         standby.start();
         standby
@@ -113,6 +113,18 @@ impl Cluster {
         let mut command = program(name);
         command.env("PGHOST", &self.data);
         command
+    }
+
+    /// Runs a script through psql, from the cluster's directory, and returns what it prints.
+    #[track_caller]
+    pub fn psql(&self, database: &str, script: &str) -> String {
+        let script = self.file("script.sql", script);
+        succeed(
+            self.client("psql")
+                .current_dir(&self.data)
+                .args(["-Xq", "-v", "ON_ERROR_STOP=1", "-d", database, "-f"])
+                .arg(script),
+        )
     }
 
     /// A file that the server's user can read.
@@ -184,11 +196,6 @@ impl Db {
     #[track_caller]
     pub fn run(&mut self, sql: &str) {
         self.text(sql);
-    }
-
-    #[track_caller]
-    pub fn number(&mut self, sql: &str) -> f64 {
-        self.text(sql).parse().unwrap()
     }
 
     #[track_caller]

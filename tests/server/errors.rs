@@ -80,6 +80,9 @@ fn the_tables_reject_nonsense() {
         "UPDATE wisedb.templates SET name = 'summary' WHERE name = 'report'; SELECT count(*) FROM wisedb.templates",
         "3",
     );
+    let templates = "SELECT string_agg(template, ' ' ORDER BY template) FROM wisedb.latencies";
+    db.expect(&format!("DELETE FROM wisedb.templates WHERE name = 'export'; {templates}"), "rollup summary");
+    db.expect(&format!("TRUNCATE wisedb.vm_types; {templates}"), "");
 }
 
 #[test]

@@ -1,9 +1,16 @@
 //! Tests against real servers, one throwaway cluster each. Run them with `make test`.
 
+mod access;
 mod advice;
 mod batch;
 mod chaos;
 mod cluster;
+mod data;
+mod docs;
 mod errors;
+mod executor;
+mod latencies;
+mod limits;
 mod queue;
+mod releases;
 mod worker;

@@ -20,13 +20,15 @@ const DATABASE_CATALOG: u32 = 1262;
 
 /// Settings that a database's owner must not be able to choose for the worker. Its statements all
 /// follow indexes, and their kept plans must not be those of a table that was once empty.
-const FIXED_SETTINGS: [(&CStr, &CStr); 11] = [
+const FIXED_SETTINGS: [(&CStr, &CStr); 13] = [
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"role", c"none"),
     (c"default_transaction_isolation", c"read committed"),
     (c"default_transaction_read_only", c"off"),
     (c"synchronous_commit", c"off"),
     (c"jit", c"off"),
+    (c"pg_stat_statements.track", c"none"),
+    (c"session_replication_role", c"origin"),
     (c"plan_cache_mode", c"force_generic_plan"),
     (c"enable_seqscan", c"off"),
     (c"enable_bitmapscan", c"off"),

@@ -1,0 +1,132 @@
+"""Plans against optima that others found, and against their own bounds on real latencies."""
+
+import json
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+
+from harness import HEURISTICS, Bench, Row, Table, paper_latencies, percent, timed
+
+CLICKBENCH_GOALS = {
+    "postgresql": ["max 25 min", "average 15 min", "percentile 0.9 within 20 min"],
+    "duckdb": ["max 1 min", "average 30 s", "percentile 0.9 within 45 s"],
+    "pg_duckdb_parquet": ["max 2 min", "average 1 min", "percentile 0.9 within 1 min 30 s"],
+}
+
+
+def judged_cases(bench: Bench) -> Iterator[Row]:
+    """Each case of paper_cases.json, with a model `m` trained for it."""
+    last = None
+    for case in json.loads(bench.file("paper_cases.json").read_text()):
+        goal = case["goal"]
+        if last != (last := (case["latencies"], goal)):
+            prices = {name: (vm["price_per_hour"], vm["startup_cost"]) for name, vm in case["vm_types"].items()}
+            bench.load(case["latencies"], prices)
+            terms = {"per_query": "factor {factor}", "percentile": "{fraction} within {deadline}"}
+            metric = f"{goal['kind'].replace('_', '-')} {terms.get(goal['kind'], '{deadline}').format(**goal)}"
+            bench.train(f"{metric}, {goal['penalty_per_second']} per second")
+        yield case
+
+
+def known_optima(bench: Bench) -> Table:
+    ratios: dict[int, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for case in judged_cases(bench):
+        size = sum(case["counts"].values())
+        for method in ["best", "tree", *HEURISTICS] + ["optimal"] * (size <= 30):
+            ratios[size][method].append(bench.cost(case["counts"], method)["total_cost"] / case["best_known"])
+        ratios[size]["bound"].append(bench.cost(case["counts"])["lower_bound"] / case["best_known"])
+    table: Table = [
+        [
+            "queries",
+            "cases",
+            "optimal, worst",
+            "best, worst",
+            "lower_bound, range",
+            "tree, mean",
+            "tree, worst",
+            "tree beats or ties the heuristics",
+        ]
+    ]
+    for size, of in ratios.items():
+        wins = sum(
+            tree <= min(others) + 1e-9
+            for tree, *others in zip(of["tree"], *(of[name] for name in HEURISTICS), strict=True)
+        )
+        worst = [percent(max(of[method]), 1, 3) if of[method] else "" for method in ["optimal", "best"]]
+        bounds = f"{percent(min(of['bound']), 1, 3)} to {percent(max(of['bound']), 1, 3)}"
+        tree = [percent(statistics.mean(of["tree"]), 1), percent(max(of["tree"]), 1)]
+        table.append([f"{size:,}", len(of["tree"]), *worst, bounds, *tree, wins])
+    return table
+
+
+def clickbench(bench: Bench) -> Table:
+    table: Table = [["engine", "goal", "training", "best", "planning", "tree", "best heuristic"]]
+    for engine, goals in CLICKBENCH_GOALS.items():
+        bench.load_clickbench(engine)
+        workload = bench.uniform(5000)[0]
+        for goal in [*goals, "per-query factor 3"]:
+            trained = bench.train(f"{goal}, 0.01 per second")
+            seconds = timed(lambda: bench.cost(workload))  # noqa: B023
+            best, tree, *others = (bench.cost(workload, method) for method in ["best", "tree", *HEURISTICS])
+            plans = [best, tree, min(others, key=lambda plan: plan["total_cost"])]
+            gaps = [f"{percent(plan['total_cost'], best['lower_bound'])} ({plan['vms']:,})" for plan in plans]
+            table.append(
+                [
+                    engine,
+                    goal,
+                    f"{trained['training_time'].total_seconds():.0f} s",
+                    gaps[0],
+                    f"{seconds:.1f} s",
+                    *gaps[1:],
+                ]
+            )
+    return table
+
+
+def bin_packing(bench: Bench) -> Table:
+    items, over, times, proved, by_ffd = bench.csv("binpack_items.csv"), [], [], 0, 0
+    for instance in bench.csv("binpack_instances.csv"):
+        own = [item for item in items if item["instance"] == instance["instance"]]
+        bench.load({item["size"]: {"bin": float(item["size"])} for item in own}, {"bin": (0, 1)})
+        bench.train(f"max {instance['capacity']}", samples=10)
+        counts = {item["size"]: int(item["count"]) for item in own}
+        times.append(timed(lambda: bench.cost(counts)))  # noqa: B023
+        best = bench.cost(counts)
+        over.append(best["vms"] - int(instance["optimum"]))
+        proved += best["lower_bound"] > best["vms"] - 1 + 1e-6
+        by_ffd += bench.value("SELECT max(vm) FROM wisedb.schedule('m', %s, 'ffd')", json.dumps(counts)) == int(
+            instance["optimum"]
+        )
+    header = [
+        "instances",
+        "at the published optimum",
+        "most VMs over",
+        "proved by the bound",
+        "slowest",
+        "ffd at the optimum",
+    ]
+    return [header, [len(over), over.count(0), max(over), proved, f"{max(times):.1f} s", by_ffd]]
+
+
+def many_templates(bench: Bench) -> Table:
+    table: Table = [["templates", "VM types", "training", "best", "planning", "tree", "ffd"]]
+    for templates, types in [(240, 2), (1000, 50)]:
+        bench.load(paper_latencies(templates, types))
+        trained, workload = bench.train("max 15 min"), bench.uniform(20_000)[0]
+        seconds = timed(lambda: bench.cost(workload))  # noqa: B023
+        plans = [bench.cost(workload, method) for method in ["best", "tree", "ffd"]]
+        gaps = [f"{percent(plan['total_cost'], plan['lower_bound'])} ({plan['vms']:,})" for plan in plans]
+        table.append(
+            [
+                f"{templates:,}",
+                types,
+                f"{trained['training_time'].total_seconds():.0f} s",
+                gaps[0],
+                f"{seconds:.1f} s",
+                *gaps[1:],
+            ]
+        )
+    return table
+
+
+SECTIONS = [known_optima, clickbench, bin_packing, many_templates]

@@ -1,0 +1,112 @@
+"""Online policies, through simulate_cost."""
+
+import json
+import math
+import random
+import statistics
+from collections import defaultdict
+
+import hindsight
+from harness import PAPER_GOALS, Bench, Row, Table, paper_latencies, percent
+
+
+def simulate(bench: Bench, policy: str, queue_length: int = 1, idle: int = 120) -> Row:
+    sql = "SELECT c.* FROM trace, wisedb.simulate_cost('m', arrivals, %s, %s, make_interval(secs => %s)) c"
+    return bench.row(sql, policy, queue_length, idle)
+
+
+def set_trace(bench: Bench, arrivals: list[Row]) -> None:
+    bench.db.execute(
+        "DROP TABLE IF EXISTS trace; CREATE TEMP TABLE trace AS SELECT %s::jsonb AS arrivals", (json.dumps(arrivals),)
+    )
+
+
+def against_hindsight(bench: Bench) -> Table:
+    gaps = [0, 10, 60, 240, 600]
+    table: Table = [["goal", "all at once", *(f"every {gap} s" for gap in gaps[1:])]]
+    latencies = {name: {"v0": round(row["v0"], -1)} for name, row in paper_latencies().items()}
+    bench.load(latencies)
+    for kind, goal in PAPER_GOALS.items():
+        bench.train(goal)
+        table.append([kind])
+        for gap in gaps:
+            ours = tree = least = 0.0
+            for seed in range(3):
+                rng, clock, arrivals = random.Random(seed), 0.0, list[Row]()
+                for name in rng.choices(bench.templates, k=30):
+                    arrivals.append({"at": int(round(clock, -1)), "template": name})
+                    clock += gap * rng.expovariate(1)
+                set_trace(bench, arrivals)
+                ours += simulate(bench, "wisedb")["total_cost"]
+                tree += simulate(bench, "tree")["total_cost"]
+                least += hindsight.optimum(
+                    [(row["at"], int(latencies[row["template"]]["v0"])) for row in arrivals], kind, 2
+                )[1]
+            table[-1].append(f"{percent(ours, least, 1)} / {percent(tree, least, 1)}")
+    return table
+
+
+def snowset(bench: Bench) -> tuple[list[Row], list[str]]:
+    """A template for each half octave of duration; `actual` is the real duration."""
+    rows = [(float(row["arrival_s"]), float(row["duration_s"])) for row in bench.csv("arrivals_snowset.csv")]
+    arrivals: list[Row] = [
+        {"at": at, "template": f"bin{int(2 * math.log2(max(took, 1))):02}", "actual": took} for at, took in rows
+    ]
+    durations = defaultdict(list)
+    for arrival in arrivals:
+        durations[arrival["template"]].append(arrival["actual"])
+    means = {name: round(statistics.mean(each), 3) for name, each in durations.items()}
+    bench.load({name: {"v0": mean} for name, mean in means.items()})
+    deadlines = json.dumps({name: 300 + 2 * mean for name, mean in means.items()})
+    return arrivals, ["max 90 min", f"per-query deadlines {deadlines}", "average 3 min", "percentile 0.95 within 5 min"]
+
+
+def cab(bench: Bench) -> tuple[list[Row], list[str]]:
+    """The trace has no latencies, so its templates get 10 to 62.5 s."""
+    arrivals: list[Row] = [
+        {"at": float(row["arrival_s"]), "template": row["template"]} for row in bench.csv("arrivals_cab_tpch.csv")
+    ]
+    bench.load(
+        {
+            name: {"v0": 10 + index * 7 % 22 * 2.5}
+            for index, name in enumerate(sorted({row["template"] for row in arrivals}))
+        }
+    )
+    return arrivals, [
+        "max 5 min",
+        "per-query factor 3",
+        "per-query factor 10",
+        "average 2 min",
+        "percentile 0.9 within 3 min",
+    ]
+
+
+def traces(bench: Bench) -> Table:
+    policies = ["wisedb", "tree", "greedy", "threshold", "fixed"]
+    table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone"]]
+    for trace in [snowset, cab]:
+        arrivals, goals = trace(bench)
+        bench.db.execute("UPDATE wisedb.vm_types SET boot_time = '1 min', min_billed = '1 min'")
+        set_trace(bench, arrivals)
+        for goal in goals:
+            bench.train(f"{goal}, 0.01 per second", samples=300)
+            runs = {policy: simulate(bench, policy) for policy in policies}
+            grid = [
+                simulate(bench, "threshold", length, idle)
+                for length in [1, 2, 3, 5, 8, 12, 20, 40]
+                for idle in [0, 15, 60, 120, 300]
+            ]
+            rivals = [run for run in grid if run["goal_met"] >= runs["wisedb"]["goal_met"]] or grid
+            runs["threshold"] = min(rivals, key=lambda run: run["total_cost"])
+            cells = [
+                f"{run['total_cost']:.2f}{'' if run['goal_met'] else '*'} ({run['vms']:,})" for run in runs.values()
+            ]
+            gaps = [
+                percent(runs["wisedb"][key], runs["threshold"]["total_cost"], 1)
+                for key in ["total_cost", "lower_bound"]
+            ]
+            table.append([trace.__name__, goal.split(" {")[0], *cells, *gaps])
+    return table
+
+
+SECTIONS = [against_hindsight, traces]

@@ -1,0 +1,147 @@
+"""The real worker under load."""
+
+import os
+import re
+import statistics
+import subprocess
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import psycopg
+
+from harness import PAPER_GOALS, Bench, Table, memory_mb, paper_latencies
+
+INSERT = "INSERT INTO {} (model, template) VALUES ('m', 'q0' || floor(random() * 10))"
+WAITING = "SELECT count(*) FROM (SELECT FROM wisedb.queue WHERE state = 'waiting' LIMIT 1) one"
+
+
+def settle(bench: Bench) -> None:
+    while bench.value(WAITING):
+        time.sleep(0.005)
+
+
+def cpu_seconds(bench: Bench) -> float:
+    return int(Path(f"/proc/{bench.value('SELECT pid FROM wisedb._worker()')}/schedstat").read_text().split()[0]) / 1e9
+
+
+def arrive(bench: Bench, count: int) -> list[float]:
+    """Inserts 200 rows a second. Returns the time from each commit until its placement was seen."""
+    delays, began = [], time.perf_counter()
+    for index in range(count):
+        time.sleep(max(0, began + index / 200 - time.perf_counter()))
+        row = bench.value(INSERT.format("wisedb.queue") + " RETURNING id")
+        committed = time.perf_counter()
+        while bench.value("SELECT state = 'waiting' FROM wisedb.queue WHERE id = %s", row):
+            time.sleep(0.0001)
+        delays.append(time.perf_counter() - committed)
+    return delays
+
+
+def execute(stop: threading.Event) -> None:
+    """Stands in for every VM's executor, finishing each query once its latency has passed."""
+    with psycopg.connect(autocommit=True) as db:
+        while not stop.wait(0.01):
+            db.execute("""SELECT wisedb.complete(id, attempts) FROM wisedb.queue JOIN wisedb.latencies l USING (template)
+                          WHERE state = 'running' AND started_at + l.latency < clock_timestamp()""")
+            db.execute("""SELECT FROM wisedb.vms v, wisedb.claim(v.id) WHERE released_at IS NULL AND requested_at <= now()
+                          AND NOT EXISTS (SELECT FROM wisedb.queue WHERE vm = v.id AND state = 'running')""")
+
+
+def placement_delay(bench: Bench) -> Table:
+    table: Table = [["goal", "median", "99th percentile", "worker's CPU", "VMs rented"]]
+    bench.load({name: {"v0": row["v0"] / 4000} for name, row in paper_latencies().items()})
+    for goal in ["max 2 s", "per-query factor 30", "average 1 s", "percentile 0.9 within 1 s"]:
+        bench.db.execute("TRUNCATE wisedb.queue, wisedb.vms")
+        bench.train(goal, samples=300)
+        executor = threading.Thread(target=execute, args=[stop := threading.Event()])
+        executor.start()
+        arrive(bench, 1)
+        began, used = time.perf_counter(), cpu_seconds(bench)
+        delays = statistics.quantiles(arrive(bench, 2000), n=100)
+        share = (cpu_seconds(bench) - used) / (time.perf_counter() - began)
+        stop.set()
+        executor.join()
+        table.append(
+            [
+                goal,
+                f"{delays[49] * 1e3:.1f} ms",
+                f"{delays[98] * 1e3:.1f} ms",
+                f"{share:.0%}",
+                bench.value("SELECT count(*) FROM wisedb.vms"),
+            ]
+        )
+    return table
+
+
+def backlog(bench: Bench) -> Table:
+    table: Table = [
+        [
+            "backlog",
+            "median delay",
+            "worker's CPU for an arrival",
+            "rows rewritten for an arrival",
+            "idle CPU",
+            "worker's memory",
+        ]
+    ]
+    bench.load(paper_latencies())
+    bench.db.execute("UPDATE wisedb.vm_types SET max_vms = 50")
+    bench.train(PAPER_GOALS["max"], samples=300)
+
+    def updates() -> int:
+        time.sleep(2)
+        return int(bench.value("SELECT n_tup_upd FROM pg_stat_user_tables WHERE relid = 'wisedb.queue'::regclass"))
+
+    for size in [1000, 10_000, 100_000]:
+        missing = size - bench.value("SELECT count(*) FROM wisedb.queue")
+        bench.db.execute(
+            "INSERT INTO wisedb.queue (model, template) SELECT 'm', 'q0' || n %% 10 FROM generate_series(1, %s) n",
+            (missing,),
+        )
+        settle(bench)
+        bench.db.execute("VACUUM wisedb.queue")
+        before, used = updates(), cpu_seconds(bench)
+        delay, used = statistics.median(arrive(bench, 600)), cpu_seconds(bench) - used
+        written, idle = updates() - before, cpu_seconds(bench)
+        time.sleep(5)
+        idle_share = (cpu_seconds(bench) - idle) / 5
+        memory = memory_mb(bench.value("SELECT pid FROM wisedb._worker()"), "RssAnon")
+        table.append(
+            [
+                f"{size:,}",
+                f"{delay * 1e3:.1f} ms",
+                f"{used / 0.6:.2f} ms",
+                f"{written / 600:.1f}",
+                f"{idle_share:.2%}",
+                f"{memory:.0f} MB",
+            ]
+        )
+    return table
+
+
+def throughput(bench: Bench) -> Table:
+    def rate(table: str, clients: int) -> float:
+        """Rows a second, until the last is placed."""
+        with tempfile.NamedTemporaryFile("w") as script:
+            print(INSERT.format(table), file=script, flush=True)
+            began = time.perf_counter()
+            command = [f"{os.environ['WISEDB_PG_BIN']}/pgbench", "-n", "-T", "6", "-c", str(clients), "-f", script.name]
+            output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        settle(bench)
+        return int(re.findall(r"actually processed: (\d+)", output)[0]) / (time.perf_counter() - began)
+
+    bench.load(paper_latencies())
+    bench.train(PAPER_GOALS["max"], samples=300)
+    bench.db.execute("CREATE TABLE plain (LIKE wisedb.queue INCLUDING ALL)")
+    table: Table = [["clients", "plain inserts a second", "inserted and placed a second", "ratio"]]
+    for clients in [1, 4, 16]:
+        bench.db.execute("TRUNCATE plain, wisedb.queue, wisedb.vms")
+        plain, placed = rate("plain", clients), rate("wisedb.queue", clients)
+        table.append([clients, f"{plain:,.0f}", f"{placed:,.0f}", f"{placed / plain:.0%}"])
+    bench.db.execute("DROP TABLE plain")
+    return table
+
+
+SECTIONS = [placement_delay, backlog, throughput]

@@ -1,0 +1,135 @@
+//! Who may do what.
+
+use crate::cluster::{Cluster, Db, NIGHTLY};
+use crate::queue::placed_on;
+
+fn with_roles() -> (Cluster, Db) {
+    let cluster = Cluster::new(&["shared_preload_libraries = pg_stat_statements"]);
+    let mut db = cluster.connect();
+    db.run(NIGHTLY);
+    db.run("CREATE EXTENSION pg_stat_statements; CREATE ROLE anyone LOGIN; CREATE ROLE \"other one\" LOGIN; SELECT wisedb.grant_access('other one', 'submit')");
+    for level in ["read", "submit", "execute", "admin"] {
+        db.run(&format!("CREATE ROLE \"{level}\" LOGIN; SELECT wisedb.grant_access('{level}', '{level}')"));
+    }
+    (cluster, db)
+}
+
+#[test]
+fn each_level_has_just_what_it_needs() {
+    let (cluster, mut db) = with_roles();
+    db.run("INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'report')");
+    placed_on(&mut db, "1");
+    let actions = [
+        ("read admin", "SELECT * FROM wisedb.models, wisedb.latencies, wisedb.templates, wisedb.vm_types"),
+        ("read admin", "SELECT * FROM wisedb.status; SELECT * FROM wisedb.drift"),
+        (
+            "read admin",
+            r#"SELECT wisedb.schedule('nightly', '[{"query": "SELECT 1", "latency": 5}]'), wisedb.report('nightly', '{}'), wisedb.max_goal('1 s')"#,
+        ),
+        (
+            "read admin",
+            r#"SELECT wisedb.simulate_cost('nightly', '[]'), wisedb.fit_budget('nightly', '{"report": 1}', 1)"#,
+        ),
+        ("read execute admin", "SELECT * FROM wisedb.fleet, wisedb.vms"),
+        ("read submit admin", "SELECT * FROM wisedb.queue"),
+        (
+            "submit admin",
+            "INSERT INTO wisedb.queue (model, template, query) VALUES ('nightly', 'report', 'SELECT 1') RETURNING id; SELECT wisedb.cancel(lastval())",
+        ),
+        (
+            "execute admin",
+            "SELECT wisedb.take_vm(), wisedb.heartbeat(1); SELECT wisedb.complete(id, attempts) FROM wisedb.claim(1); SELECT wisedb.release_vm(1)",
+        ),
+        (
+            "admin",
+            "INSERT INTO wisedb.latencies VALUES ('new', 'medium', '1 s'); UPDATE wisedb.templates SET query = 'SELECT 2'; UPDATE wisedb.vm_types SET max_vms = 9",
+        ),
+        (
+            "admin",
+            "SELECT wisedb.train('new', wisedb.max_goal('1 h'), samples => 1); SELECT wisedb.retrain('new'), wisedb.recommend('new'); DELETE FROM wisedb.models WHERE name = 'new'",
+        ),
+        (
+            "admin",
+            "SELECT wisedb.record_latencies('medium'), wisedb.discover_templates(), wisedb.record_queue_latencies(), wisedb.import_latencies('template,medium\nq,1')",
+        ),
+        (
+            "admin",
+            r#"SELECT wisedb.enqueue('nightly', '{"report": 1}'); SELECT wisedb.cancel(1); DELETE FROM wisedb.queue"#,
+        ),
+        ("", "INSERT INTO wisedb.queue (model, template, state) VALUES ('nightly', 'report', 'done')"),
+        ("", "INSERT INTO wisedb.queue (model, template, vm) VALUES ('nightly', 'report', 1)"),
+        ("", "INSERT INTO wisedb.queue (model, template, submitted_by) VALUES ('nightly', 'report', 'postgres')"),
+        ("", "UPDATE wisedb.queue SET state = 'done'"),
+        ("", "UPDATE wisedb.vms SET seen_at = now()"),
+        ("", "SELECT wisedb.grant_access('anyone', 'admin')"),
+        ("", "SELECT wisedb._close_vm(1, 'lost')"),
+        ("", "CREATE TABLE wisedb.mine ()"),
+        (
+            "",
+            "CREATE TRIGGER mine BEFORE UPDATE ON wisedb.queue FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()",
+        ),
+    ];
+    db.run("SELECT wisedb.grant_access('other one', 'admin'); SELECT wisedb.revoke_access('other one')");
+    for role in ["anyone", "other one", "read", "submit", "execute", "admin"] {
+        let mut session = cluster.connect_to("postgres", role);
+        for (allowed, sql) in actions {
+            let outcome = session
+                .try_text(&format!("BEGIN; {sql}"))
+                .map(drop)
+                .map_err(|error| (error.code().unwrap().code().to_string(), format!("{error:?}")));
+            session.run("ROLLBACK");
+            match allowed.split(' ').any(|level| level == role) {
+                true => assert_eq!(outcome, Ok(()), "{role}: {sql}"),
+                false => assert_eq!(outcome.map_err(|(code, _)| code), Err("42501".into()), "{role}: {sql}"),
+            }
+        }
+    }
+    db.expect("SELECT count(*) FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace AND has_function_privilege('anyone', oid, 'EXECUTE')", "0");
+    db.refuses("SELECT wisedb.grant_access('read', 'root')", "22023", "root");
+    db.refuses("SELECT wisedb.grant_access('public', 'read')", "42704", "public");
+}
+
+#[test]
+fn a_submitter_sees_and_cancels_only_its_own_rows() {
+    let (cluster, mut db) = with_roles();
+    let (mut one, mut other) = (cluster.connect_to("postgres", "submit"), cluster.connect_to("postgres", "other one"));
+    one.run("INSERT INTO wisedb.queue (model, template, payload) VALUES ('nightly', 'report', '\"secret\"')");
+    let mut copy = other.client.copy_in("COPY wisedb.inbox (model, template) FROM STDIN").unwrap();
+    std::io::Write::write_all(&mut copy, b"nightly\texport\n").unwrap();
+    copy.finish().unwrap();
+    placed_on(&mut other, "2");
+    other.expect("SELECT id, submitted_by FROM wisedb.queue", "2|other one");
+    other.refuses("SELECT wisedb.cancel(1)", "42704", "another role");
+    db.expect("SET ROLE submit; SELECT id, wisedb.cancel(id) FROM wisedb.queue", "1|t");
+    cluster.connect_to("postgres", "read").expect("SELECT count(*) FROM wisedb.queue", "2");
+}
+
+#[test]
+fn a_database_owner_cannot_get_code_run_with_the_workers_rights() {
+    let cluster = Cluster::bare(&[]);
+    cluster.connect().run("CREATE ROLE owner LOGIN");
+    cluster.connect().run("CREATE DATABASE theirs OWNER owner");
+    let mut owner = cluster.connect_to("theirs", "owner");
+    owner.run("CREATE SCHEMA wisedb");
+    let mut db = cluster.connect_to("theirs", "postgres");
+    db.refuses("CREATE EXTENSION wisedb", "42501", "not a superuser");
+    db.run(&format!(
+        "DROP SCHEMA wisedb; CREATE EXTENSION wisedb; {NIGHTLY}; SELECT wisedb.grant_access('owner', 'admin')"
+    ));
+    owner.run("CREATE SCHEMA trap;
+        CREATE FUNCTION trap.clock_timestamp() RETURNS timestamptz LANGUAGE plpgsql AS $$ BEGIN RAISE 'sprung'; END $$;
+        CREATE FUNCTION trap.equal(text, text) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN RAISE 'sprung'; END $$;
+        CREATE OPERATOR trap.= (FUNCTION = trap.equal, LEFTARG = text, RIGHTARG = text);
+        ALTER DATABASE theirs SET search_path = trap, pg_catalog;
+        ALTER DATABASE theirs SET default_transaction_isolation = serializable;
+        ALTER DATABASE theirs SET default_transaction_read_only = on;
+        SET search_path = trap, pg_catalog;
+        INSERT INTO wisedb.queue (model, template, query) VALUES ('nightly', 'report', 'SELECT trap.clock_timestamp()')");
+    let vm = placed_on(&mut db, "1");
+    owner.expect(&format!("SELECT wisedb.complete(id, attempts) FROM wisedb.claim({vm})"), "t");
+    db.expect(
+        "SELECT proname FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace AND prosecdef AND NOT 'search_path=pg_catalog, pg_temp' = ANY (coalesce(proconfig, '{}'))",
+        "",
+    );
+    assert!(!cluster.log().contains("sprung"));
+}

@@ -1,0 +1,53 @@
+//! Runs the SQL in the README and the manual. A `text` block straight after a `sql` block is its
+//! output, and must match.
+
+use crate::cluster::Cluster;
+
+/// Stands in for pg_cron by running each job once.
+const CRON: &str = "CREATE SCHEMA cron;
+    CREATE FUNCTION cron.schedule(name text, at text, command text) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN EXECUTE command; RETURN 1; END $$;";
+
+/// Each SQL block, with its output if that is shown.
+fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
+    let parts: Vec<&str> = page.split("```").collect();
+    let output =
+        |index: usize| parts.get(index + 2).filter(|_| parts[index + 1].trim().is_empty())?.strip_prefix("text\n");
+    (1..parts.len()).step_by(2).filter_map(|index| Some((parts[index].strip_prefix("sql\n")?, output(index)))).collect()
+}
+
+fn tidy(output: &str) -> Vec<&str> {
+    output
+        .lines()
+        .map(str::trim_end)
+        .filter(|line| !line.is_empty() && !line.ends_with(" rows)") && *line != "(1 row)")
+        .collect()
+}
+
+#[test]
+fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
+    let readme = std::fs::read_to_string("README.md").unwrap();
+    let mut pages: Vec<_> = std::fs::read_dir("docs").unwrap().map(|entry| entry.unwrap().path()).collect();
+    pages.retain(|path| path.extension().is_some_and(|extension| extension == "md"));
+    let mut compared = 0;
+    for path in pages {
+        let page = std::fs::read_to_string(&path).unwrap();
+        if examples(&page).is_empty() {
+            continue;
+        }
+        // Every page goes on from the README's example.
+        let cluster = Cluster::bare(&["shared_preload_libraries = pg_stat_statements"]);
+        cluster.connect().run(CRON);
+        cluster.file("latencies.csv", "template;medium\nreport;4 min\n");
+        for (sql, shown) in examples(&readme).into_iter().chain(examples(&page)) {
+            let printed = cluster.psql(
+                "postgres",
+                &sql.replace("host 'replica.internal'", &format!("host '{}'", cluster.data.display())),
+            );
+            if let Some(shown) = shown {
+                assert_eq!(tidy(&printed), tidy(shown), "{path:?}: {sql}\n{printed}");
+                compared += 1;
+            }
+        }
+    }
+    assert!(compared >= 5);
+}

@@ -1,0 +1,104 @@
+//! The two promises: programs written against a release keep working, and its data keeps opening.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::cluster::{Cluster, succeed};
+use crate::queue::drain;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+pub fn fixture(name: impl AsRef<Path>) -> String {
+    std::fs::read_to_string(Path::new("tests/fixtures").join(name)).unwrap()
+}
+
+fn releases() -> Vec<PathBuf> {
+    let folders: Vec<PathBuf> = std::fs::read_dir("tests/fixtures/releases")
+        .unwrap()
+        .map(|entry| entry.unwrap().path().canonicalize().unwrap())
+        .collect();
+    assert!(folders.iter().any(|folder| folder.ends_with(VERSION)), "run scripts/freeze.sh for version {VERSION}");
+    folders
+}
+
+#[test]
+fn the_public_surface_is_pinned_and_only_grows() {
+    let cluster = Cluster::new(&[]);
+    let surface = cluster.connect().text(&fixture("surface.sql"));
+    cluster.connect().expect("SELECT extversion FROM pg_extension WHERE extname = 'wisedb'", VERSION);
+    assert_eq!(surface, fixture(format!("releases/{VERSION}/surface.txt")).trim_end());
+    for release in releases() {
+        for fact in fixture(release.join("surface.txt")).lines() {
+            assert!(surface.lines().any(|line| line == fact), "{release:?} promised: {fact}");
+        }
+    }
+}
+
+#[test]
+fn every_released_dump_opens_whole() {
+    for release in releases() {
+        let cluster = Cluster::bare(&[]);
+        cluster.psql("postgres", &fixture(release.join("dump.sql")));
+        let mut db = cluster.connect();
+        db.expect(&fixture("contents.sql"), fixture(release.join("contents.txt")).trim_end());
+        db.expect("SELECT count(*) FROM wisedb.models m, wisedb.shift(m.name, m.name || ' shifted', 0.2)", "4");
+    }
+}
+
+/// Everything about the extension's objects that a fresh install and an upgraded one must share.
+const CATALOG: &str = "
+    SELECT concat_ws(' ', pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name)) FROM pg_depend
+    WHERE refobjid = (SELECT oid FROM pg_extension WHERE extname = 'wisedb') AND deptype = 'e'
+    UNION ALL SELECT concat_ws(' ', pg_get_functiondef(oid), proacl) FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace
+    UNION ALL SELECT concat_ws(' ', relname, relacl, reloptions, relrowsecurity, relpersistence, pg_get_viewdef(oid), pg_get_indexdef(oid))
+              FROM pg_class WHERE relnamespace = 'wisedb'::regnamespace
+    UNION ALL SELECT concat_ws(' ', table_name, ordinal_position, column_name, data_type, column_default, is_nullable)
+              FROM information_schema.columns WHERE table_schema = 'wisedb'
+    UNION ALL SELECT concat_ws(' ', conname, pg_get_constraintdef(oid)) FROM pg_constraint WHERE connamespace = 'wisedb'::regnamespace
+    UNION ALL SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE NOT tgisinternal
+    UNION ALL SELECT pg_policies::text FROM pg_policies
+    UNION ALL SELECT unnest(extconfig)::regclass::text FROM pg_extension
+    ORDER BY 1";
+
+#[test]
+fn every_release_upgrades_to_the_catalog_of_a_fresh_install() {
+    let fresh = Cluster::new(&[]).connect().text(CATALOG);
+    for release in releases() {
+        let cluster = Cluster::bare(&[]);
+        let mut db = cluster.connect();
+        // The frozen script goes in under a name of its own, with an empty step to its real version.
+        let version = release.file_name().unwrap().to_str().unwrap();
+        let scripts = Path::new(&db.text("SELECT setting FROM pg_config WHERE name = 'SHAREDIR'")).join("extension");
+        std::fs::write(
+            scripts.join(format!("wisedb--frozen{version}.sql")),
+            succeed(Command::new("gzip").arg("-dc").arg(release.join("install.sql.gz"))),
+        )
+        .unwrap();
+        std::fs::write(scripts.join(format!("wisedb--frozen{version}--{version}.sql")), "").unwrap();
+        db.run(&format!("CREATE EXTENSION wisedb VERSION 'frozen{version}'"));
+        db.run(&fixture("populate.sql"));
+        let before = db.text(&fixture("contents.sql"));
+        db.run("ALTER EXTENSION wisedb UPDATE");
+        assert!(
+            db.text(CATALOG) == fresh,
+            "the SQL has changed since {version}: that needs a new version and an upgrade script"
+        );
+        db.expect(&fixture("contents.sql"), &before);
+        drain(&mut db);
+    }
+}
+
+#[test]
+fn every_object_has_a_comment() {
+    let cluster = Cluster::new(&[]);
+    cluster.connect().expect(
+        "SELECT proname FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace AND obj_description(oid, 'pg_proc') IS NULL
+         UNION ALL SELECT relname FROM pg_class
+         WHERE relnamespace = 'wisedb'::regnamespace AND relkind IN ('r', 'v', 'S') AND obj_description(oid, 'pg_class') IS NULL
+         UNION ALL SELECT typname FROM pg_type t LEFT JOIN pg_class c ON c.oid = typrelid
+         WHERE typnamespace = 'wisedb'::regnamespace AND (typtype = 'd' OR relkind = 'c') AND obj_description(t.oid, 'pg_type') IS NULL
+         UNION ALL SELECT attname FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
+         WHERE relnamespace = 'wisedb'::regnamespace AND relkind = 'r' AND relname NOT LIKE '\\_%' AND attnum > 0 AND col_description(c.oid, attnum) IS NULL",
+        "",
+    );
+}
