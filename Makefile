@@ -1,7 +1,7 @@
 # PG_CONFIG picks the PostgreSQL to build for. The default is the one on the PATH.
 export PG_CONFIG
 
-.PHONY: build install demo fleet-demo test test-pg18 lint bench package setup
+.PHONY: build install demo fleet-demo test test-pg18 test-package lint bench package setup
 
 build:
 	scripts/build.sh
@@ -31,6 +31,10 @@ lint:
 
 package: setup
 	scripts/package.sh
+
+# The docs' SQL, on what the .deb holds and nothing else.
+test-package: setup
+	debs="$$(scripts/package.sh)" && WISEDB_DEB="$$(echo "$$debs" | head -n 1)" $(MAKE) test TESTS='--test server docs::'
 
 # DATA names a folder of reference data; ONLY picks sections; WRITE=1 rewrites docs/benchmarks.md.
 bench: setup

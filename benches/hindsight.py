@@ -22,14 +22,14 @@ def optimum(arrivals: list[tuple[int, int]], kind: str, seconds: float) -> tuple
     jobs = [(at // STEP, latency // STEP) for at, latency in arrivals]
     # No optimal plan ends later than the last arrival and then all the work.
     horizon = max(at for at, _ in jobs) + sum(latency for _, latency in jobs)
-    slack = 60 * len(jobs) - sum(latency for _, latency in jobs)
     changes: list[list[tuple[int, highspy.highs_var]]] = [[] for _ in range(horizon + 2)]
     responses, misses = [], []
     for at, latency in jobs:
-        longest = {"max": 90, "per-query": 3 * latency, "average": latency + slack, "percentile": 60}[kind]
+        longest = {"max": 90, "per-query": 3 * latency, "average": 180, "percentile": 60}[kind]
         starts = [(start, solver.addBinary()) for start in range(at, min(at + longest, horizon) - latency + 1)]
-        # An excused query can run last on the last VM, for its running cost alone.
-        excused = [solver.addBinary()] if kind == "percentile" else []
+        # A query that is later than that is let off with its running cost, which keeps the bound valid.
+        excused = [solver.addBinary()] if kind in ("average", "percentile") else []
+        responses += [longest * chosen for chosen in excused]
         solver.addConstr(solver.qsum([chosen for _, chosen in starts] + excused) == 1)
         misses += excused
         for start, chosen in starts:

@@ -8,6 +8,7 @@ use std::time::Instant;
 use rustc_hash::FxHashSet;
 use wisedb::learn::samples::{Purpose, Sampler, random};
 use wisedb::problem::{Catalog, Control, Goal, Instance, Micros, SECOND, Target, Template, VmType};
+use wisedb::search::astar::Guide;
 use wisedb::search::small;
 
 const SAMPLES: usize = 20;
@@ -94,7 +95,7 @@ fn main() {
             let instance =
                 sampler.instance(&goal, sampler.uniform(SAMPLE_SIZE, &mut random(0, Purpose::Training, index)));
             let started = Instant::now();
-            let (best, outcome) = small::solve(&instance, None, None, &mut Control::new(1).meter(u64::MAX));
+            let (best, outcome) = small::solve(&instance, None, Guide::default(), &mut Control::new(1).meter(u64::MAX));
             let (ours, started) = (started.elapsed(), Instant::now());
             let (cost, expanded) = paper_astar(&instance);
             seconds = [seconds[0] + ours.as_secs_f64(), seconds[1] + started.elapsed().as_secs_f64()];

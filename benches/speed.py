@@ -91,7 +91,8 @@ def cancelling(bench: Bench) -> Table:
     bench.train(PAPER_GOALS["average"], samples=1000)
     counts = json.dumps({name: 500_000 for name in bench.templates})
     bench.db.execute("""CREATE TEMP TABLE input AS
-        SELECT jsonb_agg(jsonb_build_object('at', n, 'latency', 100 + n % 977)) AS list FROM generate_series(1, 1000000) n""")
+        SELECT jsonb_agg(jsonb_build_object('at', n, 'latency', 100 + n % 977)) AS list
+        FROM generate_series(1, 1000000) n""")
     calls = {
         "train, 100,000 samples": "train('new', 'max 15 min', samples => 100000)",
         "recommend, k = 20": "recommend('m', 20)",

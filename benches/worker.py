@@ -43,9 +43,11 @@ def execute(stop: threading.Event) -> None:
     """Stands in for every VM's executor, finishing each query once its latency has passed."""
     with psycopg.connect(autocommit=True) as db:
         while not stop.wait(0.01):
-            db.execute("""SELECT wisedb.complete(id, attempts) FROM wisedb.queue JOIN wisedb.latencies l USING (template)
+            db.execute("""SELECT wisedb.complete(id, attempts)
+                          FROM wisedb.queue JOIN wisedb.latencies l USING (template)
                           WHERE state = 'running' AND started_at + l.latency < clock_timestamp()""")
-            db.execute("""SELECT FROM wisedb.vms v, wisedb.claim(v.id) WHERE released_at IS NULL AND requested_at <= now()
+            db.execute("""SELECT FROM wisedb.vms v, wisedb.claim(v.id)
+                          WHERE released_at IS NULL AND requested_at <= now()
                           AND NOT EXISTS (SELECT FROM wisedb.queue WHERE vm = v.id AND state = 'running')""")
 
 
@@ -127,7 +129,7 @@ def throughput(bench: Bench) -> Table:
         with tempfile.NamedTemporaryFile("w") as script:
             print(INSERT.format(table), file=script, flush=True)
             began = time.perf_counter()
-            command = [f"{os.environ['WISEDB_PG_BIN']}/pgbench", "-n", "-T", "6", "-c", str(clients), "-f", script.name]
+            command = [f"{os.environ['WISEDB_PG_BIN']}/pgbench", "-n", "-T", "2", "-c", str(clients), "-f", script.name]
             output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         settle(bench)
         return int(re.findall(r"actually processed: (\d+)", output)[0]) / (time.perf_counter() - began)
@@ -135,11 +137,16 @@ def throughput(bench: Bench) -> Table:
     bench.load(paper_latencies())
     bench.train(PAPER_GOALS["max"], samples=300)
     bench.db.execute("CREATE TABLE plain (LIKE wisedb.queue INCLUDING ALL)")
-    table: Table = [["clients", "plain inserts a second", "inserted and placed a second", "ratio"]]
-    for clients in [1, 4, 16]:
-        bench.db.execute("TRUNCATE plain, wisedb.queue, wisedb.vms")
-        plain, placed = rate("plain", clients), rate("wisedb.queue", clients)
-        table.append([clients, f"{plain:,.0f}", f"{placed:,.0f}", f"{placed / plain:.0%}"])
+    table: Table = [["synchronous_commit", "clients", "plain inserts a second", "inserted and placed", "ratio"]]
+    for durability, clients in [("on", 1), ("on", 8), ("off", 1), ("off", 8)]:
+        os.environ["PGOPTIONS"] = f"-c synchronous_commit={durability}"
+        rates: dict[str, list[float]] = {"plain": [], "wisedb.queue": []}
+        for name in list(rates) * 3:
+            bench.db.execute("TRUNCATE plain, wisedb.queue, wisedb.vms")
+            rates[name].append(rate(name, clients))
+        plain, placed = (statistics.median(each) for each in rates.values())
+        table.append([durability, clients, f"{plain:,.0f}", f"{placed:,.0f}", f"{placed / plain:.0%}"])
+    del os.environ["PGOPTIONS"]
     bench.db.execute("DROP TABLE plain")
     return table
 

@@ -126,22 +126,21 @@ CREATE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
 CREATE FUNCTION wisedb._after_queries() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    unknown text;
-    has_placed boolean;
+    odd record;
+    is_started boolean;
 BEGIN
-    SELECT min(model) FILTER (WHERE NOT EXISTS (SELECT FROM wisedb.models WHERE name = model)), bool_or(is_placed)
-    INTO unknown, has_placed
-    FROM (SELECT DISTINCT model, state <> 'waiting' AS is_placed FROM inserted WHERE finished_at IS NULL) batch;
-    IF has_placed THEN
+    FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
+               WHERE finished_at IS NULL AND (state <> 'waiting' OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
+    LOOP
+        IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
+            RAISE 'model "%" does not exist', left(odd.model, 200)
+                USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+        END IF;
+    END LOOP;
+    IF FOUND THEN
         INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
     END IF;
-    IF wisedb._is_restoring() THEN
-        RETURN NULL;
-    ELSIF unknown IS NOT NULL THEN
-        RAISE 'model "%" does not exist', left(unknown, 200)
-            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
-    END IF;
-    has_placed := wisedb._wake(true);
+    is_started := NOT wisedb._is_restoring() AND wisedb._wake(true);
     RETURN NULL;
 END
 $$;

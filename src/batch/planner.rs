@@ -105,7 +105,8 @@ impl<'a> Planner<'a> {
             bound = bound.max(refine(instance, &mut best, Effort::Exact, self.control));
         }
         if is_proved(&best, bound)
-            || astar::search(instance, &mut best, None, &mut self.control.meter(OPTIMAL_STEPS)).proved
+            || astar::search(instance, &mut best, astar::Guide::default(), &mut self.control.meter(OPTIMAL_STEPS))
+                .proved
         {
             return Ok(best);
         }

@@ -30,7 +30,7 @@ pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control
     };
     let (queries, mut meter) = (instance.queries(), control.meter(steps));
     let proves = |best: &mut Incumbent, meter: &mut Meter, steps| {
-        meter.within(steps, |meter| astar::search(instance, best, None, meter)).proved
+        meter.within(steps, |meter| astar::search(instance, best, astar::Guide::default(), meter)).proved
     };
     if queries <= SMALL && proves(best, &mut meter, 1_000_000) {
         return best.score.money;

@@ -2,6 +2,7 @@
 
 pub mod features;
 mod fit;
+mod learner;
 pub mod model;
 pub mod policy;
 pub mod samples;

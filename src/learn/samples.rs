@@ -21,6 +21,7 @@ pub enum Purpose {
     Scale,
     Tuning,
     Testing,
+    Bounding,
 }
 
 pub fn random(seed: i64, purpose: Purpose, index: usize) -> ChaCha8Rng {

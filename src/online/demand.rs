@@ -59,18 +59,17 @@ impl Demand {
     }
 
     /// The idle time-out that would have cost least over the past spells, where renting again costs
-    /// as much as `break_even` of idling. With little history it is the break-even time itself,
-    /// which is never more than twice as dear as hindsight.
-    pub fn idle_timeout(&self, break_even: Micros) -> Micros {
+    /// as much as `break_even` of idling. `None` if there have been too few.
+    pub fn idle_timeout(&self, break_even: Micros) -> Option<Micros> {
         let spells = self.spells[self.busy.min(LEVELS - 1)].values();
         if spells.len() < 2 {
-            return break_even.max(0);
+            return None;
         }
         let cost = |timeout: Micros| {
             spells.clone().map(|spell| if spell <= timeout { spell } else { timeout + break_even } as f64).sum::<f64>()
         };
         let longest = |timeout: Micros| timeout + timeout / 8;
         let candidates = spells.clone().map(longest).filter(|&timeout| timeout <= 2 * break_even).chain([0]);
-        candidates.min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(0)
+        candidates.min_by(|&a, &b| cost(a).total_cmp(&cost(b)))
     }
 }

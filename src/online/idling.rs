@@ -118,6 +118,9 @@ impl Scheduler {
         // A VM that is rented again can be put off, and that time is not paid for either.
         let break_even =
             renting_again.min(HOUR as f64) as Micros - self.demand.useful_delay(self.fleet.busy, slack as Micros, now);
-        prepaid.max(now + self.demand.idle_timeout(break_even))
+        // With no history, waiting out the break-even time costs at most twice what hindsight would.
+        // A silence that long already speaks against keeping more than one VM.
+        let is_silent = self.fleet.size() > 1 && history.last().is_none_or(|&(at, ..)| now - at > break_even);
+        prepaid.max(now + self.demand.idle_timeout(break_even).unwrap_or(if is_silent { 0 } else { break_even }))
     }
 }

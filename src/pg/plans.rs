@@ -99,7 +99,6 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
     true
 }
 
-/// A miss that was bought because the penalty is cheaper than more VMs needs no warning.
 fn explain_miss(instance: &Instance, planned: &Planned) {
     let rented = planned.plan.vms_by_type(instance.types());
     if let Some((vm, _)) = instance.vm_types.iter().zip(rented).find(|(vm, rented)| *rented >= vm.cap()) {
@@ -107,6 +106,8 @@ fn explain_miss(instance: &Instance, planned: &Planned) {
             &format!("the goal is not met: VM type {} is at its max_vms of {}", quoted(&vm.name), vm.cap()),
             "Raise max_vms and retrain the model, loosen the goal, or run fewer queries.",
         );
+    } else if planned.price.penalty > 0.0 {
+        messages::notice("the plan misses the goal, as its penalty costs less than meeting it would");
     }
 }
 

@@ -177,10 +177,13 @@ impl Instance {
         if lateness > 0.0 { self.penalty.charge(lateness, self.new_miss(class)) } else { Score::ZERO }
     }
 
-    /// Whether `max_vms` can get in a plan's way.
-    pub fn is_capped(&self) -> bool {
-        let queries = self.queries();
-        self.vm_types.iter().any(|vm_type| vm_type.cap() < queries)
+    /// Every finish time is a multiple of this.
+    pub fn grain(&self) -> Micros {
+        fn gcd(a: Micros, b: Micros) -> Micros {
+            if b == 0 { a } else { gcd(b, a % b) }
+        }
+        let latencies = self.present().flat_map(|class| self.row(class)).copied().filter(|&latency| latency < NEVER);
+        latencies.chain(self.vm_types.iter().map(|vm| vm.boot_time)).fold(0, gcd).max(1)
     }
 
     /// Whether a VM with one query on it can be billed for idle time.

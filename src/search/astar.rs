@@ -13,6 +13,7 @@ use rustc_hash::FxHashMap;
 
 use super::heuristic::{Heuristic, Rest};
 use super::pace::excused_counts;
+use super::patterns::Weights;
 use super::{Incumbent, overflow};
 use crate::problem::price::{Load, overrun};
 use crate::problem::{Instance, Meter, Micros, NEVER, Plan, Score, Target, Vm, order};
@@ -29,9 +30,17 @@ pub struct Outcome {
     pub expanded: u64,
 }
 
-/// Searches for a plan at least as good as `best`. For adaptive A*, `earlier` is the optimum of
-/// the same workload under a goal that is nowhere stricter: no estimate may fall below it.
-pub fn search(instance: &Instance, best: &mut Incumbent, earlier: Option<Score>, meter: &mut Meter) -> Outcome {
+/// What is known about an instance from solving others.
+#[derive(Clone, Copy, Default)]
+pub struct Guide<'a> {
+    /// For adaptive A*: the optimum of the same workload under a goal that is nowhere stricter.
+    /// No estimate may fall below it.
+    pub earlier: Option<Score>,
+    pub weights: Option<&'a Weights>,
+}
+
+/// Searches for a plan at least as good as `best`.
+pub fn search(instance: &Instance, best: &mut Incumbent, guide: Guide, meter: &mut Meter) -> Outcome {
     if !(1..=MOST_QUERIES).contains(&instance.queries()) {
         return Outcome { proved: instance.queries() == 0, expanded: 0 };
     }
@@ -52,8 +61,11 @@ pub fn search(instance: &Instance, best: &mut Incumbent, earlier: Option<Score>,
     let counts = classes.iter().map(|&class| instance.counts[class] - excused[class]).collect();
     let sorted = instance.select(&classes, counts, &target);
 
-    let floor = earlier.map_or(Score::ZERO, |earlier| earlier - set_aside);
-    let Some(mut search) = Search::new(&sorted, best.score - set_aside, floor) else { return Outcome::default() };
+    let weights = guide.weights.map(|weights| weights.select(&classes)).unwrap_or_default();
+    let floor = guide.earlier.map_or(Score::ZERO, |earlier| earlier - set_aside);
+    let Some(mut search) = Search::new(&sorted, best.score - set_aside, floor, weights) else {
+        return Outcome::default();
+    };
     let found = search.run(meter);
     if let Ok(Some(goal)) = found {
         let plan = search.plan(goal).renumbered(|class| classes[class]);
@@ -86,6 +98,8 @@ pub(super) struct Vertex {
     cursor: u8,
     pub held: u8,
     pub fleet_hint: Cell<u8>,
+    /// The best estimate along its path, which holds for all that follow.
+    estimate: Score,
 }
 
 impl Vertex {
@@ -125,7 +139,7 @@ struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    fn new(instance: &'a Instance, known: Score, floor: Score) -> Option<Self> {
+    fn new(instance: &'a Instance, known: Score, floor: Score, weights: Weights) -> Option<Self> {
         let mut fields = instance.counts.clone();
         fields.push(if let Target::Rank { excused, .. } = instance.reachable {
             excused.min(instance.queries())
@@ -152,7 +166,7 @@ impl<'a> Search<'a> {
             .collect();
         Some(Self {
             instance,
-            heuristic: Heuristic::new(instance, known),
+            heuristic: Heuristic::new(instance, known, weights),
             known: known + Score::money(known.money.abs() * 1e-10),
             floor,
             quantum: (known.money * 1e-11).max(1e-300),
@@ -183,6 +197,7 @@ impl<'a> Search<'a> {
             cursor: 0,
             held: 0,
             fleet_hint: Cell::new(1),
+            estimate: self.floor,
         });
         let classes = self.instance.classes();
         while let Some(Reverse((_, _, Reverse(index)))) = self.open.pop() {
@@ -335,11 +350,11 @@ impl<'a> Search<'a> {
         let classes = self.instance.classes();
         let new_vms = self.cap_field.iter().map(|field| field.map_or(MOST_QUERIES, |field| self.fields[field])).sum();
         let rest = Rest { counts: &self.fields[..classes], excused: self.fields[classes], new_vms };
-        let estimate = (self.cost_so_far(&vertex) + self.heuristic.estimate(&vertex, &rest)).max(self.floor);
+        let estimate = (self.cost_so_far(&vertex) + self.heuristic.estimate(&vertex, &rest)).max(vertex.estimate);
         if estimate <= self.known {
             let quanta = (estimate.money / self.quantum).round() as u64;
             self.open.push(Reverse((estimate.violation as u64, quanta, Reverse(self.vertices.len() as u32))));
-            self.vertices.push(vertex);
+            self.vertices.push(Vertex { estimate, ..vertex });
         }
     }
 

@@ -2,6 +2,7 @@
 
 use super::astar::Vertex;
 use super::bound::Shares;
+use super::patterns::Weights;
 use crate::problem::{Instance, Micros, NEVER, Score, Target};
 
 /// Expects the classes in the graph's order: latest deadline first, then longest first.
@@ -16,6 +17,9 @@ pub struct Heuristic<'a> {
     boot: Micros,
     /// 1 if every avoidable late query pays the penalty for a miss.
     miss: f64,
+    weights: Weights,
+    /// No query can be late by less.
+    least_lateness: Micros,
 }
 
 /// What is left to plan at a vertex.
@@ -26,7 +30,8 @@ pub struct Rest<'a> {
 }
 
 impl<'a> Heuristic<'a> {
-    pub fn new(instance: &'a Instance, known: Score) -> Self {
+    pub fn new(instance: &'a Instance, known: Score, weights: Weights) -> Self {
+        let grain = if weights.0.is_empty() { 1 } else { instance.grain() };
         let classes = 0..instance.classes();
         let vm_types = instance.vm_types.iter();
         Self {
@@ -39,6 +44,8 @@ impl<'a> Heuristic<'a> {
             overhead: vm_types.clone().map(|vm| vm.overhead()).fold(f64::INFINITY, f64::min),
             least_bill: vm_types.clone().map(|vm| vm.bill(0)).fold(f64::INFINITY, f64::min),
             boot: vm_types.map(|vm| vm.boot_time).min().unwrap_or(0),
+            least_lateness: classes.clone().map(|class| grain - instance.due(class) % grain).min().unwrap_or(1),
+            weights,
             miss: classes.map(|class| instance.new_miss(class)).fold(1.0, f64::min),
         }
     }
@@ -94,7 +101,11 @@ impl<'a> Heuristic<'a> {
         }
         let rent = |vms: u64| Score::money((vms as f64 * self.overhead + running).max(vms as f64 * self.least_bill));
         let least_penalty = self.shared_penalty(vertex.measure);
+        let enough = if vertex.open_type().is_none() { self.weights.fewest_vms(rest.counts) } else { 0 };
         let penalty = |vms: u64| match self.instance.reachable {
+            Target::Each { .. } if vms < enough => {
+                self.charge(self.late_work(vertex, rest, vms).max(self.least_lateness))
+            }
             Target::Each { .. } => self.charge(self.late_work(vertex, rest, vms)),
             Target::Total { .. } => self.shared_penalty(vertex.measure + self.least_response_sum(vertex, rest, vms)),
             Target::Rank { .. } => self.shared_penalty(self.least_percentile(vertex, rest, vms)),

@@ -1,16 +1,11 @@
 //! Solves a small instance: exactly if the work limit allows, and otherwise as well as it can.
 
-use super::astar::{self, Outcome};
+use super::astar::{self, Guide, Outcome};
 use super::{Incumbent, first_fit, improve};
-use crate::problem::{Instance, Meter, Plan, Score};
+use crate::problem::{Instance, Meter, Plan};
 
 /// `hint` is a plan to beat, such as the optimum under a neighbouring goal.
-pub fn solve(
-    instance: &Instance,
-    hint: Option<Plan>,
-    earlier: Option<Score>,
-    meter: &mut Meter,
-) -> (Incumbent, Outcome) {
+pub fn solve(instance: &Instance, hint: Option<Plan>, guide: Guide, meter: &mut Meter) -> (Incumbent, Outcome) {
     let mut best = Incumbent::new(instance, first_fit::start(instance));
     if let Some(hint) = hint {
         best.offer(instance, hint);
@@ -19,7 +14,7 @@ pub fn solve(
     if instance.types() > 1 {
         meter.within(meter.left() / 4, |meter| improve::locally(instance, &mut best, meter));
     }
-    let outcome = meter.within(meter.left() / 8 * 7, |meter| astar::search(instance, &mut best, earlier, meter));
+    let outcome = meter.within(meter.left() / 8 * 7, |meter| astar::search(instance, &mut best, guide, meter));
     if !outcome.proved {
         improve::locally(instance, &mut best, meter);
     }

@@ -72,7 +72,7 @@ fn resolve(instance: &Instance, whole: &Plan, window: Vec<Vm>, settled: Plan, me
     let start = window.renumbered(|class| rest.classes.partition_point(|&other| other < class));
     let mut best = Incumbent::new(&rest.instance, start);
     if rest.instance.queries() <= EXACT_QUERIES {
-        astar::search(&rest.instance, &mut best, None, meter);
+        astar::search(&rest.instance, &mut best, astar::Guide::default(), meter);
     } else {
         improve::locally(&rest.instance, &mut best, meter);
     }

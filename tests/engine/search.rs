@@ -2,7 +2,8 @@
 
 use wisedb::advise::tighten::scaled;
 use wisedb::problem::{Control, Instance, Score, price};
-use wisedb::search::patterns::{self, Tolerance};
+use wisedb::search::astar::Guide;
+use wisedb::search::patterns::{self, Tolerance, Weights};
 use wisedb::search::{Incumbent, astar, bound, first_fit, small};
 
 use crate::cases::{Case, assert_close, goal, model, one_type, plan, random_case, samples, seeds};
@@ -12,9 +13,9 @@ fn start(instance: &Instance) -> Incumbent {
     Incumbent::new(instance, first_fit::start(instance))
 }
 
-fn by_astar(instance: &Instance, earlier: Option<Score>) -> Option<Incumbent> {
+fn by_astar(instance: &Instance) -> Option<Incumbent> {
     let mut best = start(instance);
-    astar::search(instance, &mut best, earlier, &mut Control::new(1).meter(20_000_000)).proved.then_some(best)
+    astar::search(instance, &mut best, Guide::default(), &mut Control::new(1).meter(20_000_000)).proved.then_some(best)
 }
 
 #[track_caller]
@@ -28,7 +29,7 @@ fn astar_equals_brute_force() {
     for seed in seeds(1200) {
         let case = random_case(seed, 1 + seed / 4 % 6);
         let instance = case.instance();
-        let best = by_astar(&instance, None).unwrap();
+        let best = by_astar(&instance).unwrap();
         assert!(best.plan.is_valid_for(&instance), "{seed}");
         assert_same(best.score, judge::score_of(&case, &best.plan), (seed, "its price"));
         assert_same(best.score, judge::optimum(&case), (seed, &case));
@@ -62,7 +63,7 @@ fn bounds_never_exceed_astar_and_patterns_nearly_always_reach_it() {
     let (mut solved, mut reached) = (0, 0);
     for seed in seeds(400) {
         let case = random_case(2_000_000 + seed, 9 + seed / 4 % 10);
-        if let Some(optimum) = by_astar(&case.instance(), None) {
+        if let Some(optimum) = by_astar(&case.instance()) {
             solved += 1;
             reached += u64::from(check_bounds(seed, &case, optimum.score));
         }
@@ -74,7 +75,7 @@ fn bounds_never_exceed_astar_and_patterns_nearly_always_reach_it() {
 fn adaptive_search_finds_the_costs_of_a_fresh_one() {
     for seed in seeds(400) {
         let case = random_case(3_000_000 + seed, 9);
-        let before = by_astar(&case.instance(), None).unwrap();
+        let before = by_astar(&case.instance()).unwrap();
         for by in [0.7, 0.95, 1.4] {
             let shifted = Case {
                 goal: scaled(&case.goal, by).unwrap(),
@@ -82,10 +83,17 @@ fn adaptive_search_finds_the_costs_of_a_fresh_one() {
                 counts: case.counts.clone(),
             };
             let instance = shifted.instance();
+            let weights =
+                Weights::new(&instance, [instance.counts.clone()].into_iter(), &mut Control::new(1).meter(1 << 24));
             let (hint, earlier) = (before.plan.clone().arranged(&instance), (by < 1.0).then_some(before.score));
-            let (best, outcome) = small::solve(&instance, Some(hint), earlier, &mut Control::new(1).meter(50_000_000));
+            let (best, outcome) = small::solve(
+                &instance,
+                Some(hint),
+                Guide { earlier, weights: Some(&weights) },
+                &mut Control::new(1).meter(50_000_000),
+            );
             assert!(outcome.proved, "{seed}");
-            assert_same(best.score, by_astar(&instance, None).unwrap().score, (seed, by));
+            assert_same(best.score, by_astar(&instance).unwrap().score, (seed, by));
         }
     }
 }

@@ -30,7 +30,7 @@ fn every_layout_and_notation_gives_the_same_latencies() {
         &format!("sep=,\nLatencies, October,\n,,\n# by ops\n\n{LONG},,\n\n"),
         LONG.split_once('\n').unwrap().1,
         "Notes,Latency (ms),VM Type,TEMPLATE\n\"a, b\",250,BIG,café\n,\"1,234,500\",small,café\n,1.5 min,big,sums\n,n/a,small,sums",
-        "template,big,small\ncafé,250 ms,20 min 34.5 s\nsums,00:01:30,-\n",
+        "template,big,small,owner\ncafé,250 ms,20 min 34.5 s,ops\nsums,00:01:30,-\n",
         ";Big (ms);small\ncafé;250;1.234,5\nsums;90\u{A0}000;\n",
     ] {
         assert_eq!(summary(file, Hints::default()).as_deref(), Ok(EXPECTED), "{file}");
@@ -49,6 +49,8 @@ fn every_encoding_gives_the_same_names() {
     {
         assert_eq!(summary(file, Hints::default()).as_deref(), Ok(EXPECTED));
     }
+    let stray = [LONG.as_bytes(), b"\xFF"].concat();
+    assert!(summary(stray, Hints::default()).unwrap_err().message.starts_with("line 6: it is not UTF-8"));
     let cyrillic = encoding_rs::WINDOWS_1251.encode("template,big\nотчёт,5").0;
     assert!(summary(&cyrillic, Hints::default()).unwrap_err().message.starts_with("line 2: it is not UTF-8"));
     assert_eq!(
@@ -70,8 +72,10 @@ fn what_is_ambiguous_or_wrong_names_its_line() {
         ("template,big\nq,-3", "line 2: latency must be positive"),
         ("template,big\nq,1\nq,2", "line 3: \"q\" on \"big\" has another latency on line 2"),
         ("template,big\n,1", "line 2: \"\" is not a template's name"),
-        ("template,big,huge\nq,1,2", "line 1: VM type \"huge\" does not exist"),
+        ("template,big,huge\nq,1,2", "line 2: VM type \"huge\" does not exist"),
         ("template,vm_type,latency\nq,huge,2", "line 2: VM type \"huge\" does not exist"),
+        ("template,big\nq,1\nTotal,1", "line 3: it looks like a row of totals"),
+        ("big,small\n1,2", "line 1: there is no column of templates"),
         ("a,b\n1,2", "line 1: no header row"),
         ("template,big\n", "the file has a header but no rows"),
     ] {

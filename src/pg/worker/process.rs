@@ -3,6 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -16,6 +17,9 @@ use crate::problem::{Micros, SECOND};
 
 /// Catches what sends no wake-up: COMMIT PREPARED, expired leases, and DROP DATABASE.
 pub const POLL: Micros = SECOND / 2;
+/// The worker rests after a cycle, so that under load arrivals gather into cheaper batches and
+/// the inserting sessions keep their share of the processor.
+const LONGEST_REST: Micros = SECOND / 200;
 const DATABASE_CATALOG: u32 = 1262;
 
 /// Settings that a database's owner must not be able to choose for the worker. Its statements all
@@ -252,7 +256,7 @@ pub extern "C-unwind" fn wisedb_worker_main(argument: Datum) {
 fn serve(slot: &Slot) {
     let mut worker: Option<(Oid, Worker)> = None;
     loop {
-        let wakes = slot.wakes();
+        let (wakes, began) = (slot.wakes(), now());
         let next = in_transaction(|| {
             leave_if_database_is_wanted();
             let extension = extension()?;
@@ -269,7 +273,12 @@ fn serve(slot: &Slot) {
         // SAFETY: outside a transaction, as it must be. Autovacuum goes by these statistics.
         unsafe { pg_sys::pgstat_report_stat(false) };
         match next {
-            Some(next) => wait(next - now()),
+            Some(next) => {
+                if next > now() {
+                    std::thread::sleep(Duration::from_micros((2 * (now() - began)).clamp(0, LONGEST_REST) as u64));
+                }
+                wait(next - now());
+            }
             None if slot.retire(wakes) => return,
             None => {}
         }

@@ -5,13 +5,13 @@ use crate::problem::error::quoted;
 use crate::problem::{Error, Micros, Result, duration};
 
 const CANNOT_RUN: [&str; 9] = ["", "-", "–", "—", "n/a", "na", "null", "none", "\\n"];
-const GROUPING: [char; 5] = [' ', '\u{A0}', '\u{202F}', '\'', '’'];
+const GROUPING: [char; 4] = [' ', '\u{202F}', '\'', '’'];
 
 /// Without the spaces, invisible marks and quotes that editors leave around a value.
 pub fn trim(cell: &str) -> String {
     let cell = cell.trim_matches(|c: char| c.is_whitespace() || "\u{FEFF}\u{200B}\u{200E}\u{1A}".contains(c));
     let unquoted = cell.strip_prefix("=\"").or(cell.strip_prefix('"')).and_then(|rest| rest.strip_suffix('"'));
-    unquoted.map_or(cell, str::trim).into()
+    unquoted.map_or(cell, str::trim).replace('\u{A0}', " ")
 }
 
 /// The digits and marks that a cell starts with, and the rest.

@@ -49,6 +49,9 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
 
 /// Western text has an accent here and there. Whole words of high bytes are another script.
 fn assume_western(bytes: &[u8], line: usize) -> Result<(String, Option<usize>)> {
+    if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) {
+        return Err(bad_file(format!("line {line}: it is not UTF-8, though other parts of the file are"), NAME_IT));
+    }
     if bytes.contains(&0) || bytes.windows(3).any(|run| run.iter().all(|byte| !byte.is_ascii())) {
         return Err(bad_file(format!("line {line}: it is not UTF-8, and its code page cannot be told"), NAME_IT));
     }

@@ -138,14 +138,27 @@ impl Header {
             return Ok(Some(Self { first_line: line.number, cells: Vec::new(), ..header(layout, 0) }));
         }
         let template = named.unwrap_or(first_type);
-        let mut columns = Vec::new();
-        for (index, heading) in
-            line.cells[..width].iter().enumerate().filter(|&(index, heading)| index != template && !heading.is_empty())
-        {
-            let (vm_type, unit) = type_of(heading).ok_or_else(|| unknown_type(heading))?;
-            columns.push((vm_type, (index, unit)));
+        if type_of(&line.cells[template]).is_some() {
+            return Err(bad_file("there is no column of templates", "Head the first column template."));
         }
-        Ok(Some(header(Layout::Wide(columns), template)))
+        let others = line.cells[..width].iter().enumerate().filter(|&(index, _)| index != template);
+        let columns =
+            others.filter_map(|(index, heading)| type_of(heading).map(|(vm_type, unit)| (vm_type, (index, unit))));
+        Ok(Some(header(Layout::Wide(columns.collect()), template)))
+    }
+
+    /// In a wide table, a column of text is notes, but one of durations is a VM type gone astray.
+    pub fn check_other_columns(&self, cells: &[String]) -> Result<()> {
+        let is_read = |index: usize| index == self.template || self.duration_columns().any(|column| column == index);
+        let is_stray = |&(index, (_, cell)): &(usize, (&String, &String))| {
+            !is_read(index) && duration::parse(&cell.replace(',', ".")).is_ok()
+        };
+        self.cells
+            .iter()
+            .zip(cells)
+            .enumerate()
+            .find(is_stray)
+            .map_or(Ok(()), |(_, (heading, _))| Err(unknown_type(heading)))
     }
 
     pub fn is_repeated(&self, cells: &[String]) -> bool {
@@ -164,7 +177,7 @@ impl Header {
     pub fn needed_width(&self) -> usize {
         1 + match self.layout {
             Layout::Long { vm_type, latency, .. } => vm_type.max(latency.0).max(self.template),
-            Layout::Wide(_) => self.width - 1,
+            Layout::Wide(_) => self.duration_columns().fold(self.template, usize::max),
         }
     }
 }

@@ -16,6 +16,8 @@ use super::error::quoted;
 use super::limits::{self, check_delay, check_duration};
 use super::{Error, Fault, Micros, Result, duration};
 
+const TOTALS: [&str; 6] = ["total", "totals", "grand total", "sum", "average", "mean"];
+
 /// What the user says about a file, where it cannot speak for itself.
 #[derive(Default)]
 pub struct Hints {
@@ -65,6 +67,16 @@ pub fn read(bytes: &[u8], vm_types: &[String], hints: &Hints) -> Result<Sheet> {
     let lines: Vec<Line> = lines(&text, delimiter)
         .filter(|line| line.number >= header.first_line && !header.is_repeated(&line.cells))
         .collect();
+
+    let is_total = |line: &&Line| {
+        line.cells.get(header.template).is_some_and(|name| TOTALS.contains(&name.to_lowercase().as_str()))
+    };
+    if let Some(line) = lines.last().filter(is_total) {
+        return Err(bad_file(
+            format!("line {}: it looks like a row of totals", line.number),
+            "Remove it, or move it up if it is a template.",
+        ));
+    }
 
     let amounts = lines.iter().flat_map(|line| header.duration_columns().filter_map(|column| line.cells.get(column)));
     let numbers = Numbers::new(hints.decimal_mark.as_deref(), delimiter, amounts.map(String::as_str))?;
@@ -159,6 +171,7 @@ fn measurements(
             )?])
         }
         Layout::Wide(columns) => {
+            header.check_other_columns(&line.cells)?;
             columns.iter().map(|&(vm_type, latency)| measurement(vm_type, latency, None)).collect()
         }
     }

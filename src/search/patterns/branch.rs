@@ -7,7 +7,7 @@ use super::Tolerance;
 use super::columns::{Constraint, Measure, Rows};
 use super::dive::Dive;
 use super::master::{Care, Master, Relaxed};
-use crate::problem::{Instance, Meter, Micros, NEVER, Penalty, Score, Target};
+use crate::problem::{Instance, Meter, Micros, Penalty, Score, Target};
 use crate::search::{Incumbent, bound};
 
 const FRACTIONAL: f64 = 1e-5;
@@ -96,15 +96,9 @@ pub fn root_bound(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) 
     tree.bound()
 }
 
-fn gcd(a: Micros, b: Micros) -> Micros {
-    if b == 0 { a } else { gcd(b, a % b) }
-}
-
 impl<'a> Tree<'a> {
     fn new(instance: &'a Instance, best: &'a mut Incumbent, tolerance: Tolerance) -> Self {
-        let latencies =
-            instance.present().flat_map(|class| instance.row(class)).copied().filter(|&latency| latency < NEVER);
-        let grain = latencies.chain(instance.vm_types.iter().map(|vm| vm.boot_time)).fold(0, gcd).max(1);
+        let grain = instance.grain();
         let master = Master::new(instance, &best.plan);
         let (open, fleets, dived) = (Vec::new(), Vec::new(), FxHashSet::default());
         let mut tree = Self { instance, best, tolerance, master, open, abandoned: f64::INFINITY, fleets, dived, grain };

@@ -4,6 +4,7 @@
 use super::columns::{Measure, Rows};
 use super::master::{Master, Relaxed};
 use crate::problem::{Instance, Meter, Plan, Target};
+use crate::search::astar::Guide;
 use crate::search::remainder::Remainder;
 use crate::search::spread::Spread;
 use crate::search::{Incumbent, first_fit, overflow, small};
@@ -143,7 +144,8 @@ impl Dive<'_> {
         let rest = Remainder::new(instance, &plan, &left, self.relaxation.due(0), settled.tails.iter().sum());
         if let Some(rest) = rest.filter(|_| queries > 0) {
             let found = match queries <= 2 * EXACT_QUERIES {
-                true => meter.within(EXACT_STEPS, |meter| small::solve(&rest.instance, None, None, meter).0.plan),
+                true => meter
+                    .within(EXACT_STEPS, |meter| small::solve(&rest.instance, None, Guide::default(), meter).0.plan),
                 false => first_fit::start(&rest.instance),
             };
             plan = rest.join(plan, &found);

@@ -32,6 +32,7 @@ pub struct Master {
     pub care: Care,
 }
 
+#[derive(Default)]
 pub struct Relaxed {
     /// Holds for every plan cheaper than the cutoff.
     pub bound: f64,
@@ -43,6 +44,8 @@ pub struct Relaxed {
     pub was_cut_short: bool,
     /// The cost of the cover in `used`.
     pub value: f64,
+    /// Its prices by row, in money.
+    pub prices: Vec<f64>,
 }
 
 impl Relaxed {
@@ -119,8 +122,7 @@ impl Master {
         meter: &mut Meter,
     ) -> Relaxed {
         let mut program = Program::new(instance, rows, self.unit, &mut self.pool, basis, meter);
-        let mut relaxed =
-            Relaxed { bound: f64::NEG_INFINITY, used: Vec::new(), basis: Vec::new(), was_cut_short: false, value: 0.0 };
+        let mut relaxed = Relaxed { bound: f64::NEG_INFINITY, ..Relaxed::default() };
         // The prices behind the best bound. Pricing near them keeps the duals from swinging.
         let mut centre: Option<Vec<f64>> = None;
         let (mut beam, mut wide, mut prices, mut values) = (NARROW_BEAM, NARROW_BEAM, Vec::new(), Vec::new());
@@ -182,6 +184,7 @@ impl Master {
         }
         if !prices.is_empty() {
             (relaxed.used, relaxed.basis) = program.primal(&prices, meter);
+            relaxed.prices = prices.iter().map(|price| price * self.unit).collect();
         }
         relaxed
     }

@@ -14,6 +14,9 @@ mod lp;
 mod master;
 mod outlook;
 mod pricing;
+mod weights;
+
+pub use weights::Weights;
 
 use super::{Incumbent, bound};
 use crate::problem::groups::{Groups, Rounding};
