@@ -59,6 +59,20 @@ provision() {
     done < <(ask 'SELECT id, state FROM wisedb.vms WHERE requested_at <= now() ORDER BY id')
 }
 
+# The executor is frozen first, so that its query cannot finish just before the kill.
+kill_a_busy_vm() {
+    local vm
+    vm="$(ask "SELECT vm FROM wisedb.queue WHERE state = 'running' AND id > $queries / 3 ORDER BY started_at DESC LIMIT 1")"
+    [[ -n $vm ]] && kill -s STOP "${executors[$vm]}" || return 0
+    if [[ $(ask "SELECT count(*) FROM wisedb.queue, pg_sleep(0.05) WHERE state = 'running' AND vm = $vm") == 0 ]]; then
+        kill -s CONT "${executors[$vm]}"
+    else
+        victim=$vm
+        stop_vm "$vm" KILL
+        echo "KILLED VM $vm in the middle of a query"
+    fi
+}
+
 say "A primary with TPC-H at scale $scale"
 primary_port="$(free_port)"
 cp -a "$WISEDB_STAGE/template" "$primary"
@@ -69,7 +83,7 @@ mkdir "$WISEDB_STAGE/tpch"
 "$(dirname "$python")/tpchgen-cli" csv --quiet -s "$scale" --tables customer,orders,lineitem --output-dir "$WISEDB_STAGE/tpch"
 (cd "$WISEDB_STAGE/tpch" && sql -f "$examples/tpch.sql")
 sql -o /dev/null -v queries="$queries" -f "$examples/setup.sql" -f - <<<"ALTER ROLE postgres PASSWORD :'password'"
-as_server_user "$WISEDB_PG_BIN/pg_basebackup" -h "$primary" -p "$primary_port" -U postgres -R -N -c fast -D "$WISEDB_STAGE/image"
+PGOPTIONS='-c client_min_messages=error' as_server_user "$WISEDB_PG_BIN/pg_basebackup" -h "$primary" -p "$primary_port" -U postgres -R -N -c fast -D "$WISEDB_STAGE/image"
 
 say "Latencies from a replica's pg_stat_statements, and a model"
 start_replica 0
@@ -84,13 +98,7 @@ victim='' deadline=$((SECONDS + 300))
 until [[ $(ask "SELECT count(finished_at) = $queries AND NOT EXISTS (SELECT FROM wisedb.vms WHERE released_at IS NULL) FROM wisedb.queue") == t ]]; do
     ((SECONDS < deadline)) || die "the queue did not drain; the executors said: $(cat "$WISEDB_STAGE/executors.log")"
     provision
-    if [[ -z $victim ]]; then
-        victim="$(ask "SELECT vm FROM wisedb.queue WHERE state = 'running' AND id > $queries / 3 ORDER BY started_at DESC LIMIT 1")"
-        if [[ -n $victim ]]; then
-            stop_vm "$victim" KILL
-            echo "KILLED VM $victim in the middle of its work"
-        fi
-    fi
+    [[ -n $victim ]] || kill_a_busy_vm
     sleep 0.05
 done
 provision
