@@ -39,7 +39,8 @@ def shifting(bench: Bench) -> Table:
 def estimates(bench: Bench) -> Table:
     def worst_error(workloads: list[dict[str, int]]) -> str:
         estimated = [bench.value("SELECT wisedb.estimate_cost('m', %s)", json.dumps(each)) for each in workloads]
-        return f"{max(abs(cost / bench.cost(each)['total_cost'] - 1) for cost, each in zip(estimated, workloads, strict=True)):.2%}"
+        ratios = [cost / bench.cost(each)["total_cost"] for cost, each in zip(estimated, workloads, strict=True)]
+        return f"{max(abs(ratio - 1) for ratio in ratios):.2%}"
 
     table: Table = [["VM types", "goal", "1,000", "10,000", "100,000", "5,000, random mixes", "5,000, one template"]]
     for types in [1, 2]:

@@ -48,8 +48,10 @@ COMMENT ON COLUMN wisedb.latencies.calls IS 'How many runs were measured.';
 COMMENT ON COLUMN wisedb.latencies.measured_at IS 'When they were last measured.';
 
 CREATE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
-RETURN pg_catalog.current_setting('row_security') = 'off' AND pg_catalog.current_setting('check_function_bodies') = 'off';
-COMMENT ON FUNCTION wisedb._is_restoring IS 'Internal: whether the session has the settings that pg_dump''s output makes.';
+RETURN pg_catalog.current_setting('row_security') = 'off'
+    AND pg_catalog.current_setting('check_function_bodies') = 'off';
+COMMENT ON FUNCTION wisedb._is_restoring IS
+    'Internal: whether the session has the settings that pg_dump''s output makes.';
 
 -- Triggers stand in for foreign keys: a parallel pg_restore loads an extension's tables in any order.
 CREATE FUNCTION wisedb._before_latency() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -83,8 +85,10 @@ BEGIN
 END
 $$;
 COMMENT ON FUNCTION wisedb._cascade IS 'Internal: renames or deletes the latencies of a template or VM type.';
-CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.templates FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('template');
-CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.vm_types FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('vm_type');
+CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.templates
+    FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('template');
+CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.vm_types
+    FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('vm_type');
 CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.templates EXECUTE FUNCTION wisedb._cascade('template');
 CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.vm_types EXECUTE FUNCTION wisedb._cascade('vm_type');
 

@@ -16,14 +16,16 @@ COMMENT ON FUNCTION wisedb.train IS 'Learns a decision tree from optimal schedul
 
 CREATE FUNCTION wisedb.retrain(model text) RETURNS SETOF wisedb.training
     LANGUAGE c ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_retrain';
-COMMENT ON FUNCTION wisedb.retrain IS 'Trains a model again in place, with its old settings, on current latencies and prices.';
+COMMENT ON FUNCTION wisedb.retrain IS
+    'Trains a model again in place, with its old settings, on current latencies and prices.';
 
 CREATE FUNCTION wisedb.shift(
     model text, new_model text, tighten float8 DEFAULT NULL, goal wisedb.goal DEFAULT NULL,
     replace boolean DEFAULT false
 ) RETURNS SETOF wisedb.training LANGUAGE c ROWS 1 SET search_path = pg_catalog, pg_temp
     AS 'MODULE_PATHNAME', 'wisedb_shift';
-COMMENT ON FUNCTION wisedb.shift IS 'Adapts a model to a tighter or looser goal of the same kind. Give tighten or goal.';
+COMMENT ON FUNCTION wisedb.shift IS
+    'Adapts a model to a tighter or looser goal of the same kind. Give tighten or goal.';
 
 CREATE FUNCTION wisedb.schedule(model text, workload jsonb, method text DEFAULT 'best')
 RETURNS TABLE (
@@ -37,7 +39,8 @@ RETURNS TABLE (
     queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
     goal_met boolean, makespan interval
 ) LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_schedule_cost';
-COMMENT ON FUNCTION wisedb.schedule_cost IS 'What the plan from schedule costs, and a proven bound on what any plan costs.';
+COMMENT ON FUNCTION wisedb.schedule_cost IS
+    'What the plan from schedule costs, and a proven bound on what any plan costs.';
 
 CREATE FUNCTION wisedb.recommend(model text, k integer DEFAULT 3)
 RETURNS TABLE (
@@ -53,7 +56,8 @@ COMMENT ON FUNCTION wisedb.estimate_cost IS 'The cost of a large batch from aver
 CREATE FUNCTION wisedb.fit_budget(model text, workload jsonb, budget float8)
 RETURNS TABLE (goal wisedb.goal, total_cost float8, vms bigint, makespan interval)
     LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_fit_budget';
-COMMENT ON FUNCTION wisedb.fit_budget IS 'The tightest goal of the model''s kind that the workload can meet for this much money.';
+COMMENT ON FUNCTION wisedb.fit_budget IS
+    'The tightest goal of the model''s kind that the workload can meet for this much money.';
 
 CREATE FUNCTION wisedb.explain(model text) RETURNS TABLE (rule integer, share float8, condition text, action text)
     LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_explain';

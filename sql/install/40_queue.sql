@@ -32,19 +32,21 @@ CREATE TABLE wisedb.vms (
 ) WITH (fillfactor = 70);
 CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
 CREATE INDEX vms_ended ON wisedb.vms (released_at) WHERE released_at IS NOT NULL;
-COMMENT ON TABLE wisedb.vms IS 'The VMs that the worker has asked for. A provisioner starts and stops machines to match.';
+COMMENT ON TABLE wisedb.vms IS
+    'The VMs that the worker has asked for. A provisioner starts and stops machines to match.';
 COMMENT ON SEQUENCE wisedb.vms_id_seq IS 'Numbers the VMs.';
 COMMENT ON COLUMN wisedb.vms.id IS 'What its executor passes to claim and heartbeat.';
 COMMENT ON COLUMN wisedb.vms.model IS 'The model whose fleet it is in.';
 COMMENT ON COLUMN wisedb.vms.vm_type IS 'The type of machine to start.';
 COMMENT ON COLUMN wisedb.vms.state IS 'requested, then ready once its executor calls, then released or lost.';
-COMMENT ON COLUMN wisedb.vms.requested_at IS 'When to start it. While this is in the future, it may move or the row may go.';
+COMMENT ON COLUMN wisedb.vms.requested_at IS
+    'When to start it. While this is in the future, it may move or the row may go.';
 COMMENT ON COLUMN wisedb.vms.ready_at IS 'When its executor first called.';
 COMMENT ON COLUMN wisedb.vms.released_at IS 'When it was released or lost. Stop the machine then.';
 COMMENT ON COLUMN wisedb.vms.seen_at IS 'When its executor last called; the lease runs from here.';
 COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work while a claim was still open.';
 COMMENT ON COLUMN wisedb.vms.pinned IS 'Whether it runs a batch plan from enqueue, and nothing else.';
-COMMENT ON COLUMN wisedb.vms.retiring IS 'Whether its type has left the model, so that it goes once it is idle.';
+COMMENT ON COLUMN wisedb.vms.retiring IS 'Whether its model no longer allows it, so that it goes once it is idle.';
 COMMENT ON COLUMN wisedb.vms.price_per_hour IS 'Its price when it was requested.';
 COMMENT ON COLUMN wisedb.vms.startup_cost IS 'Its start-up cost when it was requested.';
 COMMENT ON COLUMN wisedb.vms.min_billed IS 'Its minimum billing when it was requested.';
@@ -75,7 +77,8 @@ CREATE INDEX queue_waiting ON wisedb.queue (id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
 CREATE UNIQUE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
-COMMENT ON TABLE wisedb.queue IS 'Online queries. INSERT a model and a template, latency or query; the worker places it.';
+COMMENT ON TABLE wisedb.queue IS
+    'Online queries. INSERT a model and a template, latency or query; the worker places it.';
 COMMENT ON SEQUENCE wisedb.queue_id_seq IS 'Numbers the queries.';
 COMMENT ON COLUMN wisedb.queue.id IS 'What complete, fail and cancel take.';
 COMMENT ON COLUMN wisedb.queue.model IS 'The model whose goal and fleet it runs under.';
@@ -130,11 +133,13 @@ DECLARE
     is_started boolean;
 BEGIN
     FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
-               WHERE finished_at IS NULL AND (state <> 'waiting' OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
+               WHERE finished_at IS NULL AND (state <> 'waiting'
+                   OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
     LOOP
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
-                USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+                USING ERRCODE = 'undefined_object',
+                    HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
     IF FOUND THEN
@@ -185,14 +190,16 @@ CREATE FUNCTION wisedb._keep_live_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF NEW.name IS DISTINCT FROM OLD.name
-       AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
+       AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name
+           AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
         RAISE 'model "%" has unfinished queries', OLD.name
             USING ERRCODE = 'object_in_use', HINT = 'Let them finish, or cancel them with wisedb.cancel.';
     END IF;
     RETURN coalesce(NEW, OLD);
 END
 $$;
-COMMENT ON FUNCTION wisedb._keep_live_model IS 'Internal: refuses to drop or rename a model that has unfinished queries.';
+COMMENT ON FUNCTION wisedb._keep_live_model IS
+    'Internal: refuses to drop or rename a model that has unfinished queries.';
 CREATE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
 
@@ -225,9 +232,11 @@ END
 $$;
 COMMENT ON FUNCTION wisedb.cancel IS 'Cancels a query that has not started. False if it is running or finished.';
 
-CREATE FUNCTION wisedb.start_worker() RETURNS boolean LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+CREATE FUNCTION wisedb.start_worker() RETURNS boolean LANGUAGE sql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp
 RETURN wisedb._wake(true);
-COMMENT ON FUNCTION wisedb.start_worker IS 'Starts the worker if it is not running, as any insert, claim or heartbeat does.';
+COMMENT ON FUNCTION wisedb.start_worker IS
+    'Starts the worker if it is not running, as any insert, claim or heartbeat does.';
 
 CREATE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
 RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
@@ -239,14 +248,17 @@ DECLARE
     over_cap text;
 BEGIN
     -- Entries are matched to the plan's rows by their place in the list.
-    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place) ELSE entry END
+    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place)
+        ELSE entry END
                      ORDER BY place)
     INTO numbered FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
 
     RETURN QUERY
-    WITH plan AS (SELECT *, clock_timestamp() AS at FROM wisedb.schedule(enqueue.model, coalesce(numbered, workload), method)),
+    WITH plan AS (SELECT *, clock_timestamp() AS at
+        FROM wisedb.schedule(enqueue.model, coalesce(numbered, workload), method)),
     start AS (SELECT min(at) AS at FROM plan),
-    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
+    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
+        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
     rented AS (
         INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, price_per_hour, startup_cost, min_billed)
         SELECT f.id, enqueue.model, f.vm_type, start.at, true, t.price_per_hour, t.startup_cost, t.min_billed
@@ -254,10 +266,12 @@ BEGIN
     ),
     queries AS (
         SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
-        FROM plan p JOIN fleet f USING (vm) LEFT JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
+        FROM plan p JOIN fleet f USING (vm) LEFT
+            JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
     ),
     queued AS (
-        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start)
+        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position,
+            arrived_at, planned_start)
         SELECT q.id, enqueue.model, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
                nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
         FROM queries q, start
@@ -266,10 +280,13 @@ BEGIN
 
     SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
     WHERE t.model = enqueue.model
-      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type) AND v.released_at IS NULL);
+      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type)
+          AND v.released_at IS NULL);
     IF FOUND THEN
-        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', enqueue.model, over_cap
-            USING ERRCODE = 'configuration_limit_exceeded', HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', enqueue.model,
+            over_cap
+            USING ERRCODE = 'configuration_limit_exceeded',
+                HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
     END IF;
 END
 $$;

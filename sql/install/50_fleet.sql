@@ -1,33 +1,41 @@
 -- What executors call, and what the worker does to VMs. A VM's row is always locked before its queries' rows.
 
-CREATE FUNCTION wisedb._give_back(vm bigint, reason text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._give_back(vm bigint, reason text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._wake(true);
-    UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(), error = format('%s, on attempt %s', reason, attempts)
+    UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(),
+        error = format('%s, on attempt %s', reason, attempts)
     WHERE q.vm = _give_back.vm AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
-    UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, started_at = NULL, error = reason
+    UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, started_at = NULL,
+        error = reason
     WHERE q.vm = _give_back.vm AND state = 'running';
 END
 $$;
-COMMENT ON FUNCTION wisedb._give_back IS 'Internal: puts a VM''s running query back to wait, or fails it after its last attempt.';
+COMMENT ON FUNCTION wisedb._give_back IS
+    'Internal: puts a VM''s running query back to wait, or fails it after its last attempt.';
 
 -- A row that another transaction holds is left; the worker moves it once it learns that the VM is gone.
 CREATE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     UPDATE wisedb.queue SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL
-    WHERE id = ANY (ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed' FOR NO KEY UPDATE SKIP LOCKED))
+    WHERE id = ANY (ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed'
+        FOR NO KEY UPDATE SKIP LOCKED))
 $$;
 COMMENT ON FUNCTION wisedb._unplace IS 'Internal: puts the queries that wait on a VM back to be placed again.';
 
-CREATE FUNCTION wisedb._close_vm(vm bigint, state text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._close_vm(vm bigint, state text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._give_back(vm, format('VM %s was %s', vm, state)), wisedb._unplace(vm);
-    UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at) WHERE id = vm;
+    UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
+        WHERE id = vm;
     PERFORM pg_notify('wisedb_vm_' || vm, '');
 END
 $$;
 COMMENT ON FUNCTION wisedb._close_vm IS 'Internal: ends a locked VM, and takes back its queries.';
 
-CREATE FUNCTION wisedb._end_vm(vm bigint, state text) RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._end_vm(vm bigint, state text) RETURNS boolean LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     machine wisedb.vms;
 BEGIN
@@ -48,16 +56,24 @@ BEGIN
     RETURN true;
 END
 $$;
-COMMENT ON FUNCTION wisedb._end_vm IS 'Internal: the worker releases or gives up on a VM. False if the VM has become busy.';
+COMMENT ON FUNCTION wisedb._end_vm IS
+    'Internal: the worker releases or gives up on a VM. False if the VM has become busy.';
 
-CREATE FUNCTION wisedb._retire_vms(model text, kept_types text[]) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._retire_vms(model_name text, is_readable boolean) RETURNS void
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
     UPDATE wisedb.vms v SET retiring = NOT retiring
-    WHERE v.model = $1 AND released_at IS NULL AND retiring = (vm_type = ANY ($2));
-    SELECT wisedb._unplace(id) FROM wisedb.vms v WHERE v.model = $1 AND released_at IS NULL AND retiring;
+    FROM (SELECT id, vm_type, row_number() OVER (PARTITION BY vm_type ORDER BY pinned DESC, ready_at, id) AS place
+          FROM wisedb.vms WHERE model = model_name AND released_at IS NULL) live
+    LEFT JOIN wisedb._model_vm_types t ON is_readable AND t.model = model_name AND t.vm_type = live.vm_type
+    WHERE v.id = live.id AND retiring <> (t.vm_type IS NULL OR coalesce(live.place > t.max_vms, false));
+    PERFORM wisedb._unplace(id) FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND retiring;
+END
 $$;
-COMMENT ON FUNCTION wisedb._retire_vms IS 'Internal: marks a model''s VMs whose type it no longer has.';
+COMMENT ON FUNCTION wisedb._retire_vms IS 'Internal: marks a model''s VMs whose type is gone, or past its cap.';
 
-CREATE FUNCTION wisedb._sweep(worker_started timestamptz) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._sweep(worker_started timestamptz) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     silent_since timestamptz := clock_timestamp() - wisedb._duration_setting('wisedb.lease');
     retention interval := wisedb._duration_setting('wisedb.retention');
@@ -73,14 +89,17 @@ BEGIN
         IF NOT machine.is_silent THEN
             PERFORM wisedb._end_vm(machine.id, 'released');
         ELSIF (SELECT count(*) FROM wisedb.queue WHERE vm = machine.id AND state = 'running')
-              = (SELECT count(*) FROM (SELECT FROM wisedb.queue WHERE vm = machine.id AND state = 'running' FOR NO KEY UPDATE SKIP LOCKED) free) THEN
+              = (SELECT count(*) FROM (SELECT FROM wisedb.queue WHERE vm = machine.id AND state = 'running'
+                  FOR NO KEY UPDATE SKIP LOCKED) free) THEN
             PERFORM wisedb._close_vm(machine.id, 'lost');
         END IF;
     END LOOP;
     IF retention >= '0' THEN
         DELETE FROM wisedb.queue WHERE id = ANY (ARRAY(
-            SELECT id FROM wisedb.queue WHERE finished_at < old AND state IN ('done', 'failed', 'cancelled') LIMIT 5000 FOR UPDATE SKIP LOCKED));
-        DELETE FROM wisedb.vms WHERE id = ANY (ARRAY(SELECT id FROM wisedb.vms WHERE released_at < old LIMIT 5000 FOR UPDATE SKIP LOCKED));
+            SELECT id FROM wisedb.queue WHERE finished_at < old
+                AND state IN ('done', 'failed', 'cancelled') LIMIT 5000 FOR UPDATE SKIP LOCKED));
+        DELETE FROM wisedb.vms WHERE id = ANY (ARRAY(SELECT id FROM wisedb.vms WHERE released_at < old LIMIT 5000
+            FOR UPDATE SKIP LOCKED));
     END IF;
 END
 $$;
@@ -92,15 +111,18 @@ DECLARE
     at timestamptz := clock_timestamp();
 BEGIN
     PERFORM wisedb._wake(false);
-    UPDATE wisedb.vms SET state = 'ready', seen_at = at, ready_at = coalesce(ready_at, at), requested_at = least(requested_at, at)
+    UPDATE wisedb.vms SET state = 'ready', seen_at = at, ready_at = coalesce(ready_at, at),
+        requested_at = least(requested_at, at)
     WHERE id = vm AND released_at IS NULL;
     IF NOT FOUND AND NOT coalesce(vm BETWEEN 1 AND pg_sequence_last_value('wisedb.vms_id_seq'), false) THEN
-        RAISE 'VM % does not exist', vm USING ERRCODE = 'undefined_object', HINT = 'Take an id from wisedb.vms, or from wisedb.take_vm.';
+        RAISE 'VM % does not exist', vm USING ERRCODE = 'undefined_object',
+            HINT = 'Take an id from wisedb.vms, or from wisedb.take_vm.';
     END IF;
     RETURN FOUND;
 END
 $$;
-COMMENT ON FUNCTION wisedb.heartbeat IS 'Marks a VM ready and renews its lease. False once it is released or lost: stop then.';
+COMMENT ON FUNCTION wisedb.heartbeat IS
+    'Marks a VM ready and renews its lease. False once it is released or lost: stop then.';
 
 CREATE FUNCTION wisedb.take_vm(vm_type text DEFAULT NULL, model text DEFAULT NULL) RETURNS bigint
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -114,14 +136,20 @@ BEGIN
     ORDER BY requested_at, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     IF FOUND THEN
         PERFORM wisedb.heartbeat(taken);
+    ELSIF NOT EXISTS (SELECT FROM wisedb.fleet f WHERE f.vm_type = coalesce(take_vm.vm_type, f.vm_type)
+                                                   AND f.model = coalesce(take_vm.model, f.model)) THEN
+        RAISE 'no fleet has VM type % and model %', coalesce('"' || vm_type || '"', 'any'), coalesce('"' || model || '"', 'any')
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.fleet for the names.';
     END IF;
     RETURN taken;
 END
 $$;
-COMMENT ON FUNCTION wisedb.take_vm IS 'Gives a new executor the id of a requested VM that no other has; NULL if none is wanted.';
+COMMENT ON FUNCTION wisedb.take_vm IS
+    'Gives a new executor the id of a requested VM that no other has; NULL if none is wanted.';
 
 CREATE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
-    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
+        SET jit = off AS $$
 BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN;
@@ -141,7 +169,8 @@ BEGIN
     RETURNING *;
 END
 $$;
-COMMENT ON FUNCTION wisedb.claim IS 'The VM''s next query, now running. No row if it has none, or is still running one.';
+COMMENT ON FUNCTION wisedb.claim IS
+    'The VM''s next query, now running. No row if it has none, or is still running one.';
 
 CREATE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text) RETURNS boolean
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -152,7 +181,8 @@ BEGIN
     WHERE v.id = (SELECT vm FROM wisedb.queue q WHERE q.id = _settle.id AND state = 'running' AND attempts = attempt);
     SELECT state, attempts, vm INTO query FROM wisedb.queue q WHERE q.id = _settle.id FOR NO KEY UPDATE;
     IF NOT FOUND THEN
-        RAISE 'query % does not exist', id USING ERRCODE = 'undefined_object', HINT = 'Pass the id that claim returned.';
+        RAISE 'query % does not exist', id USING ERRCODE = 'undefined_object',
+            HINT = 'Pass the id that claim returned.';
     ELSIF query.attempts = attempt AND query.state = outcome THEN
         RETURN false;
     ELSIF query.attempts IS DISTINCT FROM attempt OR query.state <> 'running' THEN
@@ -162,7 +192,8 @@ BEGIN
     ELSIF outcome = 'waiting' THEN
         PERFORM wisedb._give_back(query.vm, coalesce(error, 'it failed'));
     ELSE
-        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error WHERE q.id = _settle.id;
+        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error
+            WHERE q.id = _settle.id;
     END IF;
     RETURN true;
 END
@@ -172,12 +203,14 @@ COMMENT ON FUNCTION wisedb._settle IS 'Internal: ends an attempt that is still t
 CREATE FUNCTION wisedb.complete(id bigint, attempt integer) RETURNS boolean
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 RETURN wisedb._settle(id, attempt, 'done', NULL);
-COMMENT ON FUNCTION wisedb.complete IS 'Marks a claimed query done. False if it already was; a stale attempt is an error.';
+COMMENT ON FUNCTION wisedb.complete IS
+    'Marks a claimed query done. False if it already was; a stale attempt is an error.';
 
 CREATE FUNCTION wisedb.fail(id bigint, attempt integer, error text, retry boolean DEFAULT false) RETURNS boolean
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 RETURN wisedb._settle(id, attempt, CASE WHEN retry THEN 'waiting' ELSE 'failed' END, left(error, 10000));
-COMMENT ON FUNCTION wisedb.fail IS 'Marks a claimed query failed, or with retry has it placed again while attempts are left.';
+COMMENT ON FUNCTION wisedb.fail IS
+    'Marks a claimed query failed, or with retry has it placed again while attempts are left.';
 
 CREATE FUNCTION wisedb.release_vm(vm bigint) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -185,9 +218,11 @@ BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN false;
     END IF;
-    PERFORM wisedb._close_vm(vm, CASE WHEN EXISTS (SELECT FROM wisedb.queue q WHERE q.vm = release_vm.vm AND state = 'running')
+    PERFORM wisedb._close_vm(vm, CASE WHEN EXISTS (SELECT FROM wisedb.queue q
+        WHERE q.vm = release_vm.vm AND state = 'running')
                                       THEN 'lost' ELSE 'released' END);
     RETURN true;
 END
 $$;
-COMMENT ON FUNCTION wisedb.release_vm IS 'Says that a VM is going away, so that its queries are placed again without waiting for the lease.';
+COMMENT ON FUNCTION wisedb.release_vm IS
+    'Says that a VM is going away, so that its queries are placed again without waiting for the lease.';

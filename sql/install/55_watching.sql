@@ -29,7 +29,8 @@ SELECT model, vm_type,
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
 FULL JOIN (SELECT * FROM wisedb.vms WHERE released_at IS NULL) v USING (model, vm_type)
 GROUP BY model, vm_type;
-COMMENT ON VIEW wisedb.fleet IS 'For each model and VM type, how many machines should be running: what an autoscaler polls.';
+COMMENT ON VIEW wisedb.fleet IS
+    'For each model and VM type, how many machines should be running: what an autoscaler polls.';
 COMMENT ON COLUMN wisedb.fleet.wanted IS 'VMs that are due to be running now. Never NULL.';
 COMMENT ON COLUMN wisedb.fleet.ready IS 'Those whose executor has called.';
 COMMENT ON COLUMN wisedb.fleet.deferred IS 'Further VMs whose requested_at is still to come.';
@@ -41,31 +42,37 @@ SELECT m.name AS model, m.goal,
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
        w.pid AS worker_pid, q.waiting, q.placed, q.running, q.waiting + q.placed AS backlog,
-       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met, v.vms, v.lost_vms, v.spend
+       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met, v.vms,
+           v.lost_vms, v.spend
 FROM wisedb._worker() w
 LEFT JOIN wisedb.models m ON true
 LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
 LATERAL (
     SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
            count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
-           count(*) FILTER (WHERE state = 'failed') AS failed, min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed')) AS oldest
+           count(*) FILTER (WHERE state = 'failed') AS failed,
+               min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed')) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (
     SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
            coalesce(sum(startup_cost + price_per_hour / 3600
-                        * extract(epoch FROM greatest(min_billed, coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend
+                        * extract(epoch FROM greatest(min_billed,
+                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend
     FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
 ) v;
 COMMENT ON VIEW wisedb.status IS 'For each model: the worker''s health, the backlog, goal attainment and spend.';
-COMMENT ON COLUMN wisedb.status.worker IS 'running, stalled, stopped (normal until the queue is first used) or standby.';
+COMMENT ON COLUMN wisedb.status.worker IS
+    'running, stalled, stopped (normal until the queue is first used) or standby.';
 COMMENT ON COLUMN wisedb.status.backlog IS 'Queries that have not started.';
-COMMENT ON COLUMN wisedb.status.attainment IS 'The share of the last wisedb.goal_window finished queries that were on time.';
+COMMENT ON COLUMN wisedb.status.attainment IS
+    'The share of the last wisedb.goal_window finished queries that were on time.';
 COMMENT ON COLUMN wisedb.status.goal_met IS 'Whether those queries meet the goal.';
 COMMENT ON COLUMN wisedb.status.spend IS 'The rent so far of the VMs that wisedb.retention keeps.';
 
 CREATE FUNCTION wisedb.simulate(
-    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
+    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
+        idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
     arrival interval, vm_requested interval, vm_released interval
@@ -74,7 +81,8 @@ COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock. The policy is wisedb, tree, greedy, fixed, or threshold with its queue_length and idle.';
 
 CREATE FUNCTION wisedb.simulate_cost(
-    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
+    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
+        idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
     goal_met boolean, makespan interval, placements bigint

@@ -8,13 +8,16 @@ COMMENT ON SCHEMA wisedb IS 'Everything of the wisedb extension. wisedb.grant_ac
 ALTER TABLE wisedb.queue ENABLE ROW LEVEL SECURITY;
 CREATE POLICY own_rows ON wisedb.queue USING (submitted_by = wisedb._caller());
 COMMENT ON POLICY own_rows ON wisedb.queue IS 'A submitter sees the rows that it inserted.';
-CREATE POLICY all_rows ON wisedb.queue USING ((SELECT pg_catalog.has_table_privilege('wisedb.models'::regclass, 'SELECT')));
+CREATE POLICY all_rows ON wisedb.queue
+    USING ((SELECT pg_catalog.has_table_privilege('wisedb.models'::regclass, 'SELECT')));
 COMMENT ON POLICY all_rows ON wisedb.queue IS 'The read and admin levels see every row.';
 
 CREATE VIEW wisedb._privileges (levels, privilege, object) AS
 WITH functions (levels, names) AS (VALUES
-    ('{read, admin}'::text[], '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
-        estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment}'::name[]),
+    ('{read, admin}'::text[],
+        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
+        estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
+            _attainment}'::name[]),
     ('{read, submit, admin}', '{_caller}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
@@ -23,10 +26,12 @@ WITH functions (levels, names) AS (VALUES
         discover_templates, _source, _statements, _readable, _record, _store_latency, _discover, _is_restoring}')
 )
 SELECT levels, 'EXECUTE', format('FUNCTION wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
-FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = 'wisedb')
+FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace
+    WHERE nspname = 'wisedb')
 UNION ALL VALUES
     ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
-    ('{read, admin}', 'SELECT', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
+    ('{read, admin}', 'SELECT',
+        'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
     ('{read, submit, admin}', 'SELECT', 'wisedb.queue'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
@@ -36,28 +41,34 @@ UNION ALL VALUES
     ('{admin}', 'DELETE', 'wisedb.queue');
 COMMENT ON VIEW wisedb._privileges IS 'Internal: what each level of access is made of.';
 
-CREATE FUNCTION wisedb.grant_access(role name, level text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb.grant_access(role name, level text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     granted record;
 BEGIN
     IF level IS NULL OR level NOT IN ('read', 'submit', 'execute', 'admin') THEN
-        RAISE 'unknown level "%"', level USING ERRCODE = 'invalid_parameter_value', HINT = 'Use read, submit, execute or admin.';
+        RAISE 'unknown level "%"', level USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'Use read, submit, execute or admin.';
     ELSIF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role) THEN
-        RAISE 'role "%" does not exist', role USING ERRCODE = 'undefined_object', HINT = 'Create it first, and give its name without quotes.';
+        RAISE 'role "%" does not exist', role USING ERRCODE = 'undefined_object',
+            HINT = 'Create it first, and give its name without quotes.';
     END IF;
     FOR granted IN SELECT * FROM wisedb._privileges WHERE level = ANY (levels) LOOP
         EXECUTE format('GRANT %s ON %s TO %I', granted.privilege, granted.object, role);
     END LOOP;
 END
 $$;
-COMMENT ON FUNCTION wisedb.grant_access IS 'Gives a role a level of access: read, submit, execute or admin. Levels add up.';
+COMMENT ON FUNCTION wisedb.grant_access IS
+    'Gives a role a level of access: read, submit, execute or admin. Levels add up.';
 
-CREATE FUNCTION wisedb.revoke_access(role name) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb.revoke_access(role name) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     granted record;
 BEGIN
     IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role) THEN
-        RAISE 'role "%" does not exist', role USING ERRCODE = 'undefined_object', HINT = 'Give its name without quotes.';
+        RAISE 'role "%" does not exist', role USING ERRCODE = 'undefined_object',
+            HINT = 'Give its name without quotes.';
     END IF;
     FOR granted IN SELECT * FROM wisedb._privileges LOOP
         EXECUTE format('REVOKE %s ON %s FROM %I', granted.privilege, granted.object, role);

@@ -5,7 +5,7 @@ use super::{plan_without_tree, responses};
 use crate::batch::refine::{Effort, SEARCHABLE, refine};
 use crate::problem::limits::{LONGEST_DURATION, check_amount};
 use crate::problem::{
-    Catalog, Control, Error, Goal, Instance, Metric, Micros, Plan, Price, Result, Vm, Workload, price,
+    Catalog, Control, Error, Fault, Goal, Instance, Metric, Micros, Plan, Price, Result, Vm, Workload, price,
 };
 use crate::search::patterns::Tolerance;
 
@@ -14,7 +14,7 @@ const PRECISION: f64 = 1.0005;
 const MOST_ROUNDS: usize = 40;
 
 pub struct Bought {
-    /// Of the same kind and with the same penalties as the model's, and met in full.
+    /// Of the model's kind, and hard: with a penalty, a plan might pay that and not meet it.
     pub goal: Goal,
     pub price: Price,
 }
@@ -45,10 +45,14 @@ pub fn fit_budget(
     let slowest =
         |class| instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0);
     let all_on_one: f64 = instance.present().map(|class| slowest(class) as f64 * instance.counts[class] as f64).sum();
-    let loosest = (all_on_one / deadlines().fold(f64::MAX, f64::min))
-        .min(LONGEST_DURATION as f64 / deadlines().fold(1.0, f64::max));
+    let loosest = (2.0 * all_on_one / deadlines().fold(f64::MAX, f64::min))
+        .min(0.999 * LONGEST_DURATION as f64 / deadlines().fold(1.0, f64::max));
 
     let (mut best, cost) = search.attempt(loosest)?;
+    if cost.is_infinite() {
+        let message = "no goal within the limit of 3650 days can be met";
+        return Err(Error::new(Fault::Limit, message, "Raise max_vms, or run fewer queries."));
+    }
     if cost > budget * (1.0 + 1e-9) {
         return Err(Error::invalid(
             format!("a budget of {budget} buys no plan: the cheapest found, with no deadline, costs {cost:.6}"),
@@ -73,7 +77,7 @@ pub fn fit_budget(
         }
         next = (low * high).sqrt();
     }
-    let goal = goal.with_metric(search.goal_at(high)?.metric)?;
+    let goal = search.goal_at(high)?;
     Ok(Bought { price: price(&workload.instance(catalog, &goal)?, &best), goal })
 }
 

@@ -86,7 +86,7 @@ impl Costs {
         match (self.0[..above].last(), self.0.get(above)) {
             (Some(low), Some(high)) => {
                 let way = (queries as f64 / low.queries as f64).log(high.queries as f64 / low.queries as f64);
-                (1.0 - way) * cost_at(low) + way * cost_at(high)
+                cost_at(low).powf(1.0 - way) * cost_at(high).powf(way)
             }
             (low, high) => low.or(high).map_or(0.0, cost_at),
         }
@@ -98,7 +98,11 @@ impl Costs {
 
     pub fn load(json: &str, catalog: &Catalog) -> Result<Self> {
         let Self(sizes) = from_json("costs", json)?;
-        let is_sound = |size: &AtSize| size.queries > 0 && size.by_template.len() == catalog.templates.len();
+        let is_sound = |size: &AtSize| {
+            size.queries > 0
+                && size.by_template.iter().all(|&cost| cost >= 0.0)
+                && size.by_template.len() == catalog.templates.len()
+        };
         if sizes.is_empty() || !sizes.iter().all(is_sound) || !sizes.is_sorted_by(|a, b| a.queries < b.queries) {
             return Err(Error::damaged("its average costs do not match its templates"));
         }

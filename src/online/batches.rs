@@ -45,7 +45,9 @@ impl Scheduler {
                 (Target::Each { deadlines: classes.iter().map(left).collect() }, self.model.goal.penalty())
             }
             Allowance::ResponseSum(allowed) => (
-                Target::Total { budget: (allowed - all_waits) as i128 },
+                Target::Total {
+                    budget: (allowed - all_waits - self.ledger.cushion().min(allowed / 2.0).max(0.0)) as i128,
+                },
                 self.model.goal.penalty().on_sum_of(self.ledger.queries(ids.len())),
             ),
             Allowance::Misses(allowed) => {

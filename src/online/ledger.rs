@@ -9,6 +9,9 @@ use crate::problem::{Metric, Micros};
 /// back for queries that will be slow whatever the plan.
 const AVERAGE_RESERVE: f64 = 0.02;
 const PERCENTILE_RESERVE: f64 = 0.2;
+/// A further share of the deadline is a cushion, which may be spent at a rising price. Without it a
+/// small overrun would have to be mended at once, however many VMs that took.
+const AVERAGE_CUSHION: f64 = 0.12;
 /// An average goal makes up for at most this many deadlines at once, lest it rent without end.
 const MOST_DEBT: f64 = 10.0;
 
@@ -95,6 +98,11 @@ impl Ledger {
                 (carried(PERCENTILE_RESERVE) + (1.0 - fraction) * more as f64 + 1e-9).floor().max(0.0),
             ),
         }
+    }
+
+    /// The last part of an average goal's allowance, which is better left unspent.
+    pub fn cushion(&self) -> f64 {
+        AVERAGE_CUSHION * self.slack(Sum { queries: self.past.queries, ..Sum::default() })
     }
 
     /// Whether one more late query would miss the goal.

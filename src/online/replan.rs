@@ -142,7 +142,11 @@ impl Scheduler {
         };
         let spare = |vm_type| {
             let most = if is_overdue(vm_type) { arrivals.len() as u64 } else { u64::MAX };
-            (self.new_slot(vm_type, defers, now), self.may_rent(vm_type).min(most))
+            // A type that failed to boot is expected to waste a time-out again, so others get a turn.
+            let (slot, failures) = (self.new_slot(vm_type, defers, now), f64::from(self.distrust(vm_type, now)));
+            let wasted = scale(self.options.boot_timeout, failures);
+            let opening_cost = slot.opening_cost * (1.0 + failures) + slot.price_per_micro * wasted as f64;
+            (Slot { free_at: slot.free_at + wasted, opening_cost, ..slot }, self.may_rent(vm_type).min(most))
         };
         let spares = (0..self.fleet.rented.len()).map(spare).collect();
         let (allowance, penalty) = (self.ledger.allowance(jobs.len()), self.model.goal.penalty());
@@ -151,7 +155,9 @@ impl Scheduler {
         } else {
             penalty
         };
-        (Window::new(jobs, slots, spares, allowance, penalty), announced)
+        let mut window = Window::new(jobs, slots, spares, allowance, penalty);
+        window.cushion = self.ledger.cushion();
+        (window, announced)
     }
 
     /// Returns the VMs that it looked at.

@@ -111,6 +111,16 @@ impl Scheduler {
         booting.saturating_sub(unready).min(self.catalog().vm_types[vm_type].cap().saturating_sub(rented))
     }
 
+    /// How many times in a row the type has failed to boot, until that is long enough ago to try again.
+    pub(super) fn distrust(&self, vm_type: usize, now: Micros) -> u32 {
+        let (rounds, last_round) = self.failed_boots[vm_type];
+        if rounds > 0 && now - last_round < scale(self.options.boot_timeout, 4.0 * f64::from(rounds)) {
+            rounds
+        } else {
+            0
+        }
+    }
+
     /// Takes a query off its VM and out of the ledger.
     pub(super) fn unplace(&mut self, id: QueryId) -> Option<VmId> {
         let query = *self.fleet.queries.get(&id)?;
@@ -122,7 +132,7 @@ impl Scheduler {
     pub(super) fn place(&mut self, id: QueryId, vm: VmId, position: i64, start: Micros) {
         let Query { class, arrival, .. } = self.fleet.queries[&id];
         let work = self.latency(class, self.fleet.machine(vm).vm_type);
-        // Only a model that changed under a placed query can leave it on a type that cannot run it.
+        // Only a model that changed under a running query can leave it on a type that cannot run it.
         let work = if work < NEVER { work } else { SECOND };
         self.fleet.place(id, vm, position, work);
         self.fleet.queries.entry(id).and_modify(|query| (query.start, query.announced) = (start, start));
@@ -189,7 +199,9 @@ impl Scheduler {
         self.vacate(id, now);
         self.fleet.queries.insert(id, Query { class, arrival, place: None, work: 0, start: now, announced: now });
         match stage {
-            Stage::Placed { vm, position } if self.has_vm(vm) => {
+            Stage::Placed { vm, position }
+                if self.fleet.get(vm).is_some_and(|machine| self.latency(class, machine.vm_type) < NEVER) =>
+            {
                 self.place(id, vm, position, self.fleet.machine(vm).tail(now));
                 self.touched.insert(vm);
             }

@@ -7,6 +7,8 @@ use crate::problem::{Micros, NEVER, Penalty, Score};
 /// Among plans of equal cost, prefer the one that leaves the most slack. This is that
 /// preference's weight against the cost of running a query.
 const TIE_BREAK: f64 = 1e-3;
+/// With the whole cushion spent, a query's waiting costs this many times a VM's running.
+const CUSHION_PRICE: f64 = 1.0;
 const MOST_PASSES: usize = 5;
 /// Where only a mean or a percentile counts, no query waits longer than this many deadlines.
 const STARVATION: Micros = 4;
@@ -60,6 +62,8 @@ pub struct Window {
     /// By type: an empty new VM, and how many more of them may be rented.
     spares: Vec<(Slot, u64)>,
     allowance: Allowance,
+    /// See [`super::ledger::Ledger::cushion`].
+    pub cushion: f64,
     penalty: Penalty,
     /// Money for a microsecond, for breaking ties.
     tie_break: f64,
@@ -86,6 +90,7 @@ impl Window {
             slots,
             spares,
             allowance,
+            cushion: 0.0,
             penalty,
             tie_break,
             horizon,
@@ -162,7 +167,14 @@ impl Window {
     }
 
     fn value(&self, total: Tally) -> Score {
+        let into_cushion = match self.allowance {
+            Allowance::ResponseSum(allowed) => (total.responses - allowed + self.cushion).max(0.0),
+            _ => 0.0,
+        };
+        let cushion_price =
+            CUSHION_PRICE / TIE_BREAK * self.tie_break * into_cushion / self.cushion.max(into_cushion).max(1.0);
         total.score
+            + Score::money(cushion_price * into_cushion / 2.0)
             + match self.allowance {
                 Allowance::ResponseSum(allowed) if total.responses > allowed => {
                     self.penalty.charge((total.responses - allowed).ceil(), 1.0)
@@ -181,7 +193,11 @@ impl Window {
 
     /// Under an average goal, how much longer the jobs could take in all.
     pub fn spare_response(&self) -> Option<f64> {
-        if let Allowance::ResponseSum(allowed) = self.allowance { Some(allowed - self.total.responses) } else { None }
+        if let Allowance::ResponseSum(allowed) = self.allowance {
+            Some(allowed - self.cushion - self.total.responses)
+        } else {
+            None
+        }
     }
 
     pub fn set_jobs(&mut self, slot: usize, jobs: Vec<usize>) {

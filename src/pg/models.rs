@@ -28,7 +28,8 @@ fn train(call: &mut Call) -> Result<()> {
 fn retrain(call: &mut Call) -> Result<()> {
     let name: String = call.arg(0, "model")?;
     let (Model { catalog, goal, settings, .. }, scope) = (store::load(&name)?, store::load_scope(&name)?);
-    let catalog = store::read_catalog(&scope, catalog.headroom)?;
+    let catalog = store::read_what_remains(&scope, catalog.headroom).map_err(store::about(&name))?;
+    goal.check_against(&catalog).map_err(store::about(&name))?;
     let mut origin =
         spi::read("SELECT shifted_from, strategy_of FROM wisedb.models WHERE name = $1", &[&name]).remove(0);
     let destination =

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::spi;
+use super::{messages, spi};
 use crate::advise::estimate::Costs;
 use crate::learn::model::Stored;
 use crate::learn::{Model, Samples, Trained};
@@ -19,6 +19,21 @@ pub struct Scope {
 }
 
 pub fn read_catalog(scope: &Scope, headroom: f64) -> Result<Catalog> {
+    check_names(scope)?;
+    let (vm_types, templates) = read_tables(scope)?;
+    Catalog::new(vm_types, templates, headroom)
+}
+
+/// For retraining, which runs unattended: whatever is gone, or has no latency yet, is left out.
+pub fn read_what_remains(scope: &Scope, headroom: f64) -> Result<Catalog> {
+    let (vm_types, mut templates) = read_tables(scope)?;
+    for template in templates.extract_if(.., |template| template.latencies.iter().all(Option::is_none)) {
+        messages::notice(&format!("template {} is left out, as it has no latency", quoted(&template.name)));
+    }
+    Catalog::new(vm_types, templates, headroom)
+}
+
+fn check_names(scope: &Scope) -> Result<()> {
     let unknown = spi::read(
         "SELECT 'template', n, 'templates' FROM unnest($1::text[]) n WHERE NOT EXISTS (SELECT FROM wisedb.templates WHERE name = n)
          UNION ALL
@@ -35,6 +50,10 @@ pub fn read_catalog(scope: &Scope, headroom: f64) -> Result<Catalog> {
             format!("See wisedb.{table} for the names."),
         ));
     }
+    Ok(())
+}
+
+fn read_tables(scope: &Scope) -> Result<(Vec<VmType>, Vec<Template>)> {
     let mut sizes = spi::read(
         "SELECT (SELECT count(*) FROM wisedb.templates WHERE $1 IS NULL OR name = ANY ($1::text[])),
                 (SELECT count(*) FROM wisedb.vm_types WHERE $2 IS NULL OR name = ANY ($2::text[]))",
@@ -74,7 +93,7 @@ pub fn read_catalog(scope: &Scope, headroom: f64) -> Result<Catalog> {
             template.stddevs[vm_type] = row.take::<Option<i64>>().unwrap_or(0);
         }
     }
-    Catalog::new(vm_types, templates.into_values().collect(), headroom)
+    Ok((vm_types, templates.into_values().collect()))
 }
 
 fn found(name: &str, rows: Vec<spi::Row>) -> Result<spi::Row> {

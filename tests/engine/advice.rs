@@ -68,7 +68,12 @@ fn a_budget_at_either_extreme() {
     let buy = |budget| {
         fit_budget(&paper_catalog(), &paper_goals()[0], &Workload::of_counts(&[2; 10]), budget, &Control::new(1))
     };
-    assert_eq!(buy(100.0).unwrap().goal.to_string(), "max 6 min, 0.01 per second");
+    assert_eq!(buy(100.0).unwrap().goal.to_string(), "max 6 min, hard");
+    let mut slow_to_boot = one_type([7.000_001]);
+    slow_to_boot.vm_types[0].boot_time = 30_000_000;
+    let bought =
+        fit_budget(&slow_to_boot, &goal("per-query factor 1.5"), &Workload::of_counts(&[1]), 9.0, &Control::new(1));
+    assert_eq!(bought.unwrap().goal.to_string(), "per-query factor 5.2858, hard");
     assert!(buy(0.01).err().unwrap().message.contains("costs 0.070133"));
 }
 

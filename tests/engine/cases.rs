@@ -60,9 +60,8 @@ pub fn random_case(seed: u64, queries: u64) -> Case {
     let metric = match seed % 4 {
         0 => Metric::Max { deadline },
         1 => {
-            let given = templates
-                .iter()
-                .filter_map(|template| rng.gen_bool(0.3).then(|| (template.name.clone(), time(rng, 30, 260))));
+            let named: Vec<&Template> = templates.iter().filter(|_| rng.gen_bool(0.3)).collect();
+            let given = named.into_iter().map(|template| (template.name.clone(), time(rng, 30, 260)));
             Metric::PerQuery {
                 deadlines: given.collect(),
                 factor: Some(*[1.0, 1.5, 2.0, 3.0, 5.0].choose(rng).unwrap()),

@@ -132,3 +132,11 @@ fn a_percentile_counts_queries_in_decimal() {
     let one_vm = std::iter::once(wisedb::problem::Vm::holding(0, [0; 100])).collect();
     assert!(price(&case.instance(), &one_vm).goal_met());
 }
+
+#[test]
+fn the_bound_stays_close_when_a_cap_makes_penalties_most_of_the_cost() {
+    let mut catalog = one_type([240.0, 180.0, 120.0]);
+    catalog.vm_types[0].max_vms = Some(10);
+    let best = plan(&model(&catalog, &goal("max 9 min, 0.01 per second"), samples(5)), &[334; 3], "best");
+    assert!(best.price.total() < 1.01 * best.lower_bound.unwrap(), "{:?} {:?}", best.price, best.lower_bound);
+}

@@ -34,7 +34,7 @@ fn a_template_matches_however_it_was_typed_and_different_queries_do_not_merge() 
             "SELECT a FROM t WHERE d IN (date '2020-01-01')",
             "SELECT a FROM t WHERE d IN ('2020-01-01'::date, '2020-01-02'::date)",
         ),
-        ("SELECT a FROM t WHERE a = ANY (ARRAY[1])", "SELECT a FROM t WHERE a = ANY (ARRAY[1, 2, 3])"),
+        ("SELECT b FROM t WHERE a = ANY (ARRAY[1])", "SELECT b FROM t WHERE a = ANY (ARRAY[1, 2, 3])"),
         ("SELECT a FROM t WHERE (a, b) IN ((1, 'x'))", "SELECT a FROM t WHERE (a, b) IN ((1, 'x'), (2, 'y'))"),
         ("SELECT a - 1 FROM t", "SELECT a -2 FROM t"),
         ("SELECT a + 1 FROM t", "SELECT a + -2 FROM t"),
@@ -236,7 +236,9 @@ fn finished_rows_refine_latencies_and_drift_names_the_model_until_it_is_retraine
     );
     db.expect("SELECT count(*) FROM wisedb.record_queue_latencies(1)", "0");
     db.expect("SELECT * FROM wisedb.drift", "nightly|1|0.5|report on medium: latency 00:06:00, trained on 00:04:00");
-    db.run("UPDATE wisedb.vm_types SET price_per_hour = 0.06");
+    db.run(
+        "UPDATE wisedb.vm_types SET price_per_hour = 0.06; INSERT INTO wisedb.templates VALUES ('not measured yet')",
+    );
     db.expect("SELECT r.model FROM wisedb.drift d, wisedb.retrain(d.model) r ORDER BY 1", "narrow\nnightly");
     db.expect("SELECT count(*) FROM wisedb.drift", "0");
     db.expect(

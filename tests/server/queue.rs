@@ -46,7 +46,8 @@ fn a_query_is_placed_claimed_and_completed() {
     let (id, vm) = place(&mut db);
     assert_eq!(db.client.notifications().blocking_iter().next().unwrap().unwrap().channel(), "wisedb_vm_1");
     db.expect("SELECT wanted, ready FROM wisedb.fleet", "1|0");
-    db.expect("SELECT wisedb.take_vm('other'), wisedb.take_vm('medium'), wisedb.take_vm()", &format!("|{vm}|"));
+    db.expect("SELECT wisedb.take_vm('medium'), wisedb.take_vm()", &format!("{vm}|"));
+    db.refuses("SELECT wisedb.take_vm('other')", "42704", "other");
     let (second, _) = place(&mut db);
     db.expect("SELECT count(DISTINCT vm), max(planned_start) - min(planned_start) BETWEEN '3 min' AND '5 min' FROM wisedb.queue", "1|t");
 
@@ -238,4 +239,31 @@ fn simulated_rows_reprice_to_the_reported_cost() {
     }
     db.refuses("SELECT * FROM wisedb.simulate('m', '[]', 'magic')", "22023", "magic");
     db.refuses(r#"SELECT * FROM wisedb.simulate('m', '[{"template": "export"}]')"#, "22023", "\"at\"");
+}
+
+#[test]
+fn a_live_fleet_follows_a_lower_cap_and_a_latency_that_is_gone() {
+    let (_cluster, mut db) = nightly(&[]);
+    db.run(r#"SELECT wisedb.enqueue('nightly', '{"report": 6}')"#);
+    db.run("UPDATE wisedb.vm_types SET max_vms = 1; SELECT FROM wisedb.retrain('nightly')");
+    db.wait_for("SELECT wanted FROM wisedb.fleet", "1");
+    db.run("INSERT INTO wisedb.vm_types VALUES ('other', 1);
+            UPDATE wisedb.latencies SET vm_type = 'other' WHERE template = 'report'; SELECT FROM wisedb.retrain('nightly')");
+    db.wait_for(
+        "SELECT v.vm_type, count(*) FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm GROUP BY 1",
+        "other|6",
+    );
+}
+
+#[test]
+fn another_type_is_tried_when_one_does_not_boot() {
+    let cluster = Cluster::new(&["wisedb.boot_timeout = 300"]);
+    let mut db = cluster.connect();
+    db.run(
+        "INSERT INTO wisedb.vm_types VALUES ('dead', 1), ('dearer', 1.1);
+            INSERT INTO wisedb.latencies SELECT 'job', name, '1 s' FROM wisedb.vm_types;
+            SELECT FROM wisedb.train('m', wisedb.max_goal('1 min'), samples => 5);
+            INSERT INTO wisedb.queue (model, template) VALUES ('m', 'job')",
+    );
+    db.wait_for("SELECT vm_type FROM wisedb.vms ORDER BY id LIMIT 2", "dead\ndearer");
 }

@@ -33,7 +33,7 @@ macro_rules! queries {
 macro_rules! vms {
     ($rest:literal) => {
         concat!(
-            "SELECT id, model, vm_type, released_at IS NULL, requested_at, ready_at, pinned FROM wisedb.vms ",
+            "SELECT id, model, vm_type, released_at IS NULL AND NOT retiring, requested_at, ready_at, pinned FROM wisedb.vms ",
             $rest
         )
     };
@@ -78,10 +78,8 @@ impl Fleets {
             responses.into_iter().for_each(|(_, response)| scheduler.remember(response));
             Ok(scheduler)
         });
-        // VMs of a model or type that is gone finish what they are running, and get nothing more.
-        let types: Vec<String> =
-            scheduler.iter().flat_map(|scheduler| &scheduler.catalog().vm_types).map(|vm| vm.name.clone()).collect();
-        spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &types]);
+        // VMs that the model no longer allows finish what they are running, and get nothing more.
+        spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &scheduler.is_ok()]);
         let is_live = scheduler.is_ok();
         self.models.insert(name.into(), scheduler);
         if is_live {

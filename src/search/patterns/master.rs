@@ -3,7 +3,7 @@
 use super::columns::{Column, Measure, Pool, Rows, has_tails};
 use super::lp::{self, Dual, Entries};
 use super::pricing::Market;
-use crate::problem::{Instance, Meter, Plan, Target, Vm};
+use crate::problem::{Instance, Meter, Plan, Target, Vm, price};
 use crate::search::bound;
 use crate::search::pace::Pace;
 
@@ -82,12 +82,8 @@ struct Program<'a> {
 
 impl Master {
     pub fn new(instance: &Instance, known: &Plan) -> Self {
-        let rent: f64 = known
-            .vms
-            .iter()
-            .map(|(vm, copies)| instance.vm_types[vm.vm_type].bill(vm.end(instance)) * *copies as f64)
-            .sum();
-        let typical = if rent > 0.0 { rent / known.vm_count() as f64 } else { 1.0 };
+        let cost = price(instance, known).total() - instance.unavoidable.money;
+        let typical = if cost > 0.0 { cost / known.vm_count() as f64 } else { 1.0 };
         Self { pool: Pool::default(), unit: typical / TYPICAL_VM, gap: 0.0, care: Care::Branch }
     }
 

@@ -1,0 +1,168 @@
+-- Setting latencies: from statistics, from the queue, and from files.
+
+CREATE TABLE wisedb._counters (
+    origin      text,
+    userid      bigint,
+    dbid        bigint,
+    queryid     bigint,
+    calls       bigint NOT NULL,
+    total_ms    float8 NOT NULL,
+    squares     float8,
+    min_ms      float8,
+    max_ms      float8,
+    stats_since timestamptz,
+    PRIMARY KEY (origin, userid, dbid, queryid)
+);
+COMMENT ON TABLE wisedb._counters IS 'Internal: each top-level statement''s counters when they were last recorded.';
+
+CREATE FUNCTION wisedb._store_latency(template text, vm_type text, calls numeric, mean_ms float8, stddev_ms float8)
+RETURNS wisedb.latencies LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    INSERT INTO wisedb.latencies AS l (template, vm_type, latency, stddev, calls, measured_at)
+    VALUES ($1, $2, greatest(least(mean_ms, 3e11) * interval '1 ms', '1 us'),
+            CASE WHEN $3 > 1 AND stddev_ms <= 3e11 THEN stddev_ms * interval '1 ms' END, $3, clock_timestamp())
+    ON CONFLICT (template, vm_type) DO UPDATE
+    SET latency = excluded.latency, stddev = coalesce(excluded.stddev, l.stddev), calls = excluded.calls,
+        measured_at = excluded.measured_at
+    RETURNING l
+$$;
+COMMENT ON FUNCTION wisedb._store_latency IS 'Internal: replaces a latency with a new measurement.';
+
+CREATE TYPE wisedb.recording AS (
+    template text, vm_type text, status text, calls bigint, latency interval, stddev interval, detail text
+);
+COMMENT ON TYPE wisedb.recording IS 'What was recorded for a template: its status is recorded, unchanged or unmatched.';
+
+CREATE FUNCTION wisedb._record(on_type text, source regclass, min_calls integer, only_dbid oid, server text)
+RETURNS SETOF wisedb.recording LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+#variable_conflict use_column
+DECLARE
+    kind "char" := (SELECT relkind FROM pg_class WHERE oid = source);
+    -- This server's counters go on whichever type it is called; an export is known only by its type.
+    this_origin text := CASE WHEN server IS NOT NULL THEN 'server ' || server
+                             WHEN kind = 'v' AND source = to_regclass((SELECT extnamespace::regnamespace
+                                 || '.pg_stat_statements' FROM pg_extension WHERE extname = 'pg_stat_statements'))
+                                     THEN 'local'
+                             WHEN kind IN ('v', 'f') THEN format('%s as %s', source, on_type)
+                             ELSE 'export of ' || on_type END;
+    reset_at timestamptz;
+    seen record;
+BEGIN
+    IF NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = on_type) THEN
+        RAISE 'VM type "%" does not exist', on_type USING ERRCODE = 'undefined_object',
+            HINT = 'Insert it into wisedb.vm_types first.';
+    END IF;
+    -- Two recordings at once would both count the same calls.
+    LOCK wisedb._counters IN SHARE ROW EXCLUSIVE MODE;
+    SELECT * INTO seen FROM wisedb._readable(source);
+    IF this_origin = 'local' AND to_regclass(source || '_info') IS NOT NULL THEN
+        EXECUTE format('SELECT stats_reset FROM %s', to_regclass(source || '_info')) INTO reset_at;
+    END IF;
+    IF kind IN ('v', 'f') AND seen.hidden = 0 THEN
+        DELETE FROM wisedb._counters c WHERE origin = this_origin
+            AND NOT EXISTS (SELECT FROM unnest(seen.statements) s
+                WHERE (s.userid, s.dbid, s.queryid) = (c.userid, c.dbid, c.queryid));
+    END IF;
+
+    RETURN QUERY
+    WITH statements AS MATERIALIZED (
+        SELECT DISTINCT ON (userid, dbid, queryid) userid, dbid, queryid, calls, total_ms, min_ms, max_ms,
+               calls * stddev_ms ^ 2 + total_ms ^ 2 / calls AS squares, coalesce(stats_since, reset_at) AS stats_since,
+               stats_since IS NULL AS keeps_extremes, wisedb.fingerprint(query) AS fingerprint
+        FROM unnest(seen.statements) WHERE dbid = coalesce(only_dbid::bigint, dbid)
+            ORDER BY userid, dbid, queryid, calls DESC
+    ),
+    known AS MATERIALIZED (SELECT name, queryid, query IS NOT NULL AS has_text,
+        wisedb.fingerprint(query) AS fingerprint FROM wisedb.templates),
+    matches AS (
+        SELECT k.name, s.* FROM known k JOIN statements s USING (fingerprint)
+        UNION SELECT k.name, s.* FROM known k JOIN statements s USING (queryid)
+    ),
+    -- Counters that could not have grown from the stored ones were reset or evicted, and count from zero.
+    growth AS (
+        SELECT m.*, m.calls - coalesce(c.calls, 0) AS new_calls,
+            greatest(m.total_ms - coalesce(c.total_ms, 0), 0) AS new_ms,
+               m.squares - CASE WHEN c.calls IS NULL THEN 0 ELSE c.squares END AS new_squares
+        FROM matches m LEFT JOIN wisedb._counters c
+          ON (c.origin, c.userid, c.dbid, c.queryid) = (this_origin, m.userid, m.dbid, m.queryid)
+         AND c.stats_since IS NOT DISTINCT FROM m.stats_since
+         AND CASE WHEN m.calls = c.calls THEN abs(m.total_ms - c.total_ms) <= 1e-9 * c.total_ms
+             ELSE m.calls > c.calls AND m.total_ms >= c.total_ms END
+         AND (m.keeps_extremes AND (m.min_ms > c.min_ms OR m.max_ms < c.max_ms)) IS NOT TRUE
+    ),
+    totals AS (
+        SELECT name, sum(new_calls) AS calls, sum(new_ms) FILTER (WHERE new_calls > 0) / nullif(sum(new_calls), 0)
+            AS mean_ms,
+               sum(new_squares) FILTER (WHERE new_calls > 0) / nullif(sum(new_calls), 0) AS mean_square,
+                   sum(new_calls) >= greatest(min_calls, 1) AS is_enough
+        FROM growth GROUP BY name
+    ),
+    counted AS (
+        INSERT INTO wisedb._counters
+        SELECT DISTINCT this_origin, userid, dbid, queryid, g.calls, total_ms, squares, min_ms, max_ms, stats_since
+        FROM growth g JOIN totals USING (name) WHERE is_enough
+        ON CONFLICT (origin, userid, dbid, queryid) DO UPDATE
+            SET (calls, total_ms, squares, min_ms, max_ms, stats_since)
+            = (excluded.calls, excluded.total_ms, excluded.squares, excluded.min_ms, excluded.max_ms,
+                excluded.stats_since)
+    ),
+    stored AS MATERIALIZED (
+        SELECT l.* FROM (SELECT * FROM totals WHERE is_enough OFFSET 0) t,
+            wisedb._store_latency(name, on_type, t.calls, mean_ms, CASE WHEN mean_square IS NOT NULL
+                THEN sqrt(greatest(mean_square - mean_ms ^ 2, 0)) END) l
+    )
+    SELECT k.name, on_type, CASE WHEN t.is_enough THEN 'recorded' WHEN t.name IS NOT NULL THEN 'unchanged'
+        ELSE 'unmatched' END,
+           coalesce(s.calls, 0), s.latency, s.stddev,
+           CASE WHEN t.is_enough THEN NULL
+                WHEN t.name IS NOT NULL THEN format('%s new calls since the last recording', t.calls)
+                WHEN k.has_text AND k.fingerprint IS NULL THEN 'its text in wisedb.templates.query is not SQL'
+                WHEN NOT k.has_text AND k.queryid IS NULL THEN 'it has no text in wisedb.templates.query'
+                ELSE 'no top-level statement has its text' || CASE WHEN seen.hidden > 0
+                    THEN format(', but %s are hidden', seen.hidden) ELSE '' END END
+    FROM known k LEFT JOIN totals t USING (name) LEFT JOIN stored s ON s.template = k.name ORDER BY k.name;
+END
+$$;
+COMMENT ON FUNCTION wisedb._record IS 'Internal: record_latencies, once the source is found.';
+
+CREATE FUNCTION wisedb.record_latencies(
+    vm_type text, source text DEFAULT 'pg_stat_statements', min_calls integer DEFAULT 1, dbid oid DEFAULT NULL,
+        server text DEFAULT NULL
+) RETURNS SETOF wisedb.recording LANGUAGE sql
+BEGIN ATOMIC
+    SELECT * FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server);
+END;
+COMMENT ON FUNCTION wisedb.record_latencies IS
+    'Sets each template''s latency on a VM type from its calls since the last recording.';
+
+CREATE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAULT 5) RETURNS SETOF wisedb.recording
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    WITH runs AS (
+        SELECT q.id, q.template, v.vm_type, extract(epoch FROM q.finished_at - q.started_at)::float8 * 1000 AS ms
+        FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm
+        WHERE q.state = 'done' AND NOT q.measured AND q.latency IS NULL
+          AND q.template IN (SELECT name FROM wisedb.templates) AND v.vm_type IN (SELECT name FROM wisedb.vm_types)
+        FOR NO KEY UPDATE OF q SKIP LOCKED
+    ),
+    totals AS (
+        SELECT template, vm_type, count(*) AS calls, avg(ms) AS mean_ms, stddev_pop(ms) AS stddev_ms,
+            array_agg(id) AS ids
+        FROM runs GROUP BY 1, 2
+    ),
+    counted AS (UPDATE wisedb.queue SET measured = true WHERE id IN (SELECT unnest(ids) FROM totals
+        WHERE calls >= min_calls))
+    SELECT l.template, l.vm_type, 'recorded', l.calls, l.latency, l.stddev, NULL
+    FROM (SELECT * FROM totals WHERE calls >= min_calls OFFSET 0) t,
+        wisedb._store_latency(template, vm_type, calls, mean_ms, stddev_ms) l
+    UNION ALL
+    SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls) FROM totals
+        WHERE calls < min_calls
+    ORDER BY 1, 2
+$$;
+COMMENT ON FUNCTION wisedb.record_queue_latencies IS
+    'Sets latencies from the queue''s finished rows, counting each row once.';
+
+CREATE FUNCTION wisedb.import_latencies(file bytea, encoding text DEFAULT NULL, unit text DEFAULT NULL,
+    decimal_mark text DEFAULT NULL)
+RETURNS TABLE (template text, vm_type text, latency interval)
+    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_import_latencies';
+COMMENT ON FUNCTION wisedb.import_latencies IS 'Loads a long or wide CSV file of latencies, whole or not at all.';
