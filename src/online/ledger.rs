@@ -11,7 +11,7 @@ const AVERAGE_RESERVE: f64 = 0.02;
 const PERCENTILE_RESERVE: f64 = 0.2;
 /// A further share of the deadline is a cushion, which may be spent at a rising price. Without it a
 /// small overrun would have to be mended at once, however many VMs that took.
-const AVERAGE_CUSHION: f64 = 0.12;
+const AVERAGE_CUSHION: f64 = 0.2;
 /// An average goal makes up for at most this many deadlines at once, lest it rent without end.
 const MOST_DEBT: f64 = 10.0;
 

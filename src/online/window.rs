@@ -264,8 +264,8 @@ impl Window {
             let Some(slot) = self.slots.iter().position(|slot| slot.jobs.contains(&job)) else { continue };
             let (before, queue) = (self.score(), self.slots[slot].jobs.clone());
             self.set_jobs(slot, queue.iter().copied().filter(|&other| other != job).collect());
-            self.insert(job);
-            if !self.score().beats(before) && self.slots[slot].jobs != queue {
+            let is_better = self.insert(job) && self.score().beats(before);
+            if !is_better && self.slots[slot].jobs != queue {
                 if let Some(moved_to) = self.slots.iter().position(|slot| slot.jobs.contains(&job)) {
                     self.set_jobs(
                         moved_to,

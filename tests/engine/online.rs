@@ -52,7 +52,7 @@ fn with_noise(catalog: &Catalog, mut arrivals: Vec<Arrival>, spread: f64) -> Vec
 
 #[test]
 fn every_policy_runs_each_query_once_under_real_billing() {
-    for seed in seeds(48) {
+    for seed in seeds(160) {
         let case = random_case(5_000_000 + seed, 30);
         let (catalog, trained) = (&case.catalog, trained(&case.catalog, &case.goal));
         let arrivals =
