@@ -26,7 +26,8 @@ def shifting(bench: Bench) -> Table:
             fresh = bench.train(shifted["goal"], "fresh")
             gaps = [
                 percent(
-                    *(bench.mean_cost(workloads, "tree", name)["total_cost"] for name in ["shifted", "fresh"]), digits=2
+                    bench.mean_cost(workloads, "tree", "shifted")["total_cost"],
+                    bench.mean_cost(workloads, "tree", "fresh")["total_cost"],
                 )
                 for workloads in [bench.uniform(30, 20), bench.uniform(5000)]
             ]

@@ -12,7 +12,7 @@ use wisedb::search::astar::Guide;
 use wisedb::search::small;
 
 const SAMPLES: usize = 20;
-const SAMPLE_SIZE: usize = 12;
+const SAMPLE_SIZE: usize = 10;
 
 /// All that the rest of a plan's cost depends on. Equal vertices are expanded once.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that are missing. It upgrades none, and creates no cluster.
+# Installs the Debian packages that are missing, without creating a cluster.
 # setup.sh [MORE_PACKAGES...]
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
