@@ -85,10 +85,19 @@ impl Ledger {
         }
     }
 
+    /// The slack that the finished queries would have left had they taken no time.
+    fn earned(&self) -> f64 {
+        self.slack(Sum { queries: self.past.queries, ..Sum::default() })
+    }
+
+    /// The slack that is left, once every promise is kept.
+    fn balance(&self) -> f64 {
+        self.slack(self.past) + self.slack(self.promised) - self.debt
+    }
+
     /// The allowance of `more` queries that have no promise counted.
     pub fn allowance(&self, more: usize) -> Allowance {
-        let earned = self.slack(Sum { queries: self.past.queries, ..Sum::default() });
-        let carried = |reserve: f64| self.slack(self.past) + self.slack(self.promised) - self.debt - reserve * earned;
+        let carried = |reserve: f64| self.balance() - reserve * self.earned();
         match self.metric {
             Metric::Max { .. } | Metric::PerQuery { .. } => Allowance::Each,
             Metric::Average { deadline } => Allowance::ResponseSum(
@@ -102,11 +111,11 @@ impl Ledger {
 
     /// The last part of an average goal's allowance, which is better left unspent.
     pub fn cushion(&self) -> f64 {
-        AVERAGE_CUSHION * self.slack(Sum { queries: self.past.queries, ..Sum::default() })
+        AVERAGE_CUSHION * self.earned()
     }
 
     /// Whether one more late query would miss the goal.
     pub fn has_no_slack(&self) -> bool {
-        self.slack(self.past) + self.slack(self.promised) - self.debt <= 0.0
+        self.balance() <= 0.0
     }
 }

@@ -181,7 +181,8 @@ impl Scheduler {
         }
         // The tree has a say where VMs are to be rented; alone, it decides at every arrival.
         let rents = window.slots.iter().any(|slot| slot.vm.is_none() && !slot.jobs.is_empty());
-        if if self.options.refines { rents && window.jobs.len() > 1 } else { !arrivals.is_empty() } {
+        let asks_tree = if self.options.refines { rents && window.jobs.len() > 1 } else { !arrivals.is_empty() };
+        if asks_tree {
             let (rival, score) = (window.arrangement(), window.score());
             self.follow_tree(&mut window, now);
             if self.options.refines {

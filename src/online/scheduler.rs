@@ -35,9 +35,14 @@ pub struct Options {
     pub boot_timeout: Micros,
 }
 
+impl Options {
+    pub const DEFAULT: Self =
+        Self { refines: true, patience: 0.9, goal_window: 1000, most_booting: 100, boot_timeout: 5 * MINUTE };
+}
+
 impl Default for Options {
     fn default() -> Self {
-        Self { refines: true, patience: 0.9, goal_window: 1000, most_booting: 100, boot_timeout: 5 * MINUTE }
+        Self::DEFAULT
     }
 }
 
@@ -174,13 +179,8 @@ impl Scheduler {
 
     /// Takes a query off its VM, which is then free if it was running it.
     fn vacate(&mut self, id: QueryId, at: Micros) {
-        let was_running = |vm: VmId, fleet: &Fleet| fleet.get(vm).is_some_and(|machine| machine.running == Some(id));
-        let ran = self
-            .fleet
-            .queries
-            .get(&id)
-            .and_then(|query| query.place)
-            .is_some_and(|(vm, _)| was_running(vm, &self.fleet));
+        let place = self.fleet.queries.get(&id).and_then(|query| query.place);
+        let ran = place.and_then(|(vm, _)| self.fleet.get(vm)).is_some_and(|machine| machine.running == Some(id));
         if let Some(vm) = self.unplace(id) {
             self.fleet.update(vm, |machine| machine.free_at = if ran { at } else { machine.free_at });
             self.touched.insert(vm);

@@ -117,7 +117,7 @@ impl Preparation {
         Ok(WaitModel {
             fresh: groups_from(0),
             waited: groups_from(sampler.groups()),
-            ..WaitModel::of(self.key, trained.clone())
+            ..WaitModel::of(self.key, trained)
         })
     }
 }

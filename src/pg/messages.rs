@@ -18,8 +18,6 @@ pub fn prepare(error: &Error) -> pg_sys::ErrorData {
         Fault::Memory => Code::ERRCODE_OUT_OF_MEMORY,
         Fault::Damaged => Code::ERRCODE_DATA_EXCEPTION,
         Fault::Unsupported => Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-        Fault::WrongState => Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        Fault::Denied => Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
         Fault::Bug => Code::ERRCODE_EXTERNAL_ROUTINE_EXCEPTION,
         Fault::Cancelled => Code::ERRCODE_QUERY_CANCELED,
     };

@@ -11,10 +11,10 @@ static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
 static LEASE: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 static MAX_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(3);
 static RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * 86_400);
-static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new(300_000);
-static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(100);
-static GOAL_WINDOW: GucSetting<i32> = GucSetting::<i32>::new(1000);
-static PATIENCE: GucSetting<f64> = GucSetting::<f64>::new(0.9);
+static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new((Options::DEFAULT.boot_timeout * 1000 / SECOND) as i32);
+static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.most_booting as i32);
+static GOAL_WINDOW: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.goal_window as i32);
+static PATIENCE: GucSetting<f64> = GucSetting::<f64>::new(Options::DEFAULT.patience);
 static DRIFT_TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 
 pub fn define() {

@@ -16,8 +16,6 @@ pub enum Fault {
     Memory,
     Damaged,
     Unsupported,
-    WrongState,
-    Denied,
     Cancelled,
     Bug,
 }

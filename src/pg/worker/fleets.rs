@@ -78,9 +78,9 @@ impl Fleets {
             responses.into_iter().for_each(|(_, response)| scheduler.remember(response));
             Ok(scheduler)
         });
-        // VMs that the model no longer allows finish what they are running, and get nothing more.
-        spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &scheduler.is_ok()]);
         let is_live = scheduler.is_ok();
+        // VMs that the model no longer allows finish what they are running, and get nothing more.
+        spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &is_live]);
         self.models.insert(name.into(), scheduler);
         if is_live {
             spi::run(vms!("WHERE model = $1 AND released_at IS NULL"), &[&name])
