@@ -95,7 +95,7 @@ pub fn find(text: &str, vm_types: &[String]) -> Result<(u8, Header)> {
 
 impl Header {
     fn of(line: &Line, vm_types: &[String]) -> Result<Option<Self>> {
-        let width = line.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
+        let width = line.width();
         let header = |layout, template| Self {
             layout,
             template,

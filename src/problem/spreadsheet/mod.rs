@@ -49,6 +49,13 @@ struct Line {
     cells: Vec<String>,
 }
 
+impl Line {
+    /// Without the empty cells at its end.
+    fn width(&self) -> usize {
+        self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
+    }
+}
+
 fn bad_file(message: impl Into<String>, hint: impl Into<String>) -> Error {
     Error::new(Fault::BadFile, message, hint)
 }
@@ -134,7 +141,7 @@ fn measurements(
     numbers: &Numbers,
     unit: Option<Micros>,
 ) -> Result<Vec<Measurement>> {
-    let used = line.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
+    let used = line.width();
     if used > header.width || line.cells.len() < header.needed_width() {
         return Err(bad_file(
             format!("it has {} cells where the header has {}", used, header.width),
