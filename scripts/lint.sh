@@ -13,6 +13,6 @@ if grep -q '^pgrx' <<<"$dependencies"; then die "the engine depends on pgrx"; fi
 shellcheck -x scripts/*.sh .ci/run
 
 python="$(scripts/python.sh -r benches/requirements.txt ruff mypy)"
-"$python" -m ruff format --check --no-cache benches
-"$python" -m ruff check --no-cache benches
-"$python" -m mypy --strict --ignore-missing-imports --cache-dir "$target/mypy" benches
+"$python" -m ruff format --check --no-cache benches scripts
+"$python" -m ruff check --no-cache benches scripts
+"$python" -m mypy --strict --ignore-missing-imports --cache-dir "$target/mypy" benches scripts

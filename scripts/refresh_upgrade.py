@@ -1,0 +1,51 @@
+"""Rewrites the generated part of the upgrade script that leads to the version in wisedb.control.
+
+That part holds every statement of sql/install/ that the earlier release did not have, so that no
+function is typed twice. What cannot simply be repeated, such as a changed table, is written by hand
+around it. The tests compare the result with a fresh install.
+"""
+
+import gzip
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BEGIN = "-- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.\n"
+END = "-- End of the copied statements.\n"
+# Bodies are indented, so only a statement has one of these words at the start of a line after a semicolon.
+BOUNDARY = re.compile(r"(?<=;\n)(?:\n|--.*\n)*(?=(?:CREATE|COMMENT|ALTER|REVOKE|SELECT|DO) )")
+REPLACEABLE = re.compile(r"^CREATE (?=FUNCTION|VIEW|TRIGGER)")
+CREATED = re.compile(r"CREATE (?:UNLOGGED |UNIQUE )?(?:TABLE|INDEX|TYPE|DOMAIN|POLICY) \S+")
+
+
+def statements(script: str) -> list[str]:
+    """The first statement is left out: it checks the schema of a fresh install."""
+    return [statement.strip() for statement in BOUNDARY.split(script)[1:] if statement.strip()]
+
+
+def changes(old: list[str], new: list[str]) -> list[str]:
+    existing = {created[0] for statement in old if (created := CREATED.match(statement))}
+    copied = []
+    for statement in new:
+        created = CREATED.match(statement)
+        if statement not in old and not (created and created[0] in existing):
+            copied.append(REPLACEABLE.sub("CREATE OR REPLACE ", statement))
+    return copied
+
+
+def main() -> None:
+    version = re.findall(r"default_version = '(.*)'", (ROOT / "wisedb.control").read_text())[0]
+    [upgrade] = ROOT.glob(f"sql/wisedb--*--{version}.sql")
+    earlier = upgrade.name.split("--")[1]
+    old = gzip.decompress((ROOT / f"tests/fixtures/releases/{earlier}/install.sql.gz").read_bytes()).decode()
+    new = "".join(path.read_text() for path in sorted(ROOT.glob("sql/install/*.sql")))
+    head, rest = upgrade.read_text().split(BEGIN)
+    copied = "".join(
+        f"{statement}\n" if statement.startswith("COMMENT") else f"\n{statement}\n"
+        for statement in changes(statements(old), statements(new))
+    )
+    upgrade.write_text(f"{head}{BEGIN}{copied}\n{END}{rest.split(END)[1]}")
+
+
+if __name__ == "__main__":
+    main()
