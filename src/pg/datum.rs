@@ -1,30 +1,10 @@
-//! Values going to and from PostgreSQL. Text is converted between UTF-8 and the database's encoding.
-
-use std::ffi::{CStr, CString, c_char};
+//! Values going to and from PostgreSQL.
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::encoding::{from_server, to_server};
 use crate::problem::duration::DAY;
 use crate::problem::{Micros, NEVER};
-
-const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
-
-/// Text in the database's encoding. Raises an error for a character that the encoding lacks.
-pub fn to_server(text: &str) -> CString {
-    let text = CString::new(text.replace('\0', "")).unwrap_or_default();
-    // SAFETY: the input is a C string of the given length, and so is the result.
-    unsafe { CStr::from_ptr(pg_sys::pg_any_to_server(text.as_ptr(), text.count_bytes() as i32, UTF8)).to_owned() }
-}
-
-/// # Safety
-/// `text` must be a C string.
-pub unsafe fn from_server(text: *const c_char) -> String {
-    // SAFETY: the caller gives a C string, and the conversion returns one.
-    unsafe {
-        let length = CStr::from_ptr(text).count_bytes() as i32;
-        CStr::from_ptr(pg_sys::pg_server_to_any(text, length, UTF8)).to_string_lossy().into_owned()
-    }
-}
 
 /// Laid out as PostgreSQL's interval, so that it can be passed without a copy.
 #[repr(C)]

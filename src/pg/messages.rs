@@ -1,10 +1,8 @@
 //! Errors, warnings and notices, each with a SQLSTATE.
 
-use std::ffi::CString;
+use pgrx::{PgLogLevel as Level, PgSqlErrorCode as Code, pg_sys};
 
-use pgrx::{PgLogLevel as Level, PgSqlErrorCode as Code, PgTryBuilder, pg_sys};
-
-use super::datum::to_server;
+use super::encoding::{printable, to_server};
 use crate::problem::{Error, Fault};
 
 pub fn prepare(error: &Error) -> pg_sys::ErrorData {
@@ -44,22 +42,9 @@ pub fn notice(message: &str) {
     send(Level::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message, "");
 }
 
-/// A message may quote a file's text, which the database's encoding may not be able to hold.
-fn printable(text: &str) -> CString {
-    let escaped = || {
-        text.chars()
-            .map(|c| if c.is_ascii() { c.to_string() } else { c.escape_unicode().to_string() })
-            .collect::<String>()
-    };
-    // The conversion holds nothing but memory, so its error needs no subtransaction.
-    PgTryBuilder::new(|| to_server(text))
-        .catch_when(Code::ERRCODE_UNTRANSLATABLE_CHARACTER, |_| to_server(&escaped()))
-        .execute()
-}
-
 fn report(level: Level, code: Code, message: &str, hint: &str) -> pg_sys::ErrorData {
     // SAFETY: copies a live C string into the current memory context.
-    let copy = |text: &str| unsafe { pg_sys::pstrdup(printable(text).as_ptr()) };
+    let copy = |text: &str| unsafe { pg_sys::pstrdup(to_server(&printable(text)).as_ptr()) };
     pg_sys::ErrorData {
         elevel: level as i32,
         sqlerrcode: code as i32,

@@ -5,6 +5,7 @@ mod call;
 mod advice;
 mod compute;
 mod datum;
+mod encoding;
 mod goals;
 mod import;
 mod messages;

@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
-use super::datum::{FromSql, ToSql, Value, datums, to_server};
+use super::datum::{FromSql, ToSql, Value, datums};
+use super::encoding::to_server;
 
 thread_local! {
     static PLANS: RefCell<FxHashMap<&'static str, pg_sys::SPIPlanPtr>> = RefCell::default();

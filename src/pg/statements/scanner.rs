@@ -7,7 +7,7 @@ use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode as Code, PgTryBuilder, pg_sys};
 
 use crate::pg::call::check_for_interrupts;
-use crate::pg::datum::{from_server, to_server};
+use crate::pg::encoding::{from_server, to_server};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Token {
