@@ -2,8 +2,8 @@
 
 use std::thread::JoinHandle;
 
+use super::background::POLL;
 use super::fleets::Fleets;
-use super::process::POLL;
 use super::writes::{self, Skipped};
 use crate::online::waits::WaitModel;
 use crate::online::{MOST_ARRIVALS, Output, Policy, QueryId};

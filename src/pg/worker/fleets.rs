@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::process::with_new_snapshot;
+use super::background::with_new_snapshot;
 use crate::online::{Event, Policy, QueryId, Scheduler, Stage, VmId};
 use crate::pg::simulation::recent_responses;
 use crate::pg::{settings, spi, store};

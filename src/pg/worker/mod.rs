@@ -1,13 +1,15 @@
 //! The background worker: one for each database, started by whatever first needs it.
 
+mod background;
 mod cycle;
 mod fleets;
+mod launch;
 mod process;
 mod registry;
 mod writes;
 
 pub use fleets::class_of;
-pub use process::register_launcher;
+pub use launch::register_launcher;
 
 use super::call::Call;
 use super::datum::Time;
@@ -16,16 +18,16 @@ use crate::problem::Result;
 export!(wake as "wisedb_wake", describe as "wisedb_worker");
 
 fn wake(call: &mut Call) -> Result<()> {
-    let is_started = process::ensure_started();
+    let is_started = launch::ensure_started();
     if call.arg(0, "has_news")? {
-        process::wake_at_commit();
+        launch::wake_at_commit();
     }
     call.returns(is_started);
     Ok(())
 }
 
 fn describe(call: &mut Call) -> Result<()> {
-    let worker = registry::find(process::this_database()).and_then(|slot| slot.worker());
+    let worker = registry::find(background::this_database()).and_then(|slot| slot.worker());
     call.rows().put(&[&worker.map(|(pid, _)| pid), &worker.map(|(_, seen_at)| Time(seen_at))]);
     Ok(())
 }

@@ -1,26 +1,21 @@
-//! The worker as a process: starting, waking, waiting, and staying out of the way.
+//! The worker as a process: connecting, running cycles, and staying out of the way.
 
-use std::ffi::{CStr, c_char, c_int, c_void};
-use std::sync::Once;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::ffi::{CStr, c_int};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::background::{DATABASE_CATALOG, POLL, handle_signals, in_transaction, this_database, wait};
 use super::cycle::Worker;
 use super::registry::{self, Slot};
-use crate::pg::call::check_for_interrupts;
 use crate::pg::datum::now;
-use crate::pg::messages;
 use crate::problem::{Micros, SECOND};
 
-/// Catches what sends no wake-up: COMMIT PREPARED, expired leases, and DROP DATABASE.
-pub const POLL: Micros = SECOND / 2;
 /// The worker rests after a cycle, so that under load arrivals gather into cheaper batches and
 /// the inserting sessions keep their share of the processor.
 const LONGEST_REST: Micros = SECOND / 200;
-const DATABASE_CATALOG: u32 = 1262;
 
 /// Settings that a database's owner must not be able to choose for the worker. Its statements all
 /// follow indexes, and their kept plans must not be those of a table that was once empty.
@@ -39,184 +34,6 @@ const FIXED_SETTINGS: [(&CStr, &CStr); 13] = [
     (c"enable_hashjoin", c"off"),
     (c"enable_mergejoin", c"off"),
 ];
-
-unsafe extern "C" {
-    fn die(signal: c_int);
-    fn SignalHandlerForConfigReload(signal: c_int);
-}
-
-pub fn this_database() -> u32 {
-    // SAFETY: set once, when the backend connects.
-    unsafe { pg_sys::MyDatabaseId.to_u32() }
-}
-
-fn description(name: &str, function: &str, database: u32) -> pg_sys::BackgroundWorker {
-    fn fill(field: &mut [c_char], text: &str) {
-        field.iter_mut().zip(text.bytes()).for_each(|(slot, byte)| *slot = byte as c_char);
-    }
-    let mut worker = pg_sys::BackgroundWorker {
-        bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as i32,
-        bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
-        bgw_restart_time: 1,
-        bgw_main_arg: Datum::from(database),
-        ..Default::default()
-    };
-    fill(&mut worker.bgw_name, name);
-    fill(&mut worker.bgw_type, name);
-    fill(&mut worker.bgw_library_name, "wisedb");
-    fill(&mut worker.bgw_function_name, function);
-    worker
-}
-
-fn launch(database: u32) -> bool {
-    registry::ensure(database, || {
-        // SAFETY: the description is complete, and is copied.
-        unsafe {
-            pg_sys::RegisterDynamicBackgroundWorker(
-                &mut description("wisedb worker", "wisedb_worker_main", database),
-                std::ptr::null_mut(),
-            )
-        }
-    })
-}
-
-fn warn_of_no_slot() {
-    messages::warn(
-        "the wisedb worker could not start, as no background worker slot is free",
-        "Raise max_worker_processes. Queued rows are kept, and the next insert or wisedb.start_worker() tries again.",
-    );
-}
-
-pub fn ensure_started() -> bool {
-    // SAFETY: reads shared state only.
-    if unsafe { pg_sys::RecoveryInProgress() } {
-        return false;
-    }
-    launch(this_database()) || {
-        warn_of_no_slot();
-        false
-    }
-}
-
-static HAS_NEWS: AtomicBool = AtomicBool::new(false);
-
-/// Waking the worker any earlier would show it nothing.
-pub fn wake_at_commit() {
-    static REGISTER: Once = Once::new();
-    // SAFETY: the callback lives as long as the process.
-    REGISTER.call_once(|| unsafe { pg_sys::RegisterXactCallback(Some(after_transaction), std::ptr::null_mut()) });
-    HAS_NEWS.store(true, SeqCst);
-}
-
-#[pg_guard]
-extern "C-unwind" fn after_transaction(event: pg_sys::XactEvent::Type, _argument: *mut c_void) {
-    use pg_sys::XactEvent::{XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PREPARE};
-    if [XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PREPARE].contains(&event)
-        && HAS_NEWS.swap(false, SeqCst)
-        && event == XACT_EVENT_COMMIT
-    {
-        // A worker started before the extension was committed has seen nothing and may have left.
-        registry::find(this_database()).into_iter().for_each(Slot::wake);
-        launch(this_database());
-    }
-}
-
-pub fn register_launcher() {
-    // SAFETY: a static worker may be registered while libraries are being preloaded.
-    unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress {
-            pg_sys::RegisterBackgroundWorker(&mut description("wisedb launcher", "wisedb_launcher_main", 0));
-        }
-    }
-}
-
-fn handle_signals() {
-    // SAFETY: these are PostgreSQL's own handlers, which only set flags and the latch.
-    unsafe {
-        libc::signal(libc::SIGTERM, die as *const () as libc::sighandler_t);
-        libc::signal(libc::SIGHUP, SignalHandlerForConfigReload as *const () as libc::sighandler_t);
-        pg_sys::BackgroundWorkerUnblockSignals();
-    }
-}
-
-/// Returns at a wake-up or after `timeout`. Exits with the postmaster, or when told to.
-fn wait(timeout: Micros) {
-    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
-    // SAFETY: the usual latch loop, on this process's own latch and outside any transaction.
-    unsafe {
-        pg_sys::WaitLatch(
-            pg_sys::MyLatch,
-            events as i32,
-            (timeout.clamp(0, POLL) + 999) / 1000,
-            pg_sys::PG_WAIT_EXTENSION,
-        );
-        pg_sys::ResetLatch(pg_sys::MyLatch);
-        check_for_interrupts();
-        if (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0 {
-            (&raw mut pg_sys::ConfigReloadPending).write_volatile(0);
-            pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
-        }
-    }
-}
-
-/// An error in `task` ends the process, which the postmaster then restarts.
-fn in_transaction<T>(task: impl FnOnce() -> T) -> T {
-    // SAFETY: each call is paired, and the worker is in no other transaction.
-    unsafe {
-        pg_sys::SetCurrentStatementStartTimestamp();
-        pg_sys::StartTransactionCommand();
-        let result = with_new_snapshot(task);
-        pg_sys::CommitTransactionCommand();
-        result
-    }
-}
-
-/// Read-only queries in `task` see all that is committed by now.
-pub fn with_new_snapshot<T>(task: impl FnOnce() -> T) -> T {
-    // SAFETY: pushed and popped within a transaction.
-    unsafe {
-        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-        let result = task();
-        pg_sys::PopActiveSnapshot();
-        result
-    }
-}
-
-/// Gives each database a worker in turn, once the server accepts writes. Those without the
-/// extension leave at once.
-#[pg_guard]
-#[unsafe(no_mangle)]
-pub extern "C-unwind" fn wisedb_launcher_main(_argument: Datum) {
-    handle_signals();
-    // SAFETY: connects to no database, and so reads only a shared catalog, inside a transaction.
-    let databases = unsafe {
-        pg_sys::BackgroundWorkerInitializeConnection(std::ptr::null(), std::ptr::null(), 0);
-        in_transaction(|| {
-            let catalog = pg_sys::table_open(Oid::from_u32(DATABASE_CATALOG), pg_sys::AccessShareLock as i32);
-            let scan = pg_sys::table_beginscan_catalog(catalog, 0, std::ptr::null_mut());
-            let tuples = std::iter::from_fn(|| {
-                Some(pg_sys::heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection))
-                    .filter(|tuple| !tuple.is_null())
-            });
-            let rows = tuples.map(|tuple| &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(tuple));
-            let databases: Vec<u32> =
-                rows.filter(|row| row.datallowconn && !row.datistemplate).map(|row| row.oid.to_u32()).collect();
-            pg_sys::heap_endscan(scan);
-            pg_sys::table_close(catalog, pg_sys::AccessShareLock as i32);
-            databases
-        })
-    };
-    for database in databases {
-        let mut has_warned = false;
-        while !launch(database) {
-            if !std::mem::replace(&mut has_warned, true) {
-                warn_of_no_slot();
-            }
-            wait(POLL);
-        }
-        wait(SECOND / 20);
-    }
-}
 
 #[pg_guard]
 extern "C-unwind" fn vacate_slot(_code: c_int, database: Datum) {
