@@ -2,4 +2,45 @@
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
+CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
+               WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
+COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
+
+CREATE OR REPLACE VIEW wisedb.status AS
+SELECT m.name AS model, m.goal,
+       CASE WHEN pg_is_in_recovery() THEN 'standby'
+            WHEN current_setting('wisedb.paused')::boolean THEN 'paused'
+            WHEN EXISTS (SELECT FROM pg_subscription_rel
+                         WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)) THEN 'subscriber'
+            WHEN w.pid IS NULL THEN 'stopped'
+            WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
+            ELSE 'running' END AS worker,
+       w.pid AS worker_pid, q.waiting, q.placed, q.running, q.waiting + q.placed AS backlog,
+       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met, v.vms,
+           v.lost_vms, v.spend
+FROM wisedb._worker() w
+LEFT JOIN wisedb.models m ON true
+LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
+LATERAL (
+    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
+           count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
+           count(*) FILTER (WHERE state = 'failed') AS failed,
+               min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed')) AS oldest
+    FROM wisedb.queue WHERE model = m.name
+) q,
+LATERAL (
+    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
+           coalesce(sum(startup_cost + price_per_hour / 3600
+                        * extract(epoch FROM greatest(min_billed,
+                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend
+    FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
+) v;
+COMMENT ON COLUMN wisedb.status.worker IS
+    'running, stalled, stopped (normal until the queue is first used), paused, standby or subscriber.';
+
 -- End of the copied statements.
+
+-- A worker that has the old library loaded must not meet the new tables. It is started again.
+SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
+WHERE backend_type = 'wisedb worker' AND datname = pg_catalog.current_database();

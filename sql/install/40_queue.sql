@@ -99,6 +99,11 @@ COMMENT ON COLUMN wisedb.queue.error IS 'Why it failed, or why its last attempt 
 COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The role that inserted it.';
 COMMENT ON COLUMN wisedb.queue.measured IS 'Whether record_queue_latencies has counted it.';
 
+CREATE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
+               WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
+COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
+
 -- Unlogged, as a worker that starts reads everything afresh.
 CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text)
     WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);

@@ -38,6 +38,9 @@ COMMENT ON COLUMN wisedb.fleet.deferred IS 'Further VMs whose requested_at is st
 CREATE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,
        CASE WHEN pg_is_in_recovery() THEN 'standby'
+            WHEN current_setting('wisedb.paused')::boolean THEN 'paused'
+            WHEN EXISTS (SELECT FROM pg_subscription_rel
+                         WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)) THEN 'subscriber'
             WHEN w.pid IS NULL THEN 'stopped'
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
@@ -63,7 +66,7 @@ LATERAL (
 ) v;
 COMMENT ON VIEW wisedb.status IS 'For each model: the worker''s health, the backlog, goal attainment and spend.';
 COMMENT ON COLUMN wisedb.status.worker IS
-    'running, stalled, stopped (normal until the queue is first used) or standby.';
+    'running, stalled, stopped (normal until the queue is first used), paused, standby or subscriber.';
 COMMENT ON COLUMN wisedb.status.backlog IS 'Queries that have not started.';
 COMMENT ON COLUMN wisedb.status.attainment IS
     'The share of the last wisedb.goal_window finished queries that were on time.';

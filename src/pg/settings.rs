@@ -15,10 +15,11 @@ static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new((Options::DEFAULT.
 static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.most_booting as i32);
 static GOAL_WINDOW: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.goal_window as i32);
 static PATIENCE: GucSetting<f64> = GucSetting::<f64>::new(Options::DEFAULT.patience);
+static PAUSED: GucSetting<bool> = GucSetting::<bool>::new(false);
 static DRIFT_TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 
 pub fn define() {
-    use GucContext::{Suset, Userset};
+    use GucContext::{Sighup, Suset, Userset};
     let (plain, millis, seconds) = (GucFlags::empty, || GucFlags::UNIT_MS, || GucFlags::UNIT_S);
     let integer = |name: &'static CStr, setting, (least, most), context, flags, what: &'static CStr| {
         GucRegistry::define_int_guc(name, what, c"", setting, least, most, context, flags);
@@ -83,6 +84,12 @@ pub fn define() {
     GucRegistry::define_float_guc(c"wisedb.patience", what, c"", &PATIENCE, 0.0, 1.0, Userset, plain());
     let what = c"The share that a latency may move by before wisedb.drift names its models.";
     GucRegistry::define_float_guc(c"wisedb.drift_tolerance", what, c"", &DRIFT_TOLERANCE, 0.0, 1e6, Userset, plain());
+    let what = c"Keeps the worker from changing anything. Executors go on with what is placed.";
+    GucRegistry::define_bool_guc(c"wisedb.paused", what, c"", &PAUSED, Sighup, plain());
+}
+
+pub fn is_paused() -> bool {
+    PAUSED.get()
 }
 
 pub fn online() -> Options {

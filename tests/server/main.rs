@@ -11,6 +11,7 @@ mod errors;
 mod executor;
 mod latencies;
 mod limits;
+mod neighbour;
 mod queue;
 mod releases;
 mod worker;

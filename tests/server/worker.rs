@@ -3,13 +3,19 @@
 use crate::cluster::{Cluster, Db, NIGHTLY, eventually, kill, memory, succeed};
 use crate::queue::{QUICK, drain, place, placed_on};
 
-const WORKERS: &str = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'wisedb worker'";
-const PRELOAD: &str = "shared_preload_libraries = wisedb";
+pub const WORKERS: &str = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'wisedb worker'";
+pub const PRELOAD: &str = "shared_preload_libraries = wisedb";
 
 pub fn worker_pid(db: &mut Db) -> String {
     let sql = "SELECT pid FROM wisedb._worker() JOIN pg_stat_activity USING (pid)";
     eventually("a worker", || !db.text(sql).is_empty());
     db.text(sql)
+}
+
+/// Waits until the worker has had time to do whatever it is going to do.
+pub fn wait_for_cycles(db: &mut Db) {
+    let now = db.text("SELECT clock_timestamp()");
+    db.wait_for(&format!("SELECT seen_at > '{now}'::timestamptz + '1.5 s' FROM wisedb._worker()"), "t");
 }
 
 /// Leaves a waiting row of which no worker has heard.
@@ -113,10 +119,9 @@ fn it_reloads_settings_reports_statistics_and_is_quiet_when_idle() {
     drain(&mut db);
     db.wait_for("SELECT state, (SELECT count(*) FROM wisedb._changes) FROM wisedb.vms", "released|0");
 
-    let (activity, seen) =
-        ("SELECT pg_snapshot_xmax(pg_current_snapshot())", db.text("SELECT seen_at FROM wisedb._worker()"));
+    let activity = "SELECT pg_snapshot_xmax(pg_current_snapshot())";
     let before = (db.text(activity), cluster.log());
-    db.wait_for(&format!("SELECT seen_at > '{seen}'::timestamptz + '2 s' FROM wisedb._worker()"), "t");
+    wait_for_cycles(&mut db);
     assert_eq!((db.text(activity), cluster.log()), before);
 
     db.run("ALTER SYSTEM SET wisedb.retention = 0");

@@ -8,6 +8,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::background::{DATABASE_CATALOG, POLL, handle_signals, in_transaction, this_database, wait};
+use super::duty::{self, OffDuty};
 use super::registry::{self, Slot};
 use crate::pg::messages;
 use crate::problem::SECOND;
@@ -49,10 +50,25 @@ fn warn_of_no_slot() {
     );
 }
 
-pub fn ensure_started() -> bool {
-    // SAFETY: reads shared state only.
-    if unsafe { pg_sys::RecoveryInProgress() } {
+/// Neither a standby nor the private server of pg_upgrade may be written to.
+fn may_have_worker() -> bool {
+    // SAFETY: reads process and shared state only.
+    unsafe { !pg_sys::IsBinaryUpgrade && !pg_sys::RecoveryInProgress() }
+}
+
+/// Starts the worker if need be. With news, it is woken when this transaction commits.
+pub fn ensure_started(has_news: bool) -> bool {
+    static IS_CURRENT: AtomicBool = AtomicBool::new(false);
+    if !may_have_worker() {
         return false;
+    }
+    if !IS_CURRENT.load(SeqCst) && duty::is_outdated() {
+        OffDuty::Outdated.announce();
+    } else {
+        IS_CURRENT.store(true, SeqCst);
+    }
+    if has_news {
+        wake_at_commit();
     }
     launch(this_database()) || {
         warn_of_no_slot();
@@ -63,7 +79,7 @@ pub fn ensure_started() -> bool {
 static HAS_NEWS: AtomicBool = AtomicBool::new(false);
 
 /// Waking the worker any earlier would show it nothing.
-pub fn wake_at_commit() {
+fn wake_at_commit() {
     static REGISTER: Once = Once::new();
     // SAFETY: the callback lives as long as the process.
     REGISTER.call_once(|| unsafe { pg_sys::RegisterXactCallback(Some(after_transaction), std::ptr::null_mut()) });
@@ -86,7 +102,7 @@ extern "C-unwind" fn after_transaction(event: pg_sys::XactEvent::Type, _argument
 pub fn register_launcher() {
     // SAFETY: a static worker may be registered while libraries are being preloaded.
     unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress {
+        if pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade {
             pg_sys::RegisterBackgroundWorker(&mut description("wisedb launcher", "wisedb_launcher_main", 0));
         }
     }

@@ -2,6 +2,7 @@
 
 mod background;
 mod cycle;
+mod duty;
 mod fleets;
 mod launch;
 mod process;
@@ -18,11 +19,7 @@ use crate::problem::Result;
 export!(wake as "wisedb_wake", describe as "wisedb_worker");
 
 fn wake(call: &mut Call) -> Result<()> {
-    let is_started = launch::ensure_started();
-    if call.arg(0, "has_news")? {
-        launch::wake_at_commit();
-    }
-    call.returns(is_started);
+    call.returns(launch::ensure_started(call.arg(0, "has_news")?));
     Ok(())
 }
 

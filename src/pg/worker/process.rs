@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::background::{DATABASE_CATALOG, POLL, handle_signals, in_transaction, this_database, wait};
 use super::cycle::Worker;
+use super::duty;
 use super::registry::{self, Slot};
 use crate::pg::datum::now;
 use crate::problem::{Micros, SECOND};
@@ -72,6 +73,7 @@ pub extern "C-unwind" fn wisedb_worker_main(argument: Datum) {
 
 fn serve(slot: &Slot) {
     let mut worker: Option<(Oid, Worker)> = None;
+    let mut announced = None;
     loop {
         let (wakes, began) = (slot.wakes(), now());
         let next = in_transaction(|| {
@@ -79,6 +81,17 @@ fn serve(slot: &Slot) {
             let extension = extension()?;
             if !lock_tables() {
                 return Some(now() + POLL / 5);
+            }
+            let off_duty = duty::off_duty();
+            if std::mem::replace(&mut announced, off_duty) != off_duty
+                && let Some(reason) = off_duty
+            {
+                reason.announce();
+            }
+            if off_duty.is_some() {
+                // What it knows goes stale meanwhile.
+                worker = None;
+                return Some(now() + POLL);
             }
             let (_, worker) = match worker.take().filter(|(known, _)| *known == extension) {
                 Some(known) => worker.insert(known),

@@ -1,0 +1,115 @@
+//! The worker among the things that a real server does: replication, upgrades, drops and crashes.
+
+use crate::cluster::{Cluster, Db, NIGHTLY, program, succeed};
+use crate::queue::{drain, place, placed_on};
+use crate::releases::install_release;
+use crate::worker::{PRELOAD, WORKERS, wait_for_cycles, worker_pid};
+
+const INSERT: &str = "INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'report') RETURNING id";
+const ROWS: &str = "SELECT id, template, state, vm FROM wisedb.queue ORDER BY id; SELECT id, state FROM wisedb.vms";
+
+#[test]
+fn it_leaves_a_subscribers_tables_alone_until_the_subscription_is_dropped() {
+    let publisher = Cluster::new(&["wal_level = logical"]);
+    let subscriber = Cluster::new(&[PRELOAD, "wisedb.lease = 100", "wal_retrieve_retry_interval = 100"]);
+    let (mut there, mut here) = (publisher.connect(), subscriber.connect());
+    there.run(&format!("{NIGHTLY}; CREATE PUBLICATION everything FOR ALL TABLES"));
+    let (_, vm) = place(&mut there);
+    here.run(&format!(
+        "CREATE SUBSCRIPTION copy CONNECTION 'host={} user=postgres' PUBLICATION everything",
+        publisher.data.display()
+    ));
+    here.wait_for("SELECT bool_and(srsubstate = 'r') FROM pg_subscription_rel", "t");
+    here.run("SELECT wisedb.start_worker()");
+    there.run(&format!("SELECT wisedb.claim({vm})"));
+    here.wait_for("SELECT worker, running FROM wisedb.status", "subscriber|1");
+    wait_for_cycles(&mut here);
+
+    place(&mut there);
+    there.run("UPDATE wisedb.templates SET name = 'renamed' WHERE name = 'rollup'");
+    here.wait_for("SELECT count(*) FROM wisedb.latencies WHERE template = 'renamed'", "1");
+    here.expect(ROWS, &there.text(ROWS));
+    here.expect("SELECT count(*) FROM wisedb._changes", "0");
+    assert!(!subscriber.log().contains("ERROR"));
+
+    here.run("DROP SUBSCRIPTION copy");
+    here.run("SELECT setval('wisedb.vms_id_seq', 100)");
+    here.wait_for(&format!("SELECT state FROM wisedb.vms WHERE id = {vm}"), "lost");
+}
+
+#[test]
+fn it_does_not_run_inside_pg_upgrade() {
+    let old = Cluster::new(&[PRELOAD]);
+    let mut db = old.connect();
+    db.run(NIGHTLY);
+    let (_, vm) = place(&mut db);
+    db.run(&format!("SELECT wisedb.claim({vm})"));
+    let before = db.text(ROWS);
+    drop(db);
+    old.stop("fast");
+    old.file("postgresql.auto.conf", "wisedb.lease = 100\nlog_min_messages = debug1\n");
+    let new = Cluster::bare(&[]);
+    new.stop("fast");
+
+    let programs = std::env::var("WISEDB_PG_BIN").unwrap();
+    let mut upgrade = program("pg_upgrade");
+    upgrade.current_dir(&new.data).args(["--retain", "-b", &programs, "-B", &programs]);
+    succeed(upgrade.arg("-d").arg(&old.data).arg("-D").arg(&new.data));
+    let mut search = std::process::Command::new("grep");
+    let logs = succeed(search.args(["-rh", "--include=pg_upgrade_server.log", "DEBUG"]).arg(&new.data));
+    assert!(!logs.contains("background worker process \"wisedb"), "{logs}");
+    new.start();
+    let mut db = new.connect();
+    db.expect(ROWS, &before);
+    db.expect("SELECT wisedb.complete(1, 1)", "t");
+}
+
+fn set(db: &mut Db, setting: &str) {
+    db.run("LOAD 'wisedb'");
+    db.run(&format!("ALTER SYSTEM SET {setting}"));
+    db.run("SELECT pg_reload_conf()");
+}
+
+#[test]
+fn while_paused_it_changes_nothing_and_executors_go_on() {
+    let cluster = Cluster::new(&[]);
+    let mut db = cluster.connect();
+    db.run(NIGHTLY);
+    let (_, vm) = place(&mut db);
+    set(&mut db, "wisedb.paused = on");
+    db.wait_for("SELECT worker FROM wisedb.status", "paused");
+    wait_for_cycles(&mut db);
+    let id = db.text(INSERT);
+    db.expect(&format!("SELECT wisedb.complete(id, attempts) FROM wisedb.claim({vm})"), "t");
+    wait_for_cycles(&mut db);
+    db.expect("SELECT state FROM wisedb.queue ORDER BY id", "done\nwaiting");
+    set(&mut db, "wisedb.paused = off");
+    placed_on(&mut db, &id);
+}
+
+#[test]
+fn with_older_sql_it_says_what_to_do_and_resumes_after_the_update() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    install_release(&mut db, "0.1.0");
+    db.run(&format!("{NIGHTLY}; {INSERT}"));
+    assert!(db.messages().contains("the extension's SQL is not"));
+    wait_for_cycles(&mut db);
+    db.run("ALTER EXTENSION wisedb UPDATE");
+    drain(&mut db);
+    assert!(cluster.log().contains("ALTER EXTENSION wisedb UPDATE") && !cluster.log().contains("ERROR"));
+}
+
+#[test]
+fn a_standby_gives_it_no_worker_slot() {
+    let primary = Cluster::new(&["max_worker_processes = 3"]);
+    primary.connect().run(NIGHTLY);
+    let standby = primary.standby();
+    let mut db = standby.connect();
+    db.expect("SELECT wisedb.start_worker()", "f");
+    // A worker that had been registered would start at the promotion, and stay.
+    succeed(&mut standby.pg_ctl(&["promote"]));
+    db.expect(&format!("SELECT FROM pg_sleep(1); {WORKERS}"), "0");
+    place(&mut db);
+    worker_pid(&mut db);
+}
