@@ -8,6 +8,7 @@ mod datum;
 mod encoding;
 mod goals;
 mod import;
+mod isolation;
 mod messages;
 mod models;
 mod plans;
@@ -24,5 +25,5 @@ use pgrx::pg_guard;
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
-    worker::register_launcher();
+    worker::preload();
 }

@@ -113,3 +113,24 @@ fn a_standby_gives_it_no_worker_slot() {
     place(&mut db);
     worker_pid(&mut db);
 }
+
+#[test]
+fn without_spare_shared_memory_batches_work_and_the_queue_says_what_to_do() {
+    for settings in [&[][..], &[PRELOAD]] {
+        let cluster = Cluster::new(settings);
+        let mut db = cluster.connect();
+        let overflow = db.error("SELECT count(pg_advisory_xact_lock(n)) FROM generate_series(1, 200000) n");
+        assert_eq!(overflow.message(), "out of shared memory");
+        db.run(NIGHTLY);
+        db.expect(r#"SELECT vms FROM wisedb.schedule_cost('nightly', '{"report": 2}')"#, "1");
+        db.expect("SELECT backlog FROM wisedb.status", "0");
+        db.messages();
+        let id = db.text(INSERT);
+        if settings.is_empty() {
+            assert!(db.messages().contains("no spare shared memory"));
+            db.expect("SELECT worker, waiting, wisedb.start_worker() FROM wisedb.status", "stopped|1|f");
+        } else {
+            placed_on(&mut db, &id);
+        }
+    }
+}

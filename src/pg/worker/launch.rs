@@ -67,6 +67,13 @@ pub fn ensure_started(has_news: bool) -> bool {
     } else {
         IS_CURRENT.store(true, SeqCst);
     }
+    if !registry::is_available() {
+        messages::warn(
+            "the wisedb worker could not start, as the server has no spare shared memory left",
+            "Add wisedb to shared_preload_libraries and restart the server. Queued rows are kept.",
+        );
+        return false;
+    }
     if has_news {
         wake_at_commit();
     }
@@ -99,10 +106,12 @@ extern "C-unwind" fn after_transaction(event: pg_sys::XactEvent::Type, _argument
     }
 }
 
-pub fn register_launcher() {
+/// Reserves shared memory and registers the launcher, if the library is being preloaded.
+pub fn preload() {
     // SAFETY: a static worker may be registered while libraries are being preloaded.
     unsafe {
         if pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade {
+            registry::reserve();
             pg_sys::RegisterBackgroundWorker(&mut description("wisedb launcher", "wisedb_launcher_main", 0));
         }
     }

@@ -10,7 +10,7 @@ mod registry;
 mod writes;
 
 pub use fleets::class_of;
-pub use launch::register_launcher;
+pub use launch::preload;
 
 use super::call::Call;
 use super::datum::Time;
@@ -24,7 +24,8 @@ fn wake(call: &mut Call) -> Result<()> {
 }
 
 fn describe(call: &mut Call) -> Result<()> {
-    let worker = registry::find(background::this_database()).and_then(|slot| slot.worker());
+    let slot = if registry::is_available() { registry::find(background::this_database()) } else { None };
+    let worker = slot.and_then(|slot| slot.worker());
     call.rows().put(&[&worker.map(|(pid, _)| pid), &worker.map(|(_, seen_at)| Time(seen_at))]);
     Ok(())
 }

@@ -1,14 +1,15 @@
 //! Which database has which worker, in shared memory.
 //!
-//! The table is small enough for the shared memory that PostgreSQL keeps spare, so it needs no
-//! preloading. A restart clears it.
+//! A preloaded library reserves the space. Otherwise the table goes into the shared memory that
+//! PostgreSQL keeps spare, unless its lock table has grown into all of that. A restart clears it.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI32, AtomicI64, AtomicPtr, AtomicU32, Ordering::SeqCst};
 
-use pgrx::pg_sys;
+use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
 
 use crate::pg::datum::now;
+use crate::pg::isolation::attempt_if;
 use crate::problem::{Micros, SECOND};
 
 pub const MOST_DATABASES: usize = 256;
@@ -40,22 +41,74 @@ fn locked<T>(task: impl FnOnce() -> T) -> T {
     }
 }
 
-fn slots() -> &'static [Slot; MOST_DATABASES] {
-    static SLOTS: OnceLock<&'static [Slot; MOST_DATABASES]> = OnceLock::new();
-    SLOTS.get_or_init(|| {
-        locked(|| {
-            let (size, mut existed) = (size_of::<[Slot; MOST_DATABASES]>(), false);
-            // SAFETY: the memory has this size, is zeroed once under the lock, holds only atomics,
-            // and stays mapped for the life of the process.
-            unsafe {
-                let memory = pg_sys::ShmemInitStruct(c"wisedb workers 1".as_ptr(), size, &mut existed);
-                if !existed {
-                    memory.cast::<u8>().write_bytes(0, size);
-                }
-                &*memory.cast()
+type Table = [Slot; MOST_DATABASES];
+
+static TABLE: OnceLock<&'static Table> = OnceLock::new();
+
+/// Raises an error if there is no room.
+fn find_or_allocate() -> &'static Table {
+    locked(|| {
+        let mut existed = false;
+        // SAFETY: the memory has this size, is zeroed once under the lock, holds only atomics,
+        // and stays mapped for the life of any process but the postmaster.
+        unsafe {
+            let memory = pg_sys::ShmemInitStruct(c"wisedb workers 1".as_ptr(), size_of::<Table>(), &mut existed);
+            if !existed {
+                memory.cast::<u8>().write_bytes(0, size_of::<Table>());
             }
-        })
+            &*memory.cast()
+        }
     })
+}
+
+fn slots() -> &'static Table {
+    TABLE.get_or_init(find_or_allocate)
+}
+
+/// Whether the table exists, or could be made. A session asks this first, inside a transaction.
+pub fn is_available() -> bool {
+    TABLE.get().is_some() || attempt_if(|code| code == PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY, slots).is_ok()
+}
+
+/// To be called while the library is being preloaded.
+pub fn reserve() {
+    static EARLIER_STARTUP: OnceLock<pg_sys::shmem_startup_hook_type> = OnceLock::new();
+
+    #[pg_guard]
+    extern "C-unwind" fn startup() {
+        call_earlier(EARLIER_STARTUP.get().copied().flatten());
+        // Not cached: the postmaster makes new shared memory after a crash.
+        find_or_allocate();
+    }
+
+    // SAFETY: the postmaster is alone, and each earlier hook is kept and called.
+    unsafe {
+        EARLIER_STARTUP.get_or_init(|| pg_sys::shmem_startup_hook);
+        pg_sys::shmem_startup_hook = Some(startup);
+        #[cfg(feature = "pg14")]
+        pg_sys::RequestAddinShmemSpace(size_of::<Table>());
+        #[cfg(not(feature = "pg14"))]
+        {
+            static EARLIER_REQUEST: OnceLock<pg_sys::shmem_request_hook_type> = OnceLock::new();
+
+            #[pg_guard]
+            extern "C-unwind" fn request() {
+                call_earlier(EARLIER_REQUEST.get().copied().flatten());
+                // SAFETY: this hook is where space may be requested.
+                unsafe { pg_sys::RequestAddinShmemSpace(size_of::<Table>()) };
+            }
+
+            EARLIER_REQUEST.get_or_init(|| pg_sys::shmem_request_hook);
+            pg_sys::shmem_request_hook = Some(request);
+        }
+    }
+}
+
+fn call_earlier(hook: Option<unsafe extern "C-unwind" fn()>) {
+    if let Some(hook) = hook {
+        // SAFETY: another library's hook, called when PostgreSQL would have called it.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| hook()) };
+    }
 }
 
 pub fn find(database: u32) -> Option<&'static Slot> {
