@@ -134,3 +134,20 @@ fn without_spare_shared_memory_batches_work_and_the_queue_says_what_to_do() {
         }
     }
 }
+
+#[test]
+fn an_owner_can_drop_the_database_with_force() {
+    let cluster = Cluster::bare(&[]);
+    let mut admin = cluster.connect();
+    admin.run("CREATE ROLE owner LOGIN; CREATE ROLE stranger LOGIN");
+    admin.run("CREATE DATABASE theirs OWNER owner");
+    let mut db = cluster.connect_to("theirs", "postgres");
+    db.run(&format!("CREATE EXTENSION wisedb; {NIGHTLY}"));
+    place(&mut db);
+    let terminate = format!("SELECT pg_terminate_backend({})", worker_pid(&mut db));
+    drop(db);
+    assert_eq!(cluster.connect_to("postgres", "stranger").error(&terminate).code().code(), "42501");
+    admin.wait_for("SELECT count(*) FROM pg_stat_activity WHERE datname = 'theirs'", "1");
+    cluster.connect_to("postgres", "owner").run("DROP DATABASE theirs WITH (FORCE)");
+    admin.wait_for(WORKERS, "0");
+}

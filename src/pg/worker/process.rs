@@ -78,6 +78,7 @@ fn serve(slot: &Slot) {
         let (wakes, began) = (slot.wakes(), now());
         let next = in_transaction(|| {
             leave_if_database_is_wanted();
+            let_owner_terminate();
             let extension = extension()?;
             if !lock_tables() {
                 return Some(now() + POLL / 5);
@@ -135,6 +136,19 @@ fn leave_if_database_is_wanted() {
             == pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
         {
             pg_sys::proc_exit(1);
+        }
+    }
+}
+
+/// DROP DATABASE ... WITH (FORCE) may end only those processes whose role the caller has. This
+/// field says who may signal the worker, and gives or takes no other right.
+fn let_owner_terminate() {
+    // SAFETY: a catalog look-up inside a transaction, and a field that only this process writes.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::DATABASEOID as i32, this_database().into());
+        if !tuple.is_null() {
+            (*pg_sys::MyProc).roleId = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(tuple)).datdba;
+            pg_sys::ReleaseSysCache(tuple);
         }
     }
 }
