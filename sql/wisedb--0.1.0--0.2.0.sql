@@ -2,10 +2,42 @@
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
+CREATE OR REPLACE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
+COMMENT ON FUNCTION wisedb._flush_at_commit IS
+    'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
+
 CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
                WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
+
+CREATE OR REPLACE FUNCTION wisedb._note_change() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    -- Clients act on a final state, so a crash must not take it back.
+    IF TG_OP = 'UPDATE' AND TG_TABLE_NAME <> 'models' THEN
+        IF NEW.state IN ('done', 'failed', 'cancelled', 'released', 'lost') THEN
+            PERFORM wisedb._flush_at_commit();
+        END IF;
+    END IF;
+    IF TG_OP = 'TRUNCATE' THEN
+        INSERT INTO wisedb._changes DEFAULT VALUES;
+    ELSIF TG_TABLE_NAME = 'queue' THEN
+        INSERT INTO wisedb._changes (query) VALUES (OLD.id);
+    ELSIF TG_TABLE_NAME = 'vms' THEN
+        INSERT INTO wisedb._changes (vm) VALUES (OLD.id);
+    ELSIF EXISTS (SELECT FROM wisedb._worker() WHERE pid IS NOT NULL) OR EXISTS (SELECT FROM wisedb.queue) THEN
+        INSERT INTO wisedb._changes (model) SELECT DISTINCT unnest(array_remove(ARRAY[OLD.name, NEW.name], NULL));
+    ELSE
+        -- Those who only plan batches get no worker.
+        RETURN NULL;
+    END IF;
+    IF NOT wisedb._is_restoring() THEN
+        PERFORM wisedb._wake(true);
+    END IF;
+    RETURN NULL;
+END
+$$;
 
 CREATE OR REPLACE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,

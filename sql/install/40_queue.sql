@@ -3,6 +3,10 @@
 CREATE FUNCTION wisedb._wake(has_news boolean) RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_wake';
 COMMENT ON FUNCTION wisedb._wake IS 'Internal: starts the worker if need be, and with news wakes it at commit.';
 
+CREATE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
+COMMENT ON FUNCTION wisedb._flush_at_commit IS
+    'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
+
 -- Inside a definer function current_user is the owner, so rows belong to this role instead.
 CREATE FUNCTION wisedb._caller() RETURNS name LANGUAGE sql STABLE
 RETURN coalesce(nullif(pg_catalog.current_setting('role'), 'none')::name, session_user);
@@ -161,6 +165,12 @@ CREATE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS
 CREATE FUNCTION wisedb._note_change() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    -- Clients act on a final state, so a crash must not take it back.
+    IF TG_OP = 'UPDATE' AND TG_TABLE_NAME <> 'models' THEN
+        IF NEW.state IN ('done', 'failed', 'cancelled', 'released', 'lost') THEN
+            PERFORM wisedb._flush_at_commit();
+        END IF;
+    END IF;
     IF TG_OP = 'TRUNCATE' THEN
         INSERT INTO wisedb._changes DEFAULT VALUES;
     ELSIF TG_TABLE_NAME = 'queue' THEN

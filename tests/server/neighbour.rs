@@ -151,3 +151,25 @@ fn an_owner_can_drop_the_database_with_force() {
     cluster.connect_to("postgres", "owner").run("DROP DATABASE theirs WITH (FORCE)");
     admin.wait_for(WORKERS, "0");
 }
+
+#[test]
+fn a_final_state_that_was_seen_survives_a_crash() {
+    // Nothing reaches the disk for ten seconds, unless it is forced to.
+    let cluster = Cluster::new(&["wisedb.lease = 300", "wisedb.max_attempts = 1", "wal_writer_delay = 10s"]);
+    cluster.connect().run(NIGHTLY);
+    let endings = [
+        ("SELECT wisedb.claim(VM)", "failed"),
+        ("SET synchronous_commit = off; SELECT wisedb.complete(id, attempts) FROM wisedb.claim(VM)", "done"),
+        ("INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'unknown')", "failed"),
+    ];
+    for (ending, state) in endings {
+        let mut db = cluster.connect();
+        let vm = if ending.contains("VM") { place(&mut db).1 } else { String::new() };
+        db.run(&ending.replace("VM", &vm));
+        let last = "SELECT state FROM wisedb.queue ORDER BY id DESC LIMIT 1";
+        db.wait_for(last, state);
+        cluster.stop("immediate");
+        cluster.start();
+        cluster.connect().expect(last, state);
+    }
+}

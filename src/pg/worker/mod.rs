@@ -16,10 +16,17 @@ use super::call::Call;
 use super::datum::Time;
 use crate::problem::Result;
 
-export!(wake as "wisedb_wake", describe as "wisedb_worker");
+export!(wake as "wisedb_wake", describe as "wisedb_worker", flush_at_commit as "wisedb_flush_at_commit");
 
 fn wake(call: &mut Call) -> Result<()> {
     call.returns(launch::ensure_started(call.arg(0, "has_news")?));
+    Ok(())
+}
+
+fn flush_at_commit(call: &mut Call) -> Result<()> {
+    // SAFETY: sets a flag that lasts until the transaction ends.
+    unsafe { pgrx::pg_sys::ForceSyncCommit() };
+    call.returns(true);
     Ok(())
 }
 

@@ -37,7 +37,7 @@ pub fn apply(model: &str, catalog: &Catalog, decisions: Vec<Decision>, new_vms: 
             // A provisioner may act on the row at once, so a crash must not take it back.
             spi::run(
                 "INSERT INTO wisedb.vms (id, model, vm_type, requested_at, price_per_hour, startup_cost, min_billed)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING set_config('synchronous_commit', 'local', true)",
+                 VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING wisedb._flush_at_commit()",
                 &[
                     &vm,
                     &model,
