@@ -2,6 +2,33 @@
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
+CREATE OR REPLACE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
+RETURN pg_catalog.current_setting('row_security') = 'off'
+       AND pg_catalog.current_setting('check_function_bodies') = 'off'
+    OR pg_catalog.current_setting('session_replication_role') = 'replica'
+       AND pg_catalog.pg_backend_pid() IN (SELECT pid FROM pg_catalog.pg_stat_subscription);
+COMMENT ON FUNCTION wisedb._is_restoring IS
+    'Internal: whether rows come from pg_dump''s output or a subscription, and so were checked elsewhere.';
+
+CREATE OR REPLACE FUNCTION wisedb._cascade() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF wisedb._is_restoring() THEN
+        RETURN NULL;
+    END IF;
+    EXECUTE format(CASE TG_OP WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
+                              WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
+                              ELSE 'DELETE FROM wisedb.latencies' END, TG_ARGV[0])
+    USING OLD.name, NEW.name;
+    RETURN NULL;
+END
+$$;
+
+ALTER TABLE wisedb.latencies ENABLE ALWAYS TRIGGER create_template;
+
+ALTER TABLE wisedb.templates ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
+
+ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
+
 CREATE OR REPLACE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
     'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
@@ -11,9 +38,38 @@ RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
                WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
 
+CREATE OR REPLACE FUNCTION wisedb._after_queries() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    odd record;
+    is_started boolean;
+BEGIN
+    FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
+               WHERE finished_at IS NULL AND (state <> 'waiting'
+                   OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
+    LOOP
+        IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
+            RAISE 'model "%" does not exist', left(odd.model, 200)
+                USING ERRCODE = 'undefined_object',
+                    HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+        END IF;
+    END LOOP;
+    IF FOUND AND NOT wisedb._is_subscriber() THEN
+        INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
+    END IF;
+    is_started := NOT wisedb._is_restoring() AND wisedb._wake(true);
+    RETURN NULL;
+END
+$$;
+
 CREATE OR REPLACE FUNCTION wisedb._note_change() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF current_setting('session_replication_role') = 'replica' THEN
+        IF wisedb._is_subscriber() THEN
+            RETURN NULL;
+        END IF;
+    END IF;
     -- Clients act on a final state, so a crash must not take it back.
     IF TG_OP = 'UPDATE' AND TG_TABLE_NAME <> 'models' THEN
         IF NEW.state IN ('done', 'failed', 'cancelled', 'released', 'lost') THEN
@@ -38,6 +94,26 @@ BEGIN
     RETURN NULL;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb._keep_live_model() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NEW.name IS DISTINCT FROM OLD.name AND NOT wisedb._is_subscriber()
+       AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name
+           AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
+        RAISE 'model "%" has unfinished queries', OLD.name
+            USING ERRCODE = 'object_in_use', HINT = 'Let them finish, or cancel them with wisedb.cancel.';
+    END IF;
+    RETURN coalesce(NEW, OLD);
+END
+$$;
+
+ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER check_query, ENABLE ALWAYS TRIGGER wake_worker,
+    ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
+
+ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_truncate;
+
+ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGGER keep_live_model;
 
 CREATE OR REPLACE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,

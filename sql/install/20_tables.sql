@@ -49,9 +49,11 @@ COMMENT ON COLUMN wisedb.latencies.measured_at IS 'When they were last measured.
 
 CREATE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
 RETURN pg_catalog.current_setting('row_security') = 'off'
-    AND pg_catalog.current_setting('check_function_bodies') = 'off';
+       AND pg_catalog.current_setting('check_function_bodies') = 'off'
+    OR pg_catalog.current_setting('session_replication_role') = 'replica'
+       AND pg_catalog.pg_backend_pid() IN (SELECT pid FROM pg_catalog.pg_stat_subscription);
 COMMENT ON FUNCTION wisedb._is_restoring IS
-    'Internal: whether the session has the settings that pg_dump''s output makes.';
+    'Internal: whether rows come from pg_dump''s output or a subscription, and so were checked elsewhere.';
 
 -- Triggers stand in for foreign keys: a parallel pg_restore loads an extension's tables in any order.
 CREATE FUNCTION wisedb._before_latency() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -77,6 +79,9 @@ CREATE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON w
 
 CREATE FUNCTION wisedb._cascade() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF wisedb._is_restoring() THEN
+        RETURN NULL;
+    END IF;
     EXECUTE format(CASE TG_OP WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
                               WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
                               ELSE 'DELETE FROM wisedb.latencies' END, TG_ARGV[0])
@@ -91,6 +96,11 @@ CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.vm_types
     FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('vm_type');
 CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.templates EXECUTE FUNCTION wisedb._cascade('template');
 CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.vm_types EXECUTE FUNCTION wisedb._cascade('vm_type');
+
+-- Bulk loaders set session_replication_role to replica, which skips any trigger that is not marked ALWAYS.
+ALTER TABLE wisedb.latencies ENABLE ALWAYS TRIGGER create_template;
+ALTER TABLE wisedb.templates ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
+ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
 
 CREATE TABLE wisedb.models (
     name           text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),

@@ -151,7 +151,7 @@ BEGIN
                     HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
-    IF FOUND THEN
+    IF FOUND AND NOT wisedb._is_subscriber() THEN
         INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
     END IF;
     is_started := NOT wisedb._is_restoring() AND wisedb._wake(true);
@@ -165,6 +165,11 @@ CREATE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS
 CREATE FUNCTION wisedb._note_change() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF current_setting('session_replication_role') = 'replica' THEN
+        IF wisedb._is_subscriber() THEN
+            RETURN NULL;
+        END IF;
+    END IF;
     -- Clients act on a final state, so a crash must not take it back.
     IF TG_OP = 'UPDATE' AND TG_TABLE_NAME <> 'models' THEN
         IF NEW.state IN ('done', 'failed', 'cancelled', 'released', 'lost') THEN
@@ -204,7 +209,7 @@ CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.models
 CREATE FUNCTION wisedb._keep_live_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF NEW.name IS DISTINCT FROM OLD.name
+    IF NEW.name IS DISTINCT FROM OLD.name AND NOT wisedb._is_subscriber()
        AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name
            AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
         RAISE 'model "%" has unfinished queries', OLD.name
@@ -217,6 +222,11 @@ COMMENT ON FUNCTION wisedb._keep_live_model IS
     'Internal: refuses to drop or rename a model that has unfinished queries.';
 CREATE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
+
+ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER check_query, ENABLE ALWAYS TRIGGER wake_worker,
+    ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
+ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_truncate;
+ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGGER keep_live_model;
 
 -- PostgreSQL refuses COPY into a table with row security, so submitters copy into this view.
 CREATE VIEW wisedb.inbox AS SELECT model, template, latency, vm_type, query, payload FROM wisedb.queue WHERE false;

@@ -173,3 +173,18 @@ fn a_final_state_that_was_seen_survives_a_crash() {
         cluster.connect().expect(last, state);
     }
 }
+
+#[test]
+fn a_bulk_loader_in_the_replica_role_is_treated_like_any_session() {
+    let cluster = Cluster::new(&[]);
+    let mut db = cluster.connect();
+    db.run(&format!("SET session_replication_role = replica; {}", NIGHTLY.replace("0.0008", "0")));
+    db.run("UPDATE wisedb.templates SET query = 'SELECT 1' WHERE name = 'export'");
+    db.expect("INSERT INTO wisedb.queue (model, query) VALUES ('nightly', 'select 2') RETURNING template", "export");
+    placed_on(&mut db, "1");
+    db.refuses("INSERT INTO wisedb.queue (model, template) VALUES ('nope', 'report')", "42704", "nope");
+    db.refuses("DELETE FROM wisedb.models", "55006", "nightly");
+    db.run("DELETE FROM wisedb.queue; DELETE FROM wisedb.templates");
+    db.expect("SELECT count(*) FROM wisedb.latencies", "0");
+    db.wait_for("SELECT FROM wisedb.vms v, wisedb.heartbeat(v.id); SELECT wanted FROM wisedb.fleet", "0");
+}

@@ -54,7 +54,7 @@ const CATALOG: &str = "
     UNION ALL SELECT concat_ws(' ', table_name, ordinal_position, column_name, data_type, column_default, is_nullable)
               FROM information_schema.columns WHERE table_schema = 'wisedb'
     UNION ALL SELECT concat_ws(' ', conname, pg_get_constraintdef(oid)) FROM pg_constraint WHERE connamespace = 'wisedb'::regnamespace
-    UNION ALL SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE NOT tgisinternal
+    UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(oid), tgenabled) FROM pg_trigger WHERE NOT tgisinternal
     UNION ALL SELECT pg_policies::text FROM pg_policies
     UNION ALL SELECT unnest(extconfig)::regclass::text FROM pg_extension
     ORDER BY 1";

@@ -18,10 +18,10 @@ pub fn wait_for_cycles(db: &mut Db) {
     db.wait_for(&format!("SELECT seen_at > '{now}'::timestamptz + '1.5 s' FROM wisedb._worker()"), "t");
 }
 
-/// Leaves a waiting row of which no worker has heard.
+/// Leaves a waiting row of which no worker has heard, as a restore does.
 fn insert_unheard(db: &mut Db) -> String {
     db.text(
-        "BEGIN; SET LOCAL session_replication_role = replica;
+        "BEGIN; SET LOCAL row_security = off; SET LOCAL check_function_bodies = off;
              INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'report') RETURNING id; COMMIT",
     )
 }
