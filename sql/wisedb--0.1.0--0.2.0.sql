@@ -1,5 +1,7 @@
 \echo Use "ALTER EXTENSION wisedb UPDATE" to load this file. \quit
 
+DROP FUNCTION wisedb._sweep(timestamptz);
+
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
 CREATE OR REPLACE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
@@ -114,6 +116,69 @@ ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER check_query, ENABLE ALWAYS TRIGGE
 ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_truncate;
 
 ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGGER keep_live_model;
+
+CREATE OR REPLACE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    machine wisedb.vms;
+    running bigint[];
+BEGIN
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
+    IF machine.state = 'ready' AND machine.seen_at < silent_since THEN
+        running := ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = machine.id AND state = 'running');
+        -- The worker waits for no row, so a VM whose query is locked is left for the next sweep.
+        IF running <@ ARRAY(SELECT id FROM wisedb.queue WHERE id = ANY (running) FOR NO KEY UPDATE SKIP LOCKED) THEN
+            PERFORM wisedb._close_vm(vm, 'lost');
+        END IF;
+    ELSIF machine.retiring THEN
+        PERFORM wisedb._end_vm(vm, 'released');
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._sweep_vm IS 'Internal: loses a VM that is silent, or releases one that is retiring and idle.';
+
+CREATE OR REPLACE FUNCTION wisedb._fail_if_unsendable(job wisedb.queue) RETURNS boolean LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM convert_to(job::text, pg_client_encoding());
+    RETURN false;
+EXCEPTION WHEN untranslatable_character OR character_not_in_repertoire THEN
+    UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
+        error = 'its text cannot be sent to the executor: ' || SQLERRM
+    WHERE id = job.id;
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb._fail_if_unsendable IS
+    'Internal: fails a query whose text has no form in the client''s encoding, and says whether it did.';
+
+CREATE OR REPLACE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
+        SET jit = off AS $$
+DECLARE
+    job wisedb.queue;
+BEGIN
+    IF NOT wisedb.heartbeat(vm) THEN
+        RETURN;
+    END IF;
+    IF EXISTS (SELECT FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'running') THEN
+        -- An executor that keeps asking for work has lost the query, such as to a crash after its claim.
+        UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm AND asking_since IS NULL;
+        PERFORM wisedb._give_back(vm, format('the executor of VM %s dropped it', vm)) FROM wisedb.vms
+        WHERE id = vm AND asking_since < clock_timestamp() - wisedb._duration_setting('wisedb.lease');
+        RETURN;
+    END IF;
+    UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
+    LOOP
+        SELECT * INTO job FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'placed'
+        ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+        EXIT WHEN NOT FOUND OR pg_client_encoding() = getdatabaseencoding() OR NOT wisedb._fail_if_unsendable(job);
+    END LOOP;
+    RETURN QUERY
+    UPDATE wisedb.queue SET state = 'running', started_at = clock_timestamp(), attempts = attempts + 1
+    WHERE id = job.id RETURNING *;
+END
+$$;
 
 CREATE OR REPLACE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,

@@ -72,38 +72,25 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._retire_vms IS 'Internal: marks a model''s VMs whose type is gone, or past its cap.';
 
-CREATE FUNCTION wisedb._sweep(worker_started timestamptz) RETURNS void LANGUAGE plpgsql
+CREATE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    silent_since timestamptz := clock_timestamp() - wisedb._duration_setting('wisedb.lease');
-    retention interval := wisedb._duration_setting('wisedb.retention');
-    old timestamptz := clock_timestamp() - retention;
-    machine record;
+    machine wisedb.vms;
+    running bigint[];
 BEGIN
-    -- Executors could not call while the server was down, so each gets a whole lease after a start.
-    FOR machine IN
-        SELECT id, state = 'ready' AND greatest(seen_at, worker_started) < silent_since AS is_silent FROM wisedb.vms
-        WHERE released_at IS NULL AND (retiring OR state = 'ready' AND greatest(seen_at, worker_started) < silent_since)
-        FOR NO KEY UPDATE SKIP LOCKED
-    LOOP
-        IF NOT machine.is_silent THEN
-            PERFORM wisedb._end_vm(machine.id, 'released');
-        ELSIF (SELECT count(*) FROM wisedb.queue WHERE vm = machine.id AND state = 'running')
-              = (SELECT count(*) FROM (SELECT FROM wisedb.queue WHERE vm = machine.id AND state = 'running'
-                  FOR NO KEY UPDATE SKIP LOCKED) free) THEN
-            PERFORM wisedb._close_vm(machine.id, 'lost');
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
+    IF machine.state = 'ready' AND machine.seen_at < silent_since THEN
+        running := ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = machine.id AND state = 'running');
+        -- The worker waits for no row, so a VM whose query is locked is left for the next sweep.
+        IF running <@ ARRAY(SELECT id FROM wisedb.queue WHERE id = ANY (running) FOR NO KEY UPDATE SKIP LOCKED) THEN
+            PERFORM wisedb._close_vm(vm, 'lost');
         END IF;
-    END LOOP;
-    IF retention >= '0' THEN
-        DELETE FROM wisedb.queue WHERE id = ANY (ARRAY(
-            SELECT id FROM wisedb.queue WHERE finished_at < old
-                AND state IN ('done', 'failed', 'cancelled') LIMIT 5000 FOR UPDATE SKIP LOCKED));
-        DELETE FROM wisedb.vms WHERE id = ANY (ARRAY(SELECT id FROM wisedb.vms WHERE released_at < old LIMIT 5000
-            FOR UPDATE SKIP LOCKED));
+    ELSIF machine.retiring THEN
+        PERFORM wisedb._end_vm(vm, 'released');
     END IF;
 END
 $$;
-COMMENT ON FUNCTION wisedb._sweep IS 'Internal: loses silent VMs, releases retiring ones, and trims old rows.';
+COMMENT ON FUNCTION wisedb._sweep_vm IS 'Internal: loses a VM that is silent, or releases one that is retiring and idle.';
 
 CREATE FUNCTION wisedb.heartbeat(vm bigint) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -147,9 +134,27 @@ $$;
 COMMENT ON FUNCTION wisedb.take_vm IS
     'Gives a new executor the id of a requested VM that no other has; NULL if none is wanted.';
 
+-- A row that cannot be sent would undo its own claim, and then stop each executor that came for it.
+CREATE FUNCTION wisedb._fail_if_unsendable(job wisedb.queue) RETURNS boolean LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM convert_to(job::text, pg_client_encoding());
+    RETURN false;
+EXCEPTION WHEN untranslatable_character OR character_not_in_repertoire THEN
+    UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
+        error = 'its text cannot be sent to the executor: ' || SQLERRM
+    WHERE id = job.id;
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb._fail_if_unsendable IS
+    'Internal: fails a query whose text has no form in the client''s encoding, and says whether it did.';
+
 CREATE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
     LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
         SET jit = off AS $$
+DECLARE
+    job wisedb.queue;
 BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN;
@@ -162,11 +167,14 @@ BEGIN
         RETURN;
     END IF;
     UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
+    LOOP
+        SELECT * INTO job FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'placed'
+        ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+        EXIT WHEN NOT FOUND OR pg_client_encoding() = getdatabaseencoding() OR NOT wisedb._fail_if_unsendable(job);
+    END LOOP;
     RETURN QUERY
     UPDATE wisedb.queue SET state = 'running', started_at = clock_timestamp(), attempts = attempts + 1
-    WHERE id = (SELECT id FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'placed'
-                ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED)
-    RETURNING *;
+    WHERE id = job.id RETURNING *;
 END
 $$;
 COMMENT ON FUNCTION wisedb.claim IS

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::online::Options;
-use crate::problem::SECOND;
+use crate::problem::{Micros, SECOND};
 
 static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
 static LEASE: GucSetting<i32> = GucSetting::<i32>::new(30_000);
@@ -86,6 +86,15 @@ pub fn define() {
     GucRegistry::define_float_guc(c"wisedb.drift_tolerance", what, c"", &DRIFT_TOLERANCE, 0.0, 1e6, Userset, plain());
     let what = c"Keeps the worker from changing anything. Executors go on with what is placed.";
     GucRegistry::define_bool_guc(c"wisedb.paused", what, c"", &PAUSED, Sighup, plain());
+}
+
+pub fn lease() -> Micros {
+    i64::from(LEASE.get()) * SECOND / 1000
+}
+
+/// `None` keeps rows for ever.
+pub fn retention() -> Option<Micros> {
+    (RETENTION.get() >= 0).then(|| i64::from(RETENTION.get()) * SECOND)
 }
 
 pub fn is_paused() -> bool {

@@ -4,11 +4,12 @@ use std::thread::JoinHandle;
 
 use super::background::POLL;
 use super::fleets::Fleets;
+use super::sweep::Sweeper;
 use super::writes::{self, Skipped};
 use crate::online::waits::WaitModel;
 use crate::online::{MOST_ARRIVALS, Output, Policy, QueryId};
 use crate::pg::compute::{Running, spawn};
-use crate::pg::datum::{Time, now};
+use crate::pg::datum::now;
 use crate::pg::{settings, spi};
 use crate::problem::{Control, Micros, Result};
 
@@ -22,7 +23,7 @@ struct Aside {
 #[derive(Default)]
 pub struct Worker {
     /// `None` until the first cycle.
-    started_at: Option<Micros>,
+    sweeper: Option<Sweeper>,
     fleets: Fleets,
     skipped: Skipped,
     /// The last waiting row read, while there are more than one cycle takes.
@@ -34,20 +35,17 @@ pub struct Worker {
 impl Worker {
     /// Returns when the next cycle is due.
     pub fn cycle(&mut self) -> Micros {
-        let started_at = *self.started_at.get_or_insert_with(|| {
+        let sweeper = self.sweeper.get_or_insert_with(|| {
             spi::run("DELETE FROM wisedb._changes", &[]);
             self.fleets.reload(None, now());
-            now()
+            Sweeper::new()
         });
         if now() >= self.next_sweep {
-            spi::run("SELECT wisedb._sweep($1)", &[&Time(started_at)]);
+            sweeper.sweep();
             self.next_sweep = now() + POLL;
         }
         self.read_changes();
         self.cursor = self.fleets.see_waiting(self.cursor.unwrap_or(QueryId::MIN), MOST_ARRIVALS, now());
-        if !self.fleets.rejected.is_empty() {
-            writes::reject(std::mem::take(&mut self.fleets.rejected));
-        }
         let mut next = if self.cursor.is_some() { now() } else { self.next_sweep };
         for (model, scheduler) in self.fleets.schedulers() {
             let mut new_vms = Vec::new();
@@ -60,12 +58,14 @@ impl Worker {
             next = next.min(scheduler.decide(now(), &mut output).unwrap_or(next));
             writes::apply(model, scheduler.catalog(), output.decisions, &new_vms, &mut self.skipped);
         }
+        self.fleets.rejected.append(&mut self.skipped.refused);
+        self.fleets.fail_rejected(now());
         self.prepare_wait_models();
         if self.skipped.queries.is_empty() && self.skipped.vms.is_empty() { next } else { next.min(now() + POLL / 25) }
     }
 
     fn read_changes(&mut self) {
-        let Skipped { mut queries, mut vms } = std::mem::take(&mut self.skipped);
+        let Skipped { mut queries, mut vms, .. } = std::mem::take(&mut self.skipped);
         let mut models = Vec::new();
         for mut row in spi::run("DELETE FROM wisedb._changes RETURNING query, vm, model", &[]) {
             match (row.take(), row.take()) {

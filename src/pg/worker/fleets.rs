@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::background::with_new_snapshot;
+use super::writes;
 use crate::online::{Event, Policy, QueryId, Scheduler, Stage, VmId};
 use crate::pg::simulation::recent_responses;
-use crate::pg::{settings, spi, store};
+use crate::pg::{messages, settings, spi, store};
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Catalog, Class, Error, Micros, Result};
+use crate::problem::{Catalog, Class, Error, Micros, Result, SECOND};
 
 /// Reads a queue row's `template`, `latency` and `vm_type`.
 pub fn class_of(catalog: &Catalog, row: &mut spi::Row) -> Result<Class> {
@@ -23,10 +24,10 @@ pub fn class_of(catalog: &Catalog, row: &mut spi::Row) -> Result<Class> {
     Class::resolve(catalog, template.as_deref(), latency, vm_type.as_deref())
 }
 
-/// The columns that [`Fleets::see_query`] reads.
+/// The columns that [`Fleets::see_query`] reads. No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
     ($rest:literal) => {
-        concat!("SELECT id, model, state, vm, position, arrived_at, started_at, finished_at, template, latency, vm_type FROM wisedb.queue ", $rest)
+        concat!("SELECT id, model, state, vm, position, arrived_at, started_at, finished_at, left(template, 201), latency, left(vm_type, 201) FROM wisedb.queue ", $rest)
     };
 }
 
@@ -45,7 +46,12 @@ pub struct Fleets {
     models: BTreeMap<String, Result<Scheduler>>,
     /// Rows that cannot be placed, and why.
     pub rejected: Vec<(QueryId, String)>,
+    /// Rows that could not even be marked as failed, and when to try them again.
+    passed_over: BTreeMap<QueryId, Micros>,
 }
+
+/// Seldom enough that a row which no write can change does not fill the server's log.
+const PASS_OVER_FOR: Micros = 10 * SECOND;
 
 impl Fleets {
     pub fn schedulers(&mut self) -> impl Iterator<Item = (&String, &mut Scheduler)> {
@@ -106,11 +112,27 @@ impl Fleets {
         }
     }
 
+    pub fn fail_rejected(&mut self, now: Micros) {
+        let rejected = std::mem::take(&mut self.rejected);
+        for &(id, _) in &rejected {
+            for (_, scheduler) in self.schedulers() {
+                scheduler.observe(Event::Dropped { id }, now);
+            }
+        }
+        for (id, error) in writes::reject(&rejected) {
+            messages::warn(&format!("wisedb can neither place nor fail query {id}: {error}"), "It will try again.");
+            self.passed_over.insert(id, now + PASS_OVER_FOR);
+        }
+    }
+
     /// Locks up to `most` waiting rows past `after`. Returns the last, if there may be more.
     pub fn see_waiting(&mut self, after: QueryId, most: usize, now: Micros) -> Option<QueryId> {
+        self.passed_over.retain(|_, until| *until > now);
         let rows = spi::run(
-            queries!("WHERE state = 'waiting' AND id > $1 ORDER BY id LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED"),
-            &[&after, &(most as i64)],
+            queries!(
+                "WHERE state = 'waiting' AND id > $1 AND id <> ALL ($3) ORDER BY id LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED"
+            ),
+            &[&after, &(most as i64), &self.passed_over.keys().copied().collect::<Vec<_>>()],
         );
         let ids: Vec<QueryId> = rows.into_iter().map(|row| self.see_query(row, now)).collect();
         ids.get(most - 1).copied()

@@ -7,6 +7,7 @@ mod fleets;
 mod launch;
 mod process;
 mod registry;
+mod sweep;
 mod writes;
 
 pub use fleets::class_of;

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 
 use crate::online::{Decision, QueryId, VmId};
 use crate::pg::datum::{Time, interval};
+use crate::pg::encoding::printable;
+use crate::pg::isolation::write_what_can_be;
 use crate::pg::spi;
 use crate::problem::{Catalog, Micros};
 
@@ -14,6 +16,8 @@ use crate::problem::{Catalog, Micros};
 pub struct Skipped {
     pub queries: Vec<QueryId>,
     pub vms: Vec<VmId>,
+    /// Queries whose placement raised an error, and that error.
+    pub refused: Vec<(QueryId, String)>,
 }
 
 pub fn new_vm_id() -> VmId {
@@ -57,8 +61,9 @@ pub fn apply(model: &str, catalog: &Catalog, decisions: Vec<Decision>, new_vms: 
             );
         }
     }
-    if !places.is_empty() {
-        place(&places, skipped);
+    let places: Vec<Place> = places.into_iter().collect();
+    for ((query, _), error) in write_what_can_be(&places, &mut |places| skipped.queries.extend(place(places))) {
+        skipped.refused.push((*query, format!("it could not be placed: {error}")));
     }
     for (vm, state) in endings {
         if spi::first(spi::run("SELECT wisedb._end_vm($1, $2)", &[&vm, &state])) != Some(true) {
@@ -67,10 +72,14 @@ pub fn apply(model: &str, catalog: &Catalog, decisions: Vec<Decision>, new_vms: 
     }
 }
 
-fn place(places: &BTreeMap<QueryId, (VmId, i64, Micros)>, skipped: &mut Skipped) {
-    let (ids, vms): (Vec<QueryId>, Vec<VmId>) = places.iter().map(|(&id, &(vm, ..))| (id, vm)).unzip();
+/// A query, with its VM, position and planned start.
+type Place = (QueryId, (VmId, i64, Micros));
+
+/// Returns the queries that were skipped.
+fn place(places: &[Place]) -> Vec<QueryId> {
+    let (ids, vms): (Vec<QueryId>, Vec<VmId>) = places.iter().map(|&(id, (vm, ..))| (id, vm)).unzip();
     let (positions, starts): (Vec<i64>, Vec<Time>) =
-        places.values().map(|&(_, position, start)| (position, Time(start))).unzip();
+        places.iter().map(|&(_, (_, position, start))| (position, Time(start))).unzip();
     let missed = spi::run(
         "WITH wanted AS (SELECT * FROM unnest($1, $2, $3, $4) AS wanted (id, vm, position, start)),
          written AS (
@@ -84,11 +93,17 @@ fn place(places: &BTreeMap<QueryId, (VmId, i64, Micros)>, skipped: &mut Skipped)
          SELECT id FROM wanted, told EXCEPT ALL SELECT id FROM written",
         &[&ids, &vms, &positions, &starts],
     );
-    skipped.queries.extend(missed.into_iter().map(|mut row| row.take::<i64>()));
+    missed.into_iter().map(|mut row| row.take()).collect()
 }
 
-pub fn reject(rejected: Vec<(QueryId, String)>) {
-    let (ids, reasons): (Vec<QueryId>, Vec<String>) = rejected.into_iter().unzip();
+/// Fails each query with its reason. Returns those where that too raised an error.
+pub fn reject(rejected: &[(QueryId, String)]) -> Vec<(QueryId, String)> {
+    write_what_can_be(rejected, &mut mark_failed).into_iter().map(|((id, _), error)| (*id, error)).collect()
+}
+
+fn mark_failed(rejected: &[(QueryId, String)]) {
+    let (ids, reasons): (Vec<QueryId>, Vec<String>) =
+        rejected.iter().map(|(id, reason)| (*id, printable(reason))).unzip();
     spi::run(
         "UPDATE wisedb.queue q SET state = 'failed', error = r.reason, finished_at = clock_timestamp()
          FROM unnest($1, $2) AS r (id, reason), LATERAL (

@@ -1,0 +1,98 @@
+//! The worker's upkeep: losing silent VMs, releasing retiring ones, and trimming old rows.
+
+use rustc_hash::FxHashSet;
+
+use crate::online::VmId;
+use crate::pg::datum::{Time, now};
+use crate::pg::isolation::write_what_can_be;
+use crate::pg::{messages, settings, spi};
+use crate::problem::Micros;
+
+/// Keeps one sweep short, however much has piled up.
+const MOST_TRIMMED: i64 = 5000;
+
+/// The old rows of one table, taken in order of their time and id.
+struct Trimmer {
+    table: &'static str,
+    select: &'static str,
+    delete: &'static str,
+    /// The last row that could not be deleted, as when a foreign key refers to it.
+    past: (Micros, i64),
+}
+
+pub struct Sweeper {
+    /// Executors could not call while the server was down, so each gets a whole lease from here.
+    started_at: Micros,
+    trimmers: [Trimmer; 2],
+    /// VMs that could not be ended. They are tried at every sweep, but reported once.
+    reported: FxHashSet<VmId>,
+}
+
+impl Sweeper {
+    pub fn new() -> Self {
+        let past = (Micros::MIN, i64::MIN);
+        let queue = Trimmer {
+            table: "queue",
+            select: "SELECT finished_at, id FROM wisedb.queue
+                     WHERE finished_at >= $1 AND (finished_at > $1 OR id > $2) AND finished_at < $3
+                       AND state IN ('done', 'failed', 'cancelled')
+                     ORDER BY finished_at, id LIMIT $4 FOR UPDATE SKIP LOCKED",
+            delete: "DELETE FROM wisedb.queue WHERE id = ANY ($1)",
+            past,
+        };
+        let vms = Trimmer {
+            table: "vms",
+            select: "SELECT released_at, id FROM wisedb.vms
+                     WHERE released_at >= $1 AND (released_at > $1 OR id > $2) AND released_at < $3
+                     ORDER BY released_at, id LIMIT $4 FOR UPDATE SKIP LOCKED",
+            delete: "DELETE FROM wisedb.vms WHERE id = ANY ($1)",
+            past,
+        };
+        Self { started_at: now(), trimmers: [queue, vms], reported: FxHashSet::default() }
+    }
+
+    pub fn sweep(&mut self) {
+        self.end_vms();
+        if let Some(retention) = settings::retention() {
+            for trimmer in &mut self.trimmers {
+                trimmer.trim(now() - retention);
+            }
+        }
+    }
+
+    fn end_vms(&mut self) {
+        let silent_since =
+            Time(Some(now() - settings::lease()).filter(|&at| at > self.started_at).unwrap_or(Micros::MIN));
+        let due = spi::run(
+            "SELECT id FROM wisedb.vms WHERE released_at IS NULL AND (retiring OR state = 'ready' AND seen_at < $1)",
+            &[&silent_since],
+        );
+        let due: Vec<VmId> = due.into_iter().map(|mut row| row.take()).collect();
+        let mut end = |vms: &[VmId]| {
+            spi::run("SELECT wisedb._sweep_vm(vm, $2) FROM unnest($1) vm", &[&vms.to_vec(), &silent_since]);
+        };
+        for (&vm, error) in write_what_can_be(&due, &mut end) {
+            if self.reported.insert(vm) {
+                messages::warn(&format!("wisedb cannot end VM {vm}: {error}"), "It will keep trying.");
+            }
+        }
+    }
+}
+
+impl Trimmer {
+    fn trim(&mut self, before: Micros) {
+        let rows = spi::run(self.select, &[&Time(self.past.0), &self.past.1, &Time(before), &MOST_TRIMMED]);
+        let rows: Vec<(Micros, i64)> = rows.into_iter().map(|mut row| (row.take(), row.take())).collect();
+        let mut delete = |rows: &[(Micros, i64)]| {
+            spi::run(self.delete, &[&rows.iter().map(|&(_, id)| id).collect::<Vec<_>>()]);
+        };
+        let kept = write_what_can_be(&rows, &mut delete);
+        if let Some((last, error)) = kept.last() {
+            messages::warn(
+                &format!("wisedb cannot delete {} old rows of wisedb.{}: {error}", kept.len(), self.table),
+                "They are kept, and tried again when the worker next starts.",
+            );
+            self.past = **last;
+        }
+    }
+}
