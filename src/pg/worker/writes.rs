@@ -53,12 +53,15 @@ pub fn apply(model: &str, catalog: &Catalog, decisions: Vec<Decision>, new_vms: 
                 ],
             );
         } else {
-            spi::run(
+            let moved = spi::run(
                 "UPDATE wisedb.vms SET requested_at = $2 WHERE id = (
                      SELECT id FROM wisedb.vms WHERE id = $1 AND state = 'requested' AND requested_at > clock_timestamp()
-                     FOR NO KEY UPDATE SKIP LOCKED)",
+                     FOR NO KEY UPDATE SKIP LOCKED) RETURNING id",
                 &[&vm, &Time(at)],
             );
+            if moved.is_empty() {
+                skipped.vms.push(vm);
+            }
         }
     }
     let places: Vec<Place> = places.into_iter().collect();
