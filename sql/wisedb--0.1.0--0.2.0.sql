@@ -1,5 +1,9 @@
 \echo Use "ALTER EXTENSION wisedb UPDATE" to load this file. \quit
 
+-- Thousands of years of work on one VM overflowed these, and pg_dump cannot print the result.
+UPDATE wisedb.queue SET planned_start = now() + interval '365000 days'
+WHERE planned_start NOT BETWEEN '2000-01-01' AND '9999-01-01';
+
 DROP FUNCTION wisedb._sweep(timestamptz);
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
@@ -199,7 +203,7 @@ LATERAL (
     SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
            count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
            count(*) FILTER (WHERE state = 'failed') AS failed,
-               min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed')) AS oldest
+           min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (

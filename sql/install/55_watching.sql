@@ -54,7 +54,7 @@ LATERAL (
     SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
            count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
            count(*) FILTER (WHERE state = 'failed') AS failed,
-               min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed')) AS oldest
+           min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustc_hash::FxHashMap;
 
 use super::{QueryId, VmId};
+use crate::problem::limits::HORIZON;
 use crate::problem::{Class, Micros};
 
 #[derive(Clone, Copy)]
@@ -38,7 +39,7 @@ pub struct Machine {
     /// When it is expected to be ready, or to finish what it is running.
     pub free_at: Micros,
     pub queue: BTreeMap<i64, QueryId>,
-    pub work: Micros,
+    pub work: i128,
     /// When it is to be released, while it is idle.
     pub release_at: Option<Micros>,
     /// When to look at it again.
@@ -68,7 +69,11 @@ impl Machine {
 
     /// When its queue is expected to end.
     pub fn tail(&self, now: Micros) -> Micros {
-        self.free_at.max(now) + self.work
+        self.free_at.max(now) + self.queued_time()
+    }
+
+    pub fn queued_time(&self) -> Micros {
+        self.work.min(HORIZON.into()) as Micros
     }
 }
 
@@ -110,7 +115,11 @@ impl Fleet {
         fn set(index: &mut BTreeSet<(Micros, VmId)>, key: Option<Micros>, id: VmId) {
             index.extend(key.map(|key| (key, id)));
         }
-        set(&mut self.by_tail[machine.vm_type], (!machine.pinned).then_some(machine.free_at + machine.work), id);
+        set(
+            &mut self.by_tail[machine.vm_type],
+            (!machine.pinned).then_some(machine.free_at + machine.queued_time()),
+            id,
+        );
         set(&mut self.unready[machine.vm_type], (machine.phase != Phase::Ready).then_some(machine.requested), id);
         set(&mut self.timers, machine.timer, id);
         self.rented[machine.vm_type] += 1;
@@ -121,7 +130,7 @@ impl Fleet {
 
     pub fn remove(&mut self, id: VmId) -> Option<Machine> {
         let machine = self.machines.remove(&id)?;
-        self.by_tail[machine.vm_type].remove(&(machine.free_at + machine.work, id));
+        self.by_tail[machine.vm_type].remove(&(machine.free_at + machine.queued_time(), id));
         self.unready[machine.vm_type].remove(&(machine.requested, id));
         machine.timer.map(|timer| self.timers.remove(&(timer, id)));
         self.rented[machine.vm_type] -= 1;
@@ -146,7 +155,7 @@ impl Fleet {
             if machine.running == Some(id) {
                 machine.running = None;
             } else if machine.queue.remove(&position).is_some() {
-                machine.work -= work;
+                machine.work -= i128::from(work);
             }
         });
         Some(vm)
@@ -166,7 +175,7 @@ impl Fleet {
             (query.place, query.work) = (Some((vm, position)), work);
             self.update(vm, |machine| {
                 machine.queue.insert(position, id);
-                machine.work += work;
+                machine.work += i128::from(work);
                 machine.release_at = None;
             });
         }

@@ -126,7 +126,7 @@ impl Scheduler {
             };
             slots.push(match machine.phase {
                 Phase::Deferred if machine.queue.is_empty() => new,
-                Phase::Deferred => Slot { free_at: new.free_at + machine.work, opening_cost: 0.0, ..new },
+                Phase::Deferred => Slot { free_at: new.free_at + machine.queued_time(), opening_cost: 0.0, ..new },
                 _ => {
                     let paid_until = new.paid_until - now + machine.requested;
                     Slot { free_at: machine.tail(now), paid_until, opening_cost: 0.0, is_deferred: false, ..new }

@@ -213,7 +213,8 @@ impl Scheduler {
                 let work = self.fleet.queries[&id].work;
                 self.fleet.update(vm, |machine| {
                     machine.queue.remove(&position);
-                    (machine.work, machine.running, machine.free_at) = (machine.work - work, Some(id), started + work);
+                    (machine.work, machine.running, machine.free_at) =
+                        (machine.work - i128::from(work), Some(id), started + work);
                 });
                 self.touched.insert(vm);
             }

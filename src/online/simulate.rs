@@ -7,8 +7,9 @@ use std::sync::Arc;
 use super::baselines::{Baseline, Rule};
 use super::{Decision, Event, Options, Output, Policy, Scheduler, Stage, VmId};
 use crate::learn::{Model, Samples};
+use crate::problem::duration::DAY;
 use crate::problem::error::quoted;
-use crate::problem::limits::check_delay;
+use crate::problem::limits::{WORK_YEARS, check_delay};
 use crate::problem::{Arrival, Class, Control, Error, Instance, Micros, NEVER, Plan, Price, Result, Vm, VmType, price};
 use crate::search::bound;
 
@@ -73,6 +74,7 @@ pub struct Simulation<'a> {
 
 impl Simulation<'_> {
     pub fn run(&self, choice: Choice, samples: Samples, options: Options) -> Result<Outcome> {
+        self.check_size()?;
         let on_any_type = |rule| {
             self.best_of((0..self.model.catalog.vm_types.len()).map(Some).chain([None]), |preferred| {
                 self.baseline(rule, preferred)
@@ -98,6 +100,17 @@ impl Simulation<'_> {
             Choice::Threshold { queue_length, idle } => on_any_type(Rule::Threshold { queue_length, idle }),
             Choice::Fixed => self.best_of(0..self.model.catalog.vm_types.len(), |vm_type| self.best_fixed(vm_type)),
         }
+    }
+
+    /// Bounds every time in the run, even if one VM should run everything.
+    fn check_size(&self) -> Result<()> {
+        let catalog = &self.model.catalog;
+        let slowest = |arrival: &Arrival| {
+            let on =
+                |vm_type| arrival.class.planned_latency(catalog, vm_type).max(arrival.actual.latency(catalog, vm_type));
+            (0..catalog.vm_types.len()).map(on).filter(|&latency| latency < NEVER).max().unwrap_or(0) as f64
+        };
+        WORK_YEARS.check((self.arrivals.iter().map(slowest).sum::<f64>() / (365 * DAY) as f64) as u64)
     }
 
     fn best_of<T>(&self, options: impl Iterator<Item = T>, run: impl Fn(T) -> Result<Outcome>) -> Result<Outcome> {

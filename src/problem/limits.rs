@@ -34,6 +34,8 @@ pub const FILE_BYTES: Limit =
 
 /// Ten years: sums of such durations stay far from overflow.
 pub const LONGEST_DURATION: Micros = 3_650 * 86_400 * SECOND;
+/// No forecast lies further ahead than this, so that it is a date which every client can read.
+pub const HORIZON: Micros = 100 * LONGEST_DURATION;
 pub const LARGEST_NUMBER: f64 = 1e12;
 
 impl Limit {

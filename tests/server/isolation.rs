@@ -1,7 +1,8 @@
 //! Whatever one row makes go wrong, that row alone fails.
 
-use crate::cluster::{Cluster, NIGHTLY};
-use crate::queue::{drain, place};
+use crate::cluster::{Cluster, NIGHTLY, succeed};
+use crate::queue::{QUICK, drain, place};
+use crate::releases::install_release;
 use crate::worker::{wait_for_cycles, worker_pid};
 
 #[test]
@@ -54,4 +55,51 @@ fn a_row_that_cannot_be_written_fails_alone_or_is_passed_over() {
     assert!(cluster.log().matches("frozen").count() <= 6 && cluster.log().contains("cannot delete 1 old rows"));
     db.run("ALTER TABLE wisedb.queue DROP CONSTRAINT frozen");
     drain(&mut db);
+}
+
+const AGES: &str =
+    "INSERT INTO wisedb.queue (model, latency) SELECT 'quick', '3650 days' FROM generate_series(1, 30000)";
+
+#[test]
+fn ages_of_work_overflow_no_time() {
+    let cluster = Cluster::new(&[]);
+    let mut db = cluster.connect();
+    db.run(&format!("{QUICK}; UPDATE wisedb.vm_types SET max_vms = 1; SELECT wisedb.retrain('quick'); {AGES}"));
+    db.run("INSERT INTO wisedb.queue (model, template, arrived_at) VALUES ('quick', 'short', '-infinity')");
+    db.wait_for("SELECT placed FROM wisedb.status", "30001");
+    db.expect(
+        "SELECT count(*) FROM wisedb.queue WHERE planned_start NOT BETWEEN now() - interval '1 h' AND '9999-01-01'",
+        "0",
+    );
+    succeed(&mut cluster.client("pg_dump"));
+    for policy in ["wisedb", "tree", "greedy", "threshold", "fixed"] {
+        for key in ["latency", "actual"] {
+            let simulate = |count: u32| {
+                format!(
+                    "SELECT round(extract(epoch FROM makespan) / 86400) FROM wisedb.simulate_cost('quick', (
+                         SELECT jsonb_agg(jsonb_build_object('at', 0, 'template', 'long', '{key}', '3650 days'))
+                         FROM generate_series(1, {count})), '{policy}')"
+                )
+            };
+            db.expect(&simulate(999), &(999 * 3650).to_string());
+            db.refuses(&simulate(30000), "54000", "years of work");
+        }
+    }
+}
+
+#[test]
+fn the_upgrade_repairs_times_that_overflowed() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    install_release(&mut db, "0.1.0");
+    db.run(&format!(
+        r#"{NIGHTLY}; SELECT wisedb.enqueue('nightly', '{{"report": 3}}');
+           CREATE CAST (bigint AS timestamptz) WITHOUT FUNCTION;
+           UPDATE wisedb.queue SET planned_start = ('{{-9000000000000000000, 9223372000000000000}}'::bigint[])[id]::timestamptz
+           WHERE id < 3"#
+    ));
+    assert_eq!(db.error("SELECT planned_start FROM wisedb.queue").code().code(), "22008");
+    db.run("ALTER EXTENSION wisedb UPDATE");
+    db.expect("SELECT count(*) FROM wisedb.queue WHERE planned_start BETWEEN arrived_at AND '9999-01-01'", "3");
+    succeed(&mut cluster.client("pg_dump"));
 }
