@@ -39,6 +39,8 @@ CREATE OR REPLACE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c 
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
     'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
 
+CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
+
 CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
                WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
@@ -215,6 +217,8 @@ LATERAL (
 ) v;
 COMMENT ON COLUMN wisedb.status.worker IS
     'running, stalled, stopped (normal until the queue is first used), paused, standby or subscriber.';
+COMMENT ON COLUMN wisedb.status.attainment IS
+    'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
 
 -- End of the copied statements.
 

@@ -81,6 +81,7 @@ CREATE INDEX queue_waiting ON wisedb.queue (id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
 CREATE UNIQUE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
+CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
 COMMENT ON TABLE wisedb.queue IS
     'Online queries. INSERT a model and a template, latency or query; the worker places it.';
 COMMENT ON SEQUENCE wisedb.queue_id_seq IS 'Numbers the queries.';

@@ -69,7 +69,7 @@ COMMENT ON COLUMN wisedb.status.worker IS
     'running, stalled, stopped (normal until the queue is first used), paused, standby or subscriber.';
 COMMENT ON COLUMN wisedb.status.backlog IS 'Queries that have not started.';
 COMMENT ON COLUMN wisedb.status.attainment IS
-    'The share of the last wisedb.goal_window finished queries that were on time.';
+    'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
 COMMENT ON COLUMN wisedb.status.goal_met IS 'Whether those queries meet the goal.';
 COMMENT ON COLUMN wisedb.status.spend IS 'The rent so far of the VMs that wisedb.retention keeps.';
 

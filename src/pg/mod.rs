@@ -3,6 +3,7 @@
 #[macro_use]
 mod call;
 mod advice;
+mod attainment;
 mod compute;
 mod datum;
 mod encoding;

@@ -67,11 +67,35 @@ fn a_query_is_placed_claimed_and_completed() {
     db.expect("SELECT state, error FROM wisedb.queue ORDER BY id", "done|\nfailed|out of disk");
     db.expect(
         "SELECT worker, backlog, done, failed, attainment, goal_met, spend > 0.0008 FROM wisedb.status",
-        "running|0|1|1|1|t|t",
+        "running|0|1|1|0.5|f|t",
     );
     for call in ["claim(99)", "heartbeat(NULL)", "complete(99, 1)", "cancel(99)"] {
         db.refuses(&format!("SELECT wisedb.{call}"), "42704", "does not exist");
     }
+}
+
+#[test]
+fn status_counts_a_failed_query_as_missed_and_judges_each_model_on_its_own_rows() {
+    let (_cluster, mut db) = nightly(&[]);
+    db.run(
+        "SELECT FROM wisedb.train('each', wisedb.per_query_goal(3), samples => 5);
+         SELECT FROM wisedb.train('mean', wisedb.average_goal('10 min'), samples => 5);
+         SELECT FROM wisedb.train('most', wisedb.percentile_goal(0.9, '10 min'), samples => 5)",
+    );
+    let finish = |models: &str, state: &str, template: &str, count: u32| {
+        format!(
+            "INSERT INTO wisedb.queue (model, template, state, finished_at)
+             SELECT name, '{template}', '{state}', clock_timestamp() FROM wisedb.models, generate_series(1, {count})
+             WHERE name LIKE '{models}'"
+        )
+    };
+    let status = "SELECT model, attainment, goal_met FROM wisedb.status ORDER BY 1";
+    db.run(&[finish("%", "done", "report", 9), finish("%", "cancelled", "report", 5)].join(";"));
+    db.expect(status, "each|1|t\nmean|1|t\nmost|1|t\nnightly|1|t");
+    db.run(&finish("%", "failed", "unknown", 1));
+    db.expect(status, "each|0.9|f\nmean|0.9|f\nmost|0.9|t\nnightly|0.9|f");
+    db.run(&[finish("most", "failed", "report", 10), finish("nightly", "done", "report", 201_000)].join(";"));
+    db.expect(status, "each|0.9|f\nmean|0.9|f\nmost|0.45|f\nnightly|1|t");
 }
 
 #[test]

@@ -6,23 +6,10 @@ use std::sync::Arc;
 use super::background::with_new_snapshot;
 use super::writes;
 use crate::online::{Event, Policy, QueryId, Scheduler, Stage, VmId};
-use crate::pg::simulation::recent_responses;
+use crate::pg::attainment::{class_of, recent_responses};
 use crate::pg::{messages, settings, spi, store};
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Catalog, Class, Error, Micros, Result, SECOND};
-
-/// Reads a queue row's `template`, `latency` and `vm_type`.
-pub fn class_of(catalog: &Catalog, row: &mut spi::Row) -> Result<Class> {
-    let (template, latency, vm_type): (Option<String>, Option<Micros>, Option<String>) =
-        (row.take(), row.take(), row.take());
-    if template.is_none() && latency.is_none() {
-        return Err(Error::invalid(
-            "its query matches no template",
-            "Store its text in wisedb.templates.query, or give a latency.",
-        ));
-    }
-    Class::resolve(catalog, template.as_deref(), latency, vm_type.as_deref())
-}
+use crate::problem::{Class, Micros, Result, SECOND};
 
 /// The columns that [`Fleets::see_query`] reads. No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
@@ -81,7 +68,10 @@ impl Fleets {
             let model = store::load(name)?;
             let (samples, responses) = (store::load_wait_samples(name, &model)?, recent_responses(name, &model));
             let mut scheduler = Scheduler::new(Arc::new(model), samples, settings::online());
-            responses.into_iter().for_each(|(_, response)| scheduler.remember(response));
+            // More VMs would not have saved a query that failed.
+            for response in responses.into_iter().filter_map(|(_, response)| response) {
+                scheduler.remember(response);
+            }
             Ok(scheduler)
         });
         let is_live = scheduler.is_ok();

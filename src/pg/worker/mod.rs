@@ -10,7 +10,6 @@ mod registry;
 mod sweep;
 mod writes;
 
-pub use fleets::class_of;
 pub use launch::preload;
 
 use super::call::Call;
