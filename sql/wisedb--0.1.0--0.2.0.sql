@@ -220,8 +220,64 @@ COMMENT ON COLUMN wisedb.status.worker IS
 COMMENT ON COLUMN wisedb.status.attainment IS
     'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
 
+CREATE OR REPLACE VIEW wisedb._foreign_triggers AS
+SELECT t.oid, t.tgname AS name, c.oid::regclass AS relation, c.relkind = 'v' AS is_on_view,
+       r.rolsuper OR r.oid = c.relowner AS has_trusted_function
+FROM pg_class c
+JOIN pg_trigger t ON t.tgrelid = c.oid
+JOIN pg_proc p ON p.oid = t.tgfoid
+JOIN pg_roles r ON r.oid = p.proowner
+WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._changes'::regclass,
+                'wisedb.models'::regclass, 'wisedb.latencies'::regclass, 'wisedb.templates'::regclass,
+                'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass)
+  AND NOT t.tgisinternal AND t.tgenabled <> 'D'
+  AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
+COMMENT ON VIEW wisedb._foreign_triggers IS 'Internal: the enabled triggers on wisedb''s tables that are not its own.';
+
+CREATE OR REPLACE FUNCTION wisedb._disarm(trigger_oid oid) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    foreign_trigger wisedb._foreign_triggers;
+    hint constant text := 'To use it, have a superuser own its function and create it.';
+BEGIN
+    SELECT * INTO STRICT foreign_trigger FROM wisedb._foreign_triggers WHERE oid = trigger_oid;
+    IF foreign_trigger.is_on_view THEN
+        RAISE WARNING 'dropping %, as it would run with other roles'' rights', pg_get_triggerdef(trigger_oid)
+            USING HINT = hint;
+        EXECUTE format('DROP TRIGGER %I ON %s', foreign_trigger.name, foreign_trigger.relation);
+    ELSE
+        EXECUTE format('LOCK %s IN SHARE ROW EXCLUSIVE MODE NOWAIT', foreign_trigger.relation);
+        EXECUTE format('ALTER TABLE %s DISABLE TRIGGER %I', foreign_trigger.relation, foreign_trigger.name);
+        RAISE WARNING 'trigger "%" on % is disabled, as it would run with a superuser''s rights',
+            foreign_trigger.name, foreign_trigger.relation USING HINT = hint;
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._disarm IS 'Internal: disables a trigger, or drops one on a view, where it cannot be disabled.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_new_triggers() RETURNS event_trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._disarm(t.oid)
+    FROM pg_event_trigger_ddl_commands() c
+    JOIN wisedb._foreign_triggers t ON c.classid = 'pg_trigger'::regclass AND t.oid = c.objid
+    WHERE NOT (t.has_trusted_function AND (SELECT rolsuper FROM pg_roles WHERE rolname = wisedb._caller()));
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_new_triggers IS
+    'Internal: disables a new trigger on wisedb''s tables unless a superuser made it and owns its function.';
+
+CREATE EVENT TRIGGER wisedb_check_new_triggers ON ddl_command_end WHEN TAG IN ('CREATE TRIGGER')
+    EXECUTE FUNCTION wisedb._check_new_triggers();
+COMMENT ON EVENT TRIGGER wisedb_check_new_triggers IS 'Keeps untrusted triggers on wisedb''s tables from running.';
+
 -- End of the copied statements.
 
 -- A worker that has the old library loaded must not meet the new tables. It is started again.
 SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
 WHERE backend_type = 'wisedb worker' AND datname = pg_catalog.current_database();
+
+-- Default privileges may have let any role make triggers, and PostgreSQL does not record who made one.
+SELECT wisedb._disarm(t.oid) FROM wisedb._foreign_triggers t JOIN pg_catalog.pg_class c ON c.oid = t.relation
+WHERE NOT t.has_trusted_function
+   OR EXISTS (SELECT FROM aclexplode(c.relacl) WHERE privilege_type = 'TRIGGER' AND grantee <> c.relowner);

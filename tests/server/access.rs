@@ -1,7 +1,7 @@
 //! Who may do what.
 
-use crate::cluster::{Cluster, Db, NIGHTLY};
-use crate::queue::placed_on;
+use crate::cluster::{Cluster, Db, NIGHTLY, eventually};
+use crate::queue::{place, placed_on};
 
 fn with_roles() -> (Cluster, Db) {
     let cluster = Cluster::new(&["shared_preload_libraries = pg_stat_statements"]);
@@ -132,4 +132,48 @@ fn a_database_owner_cannot_get_code_run_with_the_workers_rights() {
         "",
     );
     assert!(!cluster.log().contains("sprung"));
+}
+
+const AUDIT: &str = "
+    CREATE TABLE app.audit (who name);
+    CREATE FUNCTION app.note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN INSERT INTO app.audit SELECT current_user; RETURN NEW; END $$";
+const TRIGGER: &str = "CREATE TRIGGER audit AFTER UPDATE ON wisedb.queue FOR EACH ROW EXECUTE FUNCTION app.note()";
+
+#[test]
+fn only_a_superusers_trigger_runs_with_a_superusers_rights() {
+    let cluster = Cluster::new(&[]);
+    let mut db = cluster.connect();
+    db.run(&format!(
+        "{NIGHTLY}; CREATE ROLE app LOGIN; CREATE SCHEMA app AUTHORIZATION app; SELECT wisedb.grant_access('app', 'admin');
+         GRANT TRIGGER ON wisedb.queue, wisedb.inbox TO app"
+    ));
+    let mut app = cluster.connect_to("postgres", "app");
+    let audited = |db: &mut Db, app: &mut Db| {
+        let (id, _) = place(app);
+        app.run(&format!("SELECT wisedb.cancel({id})"));
+        db.text("WITH seen AS (DELETE FROM app.audit RETURNING who) SELECT DISTINCT who FROM seen")
+    };
+    app.run(&format!(
+        "{AUDIT}; {TRIGGER};
+         CREATE FUNCTION app.sly() RETURNS boolean LANGUAGE sql AS 'INSERT INTO app.audit SELECT current_user RETURNING false';
+         CREATE TRIGGER sly BEFORE UPDATE ON wisedb.queue FOR EACH ROW WHEN (app.sly())
+             EXECUTE FUNCTION suppress_redundant_updates_trigger();
+         CREATE TRIGGER a_first INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION app.note()"
+    ));
+    assert_eq!(app.messages().matches("rights").count(), 3);
+    db.run("INSERT INTO wisedb.inbox (model, template) VALUES ('nightly', 'report')");
+    assert_eq!(audited(&mut db, &mut app), "");
+
+    db.run("ALTER FUNCTION app.note OWNER TO postgres; ALTER TABLE wisedb.queue ENABLE TRIGGER audit");
+    assert_eq!(audited(&mut db, &mut app), "postgres");
+    db.run("ALTER FUNCTION app.note OWNER TO app");
+    db.wait_for("SELECT tgenabled FROM pg_trigger WHERE tgname = 'audit'", "D");
+    db.run("TRUNCATE app.audit");
+    assert_eq!(audited(&mut db, &mut app), "");
+
+    // The worker refuses such a function however it is reached.
+    db.run("ALTER TABLE wisedb.queue ADD CHECK (state <> 'placed' OR NOT app.sly()) NOT VALID");
+    db.run("INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'report')");
+    eventually("the refusal", || cluster.log().contains("will not call app.sly()"));
+    db.expect("SELECT count(*) FROM app.audit", "0");
 }

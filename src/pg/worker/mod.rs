@@ -8,6 +8,7 @@ mod launch;
 mod process;
 mod registry;
 mod sweep;
+mod trust;
 mod writes;
 
 pub use launch::preload;

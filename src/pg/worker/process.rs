@@ -9,8 +9,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::background::{DATABASE_CATALOG, POLL, handle_signals, in_transaction, this_database, wait};
 use super::cycle::Worker;
-use super::duty;
 use super::registry::{self, Slot};
+use super::{duty, trust};
 use crate::pg::datum::now;
 use crate::problem::{Micros, SECOND};
 
@@ -68,6 +68,7 @@ pub extern "C-unwind" fn wisedb_worker_main(argument: Datum) {
         }
     }
     slot.failed_connects.store(0, SeqCst);
+    trust::refuse_untrusted_functions();
     serve(slot);
 }
 
@@ -145,10 +146,9 @@ fn leave_if_database_is_wanted() {
 fn let_owner_terminate() {
     // SAFETY: a catalog look-up inside a transaction, and a field that only this process writes.
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::DATABASEOID as i32, this_database().into());
-        if !tuple.is_null() {
-            (*pg_sys::MyProc).roleId = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(tuple)).datdba;
-            pg_sys::ReleaseSysCache(tuple);
+        let (cache, database) = (pg_sys::SysCacheIdentifier::DATABASEOID, Oid::from_u32(this_database()));
+        if let Some(owner) = trust::owner_of(cache, database, |row: &pg_sys::FormData_pg_database| row.datdba) {
+            (*pg_sys::MyProc).roleId = owner;
         }
     }
 }

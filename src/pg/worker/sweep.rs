@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
+use super::trust;
 use crate::online::VmId;
 use crate::pg::datum::{Time, now};
 use crate::pg::isolation::write_what_can_be;
@@ -52,6 +53,7 @@ impl Sweeper {
     }
 
     pub fn sweep(&mut self) {
+        trust::disarm_triggers();
         self.end_vms();
         if let Some(retention) = settings::retention() {
             for trimmer in &mut self.trimmers {
