@@ -1,8 +1,8 @@
 """Rewrites the generated part of the upgrade script that leads to the version in wisedb.control.
 
 That part holds every statement of sql/install/ that the earlier release did not have, so that no
-function is typed twice. What cannot simply be repeated, such as a changed table, is written by hand
-around it. The tests compare the result with a fresh install.
+function is typed twice. What cannot simply be repeated, such as a changed table or a DO block, is
+written by hand around it. The tests compare the result with a fresh install.
 """
 
 import gzip
@@ -28,7 +28,8 @@ def changes(old: list[str], new: list[str]) -> list[str]:
     copied = []
     for statement in new:
         created = CREATED.match(statement)
-        if statement not in old and not (created and created[0] in existing):
+        is_by_hand = statement.startswith(("DO", "REVOKE")) or (created and created[0] in existing)
+        if statement not in old and not is_by_hand:
             copied.append(REPLACEABLE.sub("CREATE OR REPLACE ", statement))
     return copied
 

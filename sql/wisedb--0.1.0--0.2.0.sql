@@ -271,6 +271,63 @@ CREATE EVENT TRIGGER wisedb_check_new_triggers ON ddl_command_end WHEN TAG IN ('
     EXECUTE FUNCTION wisedb._check_new_triggers();
 COMMENT ON EVENT TRIGGER wisedb_check_new_triggers IS 'Keeps untrusted triggers on wisedb''s tables from running.';
 
+CREATE OR REPLACE FUNCTION wisedb._grant_again(role name, level text) RETURNS boolean
+    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_grant_again';
+COMMENT ON FUNCTION wisedb._grant_again IS 'Internal: grant_access for upgrade scripts, such that pg_dump keeps it.';
+
+CREATE OR REPLACE VIEW wisedb._grants AS
+WITH schema AS (SELECT * FROM pg_namespace WHERE nspname = 'wisedb'),
+objects (object, classid, objid, objsubid, owner, acl) AS (
+    SELECT 'SCHEMA wisedb', 'pg_namespace'::regclass, oid, 0, nspowner, nspacl FROM schema
+    UNION ALL
+    SELECT format('TABLE wisedb.%I', relname), 'pg_class'::regclass, c.oid, 0, relowner, relacl
+    FROM pg_class c JOIN schema s ON s.oid = relnamespace
+    UNION ALL
+    SELECT format('TABLE wisedb.%I', relname), 'pg_class'::regclass, c.oid, attnum, relowner, attacl
+    FROM pg_class c JOIN schema s ON s.oid = relnamespace JOIN pg_attribute ON attrelid = c.oid AND NOT attisdropped
+    UNION ALL
+    SELECT format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid)), 'pg_proc'::regclass,
+           p.oid, 0, proowner, coalesce(proacl, acldefault('f', proowner))
+    FROM pg_proc p JOIN schema s ON s.oid = pronamespace
+)
+SELECT object, classid, objid, objsubid, grantee, privilege_type AS privilege, nullif(grantor, owner) AS passed_on_by
+FROM objects, aclexplode(acl) WHERE grantee <> owner;
+COMMENT ON VIEW wisedb._grants IS 'Internal: every privilege in the schema but the owners''. Grantee 0 is PUBLIC.';
+
+CREATE OR REPLACE FUNCTION wisedb._revoke_all(from_role oid) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    caller text := current_setting('role');
+    held record;
+BEGIN
+    FOR held IN SELECT DISTINCT object, passed_on_by FROM wisedb._grants WHERE grantee = from_role LOOP
+        -- A role that passed a privilege on is the only one that can take it back.
+        IF held.passed_on_by IS NOT NULL THEN
+            PERFORM set_config('role', pg_get_userbyid(held.passed_on_by), true);
+        END IF;
+        EXECUTE format('REVOKE ALL ON %s FROM %s CASCADE', held.object,
+                       CASE from_role WHEN 0 THEN 'PUBLIC' ELSE from_role::regrole::text END);
+        PERFORM set_config('role', caller, true);
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION wisedb._revoke_all IS 'Internal: takes every privilege in the schema from a role, or from PUBLIC.';
+
+CREATE OR REPLACE FUNCTION wisedb.revoke_access(role name) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._revoke_all(oid) FROM pg_roles WHERE rolname = role;
+    IF NOT FOUND THEN
+        RAISE 'role "%" does not exist', role
+            USING ERRCODE = 'undefined_object', HINT = 'Give its name without quotes.';
+    ELSIF has_schema_privilege(role, 'wisedb', 'USAGE') THEN
+        RAISE WARNING 'role "%" can still use wisedb', role
+            USING HINT = 'It is a superuser, or has access through PUBLIC or a role that it is a member of.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb.revoke_access IS 'Takes from a role every privilege in the schema, however it was granted.';
+
 -- End of the copied statements.
 
 -- A worker that has the old library loaded must not meet the new tables. It is started again.
@@ -281,3 +338,55 @@ WHERE backend_type = 'wisedb worker' AND datname = pg_catalog.current_database()
 SELECT wisedb._disarm(t.oid) FROM wisedb._foreign_triggers t JOIN pg_catalog.pg_class c ON c.oid = t.relation
 WHERE NOT t.has_trusted_function
    OR EXISTS (SELECT FROM aclexplode(c.relacl) WHERE privilege_type = 'TRIGGER' AND grantee <> c.relowner);
+
+-- Leave only what grant_access gave. 0.1.0 kept no list of levels, and default privileges may have given a role
+-- parts of any. So a role keeps a level if it holds the level's telling privileges, and got one of them after
+-- the install. Where that leaves a doubt, it gets the lesser level, and a warning.
+DO $$
+DECLARE
+    holder record;
+    kept text[];
+    kept_levels jsonb := '[]';
+BEGIN
+    FOR holder IN
+        WITH grants AS (
+            SELECT grantee, concat_ws(' ', privilege, object, objsubid) AS fact,
+                   CASE WHEN objsubid > 0 THEN 'column of ' ELSE privilege || ' ' END
+                       || substring(object FROM '(\w+)(?:\(|$)') AS name,
+                   NOT EXISTS (SELECT FROM pg_init_privs i, aclexplode(initprivs) a
+                               WHERE (i.classoid, i.objoid, i.objsubid) = (g.classid, g.objid, g.objsubid)
+                                 AND (a.grantee, a.privilege_type) = (g.grantee, g.privilege)) AS is_later
+            FROM wisedb._grants g
+        )
+        SELECT grantee, array_agg(fact) AS facts, array_agg(name) AS held,
+               coalesce(array_agg(name) FILTER (WHERE is_later), '{}') AS later
+        FROM grants GROUP BY grantee
+    LOOP
+        kept := ARRAY(
+            SELECT level FROM (VALUES
+                ('read', '{EXECUTE schedule, SELECT models}'::text[], '{EXECUTE schedule, SELECT models}'::text[]),
+                ('submit', '{EXECUTE cancel, column of inbox}', '{column of inbox}'),
+                ('execute', '{EXECUTE claim, SELECT vms}',
+                 CASE WHEN 'SELECT models' = ANY (holder.later) THEN '{EXECUTE claim}'
+                      ELSE '{EXECUTE claim, SELECT vms}' END::text[]),
+                ('admin', '{EXECUTE train, INSERT models, column of inbox}', '{EXECUTE train, INSERT models}')
+            ) AS levels (level, needs, tells)
+            WHERE holder.grantee <> 0 AND holder.held @> (needs || '{USAGE wisedb}') AND holder.later && tells
+        );
+        PERFORM wisedb._revoke_all(holder.grantee);
+        kept_levels := kept_levels || jsonb_build_object('role', holder.grantee, 'levels', kept, 'facts', holder.facts);
+    END LOOP;
+
+    FOR holder IN
+        SELECT * FROM jsonb_to_recordset(kept_levels) AS kept (role oid, levels text[], facts text[]) WHERE role <> 0
+    LOOP
+        PERFORM wisedb._grant_again(pg_get_userbyid(holder.role), level) FROM unnest(holder.levels) level;
+        IF NOT holder.facts <@ ARRAY(SELECT concat_ws(' ', privilege, object, objsubid) FROM wisedb._grants
+                                     WHERE grantee = holder.role) THEN
+            RAISE WARNING 'role % loses privileges that grant_access did not give, and keeps these levels: %',
+                holder.role::regrole, coalesce(nullif(array_to_string(holder.levels, ', '), ''), 'none')
+                USING HINT = 'If it needs more, call wisedb.grant_access.';
+        END IF;
+    END LOOP;
+END
+$$;

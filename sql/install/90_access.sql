@@ -1,8 +1,5 @@
 -- Who may do what, and what pg_dump keeps.
 
-REVOKE ALL ON SCHEMA wisedb FROM PUBLIC;
-REVOKE ALL ON ALL TABLES IN SCHEMA wisedb FROM PUBLIC;
-REVOKE ALL ON ALL SEQUENCES IN SCHEMA wisedb FROM PUBLIC;
 COMMENT ON SCHEMA wisedb IS 'Everything of the wisedb extension. wisedb.grant_access lets roles in.';
 
 ALTER TABLE wisedb.queue ENABLE ROW LEVEL SECURITY;
@@ -61,23 +58,69 @@ $$;
 COMMENT ON FUNCTION wisedb.grant_access IS
     'Gives a role a level of access: read, submit, execute or admin. Levels add up.';
 
-CREATE FUNCTION wisedb.revoke_access(role name) RETURNS void LANGUAGE plpgsql
+CREATE FUNCTION wisedb._grant_again(role name, level text) RETURNS boolean
+    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_grant_again';
+COMMENT ON FUNCTION wisedb._grant_again IS 'Internal: grant_access for upgrade scripts, such that pg_dump keeps it.';
+
+CREATE VIEW wisedb._grants AS
+WITH schema AS (SELECT * FROM pg_namespace WHERE nspname = 'wisedb'),
+objects (object, classid, objid, objsubid, owner, acl) AS (
+    SELECT 'SCHEMA wisedb', 'pg_namespace'::regclass, oid, 0, nspowner, nspacl FROM schema
+    UNION ALL
+    SELECT format('TABLE wisedb.%I', relname), 'pg_class'::regclass, c.oid, 0, relowner, relacl
+    FROM pg_class c JOIN schema s ON s.oid = relnamespace
+    UNION ALL
+    SELECT format('TABLE wisedb.%I', relname), 'pg_class'::regclass, c.oid, attnum, relowner, attacl
+    FROM pg_class c JOIN schema s ON s.oid = relnamespace JOIN pg_attribute ON attrelid = c.oid AND NOT attisdropped
+    UNION ALL
+    SELECT format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid)), 'pg_proc'::regclass,
+           p.oid, 0, proowner, coalesce(proacl, acldefault('f', proowner))
+    FROM pg_proc p JOIN schema s ON s.oid = pronamespace
+)
+SELECT object, classid, objid, objsubid, grantee, privilege_type AS privilege, nullif(grantor, owner) AS passed_on_by
+FROM objects, aclexplode(acl) WHERE grantee <> owner;
+COMMENT ON VIEW wisedb._grants IS 'Internal: every privilege in the schema but the owners''. Grantee 0 is PUBLIC.';
+
+CREATE FUNCTION wisedb._revoke_all(from_role oid) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    granted record;
+    caller text := current_setting('role');
+    held record;
 BEGIN
-    IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role) THEN
-        RAISE 'role "%" does not exist', role USING ERRCODE = 'undefined_object',
-            HINT = 'Give its name without quotes.';
-    END IF;
-    FOR granted IN SELECT * FROM wisedb._privileges LOOP
-        EXECUTE format('REVOKE %s ON %s FROM %I', granted.privilege, granted.object, role);
+    FOR held IN SELECT DISTINCT object, passed_on_by FROM wisedb._grants WHERE grantee = from_role LOOP
+        -- A role that passed a privilege on is the only one that can take it back.
+        IF held.passed_on_by IS NOT NULL THEN
+            PERFORM set_config('role', pg_get_userbyid(held.passed_on_by), true);
+        END IF;
+        EXECUTE format('REVOKE ALL ON %s FROM %s CASCADE', held.object,
+                       CASE from_role WHEN 0 THEN 'PUBLIC' ELSE from_role::regrole::text END);
+        PERFORM set_config('role', caller, true);
     END LOOP;
 END
 $$;
-COMMENT ON FUNCTION wisedb.revoke_access IS 'Takes every level of access from a role.';
+COMMENT ON FUNCTION wisedb._revoke_all IS 'Internal: takes every privilege in the schema from a role, or from PUBLIC.';
 
-REVOKE ALL ON ALL FUNCTIONS IN SCHEMA wisedb FROM PUBLIC;
+CREATE FUNCTION wisedb.revoke_access(role name) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._revoke_all(oid) FROM pg_roles WHERE rolname = role;
+    IF NOT FOUND THEN
+        RAISE 'role "%" does not exist', role
+            USING ERRCODE = 'undefined_object', HINT = 'Give its name without quotes.';
+    ELSIF has_schema_privilege(role, 'wisedb', 'USAGE') THEN
+        RAISE WARNING 'role "%" can still use wisedb', role
+            USING HINT = 'It is a superuser, or has access through PUBLIC or a role that it is a member of.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb.revoke_access IS 'Takes from a role every privilege in the schema, however it was granted.';
+
+-- ALTER DEFAULT PRIVILEGES reaches an extension's objects too, and PUBLIC may execute any new function.
+DO $$
+BEGIN
+    PERFORM wisedb._revoke_all(grantee) FROM (SELECT DISTINCT grantee FROM wisedb._grants) grantees;
+END
+$$;
 
 SELECT pg_catalog.pg_extension_config_dump('wisedb.vm_types', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb.templates', '');

@@ -8,6 +8,7 @@ mod compute;
 mod datum;
 mod encoding;
 mod goals;
+mod grants;
 mod import;
 mod isolation;
 mod messages;

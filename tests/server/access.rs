@@ -1,7 +1,8 @@
 //! Who may do what.
 
-use crate::cluster::{Cluster, Db, NIGHTLY, eventually};
+use crate::cluster::{Cluster, Db, NIGHTLY, eventually, succeed};
 use crate::queue::{place, placed_on};
+use crate::releases::install_release;
 
 fn with_roles() -> (Cluster, Db) {
     let cluster = Cluster::new(&["shared_preload_libraries = pg_stat_statements"]);
@@ -14,11 +15,8 @@ fn with_roles() -> (Cluster, Db) {
     (cluster, db)
 }
 
-#[test]
-fn each_level_has_just_what_it_needs() {
-    let (cluster, mut db) = with_roles();
-    db.run("INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'report')");
-    placed_on(&mut db, "1");
+/// Tries each action as each role, in a database whose first query is placed.
+fn check_levels(cluster: &Cluster, database: &str) {
     let actions = [
         ("read admin", "SELECT * FROM wisedb.models, wisedb.latencies, wisedb.templates, wisedb.vm_types"),
         ("read admin", "SELECT * FROM wisedb.status; SELECT * FROM wisedb.drift"),
@@ -69,9 +67,8 @@ fn each_level_has_just_what_it_needs() {
             "CREATE TRIGGER mine BEFORE UPDATE ON wisedb.queue FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()",
         ),
     ];
-    db.run("SELECT wisedb.grant_access('other one', 'admin'); SELECT wisedb.revoke_access('other one')");
     for role in ["anyone", "other one", "read", "submit", "execute", "admin"] {
-        let mut session = cluster.connect_to("postgres", role);
+        let mut session = cluster.connect_to(database, role);
         for (allowed, sql) in actions {
             let outcome = session
                 .try_text(&format!("BEGIN; {sql}"))
@@ -84,6 +81,14 @@ fn each_level_has_just_what_it_needs() {
             }
         }
     }
+}
+
+#[test]
+fn each_level_has_just_what_it_needs() {
+    let (cluster, mut db) = with_roles();
+    place(&mut db);
+    db.run("SELECT wisedb.grant_access('other one', 'admin'); SELECT wisedb.revoke_access('other one')");
+    check_levels(&cluster, "postgres");
     db.expect("SELECT count(*) FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace AND has_function_privilege('anyone', oid, 'EXECUTE')", "0");
     db.refuses("SELECT wisedb.grant_access('read', 'root')", "22023", "root");
     db.refuses("SELECT wisedb.grant_access('public', 'read')", "42704", "public");
@@ -176,4 +181,102 @@ fn only_a_superusers_trigger_runs_with_a_superusers_rights() {
     db.run("INSERT INTO wisedb.queue (model, template) VALUES ('nightly', 'report')");
     eventually("the refusal", || cluster.log().contains("will not call app.sly()"));
     db.expect("SELECT count(*) FROM app.audit", "0");
+}
+
+const LEVELS: [&str; 4] = ["read", "submit", "execute", "admin"];
+
+/// What a role holds, whoever granted it.
+fn held(db: &mut Db, role: &str) -> String {
+    db.text(&format!(
+        "WITH acls (name, acl) AS (
+             SELECT relname, relacl FROM pg_class WHERE relnamespace = 'wisedb'::regnamespace
+             UNION ALL SELECT attname, attacl FROM pg_attribute
+             UNION ALL SELECT proname, proacl FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace
+             UNION ALL SELECT nspname, nspacl FROM pg_namespace WHERE nspname = 'wisedb')
+         SELECT name, privilege_type, is_grantable FROM acls, aclexplode(acl) WHERE grantee = '{role}'::regrole ORDER BY 1, 2"
+    ))
+}
+
+fn give_defaults(db: &mut Db, kinds: &[&str], roles: &str) {
+    for kind in kinds {
+        db.run(&format!("ALTER DEFAULT PRIVILEGES GRANT ALL ON {kind} TO {roles} WITH GRANT OPTION"));
+    }
+}
+
+#[test]
+fn default_privileges_give_nothing_and_revoke_access_takes_everything() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    db.run("CREATE ROLE app; CREATE ROLE friend");
+    give_defaults(&mut db, &["TABLES", "SEQUENCES", "FUNCTIONS", "SCHEMAS"], "app");
+    db.run("CREATE EXTENSION wisedb");
+    assert_eq!(held(&mut db, "app"), "");
+    db.run(
+        "SELECT wisedb.grant_access('app', 'admin'); GRANT UPDATE (payload) ON wisedb.queue TO app;
+         GRANT ALL ON SCHEMA wisedb TO friend WITH GRANT OPTION; GRANT ALL ON wisedb.vms TO friend WITH GRANT OPTION;
+         SET ROLE friend; GRANT TRUNCATE ON wisedb.vms TO app; RESET ROLE;
+         GRANT ALL ON ALL SEQUENCES IN SCHEMA wisedb TO app; GRANT ALL ON ALL FUNCTIONS IN SCHEMA wisedb TO app",
+    );
+    db.expect("SELECT FROM wisedb.revoke_access('app'); SELECT current_user", "postgres");
+    assert_eq!((held(&mut db, "app"), db.messages()), (String::new(), String::new()));
+    db.run("GRANT friend TO app; SELECT wisedb.revoke_access('app')");
+    assert!(db.messages().contains("can still use wisedb"));
+}
+
+#[test]
+fn the_upgrade_leaves_each_role_its_levels_and_a_dump_keeps_them() {
+    let cluster = Cluster::new(&[]);
+    let mut fresh = cluster.connect();
+    let grant = |level: &str| format!("SELECT wisedb.grant_access('{level}_role', '{level}')");
+    fresh.run("CREATE ROLE app");
+    for level in LEVELS {
+        fresh.run(&format!("CREATE ROLE {level}_role; {}", grant(level)));
+    }
+    let everything = ["TABLES", "SEQUENCES", "FUNCTIONS", "SCHEMAS"];
+    // With every default privilege, nothing tells more than the level submit.
+    for (index, (kinds, kept)) in [
+        (&[][..], LEVELS),
+        (&["TABLES", "SEQUENCES"], LEVELS),
+        (&["FUNCTIONS", "SCHEMAS"], LEVELS),
+        (&everything, ["", "submit", "", "submit"]),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let (old, restored) = (format!("old{index}"), format!("restored{index}"));
+        fresh.run(&format!("CREATE DATABASE {old}"));
+        fresh.run(&format!("CREATE DATABASE {restored}"));
+        let mut db = cluster.connect_to(&old, "postgres");
+        give_defaults(&mut db, kinds, "app, read_role, submit_role, execute_role, admin_role");
+        install_release(&mut db, "0.1.0");
+        db.run(&LEVELS.map(grant).join(";"));
+        db.run(&format!("CREATE SCHEMA app; {AUDIT}; {TRIGGER}; ALTER EXTENSION wisedb UPDATE"));
+        assert_eq!(db.messages().contains("loses privileges"), !kinds.is_empty());
+        db.expect(
+            "SELECT tgenabled = 'D' FROM pg_trigger WHERE tgname = 'audit'",
+            if kinds.contains(&"TABLES") { "t" } else { "f" },
+        );
+        cluster.psql(&restored, &succeed(cluster.client("pg_dump").arg(&old)));
+        for mut db in [db, cluster.connect_to(&restored, "postgres")] {
+            assert_eq!(held(&mut db, "app"), "");
+            for (level, kept) in LEVELS.into_iter().zip(kept) {
+                let expected = if kept.is_empty() { String::new() } else { held(&mut fresh, &format!("{kept}_role")) };
+                assert_eq!(held(&mut db, &format!("{level}_role")), expected, "{kinds:?} {level}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_grants_in_an_old_dump_restore_and_still_suffice() {
+    let (cluster, mut db) = with_roles();
+    db.run("CREATE DATABASE old");
+    db.run("CREATE DATABASE restored");
+    let mut old = cluster.connect_to("old", "postgres");
+    install_release(&mut old, "0.1.0");
+    old.run(&format!("{NIGHTLY}; CREATE EXTENSION pg_stat_statements"));
+    old.run(&LEVELS.map(|level| format!("SELECT wisedb.grant_access('{level}', '{level}')")).join(";"));
+    cluster.psql("restored", &succeed(cluster.client("pg_dump").arg("old")));
+    place(&mut cluster.connect_to("restored", "postgres"));
+    check_levels(&cluster, "restored");
 }
