@@ -29,7 +29,9 @@ def changes(old: list[str], new: list[str]) -> list[str]:
     for statement in new:
         created = CREATED.match(statement)
         is_by_hand = statement.startswith(("DO", "REVOKE")) or (created and created[0] in existing)
-        if statement not in old and not is_by_hand:
+        # Any role with the TRIGGER privilege could have replaced a trigger, so all are made again.
+        is_trigger = statement.startswith("CREATE TRIGGER") or " ENABLE ALWAYS TRIGGER " in statement
+        if is_trigger or (statement not in old and not is_by_hand):
             copied.append(REPLACEABLE.sub("CREATE OR REPLACE ", statement))
     return copied
 

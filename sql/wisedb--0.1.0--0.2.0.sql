@@ -1,9 +1,5 @@
 \echo Use "ALTER EXTENSION wisedb UPDATE" to load this file. \quit
 
--- Thousands of years of work on one VM overflowed these, and pg_dump cannot print the result.
-UPDATE wisedb.queue SET planned_start = now() + interval '365000 days'
-WHERE planned_start NOT BETWEEN '2000-01-01' AND '9999-01-01';
-
 DROP FUNCTION wisedb._sweep(timestamptz);
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
@@ -15,6 +11,9 @@ RETURN pg_catalog.current_setting('row_security') = 'off'
        AND pg_catalog.pg_backend_pid() IN (SELECT pid FROM pg_catalog.pg_stat_subscription);
 COMMENT ON FUNCTION wisedb._is_restoring IS
     'Internal: whether rows come from pg_dump''s output or a subscription, and so were checked elsewhere.';
+
+CREATE OR REPLACE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON wisedb.latencies
+    FOR EACH ROW EXECUTE FUNCTION wisedb._before_latency();
 
 CREATE OR REPLACE FUNCTION wisedb._cascade() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -28,6 +27,16 @@ BEGIN
     RETURN NULL;
 END
 $$;
+
+CREATE OR REPLACE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.templates
+    FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('template');
+
+CREATE OR REPLACE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.vm_types
+    FOR EACH ROW EXECUTE FUNCTION wisedb._cascade('vm_type');
+
+CREATE OR REPLACE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.templates EXECUTE FUNCTION wisedb._cascade('template');
+
+CREATE OR REPLACE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.vm_types EXECUTE FUNCTION wisedb._cascade('vm_type');
 
 ALTER TABLE wisedb.latencies ENABLE ALWAYS TRIGGER create_template;
 
@@ -45,6 +54,10 @@ CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql 
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
                WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
+
+CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR octet_length(NEW.payload::text) > 1048576)
+    EXECUTE FUNCTION wisedb._before_query();
 
 CREATE OR REPLACE FUNCTION wisedb._after_queries() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -69,6 +82,9 @@ BEGIN
     RETURN NULL;
 END
 $$;
+
+CREATE OR REPLACE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS inserted
+    FOR EACH STATEMENT EXECUTE FUNCTION wisedb._after_queries();
 
 CREATE OR REPLACE FUNCTION wisedb._note_change() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -103,6 +119,22 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE TRIGGER note_state AFTER UPDATE OF state ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.state <> 'placed' AND NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._note_change();
+
+CREATE OR REPLACE TRIGGER note_delete AFTER DELETE ON wisedb.queue FOR EACH ROW
+    WHEN (OLD.finished_at IS NULL) EXECUTE FUNCTION wisedb._note_change();
+
+CREATE OR REPLACE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._note_change();
+
+CREATE OR REPLACE TRIGGER note_state AFTER UPDATE OF state ON wisedb.vms FOR EACH ROW
+    WHEN (NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._note_change();
+
+CREATE OR REPLACE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.vms EXECUTE FUNCTION wisedb._note_change();
+
+CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.models
+    FOR EACH ROW EXECUTE FUNCTION wisedb._note_change();
+
 CREATE OR REPLACE FUNCTION wisedb._keep_live_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -116,12 +148,17 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
+    FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
+
 ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER check_query, ENABLE ALWAYS TRIGGER wake_worker,
     ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
 
 ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_truncate;
 
 ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGGER keep_live_model;
+
+CREATE OR REPLACE TRIGGER forward INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION wisedb._forward();
 
 CREATE OR REPLACE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -338,6 +375,10 @@ WHERE backend_type = 'wisedb worker' AND datname = pg_catalog.current_database()
 SELECT wisedb._disarm(t.oid) FROM wisedb._foreign_triggers t JOIN pg_catalog.pg_class c ON c.oid = t.relation
 WHERE NOT t.has_trusted_function
    OR EXISTS (SELECT FROM aclexplode(c.relacl) WHERE privilege_type = 'TRIGGER' AND grantee <> c.relowner);
+
+-- Thousands of years of work on one VM overflowed these, and pg_dump cannot print the result.
+UPDATE wisedb.queue SET planned_start = now() + interval '365000 days'
+WHERE planned_start NOT BETWEEN '2000-01-01' AND '9999-01-01';
 
 -- Leave only what grant_access gave. 0.1.0 kept no list of levels, and default privileges may have given a role
 -- parts of any. So a role keeps a level if it holds the level's telling privileges, and got one of them after
