@@ -417,6 +417,7 @@ BEGIN
         PERFORM wisedb._revoke_all(holder.grantee);
         kept_levels := kept_levels || jsonb_build_object('role', holder.grantee, 'levels', kept, 'facts', holder.facts);
     END LOOP;
+    REVOKE ALL ON ALL TABLES IN SCHEMA wisedb FROM PUBLIC;
 
     FOR holder IN
         SELECT * FROM jsonb_to_recordset(kept_levels) AS kept (role oid, levels text[], facts text[]) WHERE role <> 0

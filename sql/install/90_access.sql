@@ -115,6 +115,9 @@ END
 $$;
 COMMENT ON FUNCTION wisedb.revoke_access IS 'Takes from a role every privilege in the schema, however it was granted.';
 
+REVOKE ALL ON SCHEMA wisedb FROM PUBLIC;
+REVOKE ALL ON ALL TABLES IN SCHEMA wisedb FROM PUBLIC;
+
 -- ALTER DEFAULT PRIVILEGES reaches an extension's objects too, and PUBLIC may execute any new function.
 DO $$
 BEGIN
