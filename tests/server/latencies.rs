@@ -3,9 +3,9 @@
 use crate::cluster::{Cluster, Db, NIGHTLY};
 use crate::queue::{drain, place};
 
-const RECORD: &str = "SELECT template, status, calls FROM wisedb.record_latencies('node')";
+pub const RECORD: &str = "SELECT template, status, calls FROM wisedb.record_latencies('node')";
 
-fn measured(settings: &[&str]) -> (Cluster, Db) {
+pub fn measured(settings: &[&str]) -> (Cluster, Db) {
     let cluster = Cluster::new(&[&["shared_preload_libraries = pg_stat_statements"], settings].concat());
     let mut db = cluster.connect();
     db.run(

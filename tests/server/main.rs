@@ -9,6 +9,7 @@ mod data;
 mod docs;
 mod errors;
 mod executor;
+mod fingerprints;
 mod isolation;
 mod latencies;
 mod limits;
