@@ -11,9 +11,12 @@ CREATE TABLE wisedb._counters (
     min_ms      float8,
     max_ms      float8,
     stats_since timestamptz,
-    PRIMARY KEY (origin, userid, dbid, queryid)
+    plan_ms     float8,
+    template    text NOT NULL DEFAULT '',
+    PRIMARY KEY (origin, userid, dbid, queryid, template)
 );
-COMMENT ON TABLE wisedb._counters IS 'Internal: each top-level statement''s counters when they were last recorded.';
+COMMENT ON TABLE wisedb._counters IS
+    'Internal: each top-level statement''s counters when they were last recorded for a template.';
 
 CREATE FUNCTION wisedb._store_latency(template text, vm_type text, calls numeric, mean_ms float8, stddev_ms float8)
 RETURNS wisedb.latencies LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
@@ -36,20 +39,25 @@ CREATE FUNCTION wisedb._record(on_type text, source regclass, min_calls integer,
 RETURNS SETOF wisedb.recording LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 #variable_conflict use_column
 DECLARE
-    kind "char" := (SELECT relkind FROM pg_class WHERE oid = source);
+    -- These take no time to speak of, and every job shares their counters. SET CONSTRAINTS runs checks.
+    steers_session CONSTANT text :=
+        '^(begin|start|commit|end|rollback|abort|savepoint|release|set(?! constraints)|reset|show|deallocate)( |$)';
+    is_live boolean := (SELECT relkind IN ('v', 'f') FROM pg_class WHERE oid = source);
+    local_view regclass := (
+        SELECT to_regclass(extnamespace::regnamespace || '.pg_stat_statements')
+        FROM pg_extension WHERE extname = 'pg_stat_statements'
+    );
     -- This server's counters go on whichever type it is called; an export is known only by its type.
     this_origin text := CASE WHEN server IS NOT NULL THEN 'server ' || server
-                             WHEN kind = 'v' AND source = to_regclass((SELECT extnamespace::regnamespace
-                                 || '.pg_stat_statements' FROM pg_extension WHERE extname = 'pg_stat_statements'))
-                                     THEN 'local'
-                             WHEN kind IN ('v', 'f') THEN format('%s as %s', source, on_type)
+                             WHEN source = local_view THEN 'local'
+                             WHEN is_live THEN format('%s as %s', source, on_type)
                              ELSE 'export of ' || on_type END;
     reset_at timestamptz;
     seen record;
 BEGIN
     IF NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = on_type) THEN
-        RAISE 'VM type "%" does not exist', on_type USING ERRCODE = 'undefined_object',
-            HINT = 'Insert it into wisedb.vm_types first.';
+        RAISE 'VM type "%" does not exist', on_type
+            USING ERRCODE = 'undefined_object', HINT = 'Insert it into wisedb.vm_types first.';
     END IF;
     -- Two recordings at once would both count the same calls.
     LOCK wisedb._counters IN SHARE ROW EXCLUSIVE MODE;
@@ -57,69 +65,115 @@ BEGIN
     IF this_origin = 'local' AND to_regclass(source || '_info') IS NOT NULL THEN
         EXECUTE format('SELECT stats_reset FROM %s', to_regclass(source || '_info')) INTO reset_at;
     END IF;
-    IF kind IN ('v', 'f') AND seen.hidden = 0 THEN
-        DELETE FROM wisedb._counters c WHERE origin = this_origin
-            AND NOT EXISTS (SELECT FROM unnest(seen.statements) s
-                WHERE (s.userid, s.dbid, s.queryid) = (c.userid, c.dbid, c.queryid));
+    IF is_live AND seen.hidden = 0 THEN
+        DELETE FROM wisedb._counters c
+        WHERE origin = this_origin AND NOT EXISTS (
+            SELECT FROM unnest(seen.statements) s WHERE (s.userid, s.dbid, s.queryid) = (c.userid, c.dbid, c.queryid)
+        );
     END IF;
 
     RETURN QUERY
     WITH statements AS MATERIALIZED (
-        SELECT DISTINCT ON (userid, dbid, queryid) userid, dbid, queryid, calls, total_ms, min_ms, max_ms,
+        SELECT userid, dbid, queryid, calls, total_ms, plan_ms, min_ms, max_ms,
                calls * stddev_ms ^ 2 + total_ms ^ 2 / calls AS squares, coalesce(stats_since, reset_at) AS stats_since,
                stats_since IS NULL AS keeps_extremes, wisedb.fingerprint(query) AS fingerprint
-        FROM unnest(seen.statements) WHERE dbid = coalesce(only_dbid::bigint, dbid)
-            ORDER BY userid, dbid, queryid, calls DESC
+        FROM unnest(seen.statements)
+        WHERE dbid = coalesce(only_dbid::bigint, dbid)
     ),
-    known AS MATERIALIZED (SELECT name, queryid, query IS NOT NULL AS has_text,
-        wisedb.fingerprint(query) AS fingerprint FROM wisedb.templates),
-    matches AS (
+    known AS MATERIALIZED (
+        SELECT name, queryid, query IS NOT NULL AS has_text, wisedb.fingerprint(query) AS fingerprint
+        FROM wisedb.templates
+    ),
+    whole_matches AS (
         SELECT k.name, s.* FROM known k JOIN statements s USING (fingerprint)
-        UNION SELECT k.name, s.* FROM known k JOIN statements s USING (queryid)
+        UNION
+        SELECT k.name, s.* FROM known k JOIN statements s USING (queryid)
     ),
+    -- A template is one part if the source has it whole. Otherwise its statements are its parts.
+    parts AS (
+        SELECT name, part.fingerprint, min(place) AS place, count(*) AS repeats
+        FROM known k, unnest(string_to_array(k.fingerprint, ' ; ')) WITH ORDINALITY AS part (fingerprint, place)
+        WHERE part.fingerprint !~ steers_session AND name NOT IN (SELECT name FROM whole_matches)
+        GROUP BY 1, 2
+        UNION ALL
+        SELECT DISTINCT name, NULL, 0, 1 FROM whole_matches
+    ),
+    matches AS (
+        SELECT 0 AS place, * FROM whole_matches
+        UNION ALL
+        SELECT p.place, p.name, s.* FROM parts p JOIN statements s USING (fingerprint)
+    ),
+    -- Each template has counters of its own, as templates that share a statement are recorded at
+    -- different times. Until it has, it goes on from those that no template owns, as after a rename.
     -- Counters that could not have grown from the stored ones were reset or evicted, and count from zero.
     growth AS (
         SELECT m.*, m.calls - coalesce(c.calls, 0) AS new_calls,
-            greatest(m.total_ms - coalesce(c.total_ms, 0), 0) AS new_ms,
-               m.squares - CASE WHEN c.calls IS NULL THEN 0 ELSE c.squares END AS new_squares
-        FROM matches m LEFT JOIN wisedb._counters c
-          ON (c.origin, c.userid, c.dbid, c.queryid) = (this_origin, m.userid, m.dbid, m.queryid)
-         AND c.stats_since IS NOT DISTINCT FROM m.stats_since
-         AND CASE WHEN m.calls = c.calls THEN abs(m.total_ms - c.total_ms) <= 1e-9 * c.total_ms
-             ELSE m.calls > c.calls AND m.total_ms >= c.total_ms END
-         AND (m.keeps_extremes AND (m.min_ms > c.min_ms OR m.max_ms < c.max_ms)) IS NOT TRUE
+               greatest(m.total_ms - coalesce(c.total_ms, 0), 0) AS new_ms,
+               m.squares - CASE WHEN c.calls IS NULL THEN 0 ELSE c.squares END AS new_squares,
+               -- Where no planning time was stored, the earlier calls are taken to have had their share.
+               greatest(m.plan_ms - coalesce(c.plan_ms, m.plan_ms * c.calls / m.calls, 0), 0) AS new_plan_ms
+        FROM matches m
+        LEFT JOIN LATERAL (
+            SELECT * FROM wisedb._counters c
+            WHERE (c.origin, c.userid, c.dbid, c.queryid) = (this_origin, m.userid, m.dbid, m.queryid)
+              AND (c.template = m.name OR c.template NOT IN (SELECT name FROM known))
+            ORDER BY c.template = m.name DESC, c.calls DESC
+            LIMIT 1
+        ) c ON c.stats_since IS NOT DISTINCT FROM m.stats_since
+           AND CASE WHEN m.calls = c.calls THEN abs(m.total_ms - c.total_ms) <= 1e-9 * c.total_ms
+                    ELSE m.calls > c.calls AND m.total_ms >= c.total_ms END
+           AND (m.keeps_extremes AND (m.min_ms > c.min_ms OR m.max_ms < c.max_ms)) IS NOT TRUE
     ),
+    part_means AS (
+        SELECT name, place, sum(new_calls) AS calls, sum(new_ms + new_plan_ms) / sum(new_calls) AS mean_ms,
+               sum(new_squares) / sum(new_calls) - (sum(new_ms) / sum(new_calls)) ^ 2 AS variance
+        FROM growth
+        WHERE new_calls > 0
+        GROUP BY name, place
+    ),
+    -- Other jobs may run a statement too, so a template ran as often as its rarest part.
     totals AS (
-        SELECT name, sum(new_calls) AS calls, sum(new_ms) FILTER (WHERE new_calls > 0) / nullif(sum(new_calls), 0)
-            AS mean_ms,
-               sum(new_squares) FILTER (WHERE new_calls > 0) / nullif(sum(new_calls), 0) AS mean_square,
-                   sum(new_calls) >= greatest(min_calls, 1) AS is_enough
-        FROM growth GROUP BY name
+        SELECT name, min(div(coalesce(calls, 0), repeats)) AS calls, sum(repeats * mean_ms) AS mean_ms,
+               CASE WHEN every(variance IS NOT NULL) THEN sqrt(sum(repeats * greatest(variance, 0))) END AS stddev_ms,
+               min(place) FILTER (WHERE (name, place) NOT IN (SELECT name, place FROM matches)) AS first_missing
+        FROM parts LEFT JOIN part_means USING (name, place)
+        GROUP BY name
     ),
+    enough AS MATERIALIZED (SELECT * FROM totals WHERE calls >= greatest(min_calls, 1)),
     counted AS (
-        INSERT INTO wisedb._counters
-        SELECT DISTINCT this_origin, userid, dbid, queryid, g.calls, total_ms, squares, min_ms, max_ms, stats_since
-        FROM growth g JOIN totals USING (name) WHERE is_enough
-        ON CONFLICT (origin, userid, dbid, queryid) DO UPDATE
-            SET (calls, total_ms, squares, min_ms, max_ms, stats_since)
-            = (excluded.calls, excluded.total_ms, excluded.squares, excluded.min_ms, excluded.max_ms,
-                excluded.stats_since)
+        INSERT INTO wisedb._counters (
+            origin, userid, dbid, queryid, template, calls, total_ms, plan_ms, squares, min_ms, max_ms, stats_since
+        )
+        SELECT this_origin, userid, dbid, queryid, name, calls, total_ms, plan_ms, squares, min_ms, max_ms, stats_since
+        FROM matches
+        WHERE name IN (SELECT name FROM enough)
+        ON CONFLICT (origin, userid, dbid, queryid, template) DO UPDATE
+        SET calls = excluded.calls, total_ms = excluded.total_ms, plan_ms = excluded.plan_ms,
+            squares = excluded.squares, min_ms = excluded.min_ms, max_ms = excluded.max_ms,
+            stats_since = excluded.stats_since
     ),
     stored AS MATERIALIZED (
-        SELECT l.* FROM (SELECT * FROM totals WHERE is_enough OFFSET 0) t,
-            wisedb._store_latency(name, on_type, t.calls, mean_ms, CASE WHEN mean_square IS NOT NULL
-                THEN sqrt(greatest(mean_square - mean_ms ^ 2, 0)) END) l
+        SELECT l.* FROM enough e, wisedb._store_latency(e.name, on_type, e.calls, e.mean_ms, e.stddev_ms) l
     )
-    SELECT k.name, on_type, CASE WHEN t.is_enough THEN 'recorded' WHEN t.name IS NOT NULL THEN 'unchanged'
-        ELSE 'unmatched' END,
-           coalesce(s.calls, 0), s.latency, s.stddev,
-           CASE WHEN t.is_enough THEN NULL
-                WHEN t.name IS NOT NULL THEN format('%s new calls since the last recording', t.calls)
+    SELECT k.name, on_type, status, coalesce(s.calls, 0), s.latency, s.stddev,
+           CASE WHEN status = 'recorded' THEN NULL
+                WHEN status = 'unchanged' THEN format('%s new calls since the last recording', t.calls)
                 WHEN k.has_text AND k.fingerprint IS NULL THEN 'its text in wisedb.templates.query is not SQL'
                 WHEN NOT k.has_text AND k.queryid IS NULL THEN 'it has no text in wisedb.templates.query'
-                ELSE 'no top-level statement has its text' || CASE WHEN seen.hidden > 0
-                    THEN format(', but %s are hidden', seen.hidden) ELSE '' END END
-    FROM known k LEFT JOIN totals t USING (name) LEFT JOIN stored s ON s.template = k.name ORDER BY k.name;
+                ELSE concat('no top-level statement has ', sought, ', but ' || nullif(seen.hidden, 0) || ' are hidden')
+           END
+    FROM known k
+    LEFT JOIN totals t USING (name)
+    LEFT JOIN stored s ON s.template = k.name,
+    LATERAL (
+        SELECT CASE WHEN s.template IS NOT NULL THEN 'recorded'
+                    WHEN t.name IS NOT NULL AND t.first_missing IS NULL THEN 'unchanged'
+                    ELSE 'unmatched' END,
+               CASE WHEN k.fingerprint LIKE '% ; %' AND t.first_missing IS NOT NULL
+                    THEN format('the text of its statement %s', t.first_missing)
+                    ELSE 'its text' END
+    ) AS outcome (status, sought)
+    ORDER BY k.name;
 END
 $$;
 COMMENT ON FUNCTION wisedb._record IS 'Internal: record_latencies, once the source is found.';

@@ -7,7 +7,8 @@ pgrx::extension_sql_file!("../../sql/install/40_queue.sql", name = "queue", requ
 pgrx::extension_sql_file!("../../sql/install/50_fleet.sql", name = "fleet", requires = ["queue"]);
 pgrx::extension_sql_file!("../../sql/install/55_watching.sql", name = "watching", requires = ["fleet"]);
 pgrx::extension_sql_file!("../../sql/install/60_statements.sql", name = "statements", requires = ["watching"]);
-pgrx::extension_sql_file!("../../sql/install/65_latencies.sql", name = "latencies", requires = ["statements"]);
+pgrx::extension_sql_file!("../../sql/install/62_discovery.sql", name = "discovery", requires = ["statements"]);
+pgrx::extension_sql_file!("../../sql/install/65_latencies.sql", name = "latencies", requires = ["discovery"]);
 pgrx::extension_sql_file!("../../sql/install/70_drift.sql", name = "drift", requires = ["latencies"]);
 pgrx::extension_sql_file!("../../sql/install/85_trust.sql", name = "trust", requires = ["queue", "latencies"]);
 pgrx::extension_sql_file!("../../sql/install/90_access.sql", name = "access", finalize);

@@ -2,6 +2,7 @@
 
 use crate::cluster::{Cluster, Db, NIGHTLY};
 use crate::queue::{drain, place};
+use crate::releases::install_release;
 
 pub const RECORD: &str = "SELECT template, status, calls FROM wisedb.record_latencies('node')";
 
@@ -167,6 +168,108 @@ fn foreign_tables_and_exports_are_sources() {
 }
 
 #[test]
+fn an_export_without_users_adds_their_rows_and_one_with_them_drops_copies() {
+    let (_cluster, mut db) = measured(&[]);
+    db.run(
+        "CREATE TABLE keyed (userid, dbid, queryid, query, calls, total_exec_time, stddev_exec_time) AS VALUES
+             (10, 5, 7, 'SELECT pg_sleep($1)', 3, 300, 0), (11, 5, 7, 'SELECT pg_sleep($1)', 1, 500, 0);
+         CREATE TABLE bare AS SELECT queryid, query, calls, total_exec_time, stddev_exec_time FROM keyed;
+         INSERT INTO keyed SELECT * FROM keyed",
+    );
+    for source in ["bare", "keyed"] {
+        let record = format!(
+            "SELECT calls, latency, stddev FROM wisedb.record_latencies('node', '{source}', server => '{source}')"
+        );
+        db.expect(&record, "4|00:00:00.2|00:00:00.173205");
+        db.expect(&record, "0||");
+    }
+}
+
+#[test]
+fn planning_time_counts() {
+    let (_cluster, mut db) = measured(&["pg_stat_statements.track_planning = on"]);
+    // The planner folds this call, so all of its time is planning.
+    db.run("CREATE FUNCTION folded() RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.05); RETURN 1; END'");
+    db.run("SELECT folded()");
+    let server_mean = "(SELECT (mean_plan_time + mean_exec_time) * interval '1 ms' FROM pg_stat_statements
+                        WHERE query = 'SELECT folded()' AND total_plan_time > 0)";
+    db.expect(
+        &format!("SELECT mean_time = {server_mean} FROM wisedb.discover_templates() WHERE query = 'SELECT folded()'"),
+        "t",
+    );
+    db.run("UPDATE wisedb.templates SET query = 'SELECT folded()'");
+    db.expect(&format!("SELECT latency = {server_mean} FROM wisedb.record_latencies('node')"), "t");
+}
+
+#[test]
+fn an_upgrade_counts_nothing_twice_and_needs_no_new_grant() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    install_release(&mut db, "0.1.0");
+    db.run(
+        "CREATE ROLE ops LOGIN; SELECT wisedb.grant_access('ops', 'admin');
+         INSERT INTO wisedb.vm_types VALUES ('node', 1);
+         INSERT INTO wisedb.templates VALUES ('job', 'CALL job(1)');
+         CREATE TABLE export (queryid, query, calls, total_exec_time, total_plan_time) AS
+         VALUES (7, 'CALL job($1)', 100, 10000, 5000);
+         GRANT SELECT ON export TO ops",
+    );
+    let record = "SELECT calls, latency FROM wisedb.record_latencies('node', 'export')";
+    db.expect(record, "100|00:00:00.1");
+    db.run("ALTER EXTENSION wisedb UPDATE");
+    let mut ops = cluster.connect_to("postgres", "ops");
+    ops.expect(record, "0|");
+    ops.expect("SELECT count(*) FROM wisedb.discover_templates('export')", "0");
+    db.run("UPDATE export SET calls = 102, total_exec_time = 10400, total_plan_time = 5100");
+    ops.expect(record, "2|00:00:00.25");
+    db.run("UPDATE export SET calls = 103, total_exec_time = 10600, total_plan_time = 5400");
+    ops.expect(record, "1|00:00:00.5");
+    db.run("UPDATE wisedb.templates SET name = 'renamed'");
+    ops.expect(record, "0|");
+}
+
+#[test]
+fn a_text_in_a_foreign_encoding_stops_nothing() {
+    let (cluster, mut db) = measured(&[]);
+    db.run("CREATE ROLE ops LOGIN; SELECT wisedb.grant_access('ops', 'admin')");
+    let mut readers = Vec::new();
+    // The last of these texts has a UTF-8 form, but none in WIN1252.
+    for (encoding, name) in [("SQL_ASCII", r"\351"), ("WIN1252", r"\201"), ("LATIN2", r"\350")] {
+        db.run(&format!("CREATE DATABASE \"{encoding}\" ENCODING '{encoding}' TEMPLATE template0"));
+        cluster.psql(
+            encoding,
+            &format!(
+                "CREATE EXTENSION wisedb; CREATE EXTENSION pg_stat_statements;
+                 INSERT INTO wisedb.vm_types VALUES ('node', 1);
+                 INSERT INTO wisedb.templates VALUES ('nap', 'SELECT pg_sleep(1)');
+                 SET client_encoding = '{encoding}';
+                 SELECT E'VALUES (1, 2) ORDER BY 1, (SELECT 1 AS x{name})' \\gexec"
+            ),
+        );
+        readers.push(cluster.connect_to(encoding, "postgres"));
+    }
+    nap(&mut db, 2, 0.001);
+    readers.push(db);
+    for reader in &mut readers {
+        reader.expect(RECORD, "nap|recorded|2");
+        assert!(reader.text("SELECT query FROM wisedb.discover_templates(top => 100)").contains("SELECT $"));
+    }
+    let db = readers.last_mut().unwrap();
+    assert!(db.messages().contains("skipped the texts of 2 statements"));
+    db.expect("SELECT count(*), length('č') FROM wisedb.discover_templates(top => 100) WHERE query LIKE '%xč%'", "1|1");
+    db.run("CREATE VIEW mine AS SELECT * FROM pg_stat_statements");
+    db.refuses("SELECT wisedb.record_latencies('node', 'mine')", "22023", "encoding");
+
+    // A role that sees only its own statements is still told so.
+    cluster.connect_to("WIN1252", "postgres").run("SELECT wisedb.grant_access('ops', 'admin')");
+    cluster.connect_to("LATIN2", "ops").run("SELECT 1 AS č");
+    let mut ops = cluster.connect_to("WIN1252", "ops");
+    ops.expect(RECORD, "nap|unmatched|0");
+    let messages = ops.messages();
+    assert!(messages.contains("texts of 1 statements") && messages.contains("may not see"), "{messages}");
+}
+
+#[test]
 fn a_missing_or_unloaded_module_gets_the_steps_to_fix_it() {
     let cluster = Cluster::new(&[]);
     let mut db = cluster.connect();
@@ -190,9 +293,8 @@ fn discovered_templates_can_be_named_by_their_text() {
     for sql in [
         "SELECT a FROM t WHERE a IN (1, 2)",
         "SELECT a FROM t WHERE a IN (1, 2, 3)",
-        "VACUUM t",
+        "CREATE TABLE u (a int)",
         "SELECT * FROM wisedb.status",
-        "SELECT a INTO u FROM t",
     ] {
         db.run(sql);
     }

@@ -11,6 +11,7 @@ mod errors;
 mod executor;
 mod fingerprints;
 mod isolation;
+mod jobs;
 mod latencies;
 mod limits;
 mod neighbour;

@@ -10,6 +10,7 @@ mod names;
 mod normalize;
 mod repair;
 mod scanner;
+mod texts;
 
 use super::call::Call;
 use crate::problem::Result;
