@@ -2,18 +2,24 @@
 
 use std::sync::Arc;
 
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::{PgSqlErrorCode as Code, PgTryBuilder, pg_sys};
 use rustc_hash::FxHashMap;
 
 use super::call::Call;
 use super::compute::compute;
 use super::datum::{Text, ToSql, interval};
+use super::encoding::to_server;
 use super::{messages, spi, store};
 use crate::batch::{self, Method, Planned, Planner};
 use crate::learn::Model;
 use crate::problem::error::quoted;
-use crate::problem::{Catalog, Host, Instance, Price, Result, Score, Target, Workload, duration};
+use crate::problem::{Catalog, Host, Instance, Micros, Price, Result, Score, Target, Workload, duration};
 
 export!(schedule as "wisedb_schedule", schedule_cost as "wisedb_schedule_cost");
+
+/// PostgreSQL counts time from 2000, which is this long after 1970.
+const POSTGRES_EPOCH: Micros = 10_957 * duration::DAY;
 
 /// A model and a workload, from a function's first two arguments.
 pub struct Request {
@@ -33,6 +39,25 @@ impl Host for Backend {
         }
         let look_up = || spi::first(spi::read("SELECT wisedb._template_of($1)", &[&query])).flatten();
         Ok(self.0.entry(query.into()).or_insert_with(look_up).clone())
+    }
+
+    fn timestamp(&self, text: &str) -> Option<Micros> {
+        let text = to_server(text);
+        // SAFETY: the input function takes a C string and returns a timestamp by value. It holds
+        // nothing but memory, so its error needs no subtransaction.
+        let read = || unsafe {
+            let input = pg_sys::F_TIMESTAMPTZ_IN.into();
+            Some(pg_sys::OidInputFunctionCall(input, text.as_ptr().cast_mut(), pg_sys::TIMESTAMPTZOID, -1).value())
+        };
+        let is_bad_text = |code: Code| code as i32 & 0xFFF == Code::ERRCODE_DATA_EXCEPTION as i32;
+        let time = PgTryBuilder::new(read)
+            .catch_others(|caught| match caught {
+                CaughtError::PostgresError(ref report) if is_bad_text(report.sql_error_code()) => None,
+                other => other.rethrow(),
+            })
+            .execute()? as Micros;
+        // The least and the greatest values are the infinities.
+        time.checked_add(POSTGRES_EPOCH).filter(|_| time != Micros::MIN)
     }
 
     fn poll(&self) {

@@ -9,6 +9,7 @@ mod goal_text;
 pub mod groups;
 pub mod instance;
 pub mod limits;
+pub mod moment;
 pub mod order;
 pub mod penalty;
 pub mod plan;

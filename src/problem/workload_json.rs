@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 
 use super::error::{quoted, shortened};
 use super::limits::{self, check_delay, check_duration};
+use super::moment::Moment;
 use super::{Catalog, Class, Error, Micros, Result, Workload, duration};
 
 const FORMS: &str = r#"A workload is counts, like {"report": 500}, or a list, like [{"id": 7, "template": "report"}]."#;
@@ -17,11 +18,16 @@ pub trait Host {
     /// The name of the template that a SQL text belongs to.
     fn template_of(&mut self, query: &str) -> Result<Option<String>>;
 
+    /// The microseconds since 1970 of a timestamp, if the host can read it.
+    fn timestamp(&self, _text: &str) -> Option<Micros> {
+        None
+    }
+
     /// Called for each entry, so that reading a long list can be interrupted.
     fn poll(&self) {}
 }
 
-/// A host that knows no SQL texts.
+/// A host that knows no SQL texts and no calendar.
 impl Host for () {
     fn template_of(&mut self, _: &str) -> Result<Option<String>> {
         Ok(None)
@@ -70,7 +76,7 @@ impl Arrival {
         }
         let entries = parse_list(json, |fields| {
             let class = fields.class(catalog, host)?;
-            let at = duration_field("at", fields.at)?.ok_or_else(|| Error::invalid("\"at\" is missing", FORM))?;
+            let at = moment_field("at", fields.at, host)?.ok_or_else(|| Error::invalid("\"at\" is missing", FORM))?;
             let actual = match duration_field("actual", fields.actual)? {
                 None => class,
                 Some(actual) => {
@@ -80,11 +86,16 @@ impl Arrival {
                     Class::resolve(catalog, Some(template), Some(check_duration("actual", actual)?), on.as_deref())?
                 }
             };
-            Ok((class, check_delay("at", at)?, actual))
+            Ok((class, at, actual))
         })?;
         limits::ARRIVALS.check(entries.len() as u64)?;
-        let mut arrivals: Vec<Self> =
-            entries.into_iter().map(|((class, at, actual), id)| Self { id, class, at, actual }).collect();
+        let moments: Vec<Moment> = entries.iter().map(|&((_, at, _), _)| at).collect();
+        let offsets = Moment::offsets(&moments).map_err(|error| error.at("at"))?;
+        let mut arrivals: Vec<Self> = entries
+            .into_iter()
+            .zip(offsets)
+            .map(|(((class, _, actual), id), at)| Self { id, class, at, actual })
+            .collect();
         arrivals.sort_by_key(|arrival| arrival.at);
         Ok(arrivals)
     }
@@ -201,6 +212,16 @@ fn duration_field(name: &str, raw: Option<&RawValue>) -> Result<Option<Micros>> 
         }
     };
     raw.map(read).transpose().map_err(|error| error.at(name))
+}
+
+fn moment_field(name: &str, raw: Option<&RawValue>, host: &dyn Host) -> Result<Option<Moment>> {
+    let Some(json) = raw.map(RawValue::get) else { return Ok(None) };
+    let text = serde_json::from_str::<String>(json).unwrap_or_else(|_| json.into());
+    let moment = Moment::parse(&text, host).map_err(|error| error.at(name))?;
+    if let Moment::AfterStart(delay) = moment {
+        check_delay(name, delay)?;
+    }
+    Ok(Some(moment))
 }
 
 /// A JSON number is seconds, and a string is any duration.

@@ -127,7 +127,8 @@ fn format_1_reads_and_writes_back_the_same_documents() {
 fn workloads_and_arrivals() {
     let model = Arc::new(Model::load(&stored(&released())).unwrap());
     let list = r#"[{"id": 1, "at": 0, "template": "report", "actual": 250}, {"id": 2, "at": "30 s", "latency": "1 min 35 s", "vm_type": "medium"}, {"at": 31, "latency": 12.5}]"#;
-    fuzz(1500, &[r#"{"report": 3, "export": 20, "rollup": 1}"#, list, list], |bytes| {
+    let stamped = r#"[{"at": 1706724000.5, "template": "report"}, {"at": "1706724060", "template": "rollup"}]"#;
+    fuzz(1500, &[r#"{"report": 3, "export": 20, "rollup": 1}"#, list, list, stamped], |bytes| {
         let json = String::from_utf8_lossy(bytes);
         if let Ok(arrivals) = Arrival::parse_all(&json, &model.catalog, &mut ()) {
             let samples = Samples::load(&released()["samples"].to_string(), &model, 1).unwrap();

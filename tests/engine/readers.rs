@@ -1,7 +1,7 @@
 //! The readers of durations, goals and workloads.
 
 use wisedb::problem::duration::{format, parse};
-use wisedb::problem::{Class, Fault, Goal, SECOND, Workload};
+use wisedb::problem::{Arrival, Class, Fault, Goal, SECOND, Workload};
 
 use crate::cases::{one_type, random_case};
 
@@ -62,6 +62,37 @@ fn an_unknown_query_counts_as_the_nearest_template_and_keeps_its_latency() {
     assert_eq!(workload.classes, [Class::of_template(0), Class { template: 1, own: Some((95 * SECOND, 0)) }]);
     assert_eq!(workload.ids, Some(vec![vec![Some(7)], vec![Some(8)]]));
     assert_eq!(workload.classes[1].latency(&catalog, 0), 95 * SECOND);
+}
+
+fn arrival_times(times: &[&str]) -> wisedb::problem::Result<Vec<i64>> {
+    let entries: Vec<String> = times.iter().map(|at| format!(r#"{{"template": "t000", "at": {at}}}"#)).collect();
+    let arrivals = Arrival::parse_all(&format!("[{}]", entries.join(",")), &one_type([60.0]), &mut ())?;
+    Ok(arrivals.iter().map(|arrival| arrival.at).collect())
+}
+
+#[test]
+fn durations_count_from_zero_and_epoch_seconds_from_the_earliest() {
+    assert_eq!(arrival_times(&["\"18:00:00\"", "315360000"]), Ok(vec![64_800 * SECOND, 315_360_000 * SECOND]));
+    assert_eq!(arrival_times(&["1706724002.000001", "\"1706724000\""]), Ok(vec![0, 2 * SECOND + 1]));
+}
+
+#[test]
+fn unclear_arrival_times_are_refused() {
+    for (times, named) in [
+        (&["5", "1706724000"][..], "cannot be mixed"),
+        (&["1706724000000"], "milliseconds"),
+        (&["\"03/04/2024 10:00\""], "ambiguous"),
+        (&["\"03.04.2024\""], "ambiguous"),
+        (&["\"24-03-04\""], "ambiguous"),
+        (&["\"03-Apr-24 10:00:00\""], "ambiguous"),
+        (&["\"now\""], "not a duration or a timestamp"),
+        (&["\"1706724000 s\""], "3650 days"),
+        (&["-1"], "zero or more"),
+        (&["400000000", "1706724000"], "entry 2 is more than 3650 days"),
+    ] {
+        let error = arrival_times(times).unwrap_err();
+        assert!(error.fault == Fault::Invalid && error.message.contains(named), "{times:?}: {error:?}");
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod access;
 mod advice;
+mod arrivals;
 mod batch;
 mod chaos;
 mod cluster;
