@@ -37,4 +37,4 @@ if [[ ! -x /usr/lib/postgresql/$major/bin/postgres ]]; then
     echo 'create_main_cluster = false' | as_root tee "$hold" >/dev/null
     trap 'as_root rm -f "$hold"' EXIT
 fi
-install_missing "postgresql-$major" "postgresql-server-dev-$major"
+install_missing "postgresql-$major" "postgresql-server-dev-$major" "postgresql-$major-cron"

@@ -36,3 +36,29 @@ COMMENT ON VIEW wisedb.drift IS
 COMMENT ON COLUMN wisedb.drift.changes IS 'How many latencies and VM types differ.';
 COMMENT ON COLUMN wisedb.drift.largest_change IS 'As a fraction; NULL where something was added or removed.';
 COMMENT ON COLUMN wisedb.drift.reason IS 'That change, in words.';
+
+CREATE TYPE wisedb.retraining AS (model text, status text, reason text, training_time interval, error text);
+COMMENT ON TYPE wisedb.retraining IS 'What became of a drifted model: its status is retrained or failed.';
+
+CREATE FUNCTION wisedb.retrain_drifted() RETURNS SETOF wisedb.retraining
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    outcome wisedb.retraining;
+    hint text;
+BEGIN
+    FOR outcome IN SELECT model, 'retrained', reason, NULL, NULL FROM wisedb.drift ORDER BY model LOOP
+        BEGIN
+            SELECT training_time INTO outcome.training_time FROM wisedb.retrain(outcome.model);
+        EXCEPTION WHEN OTHERS THEN
+            GET STACKED DIAGNOSTICS outcome.error = MESSAGE_TEXT, hint = PG_EXCEPTION_HINT;
+            outcome.status := 'failed';
+            -- pg_cron discards the rows, but a warning reaches the server's log.
+            RAISE WARNING 'model "%" was not retrained: %', outcome.model, outcome.error
+                USING ERRCODE = SQLSTATE, HINT = coalesce(nullif(hint, ''), 'It stays in use as it was.');
+        END;
+        RETURN NEXT outcome;
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION wisedb.retrain_drifted IS
+    'Retrains each model in wisedb.drift. One that fails gets a warning, and does not stop the others.';

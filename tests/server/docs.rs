@@ -3,12 +3,8 @@
 
 use crate::cluster::Cluster;
 
-/// Stands in for pg_cron by running each job once.
-const CRON: &str = "CREATE SCHEMA cron;
-    CREATE FUNCTION cron.schedule(name text, at text, command text) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN EXECUTE command; RETURN 1; END $$;";
-
 /// Each SQL block, with its output if that is shown.
-fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
+pub fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
     let parts: Vec<&str> = page.split("```").collect();
     let output =
         |index: usize| parts.get(index + 2).filter(|_| parts[index + 1].trim().is_empty())?.strip_prefix("text\n");
@@ -36,9 +32,12 @@ fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
         }
         // Every page goes on from the README's example.
         let cluster = Cluster::bare(&["shared_preload_libraries = pg_stat_statements"]);
-        cluster.connect().run(CRON);
         cluster.file("latencies.csv", "template;medium\nreport;4 min\n");
         for (sql, shown) in examples(&readme).into_iter().chain(examples(&page)) {
+            // `cron.rs` runs these, on the real pg_cron.
+            if sql.contains("cron.schedule") {
+                continue;
+            }
             let printed = cluster.psql(
                 "postgres",
                 &sql.replace("host 'replica.internal'", &format!("host '{}'", cluster.data.display())),

@@ -6,6 +6,7 @@ mod arrivals;
 mod batch;
 mod chaos;
 mod cluster;
+mod cron;
 mod data;
 mod docs;
 mod errors;
