@@ -25,7 +25,8 @@ pub fn attempt_if<T>(is_caught: fn(Code) -> bool, task: impl FnOnce() -> T) -> R
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
-        let outcome = PgTryBuilder::new(AssertUnwindSafe(|| Ok(task()))).catch_others(Err).execute();
+        let outcome =
+            PgTryBuilder::new(AssertUnwindSafe(|| Ok(task()))).catch_others(|caught| Err(Box::new(caught))).execute();
         match outcome {
             Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
             Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
@@ -35,7 +36,7 @@ pub fn attempt_if<T>(is_caught: fn(Code) -> bool, task: impl FnOnce() -> T) -> R
         outcome.map_err(|caught| {
             let (CaughtError::PostgresError(report)
             | CaughtError::ErrorReport(report)
-            | CaughtError::RustPanic { ereport: report, .. }) = caught;
+            | CaughtError::RustPanic { ereport: report, .. }) = *caught;
             if !is_caught(report.sql_error_code()) {
                 // PostgreSQL's own record of the error is flushed by now, so it is raised anew.
                 CaughtError::ErrorReport(report).rethrow();
