@@ -2,6 +2,15 @@
 
 DROP FUNCTION wisedb._sweep(timestamptz);
 
+ALTER TYPE wisedb._statement ADD ATTRIBUTE plan_ms float8;
+ALTER TABLE wisedb._counters
+    ADD COLUMN plan_ms float8,
+    ADD COLUMN template text NOT NULL DEFAULT '',
+    DROP CONSTRAINT _counters_pkey,
+    ADD PRIMARY KEY (origin, userid, dbid, queryid, template);
+-- Fingerprints have changed.
+REINDEX INDEX wisedb.templates_fingerprint;
+
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
 CREATE OR REPLACE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
@@ -257,6 +266,339 @@ COMMENT ON COLUMN wisedb.status.worker IS
 COMMENT ON COLUMN wisedb.status.attainment IS
     'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
 
+CREATE OR REPLACE FUNCTION wisedb._source(source text) RETURNS regclass LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    found_as regclass;
+BEGIN
+    BEGIN
+        found_as := pg_catalog.to_regclass(source);
+    EXCEPTION WHEN invalid_name OR syntax_error OR feature_not_supported THEN
+    END;
+    IF found_as IS NULL AND source = 'pg_stat_statements' THEN
+        SELECT pg_catalog.to_regclass(extnamespace::regnamespace || '.pg_stat_statements') INTO found_as
+        FROM pg_catalog.pg_extension WHERE extname = 'pg_stat_statements';
+        IF found_as IS NULL THEN
+            RAISE 'pg_stat_statements is not installed in this database'
+                USING ERRCODE = 'object_not_in_prerequisite_state',
+                      HINT = 'Add pg_stat_statements to shared_preload_libraries in postgresql.conf, '
+                             'restart the server, and run CREATE EXTENSION pg_stat_statements;';
+        END IF;
+    ELSIF found_as IS NULL THEN
+        RAISE 'source "%" does not exist', source
+            USING ERRCODE = 'undefined_table',
+                  HINT = 'Name a view, foreign table or table with the columns of pg_stat_statements.';
+    END IF;
+    RETURN found_as;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._statements(source regclass) RETURNS SETOF wisedb._statement
+    LANGUAGE c STRICT SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_statements';
+COMMENT ON FUNCTION wisedb._statements IS
+    'Internal: the keys and texts of this server''s top-level statements, with NULL for a text of a foreign encoding.';
+
+CREATE OR REPLACE FUNCTION wisedb._readable(source regclass, OUT statements wisedb._statement[], OUT hidden bigint)
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET extra_float_digits = 3 AS $$
+DECLARE
+    has text[] := ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = source AND attnum > 0 AND NOT attisdropped);
+    suffix text := CASE WHEN 'total_exec_time' = ANY (has) THEN '_exec_time' ELSE '_time' END;
+    is_top_level text := CASE WHEN 'toplevel' = ANY (has) THEN 'toplevel::text::boolean' ELSE 'true' END;
+    missing text;
+    reading text;
+    unconverted bigint;
+BEGIN
+    SELECT min(name) INTO missing
+    FROM unnest(ARRAY['queryid', 'query', 'calls', 'total' || suffix]) name
+    WHERE name <> ALL (has);
+    IF missing IS NOT NULL THEN
+        RAISE 'source % has no column "%"', source, replace(missing, 'total_time', 'total_exec_time')
+            USING ERRCODE = 'undefined_column',
+                  HINT = 'It needs queryid, query, calls, and total_exec_time or total_time.';
+    END IF;
+
+    -- A table loaded from an export may hold everything as text, and lack the optional columns.
+    SELECT format('SELECT array_agg((%s)::wisedb._statement)', string_agg(value, ', ' ORDER BY place)) INTO reading
+    FROM unnest(ARRAY['userid', 'dbid', 'queryid', 'query', 'calls', 'total' || suffix, 'stddev' || suffix,
+                      'min' || suffix, 'max' || suffix, 'stats_since', 'total_plan_time'])
+         WITH ORDINALITY AS c (name, place),
+         LATERAL (SELECT CASE WHEN name = ANY (has) THEN format($f$nullif(s.%I::text, '')$f$, name) ELSE 'NULL' END)
+         AS v (value);
+    BEGIN
+        EXECUTE format('%s FROM %s s WHERE %s', reading, source, is_top_level) INTO statements;
+    EXCEPTION
+    WHEN object_not_in_prerequisite_state THEN
+        RAISE '%', SQLERRM
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Add pg_stat_statements to shared_preload_libraries in that server''s postgresql.conf, '
+                         'and restart it.';
+    WHEN character_not_in_repertoire OR untranslatable_character OR undefined_function THEN
+        -- One text from a database of another encoding fails the whole view, so the texts are read apart.
+        statements := ARRAY(SELECT t FROM wisedb._statements(source) t);
+        SELECT count(*) INTO unconverted FROM unnest(statements) WHERE query IS NULL;
+        RAISE NOTICE 'skipped the texts of % statements that have no form in this database''s encoding', unconverted;
+        EXECUTE format($f$
+            %s FROM %s(false) s
+            LEFT JOIN unnest($1) t ON (t.userid, t.dbid, t.queryid) = (s.userid::bigint, s.dbid::bigint, s.queryid)
+            WHERE %s
+        $f$, replace(reading, 's.query::', 't.query::'), source, is_top_level)
+        INTO statements USING statements;
+    END;
+
+    -- A hidden row has no queryid, and a mark for its text unless that was read apart.
+    SELECT count(*) INTO hidden FROM unnest(statements)
+    WHERE query = '<insufficient privilege>' OR (queryid IS NULL AND unconverted IS NOT NULL);
+    IF hidden > 0 THEN
+        RAISE WARNING 'skipped % statements that this role may not see', hidden
+            USING HINT = 'Grant pg_read_all_stats to the role that reads the statistics.';
+    END IF;
+
+    -- Rows with one whole key are copies, of which the fullest counts. Where the source leaves out
+    -- the user or the database, they are the rows of different ones, and add up.
+    WITH usable AS (
+        SELECT *, row_number() OVER (PARTITION BY userid, dbid, queryid ORDER BY calls DESC, query) AS place
+        FROM unnest(statements)
+        WHERE queryid IS NOT NULL AND calls > 0 AND total_ms BETWEEN 0 AND 1e18
+    ),
+    added AS (
+        SELECT coalesce(userid, 0) AS userid, coalesce(dbid, 0) AS dbid, queryid,
+               (array_agg(query ORDER BY place))[1] AS query, sum(calls) AS calls, sum(total_ms) AS total_ms,
+               CASE WHEN every(stddev_ms IS NOT NULL) THEN sum(calls * stddev_ms ^ 2 + total_ms ^ 2 / calls) END
+               AS squares,
+               min(min_ms) AS min_ms, max(max_ms) AS max_ms, min(stats_since) AS stats_since,
+               sum(plan_ms) FILTER (WHERE plan_ms BETWEEN 0 AND 1e18) AS plan_ms
+        FROM usable
+        WHERE place = 1 OR userid IS NULL OR dbid IS NULL
+        GROUP BY 1, 2, 3
+    )
+    SELECT array_agg((userid, dbid, queryid, query, calls, total_ms, stddev_ms, min_ms, max_ms, stats_since,
+                      plan_ms)::wisedb._statement)
+    INTO statements
+    FROM added, LATERAL (SELECT sqrt(abs(squares / calls - (total_ms / calls) ^ 2))) AS d (stddev_ms);
+END
+$$;
+COMMENT ON FUNCTION wisedb._readable IS
+    'Internal: a source''s usable top-level statements, one for each key, with a warning for those that are hidden.';
+
+CREATE OR REPLACE FUNCTION wisedb._discover(source regclass, top integer) RETURNS SETOF wisedb.proposal
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    -- The commands whose time goes into data. The rest define objects or steer a session.
+    does_work CONSTANT text := '^(\( )*(select|with|values|table|insert|update|delete|merge|call|do|copy|refresh'
+        '|truncate|vacuum|analy[sz]e|cluster|reindex|create (unique )?index|create materialized view'
+        '|create (\w+ ){0,2}table .* as (\( )*(select|with|values|table|execute))( |$)';
+    wanted integer := greatest(top, 0);
+    proposal wisedb.proposal;
+BEGIN
+    FOR proposal IN
+        WITH statements AS MATERIALIZED (
+            SELECT s.*, wisedb.fingerprint(query) AS fingerprint, total_ms + coalesce(plan_ms, 0) AS ms
+            FROM wisedb._readable(source) r, unnest(r.statements) s
+        ),
+        known (fingerprint) AS (
+            SELECT unnest(string_to_array(whole, ' ; ') || whole)
+            FROM wisedb.templates, wisedb.fingerprint(query) whole
+            UNION
+            SELECT fingerprint FROM statements JOIN wisedb.templates USING (queryid)
+        ),
+        totals AS (
+            SELECT left(encode(sha256(convert_to(fingerprint, getdatabaseencoding())), 'hex'), 8) AS digest,
+                   (array_agg(query ORDER BY octet_length(query), query))[1] AS query,
+                   sum(calls)::bigint AS calls, sum(ms) AS ms
+            FROM statements
+            WHERE fingerprint ~ does_work
+              AND NOT string_to_array(fingerprint, ' ') && '{wisedb, pg_stat_statements, pg_stat_statements_reset}'
+              AND fingerprint NOT IN (SELECT fingerprint FROM known WHERE fingerprint IS NOT NULL)
+            GROUP BY fingerprint
+        )
+        SELECT 'q_' || digest, query, calls, least(ms / calls, 1e15) * interval '1 ms',
+               least(ms, 1e15) * interval '1 ms'
+        FROM totals
+        ORDER BY ms DESC, digest
+    LOOP
+        EXIT WHEN wanted = 0;
+        BEGIN
+            -- One text that cannot be sent would fail the whole result.
+            PERFORM convert_to(proposal.query, pg_client_encoding());
+            RETURN NEXT proposal;
+            wanted := wanted - 1;
+        EXCEPTION WHEN character_not_in_repertoire OR untranslatable_character THEN
+            RAISE NOTICE 'left out %, whose text has no form in the encoding %', proposal.name, pg_client_encoding()
+                USING HINT = 'Set client_encoding to the database''s encoding to see it.';
+        END;
+    END LOOP;
+END
+$$;
+COMMENT ON TABLE wisedb._counters IS
+    'Internal: each top-level statement''s counters when they were last recorded for a template.';
+
+CREATE OR REPLACE FUNCTION wisedb._record(on_type text, source regclass, min_calls integer, only_dbid oid, server text)
+RETURNS SETOF wisedb.recording LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+#variable_conflict use_column
+DECLARE
+    -- These take no time to speak of, and every job shares their counters. SET CONSTRAINTS runs checks.
+    steers_session CONSTANT text :=
+        '^(begin|start|commit|end|rollback|abort|savepoint|release|set(?! constraints)|reset|show|deallocate)( |$)';
+    is_live boolean := (SELECT relkind IN ('v', 'f') FROM pg_class WHERE oid = source);
+    local_view regclass := (
+        SELECT to_regclass(extnamespace::regnamespace || '.pg_stat_statements')
+        FROM pg_extension WHERE extname = 'pg_stat_statements'
+    );
+    -- This server's counters go on whichever type it is called; an export is known only by its type.
+    this_origin text := CASE WHEN server IS NOT NULL THEN 'server ' || server
+                             WHEN source = local_view THEN 'local'
+                             WHEN is_live THEN format('%s as %s', source, on_type)
+                             ELSE 'export of ' || on_type END;
+    reset_at timestamptz;
+    seen record;
+BEGIN
+    IF NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = on_type) THEN
+        RAISE 'VM type "%" does not exist', on_type
+            USING ERRCODE = 'undefined_object', HINT = 'Insert it into wisedb.vm_types first.';
+    END IF;
+    -- Two recordings at once would both count the same calls.
+    LOCK wisedb._counters IN SHARE ROW EXCLUSIVE MODE;
+    SELECT * INTO seen FROM wisedb._readable(source);
+    IF this_origin = 'local' AND to_regclass(source || '_info') IS NOT NULL THEN
+        EXECUTE format('SELECT stats_reset FROM %s', to_regclass(source || '_info')) INTO reset_at;
+    END IF;
+    IF is_live AND seen.hidden = 0 THEN
+        DELETE FROM wisedb._counters c
+        WHERE origin = this_origin AND NOT EXISTS (
+            SELECT FROM unnest(seen.statements) s WHERE (s.userid, s.dbid, s.queryid) = (c.userid, c.dbid, c.queryid)
+        );
+    END IF;
+
+    RETURN QUERY
+    WITH statements AS MATERIALIZED (
+        SELECT userid, dbid, queryid, calls, total_ms, plan_ms, min_ms, max_ms,
+               calls * stddev_ms ^ 2 + total_ms ^ 2 / calls AS squares, coalesce(stats_since, reset_at) AS stats_since,
+               stats_since IS NULL AS keeps_extremes, wisedb.fingerprint(query) AS fingerprint
+        FROM unnest(seen.statements)
+        WHERE dbid = coalesce(only_dbid::bigint, dbid)
+    ),
+    known AS MATERIALIZED (
+        SELECT name, queryid, query IS NOT NULL AS has_text, wisedb.fingerprint(query) AS fingerprint
+        FROM wisedb.templates
+    ),
+    whole_matches AS (
+        SELECT k.name, s.* FROM known k JOIN statements s USING (fingerprint)
+        UNION
+        SELECT k.name, s.* FROM known k JOIN statements s USING (queryid)
+    ),
+    -- A template is one part if the source has it whole. Otherwise its statements are its parts.
+    parts AS (
+        SELECT name, part.fingerprint, min(place) AS place, count(*) AS repeats
+        FROM known k, unnest(string_to_array(k.fingerprint, ' ; ')) WITH ORDINALITY AS part (fingerprint, place)
+        WHERE part.fingerprint !~ steers_session AND name NOT IN (SELECT name FROM whole_matches)
+        GROUP BY 1, 2
+        UNION ALL
+        SELECT DISTINCT name, NULL, 0, 1 FROM whole_matches
+    ),
+    matches AS (
+        SELECT 0 AS place, * FROM whole_matches
+        UNION ALL
+        SELECT p.place, p.name, s.* FROM parts p JOIN statements s USING (fingerprint)
+    ),
+    -- Each template has counters of its own, as templates that share a statement are recorded at
+    -- different times. Until it has, it goes on from those that no template owns, as after a rename.
+    -- Counters that could not have grown from the stored ones were reset or evicted, and count from zero.
+    growth AS (
+        SELECT m.*, m.calls - coalesce(c.calls, 0) AS new_calls,
+               greatest(m.total_ms - coalesce(c.total_ms, 0), 0) AS new_ms,
+               m.squares - CASE WHEN c.calls IS NULL THEN 0 ELSE c.squares END AS new_squares,
+               -- Where no planning time was stored, the earlier calls are taken to have had their share.
+               greatest(m.plan_ms - coalesce(c.plan_ms, m.plan_ms * c.calls / m.calls, 0), 0) AS new_plan_ms
+        FROM matches m
+        LEFT JOIN LATERAL (
+            SELECT * FROM wisedb._counters c
+            WHERE (c.origin, c.userid, c.dbid, c.queryid) = (this_origin, m.userid, m.dbid, m.queryid)
+              AND (c.template = m.name OR c.template NOT IN (SELECT name FROM known))
+            ORDER BY c.template = m.name DESC, c.calls DESC
+            LIMIT 1
+        ) c ON c.stats_since IS NOT DISTINCT FROM m.stats_since
+           AND CASE WHEN m.calls = c.calls THEN abs(m.total_ms - c.total_ms) <= 1e-9 * c.total_ms
+                    ELSE m.calls > c.calls AND m.total_ms >= c.total_ms END
+           AND (m.keeps_extremes AND (m.min_ms > c.min_ms OR m.max_ms < c.max_ms)) IS NOT TRUE
+    ),
+    part_means AS (
+        SELECT name, place, sum(new_calls) AS calls, sum(new_ms + new_plan_ms) / sum(new_calls) AS mean_ms,
+               sum(new_squares) / sum(new_calls) - (sum(new_ms) / sum(new_calls)) ^ 2 AS variance
+        FROM growth
+        WHERE new_calls > 0
+        GROUP BY name, place
+    ),
+    -- Other jobs may run a statement too, so a template ran as often as its rarest part.
+    totals AS (
+        SELECT name, min(div(coalesce(calls, 0), repeats)) AS calls, sum(repeats * mean_ms) AS mean_ms,
+               CASE WHEN every(variance IS NOT NULL) THEN sqrt(sum(repeats * greatest(variance, 0))) END AS stddev_ms,
+               min(place) FILTER (WHERE (name, place) NOT IN (SELECT name, place FROM matches)) AS first_missing
+        FROM parts LEFT JOIN part_means USING (name, place)
+        GROUP BY name
+    ),
+    enough AS MATERIALIZED (SELECT * FROM totals WHERE calls >= greatest(min_calls, 1)),
+    counted AS (
+        INSERT INTO wisedb._counters (
+            origin, userid, dbid, queryid, template, calls, total_ms, plan_ms, squares, min_ms, max_ms, stats_since
+        )
+        SELECT this_origin, userid, dbid, queryid, name, calls, total_ms, plan_ms, squares, min_ms, max_ms, stats_since
+        FROM matches
+        WHERE name IN (SELECT name FROM enough)
+        ON CONFLICT (origin, userid, dbid, queryid, template) DO UPDATE
+        SET calls = excluded.calls, total_ms = excluded.total_ms, plan_ms = excluded.plan_ms,
+            squares = excluded.squares, min_ms = excluded.min_ms, max_ms = excluded.max_ms,
+            stats_since = excluded.stats_since
+    ),
+    stored AS MATERIALIZED (
+        SELECT l.* FROM enough e, wisedb._store_latency(e.name, on_type, e.calls, e.mean_ms, e.stddev_ms) l
+    )
+    SELECT k.name, on_type, status, coalesce(s.calls, 0), s.latency, s.stddev,
+           CASE WHEN status = 'recorded' THEN NULL
+                WHEN status = 'unchanged' THEN format('%s new calls since the last recording', t.calls)
+                WHEN k.has_text AND k.fingerprint IS NULL THEN 'its text in wisedb.templates.query is not SQL'
+                WHEN NOT k.has_text AND k.queryid IS NULL THEN 'it has no text in wisedb.templates.query'
+                ELSE concat('no top-level statement has ', sought, ', but ' || nullif(seen.hidden, 0) || ' are hidden')
+           END
+    FROM known k
+    LEFT JOIN totals t USING (name)
+    LEFT JOIN stored s ON s.template = k.name,
+    LATERAL (
+        SELECT CASE WHEN s.template IS NOT NULL THEN 'recorded'
+                    WHEN t.name IS NOT NULL AND t.first_missing IS NULL THEN 'unchanged'
+                    ELSE 'unmatched' END,
+               CASE WHEN k.fingerprint LIKE '% ; %' AND t.first_missing IS NOT NULL
+                    THEN format('the text of its statement %s', t.first_missing)
+                    ELSE 'its text' END
+    ) AS outcome (status, sought)
+    ORDER BY k.name;
+END
+$$;
+
+CREATE TYPE wisedb.retraining AS (model text, status text, reason text, training_time interval, error text);
+COMMENT ON TYPE wisedb.retraining IS 'What became of a drifted model: its status is retrained or failed.';
+
+CREATE OR REPLACE FUNCTION wisedb.retrain_drifted() RETURNS SETOF wisedb.retraining
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    outcome wisedb.retraining;
+    hint text;
+BEGIN
+    FOR outcome IN SELECT model, 'retrained', reason, NULL, NULL FROM wisedb.drift ORDER BY model LOOP
+        BEGIN
+            SELECT training_time INTO outcome.training_time FROM wisedb.retrain(outcome.model);
+        EXCEPTION WHEN OTHERS THEN
+            GET STACKED DIAGNOSTICS outcome.error = MESSAGE_TEXT, hint = PG_EXCEPTION_HINT;
+            outcome.status := 'failed';
+            -- pg_cron discards the rows, but a warning reaches the server's log.
+            RAISE WARNING 'model "%" was not retrained: %', outcome.model, outcome.error
+                USING ERRCODE = SQLSTATE, HINT = coalesce(nullif(hint, ''), 'It stays in use as it was.');
+        END;
+        RETURN NEXT outcome;
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION wisedb.retrain_drifted IS
+    'Retrains each model in wisedb.drift. One that fails gets a warning, and does not stop the others.';
+
 CREATE OR REPLACE VIEW wisedb._foreign_triggers AS
 SELECT t.oid, t.tgname AS name, c.oid::regclass AS relation, c.relkind = 'v' AS is_on_view,
        r.rolsuper OR r.oid = c.relowner AS has_trusted_function
@@ -307,6 +649,35 @@ COMMENT ON FUNCTION wisedb._check_new_triggers IS
 CREATE EVENT TRIGGER wisedb_check_new_triggers ON ddl_command_end WHEN TAG IN ('CREATE TRIGGER')
     EXECUTE FUNCTION wisedb._check_new_triggers();
 COMMENT ON EVENT TRIGGER wisedb_check_new_triggers IS 'Keeps untrusted triggers on wisedb''s tables from running.';
+
+CREATE OR REPLACE VIEW wisedb._privileges (levels, privilege, object) AS
+WITH functions (levels, names) AS (VALUES
+    ('{read, admin}'::text[],
+        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
+        estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
+            _attainment}'::name[]),
+    ('{read, submit, admin}', '{_caller}'),
+    ('{read, execute, admin}', '{_number}'),
+    ('{submit, admin}', '{cancel}'),
+    ('{execute, admin}', '{take_vm, claim, heartbeat, complete, fail, release_vm, start_worker}'),
+    ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
+        record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
+        _discover, _is_restoring}')
+)
+SELECT levels, 'EXECUTE', format('FUNCTION wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
+FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace
+    WHERE nspname = 'wisedb')
+UNION ALL VALUES
+    ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
+    ('{read, admin}', 'SELECT',
+        'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
+    ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
+    ('{read, submit, admin}', 'SELECT', 'wisedb.queue'),
+    ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
+    ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
+    ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
+    ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
+    ('{admin}', 'DELETE', 'wisedb.queue');
 
 CREATE OR REPLACE FUNCTION wisedb._grant_again(role name, level text) RETURNS boolean
     LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_grant_again';
