@@ -118,6 +118,7 @@ COMMENT ON FUNCTION wisedb.revoke_access IS 'Takes from a role every privilege i
 
 REVOKE ALL ON SCHEMA wisedb FROM PUBLIC;
 REVOKE ALL ON ALL TABLES IN SCHEMA wisedb FROM PUBLIC;
+REVOKE ALL ON ALL SEQUENCES IN SCHEMA wisedb FROM PUBLIC;
 
 -- ALTER DEFAULT PRIVILEGES reaches an extension's objects too, and PUBLIC may execute any new function.
 DO $$
