@@ -40,6 +40,12 @@ impl Moment {
     pub fn offsets(moments: &[Self]) -> Result<Vec<Micros>> {
         let is_timestamp = |moment: &Self| matches!(moment, Self::Timestamp(_));
         let times = moments.iter().map(|&(Self::AfterStart(time) | Self::Timestamp(time))| time);
+        if let Some(first) = times.clone().next().filter(|_| times.clone().all(is_compact_date)) {
+            return Err(Error::invalid(
+                format!("{} is ambiguous: it could be seconds, or a date without its hyphens", first / SECOND),
+                "Write dates like '2024-01-31 18:00', and durations in another unit, like '234 days'.",
+            ));
+        }
         let Some(stamped) = moments.iter().position(is_timestamp) else { return Ok(times.collect()) };
         if let Some(other) = moments.iter().position(|moment| !is_timestamp(moment)) {
             return Err(Error::invalid(
@@ -61,6 +67,18 @@ impl Moment {
         }
         Ok(offsets)
     }
+}
+
+/// Whether a number of seconds is also a date of this century, as in 20240131 or 2024013118.
+fn is_compact_date(time: Micros) -> bool {
+    let digits = time / SECOND;
+    let (date, hour) = if digits >= 1_000_000_000 { (digits / 100, digits % 100) } else { (digits, 0) };
+    let (year, month, day) = (date / 10_000, date / 100 % 100, date % 100);
+    time % SECOND == 0
+        && (2000..2100).contains(&year)
+        && (1..=12).contains(&month)
+        && (1..=31).contains(&day)
+        && hour < 24
 }
 
 fn timestamp(text: &str, host: &dyn Host) -> Result<Micros> {

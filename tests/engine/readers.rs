@@ -85,6 +85,8 @@ fn unclear_arrival_times_are_refused() {
         (&["\"03.04.2024\""], "ambiguous"),
         (&["\"24-03-04\""], "ambiguous"),
         (&["\"03-Apr-24 10:00:00\""], "ambiguous"),
+        (&["\"20240101\"", "20240102"], "without its hyphens"),
+        (&["2024010110", "2024010111"], "without its hyphens"),
         (&["\"now\""], "not a duration or a timestamp"),
         (&["\"1706724000 s\""], "3650 days"),
         (&["-1"], "zero or more"),
