@@ -62,6 +62,8 @@ fn lengths_suffixes_and_dates_in_blocks_do_not_matter() {
             "INSERT INTO t VALUES (1::int, now()) RETURNING a",
             "INSERT INTO t VALUES (1::int, now()), (2, now()) RETURNING a",
         ),
+        ("TABLE orders__dbt_tmp", "TABLE orders__dbt_tmp101530"),
+        ("TABLE load_2024_01_31", "TABLE load_2024_02_01"),
         ("TABLE \"Orders__dbt_tmp101530\"", "TABLE \"Orders__dbt_tmp231502998877\""),
         ("TABLE load_20300506_010000", "TABLE load_20300507_020000"),
         ("TABLE s_a0eebc99_9c0b_4ef8_bb6d_6bb9bd380a11", "TABLE s_123e4567e89b12d3a456426614174000"),

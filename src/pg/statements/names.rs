@@ -11,6 +11,8 @@ const BUILT_IN_TYPES: &str = "bool bpchar bytea cidr date daterange float4 float
 const DBT_MARK: &str = "__dbt_tmp";
 /// As in `20240131`. Fewer digits are more likely a year or a number that a person chose.
 const FEWEST_STAMP_DIGITS: usize = 8;
+/// As in `2024_01_31`.
+const DATE_DIGITS: [usize; 3] = [4, 2, 2];
 const UUID_DIGITS: usize = 32;
 
 pub fn is_built_in_type(name: &str) -> bool {
@@ -33,11 +35,15 @@ pub fn form(name: &str) -> String {
 
 /// Where dbt's suffix, a UUID or a time stamp starts, if the name ends in one.
 fn generated_suffix(name: &str) -> Option<usize> {
+    if name.ends_with(DBT_MARK) {
+        return Some(name.len());
+    }
     let run_start = name.trim_end_matches(|c: char| c.is_ascii_hexdigit() || c == '_' || c == '-').len();
     (run_start.max(1)..name.len()).find(|&at| {
         let (stem, suffix) = name.split_at(at);
         let is_uuid = stem.ends_with('_') && suffix.bytes().filter(u8::is_ascii_hexdigit).count() == UUID_DIGITS;
-        let is_stamp = suffix.bytes().take_while(u8::is_ascii_digit).count() >= FEWEST_STAMP_DIGITS
+        let groups: Vec<usize> = suffix.split(['_', '-']).map(str::len).collect();
+        let is_stamp = (groups[0] >= FEWEST_STAMP_DIGITS || groups.starts_with(&DATE_DIGITS) && stem.ends_with('_'))
             && !suffix.contains(char::is_alphabetic);
         is_uuid || is_stamp || (stem.ends_with(DBT_MARK) && suffix.contains(|c: char| c.is_ascii_digit()))
     })
