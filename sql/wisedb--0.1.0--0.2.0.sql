@@ -331,6 +331,10 @@ BEGIN
             USING ERRCODE = 'object_not_in_prerequisite_state',
                   HINT = 'Add pg_stat_statements to shared_preload_libraries in that server''s postgresql.conf, '
                          'and restart it.';
+    WHEN invalid_text_representation OR numeric_value_out_of_range OR invalid_datetime_format THEN
+        RAISE 'source % cannot be read: %', source, SQLERRM
+            USING ERRCODE = 'invalid_text_representation',
+                  HINT = 'If the export was loaded with its header line, load it again with the HEADER option.';
     WHEN character_not_in_repertoire OR untranslatable_character OR undefined_function THEN
         -- One text from a database of another encoding fails the whole view, so the texts are read apart.
         statements := ARRAY(SELECT t FROM wisedb._statements(source) t);
@@ -617,7 +621,8 @@ CREATE OR REPLACE FUNCTION wisedb._disarm(trigger_oid oid) RETURNS void LANGUAGE
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     foreign_trigger wisedb._foreign_triggers;
-    hint constant text := 'To use it, have a superuser own its function and create it.';
+    hint constant text :=
+        'To trust it, a superuser must own its function, and then run ALTER TABLE ... ENABLE TRIGGER.';
 BEGIN
     SELECT * INTO STRICT foreign_trigger FROM wisedb._foreign_triggers WHERE oid = trigger_oid;
     IF foreign_trigger.is_on_view THEN
@@ -796,9 +801,10 @@ BEGIN
         PERFORM wisedb._grant_again(pg_get_userbyid(holder.role), level) FROM unnest(holder.levels) level;
         IF NOT holder.facts <@ ARRAY(SELECT concat_ws(' ', privilege, object, objsubid) FROM wisedb._grants
                                      WHERE grantee = holder.role) THEN
-            RAISE WARNING 'role % loses privileges that grant_access did not give, and keeps these levels: %',
+            RAISE WARNING 'role % loses privileges, and keeps these levels: %',
                 holder.role::regrole, coalesce(nullif(array_to_string(holder.levels, ', '), ''), 'none')
-                USING HINT = 'If it needs more, call wisedb.grant_access.';
+                USING HINT = 'It had privileges from elsewhere, which can hide a level. '
+                             'If it needs more, call wisedb.grant_access.';
         END IF;
     END LOOP;
 END

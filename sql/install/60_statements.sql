@@ -88,6 +88,10 @@ BEGIN
             USING ERRCODE = 'object_not_in_prerequisite_state',
                   HINT = 'Add pg_stat_statements to shared_preload_libraries in that server''s postgresql.conf, '
                          'and restart it.';
+    WHEN invalid_text_representation OR numeric_value_out_of_range OR invalid_datetime_format THEN
+        RAISE 'source % cannot be read: %', source, SQLERRM
+            USING ERRCODE = 'invalid_text_representation',
+                  HINT = 'If the export was loaded with its header line, load it again with the HEADER option.';
     WHEN character_not_in_repertoire OR untranslatable_character OR undefined_function THEN
         -- One text from a database of another encoding fails the whole view, so the texts are read apart.
         statements := ARRAY(SELECT t FROM wisedb._statements(source) t);

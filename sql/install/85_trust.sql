@@ -18,7 +18,8 @@ CREATE FUNCTION wisedb._disarm(trigger_oid oid) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     foreign_trigger wisedb._foreign_triggers;
-    hint constant text := 'To use it, have a superuser own its function and create it.';
+    hint constant text :=
+        'To trust it, a superuser must own its function, and then run ALTER TABLE ... ENABLE TRIGGER.';
 BEGIN
     SELECT * INTO STRICT foreign_trigger FROM wisedb._foreign_triggers WHERE oid = trigger_oid;
     IF foreign_trigger.is_on_view THEN

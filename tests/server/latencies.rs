@@ -162,6 +162,8 @@ fn foreign_tables_and_exports_are_sources() {
         "SELECT calls, latency, stddev FROM wisedb.record_latencies('node', 'tuesday')",
         "2|00:00:00.4|00:00:00.1",
     );
+    db.run("INSERT INTO monday VALUES ('queryid', 'query', 'calls', 'total_time', 'stddev_time')");
+    db.refuses("SELECT wisedb.record_latencies('node', 'monday')", "22P02", "monday");
     db.refuses("SELECT wisedb.record_latencies('node', 't')", "42703", "calls");
     db.refuses("SELECT wisedb.record_latencies('node', 't; DROP TABLE t')", "42P01", "DROP TABLE");
     db.refuses("SELECT wisedb.record_latencies('nope')", "42704", "nope");
