@@ -1,5 +1,18 @@
 \echo Use "ALTER EXTENSION wisedb UPDATE" to load this file. \quit
 
+ALTER TABLE wisedb.vms
+    ADD COLUMN planned_by text,
+    ADD COLUMN failures integer NOT NULL DEFAULT 0,
+    ADD COLUMN faults float8 NOT NULL DEFAULT 0;
+ALTER TABLE wisedb.queue
+    ADD COLUMN planned_type text,
+    ADD COLUMN other_types text[],
+    ADD COLUMN retry_at timestamptz,
+    ADD COLUMN failed_on bigint[];
+DROP INDEX wisedb.queue_waiting;
+CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
+
+DROP FUNCTION wisedb.simulate_cost(text, jsonb, text, integer, interval);
 DROP FUNCTION wisedb._sweep(timestamptz);
 
 ALTER TYPE wisedb._statement ADD ATTRIBUTE plan_ms float8;
@@ -12,6 +25,8 @@ ALTER TABLE wisedb._counters
 REINDEX INDEX wisedb.templates_fingerprint;
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
+COMMENT ON COLUMN wisedb.latencies.stddev IS
+    'Its standard deviation, for online forecasts and the headroom argument of train.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_restoring() RETURNS boolean LANGUAGE sql STABLE
 RETURN pg_catalog.current_setting('row_security') = 'off'
@@ -56,13 +71,39 @@ ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRI
 CREATE OR REPLACE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
     'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
+COMMENT ON COLUMN wisedb.vms.retiring IS
+    'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
+COMMENT ON COLUMN wisedb.vms.planned_by IS
+    'Why it was requested: forecast or tree for queries that waited, standby for those to come, or batch.';
+COMMENT ON COLUMN wisedb.vms.failures IS
+    'How many queries in a row it was the first to fail, asking for a retry. At 3 it is suspect, and gets no new ones.';
+COMMENT ON COLUMN wisedb.vms.faults IS
+    'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
+
+CREATE OR REPLACE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
+COMMENT ON FUNCTION wisedb._is_suspect IS
+    'Internal: whether a VM has failed too many queries in a row to be counted on.';
+
+CREATE OR REPLACE FUNCTION wisedb._is_sick(faults float8) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN faults >= 3;
+COMMENT ON FUNCTION wisedb._is_sick IS 'Internal: whether a VM has failed too much that other VMs then ran.';
+
+CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
+    WHERE state = 'placed' AND planned_type IS NOT NULL;
 
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
+COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
+COMMENT ON COLUMN wisedb.queue.position IS 'Placed queries are claimed in order of this.';
+COMMENT ON COLUMN wisedb.queue.planned_type IS 'The type whose VMs may claim it; NULL if only its own VM may.';
+COMMENT ON COLUMN wisedb.queue.other_types IS 'Types whose VMs may claim it when they have no work of their own.';
+COMMENT ON COLUMN wisedb.queue.retry_at IS 'After an attempt has failed, it waits until this time.';
+COMMENT ON COLUMN wisedb.queue.failed_on IS 'The VMs on which attempts failed. Others are preferred.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
                WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
+COMMENT ON TABLE wisedb._changes IS
+    'Internal: what the worker is to read again. A query comes with the VM that it had. NULLs mean everything.';
 
 CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR octet_length(NEW.payload::text) > 1048576)
@@ -75,7 +116,7 @@ DECLARE
     is_started boolean;
 BEGIN
     FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
-               WHERE finished_at IS NULL AND (state <> 'waiting'
+               WHERE finished_at IS NULL AND (state <> 'waiting' OR position IS NOT NULL
                    OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
     LOOP
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
@@ -84,8 +125,13 @@ BEGIN
                     HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
-    IF FOUND AND NOT wisedb._is_subscriber() THEN
+    IF NOT FOUND OR wisedb._is_subscriber() THEN
+        -- The worker finds new waiting rows by itself.
+    ELSIF EXISTS (SELECT FROM inserted i WHERE NOT EXISTS (SELECT FROM wisedb.vms WHERE id = i.vm AND pinned)) THEN
         INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
+    ELSE
+        -- Of a batch plan it needs only the VMs.
+        INSERT INTO wisedb._changes (vm) SELECT DISTINCT vm FROM inserted;
     END IF;
     is_started := NOT wisedb._is_restoring() AND wisedb._wake(true);
     RETURN NULL;
@@ -112,7 +158,7 @@ BEGIN
     IF TG_OP = 'TRUNCATE' THEN
         INSERT INTO wisedb._changes DEFAULT VALUES;
     ELSIF TG_TABLE_NAME = 'queue' THEN
-        INSERT INTO wisedb._changes (query) VALUES (OLD.id);
+        INSERT INTO wisedb._changes (query, vm) VALUES (OLD.id, OLD.vm);
     ELSIF TG_TABLE_NAME = 'vms' THEN
         INSERT INTO wisedb._changes (vm) VALUES (OLD.id);
     ELSIF EXISTS (SELECT FROM wisedb._worker() WHERE pid IS NOT NULL) OR EXISTS (SELECT FROM wisedb.queue) THEN
@@ -136,8 +182,9 @@ CREATE OR REPLACE TRIGGER note_delete AFTER DELETE ON wisedb.queue FOR EACH ROW
 
 CREATE OR REPLACE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._note_change();
 
-CREATE OR REPLACE TRIGGER note_state AFTER UPDATE OF state ON wisedb.vms FOR EACH ROW
-    WHEN (NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._note_change();
+CREATE OR REPLACE TRIGGER note_state AFTER UPDATE OF state, retiring, failures ON wisedb.vms FOR EACH ROW
+    WHEN (NEW.state <> OLD.state OR NEW.retiring <> OLD.retiring OR NEW.failures <> OLD.failures)
+    EXECUTE FUNCTION wisedb._note_change();
 
 CREATE OR REPLACE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.vms EXECUTE FUNCTION wisedb._note_change();
 
@@ -169,6 +216,92 @@ ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGG
 
 CREATE OR REPLACE TRIGGER forward INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION wisedb._forward();
 
+CREATE OR REPLACE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
+RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_column
+DECLARE
+    list jsonb := CASE jsonb_typeof(workload) WHEN 'array' THEN workload ELSE '[]' END;
+    numbered jsonb;
+    over_cap text;
+BEGIN
+    -- Entries are matched to the plan's rows by their place in the list.
+    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place)
+        ELSE entry END
+                     ORDER BY place)
+    INTO numbered FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
+
+    RETURN QUERY
+    WITH plan AS (SELECT *, clock_timestamp() AS at
+        FROM wisedb.schedule(enqueue.model, coalesce(numbered, workload), method)),
+    start AS (SELECT min(at) AS at FROM plan),
+    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
+        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
+    rented AS (
+        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
+                                price_per_hour, startup_cost, min_billed)
+        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch', t.price_per_hour, t.startup_cost, t.min_billed
+        FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
+    ),
+    queries AS (
+        SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
+        FROM plan p JOIN fleet f USING (vm) LEFT
+            JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
+    ),
+    queued AS (
+        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position,
+            arrived_at, planned_start)
+        SELECT q.id, enqueue.model, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
+               nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
+        FROM queries q, start
+    )
+    SELECT q.id, q.entry->'id', q.vm, start.at + q.start FROM queries q, start ORDER BY q.vm, q.seq;
+
+    SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
+    WHERE t.model = enqueue.model
+      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type)
+          AND v.released_at IS NULL);
+    IF FOUND THEN
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', enqueue.model,
+            over_cap
+            USING ERRCODE = 'configuration_limit_exceeded',
+                HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._give_back(vm bigint, reason text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._wake(true);
+    UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(),
+        error = format('%s, on attempt %s', reason, attempts)
+    WHERE q.vm = _give_back.vm AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
+    UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
+        planned_type = NULL, other_types = NULL, started_at = NULL, error = reason
+    WHERE q.vm = _give_back.vm AND state = 'running';
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    UPDATE wisedb.queue SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
+        planned_type = NULL, other_types = NULL
+    WHERE id = ANY (ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed'
+        FOR NO KEY UPDATE SKIP LOCKED))
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._retire_vms(model_name text, is_readable boolean) RETURNS void
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE wisedb.vms v SET retiring = NOT retiring
+    FROM (SELECT id, vm_type, row_number() OVER (PARTITION BY vm_type ORDER BY pinned DESC, ready_at, id) AS place
+          FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND NOT wisedb._is_sick(faults)) live
+    LEFT JOIN wisedb._model_vm_types t ON is_readable AND t.model = model_name AND t.vm_type = live.vm_type
+    WHERE v.id = live.id AND retiring <> (t.vm_type IS NULL OR coalesce(live.place > t.max_vms, false));
+    PERFORM wisedb._unplace(id) FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND retiring;
+END
+$$;
+
 CREATE OR REPLACE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -187,28 +320,98 @@ BEGIN
     END IF;
 END
 $$;
-COMMENT ON FUNCTION wisedb._sweep_vm IS 'Internal: loses a VM that is silent, or releases one that is retiring and idle.';
+COMMENT ON FUNCTION wisedb._sweep_vm IS
+    'Internal: loses a VM that is silent, or releases one that is retiring and idle.';
 
-CREATE OR REPLACE FUNCTION wisedb._fail_if_unsendable(job wisedb.queue) RETURNS boolean LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION wisedb.take_vm(vm_type text DEFAULT NULL, model text DEFAULT NULL) RETURNS bigint
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    taken bigint;
+BEGIN
+    PERFORM wisedb._wake(false);
+    SELECT id INTO taken FROM wisedb.vms v
+    WHERE released_at IS NULL AND state = 'requested' AND requested_at <= clock_timestamp()
+      AND v.vm_type = coalesce(take_vm.vm_type, v.vm_type) AND v.model = coalesce(take_vm.model, v.model)
+    ORDER BY requested_at, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+    IF FOUND THEN
+        PERFORM wisedb.heartbeat(taken);
+    ELSIF NOT EXISTS (SELECT FROM wisedb.fleet f WHERE f.vm_type = coalesce(take_vm.vm_type, f.vm_type)
+                                                   AND f.model = coalesce(take_vm.model, f.model)) THEN
+        RAISE 'no fleet has VM type % and model %',
+            coalesce('"' || vm_type || '"', 'any'), coalesce('"' || model || '"', 'any')
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.fleet for the names.';
+    END IF;
+    RETURN taken;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._fail_if_unsendable(taken bigint) RETURNS boolean LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM convert_to(job::text, pg_client_encoding());
+    PERFORM convert_to(q::text, pg_client_encoding()) FROM wisedb.queue q WHERE id = taken;
     RETURN false;
 EXCEPTION WHEN untranslatable_character OR character_not_in_repertoire THEN
     UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
         error = 'its text cannot be sent to the executor: ' || SQLERRM
-    WHERE id = job.id;
+    WHERE id = taken;
     RETURN true;
 END
 $$;
 COMMENT ON FUNCTION wisedb._fail_if_unsendable IS
     'Internal: fails a query whose text has no form in the client''s encoding, and says whether it did.';
 
+CREATE OR REPLACE FUNCTION wisedb._next_query(machine wisedb.vms) RETURNS bigint LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_shared boolean := NOT machine.pinned AND NOT wisedb._is_suspect(machine.failures);
+    lane text := '';
+    offered record;
+    taken bigint;
+BEGIN
+    -- A VM passes over a query that it has failed, unless the worker has found no other VM for it.
+    IF is_shared THEN
+        SELECT id INTO taken FROM wisedb.queue
+        WHERE state = 'placed' AND model = machine.model AND planned_type = machine.vm_type
+          AND (vm = machine.id OR (machine.id = ANY (failed_on)) IS NOT TRUE)
+        ORDER BY position, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+    END IF;
+    IF taken IS NULL THEN
+        SELECT id INTO taken FROM wisedb.queue WHERE state = 'placed' AND vm = machine.id
+        ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+    END IF;
+    IF taken IS NOT NULL OR NOT is_shared THEN
+        RETURN taken;
+    END IF;
+
+    -- With nothing of its own type to run, it looks a short way down each other type's queries.
+    LOOP
+        SELECT planned_type INTO lane FROM wisedb.queue
+        WHERE state = 'placed' AND model = machine.model AND planned_type > lane ORDER BY planned_type LIMIT 1;
+        EXIT WHEN NOT FOUND;
+        FOR offered IN
+            SELECT id, other_types, failed_on FROM wisedb.queue
+            WHERE state = 'placed' AND model = machine.model AND planned_type = lane ORDER BY position, id LIMIT 100
+        LOOP
+            CONTINUE WHEN (machine.vm_type = ANY (offered.other_types)) IS NOT TRUE
+                OR machine.id = ANY (offered.failed_on);
+            SELECT CASE state WHEN 'placed' THEN id END INTO taken FROM wisedb.queue WHERE id = offered.id
+            FOR NO KEY UPDATE SKIP LOCKED;
+            IF taken IS NOT NULL THEN
+                RETURN taken;
+            END IF;
+        END LOOP;
+    END LOOP;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._next_query IS 'Internal: locks the most fitting query that a VM can run, if there is one.';
+
 CREATE OR REPLACE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
     LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
-        SET jit = off AS $$
+    SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
-    job wisedb.queue;
+    machine wisedb.vms;
+    taken bigint;
 BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN;
@@ -221,16 +424,93 @@ BEGIN
         RETURN;
     END IF;
     UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
-    LOOP
-        SELECT * INTO job FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'placed'
-        ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
-        EXIT WHEN NOT FOUND OR pg_client_encoding() = getdatabaseencoding() OR NOT wisedb._fail_if_unsendable(job);
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
+    WHILE NOT machine.retiring LOOP
+        taken := wisedb._next_query(machine);
+        EXIT WHEN taken IS NULL OR pg_client_encoding() = getdatabaseencoding()
+            OR NOT wisedb._fail_if_unsendable(taken);
     END LOOP;
     RETURN QUERY
-    UPDATE wisedb.queue SET state = 'running', started_at = clock_timestamp(), attempts = attempts + 1
-    WHERE id = job.id RETURNING *;
+    UPDATE wisedb.queue SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
+    WHERE id = taken RETURNING *;
 END
 $$;
+COMMENT ON FUNCTION wisedb.claim IS
+    'The most fitting query that the VM can run, now running. No row if there is none, or it is still running one.';
+
+CREATE OR REPLACE FUNCTION wisedb._judge_vms(this_vm bigint, failed_on bigint[], has_run boolean) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    others bigint[] := ARRAY(SELECT id FROM wisedb.vms WHERE id = ANY (failed_on) AND id <> this_vm
+                                                         AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED);
+BEGIN
+    IF has_run THEN
+        -- For a VM that is suspect already, one query that runs elsewhere is proof enough.
+        UPDATE wisedb.vms SET faults = faults + CASE WHEN wisedb._is_suspect(failures) THEN failures ELSE 1 END
+        WHERE id = ANY (others);
+        UPDATE wisedb.vms SET retiring = true WHERE id = ANY (others) AND wisedb._is_sick(faults);
+    ELSIF failed_on IS NULL THEN
+        UPDATE wisedb.vms SET failures = failures + 1 WHERE id = this_vm;
+    ELSE
+        UPDATE wisedb.vms SET failures = 0 WHERE id = ANY (others);
+    END IF;
+    PERFORM wisedb._unplace(id) FROM wisedb.vms
+    WHERE id = ANY (others || this_vm)
+      AND (retiring OR wisedb._is_suspect(failures) AND NOT wisedb._is_suspect(failures - 1) AND NOT pinned);
+END
+$$;
+COMMENT ON FUNCTION wisedb._judge_vms IS
+    'Internal: weighs an attempt that failed, or that followed a failure, against the VMs concerned.';
+
+CREATE OR REPLACE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text) RETURNS boolean
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    query record;
+BEGIN
+    UPDATE wisedb.vms v
+    SET seen_at = clock_timestamp(),
+        failures = CASE outcome WHEN 'done' THEN 0 ELSE failures END,
+        faults = CASE WHEN outcome = 'done' AND NOT retiring THEN greatest(faults - 0.25, 0) ELSE faults END
+    WHERE v.id = (SELECT vm FROM wisedb.queue q WHERE q.id = _settle.id AND state = 'running' AND attempts = attempt);
+    SELECT state, attempts, vm, failed_on INTO query FROM wisedb.queue q WHERE q.id = _settle.id FOR NO KEY UPDATE;
+    IF NOT FOUND THEN
+        RAISE 'query % does not exist', id USING ERRCODE = 'undefined_object',
+            HINT = 'Pass the id that claim returned.';
+    ELSIF query.attempts = attempt AND query.state = outcome THEN
+        RETURN false;
+    ELSIF query.attempts IS DISTINCT FROM attempt OR query.state <> 'running' THEN
+        RAISE 'attempt % of query % is stale: the query is % after % attempts', attempt, id, query.state, query.attempts
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Pass the attempts that claim returned. If the VM was lost, drop this result.';
+    ELSIF outcome = 'waiting' THEN
+        UPDATE wisedb.queue q
+        SET failed_on = array_remove(failed_on, vm) || vm,
+            retry_at = clock_timestamp() + least(0.5 * 2 ^ least(attempts - 1, 10), 60) * interval '1 s'
+        WHERE q.id = _settle.id;
+        PERFORM wisedb._give_back(query.vm, coalesce(error, 'it failed'));
+        PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
+    ELSE
+        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error
+        WHERE q.id = _settle.id;
+        IF outcome = 'done' AND query.failed_on IS NOT NULL THEN
+            PERFORM wisedb._judge_vms(query.vm, query.failed_on, true);
+        END IF;
+    END IF;
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb.fail IS
+    'Marks a claimed query failed, or with retry has it placed again after a pause, while attempts are left.';
+
+CREATE OR REPLACE VIEW wisedb.fleet AS
+SELECT model, vm_type,
+       count(v.id) FILTER (WHERE v.requested_at <= statement_timestamp()) AS wanted,
+       count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
+       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred
+FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
+FULL JOIN (SELECT id, model, vm_type, state, requested_at FROM wisedb.vms WHERE released_at IS NULL) v
+    USING (model, vm_type)
+GROUP BY model, vm_type;
 
 CREATE OR REPLACE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,
@@ -242,8 +522,8 @@ SELECT m.name AS model, m.goal,
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
        w.pid AS worker_pid, q.waiting, q.placed, q.running, q.waiting + q.placed AS backlog,
-       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met, v.vms,
-           v.lost_vms, v.spend
+       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met,
+       v.vms, v.lost_vms, v.spend, v.tree_share
 FROM wisedb._worker() w
 LEFT JOIN wisedb.models m ON true
 LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
@@ -258,13 +538,27 @@ LATERAL (
     SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
            coalesce(sum(startup_cost + price_per_hour / 3600
                         * extract(epoch FROM greatest(min_billed,
-                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend
+                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend,
+           avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
 ) v;
 COMMENT ON COLUMN wisedb.status.worker IS
     'running, stalled, stopped (normal until the queue is first used), paused, standby or subscriber.';
 COMMENT ON COLUMN wisedb.status.attainment IS
     'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
+COMMENT ON COLUMN wisedb.status.tree_share IS
+    'The share of those VMs, batches aside, that were rented on the tree''s plan.';
+COMMENT ON FUNCTION wisedb.simulate IS
+    'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';
+
+CREATE OR REPLACE FUNCTION wisedb.simulate_cost(
+    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
+        idle interval DEFAULT '2 min'
+) RETURNS TABLE (
+    queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
+    goal_met boolean, makespan interval, placements bigint, tree_share float8
+) LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate_cost';
+COMMENT ON FUNCTION wisedb.simulate_cost IS 'What the run from simulate costs, and how much of it the tree planned.';
 
 CREATE OR REPLACE FUNCTION wisedb._source(source text) RETURNS regclass LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -637,7 +931,8 @@ BEGIN
     END IF;
 END
 $$;
-COMMENT ON FUNCTION wisedb._disarm IS 'Internal: disables a trigger, or drops one on a view, where it cannot be disabled.';
+COMMENT ON FUNCTION wisedb._disarm IS
+    'Internal: disables a trigger, or drops one on a view, where it cannot be disabled.';
 
 CREATE OR REPLACE FUNCTION wisedb._check_new_triggers() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

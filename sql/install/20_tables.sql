@@ -43,7 +43,8 @@ COMMENT ON TABLE wisedb.latencies IS 'How long each template takes on each VM ty
 COMMENT ON COLUMN wisedb.latencies.template IS 'A name in wisedb.templates.';
 COMMENT ON COLUMN wisedb.latencies.vm_type IS 'A name in wisedb.vm_types.';
 COMMENT ON COLUMN wisedb.latencies.latency IS 'The mean running time. NULL, or no row, means the type cannot run it.';
-COMMENT ON COLUMN wisedb.latencies.stddev IS 'Its standard deviation, for the headroom argument of train.';
+COMMENT ON COLUMN wisedb.latencies.stddev IS
+    'Its standard deviation, for online forecasts and the headroom argument of train.';
 COMMENT ON COLUMN wisedb.latencies.calls IS 'How many runs were measured.';
 COMMENT ON COLUMN wisedb.latencies.measured_at IS 'When they were last measured.';
 

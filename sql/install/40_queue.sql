@@ -32,6 +32,9 @@ CREATE TABLE wisedb.vms (
     price_per_hour float8 NOT NULL,
     startup_cost   float8 NOT NULL,
     min_billed     interval NOT NULL,
+    planned_by     text,
+    failures       integer NOT NULL DEFAULT 0,
+    faults         float8 NOT NULL DEFAULT 0,
     CONSTRAINT ended_vms_have_released_at CHECK ((state IN ('released', 'lost')) = (released_at IS NOT NULL))
 ) WITH (fillfactor = 70);
 CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
@@ -50,10 +53,24 @@ COMMENT ON COLUMN wisedb.vms.released_at IS 'When it was released or lost. Stop 
 COMMENT ON COLUMN wisedb.vms.seen_at IS 'When its executor last called; the lease runs from here.';
 COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work while a claim was still open.';
 COMMENT ON COLUMN wisedb.vms.pinned IS 'Whether it runs a batch plan from enqueue, and nothing else.';
-COMMENT ON COLUMN wisedb.vms.retiring IS 'Whether its model no longer allows it, so that it goes once it is idle.';
+COMMENT ON COLUMN wisedb.vms.retiring IS
+    'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
 COMMENT ON COLUMN wisedb.vms.price_per_hour IS 'Its price when it was requested.';
 COMMENT ON COLUMN wisedb.vms.startup_cost IS 'Its start-up cost when it was requested.';
 COMMENT ON COLUMN wisedb.vms.min_billed IS 'Its minimum billing when it was requested.';
+COMMENT ON COLUMN wisedb.vms.planned_by IS
+    'Why it was requested: forecast or tree for queries that waited, standby for those to come, or batch.';
+COMMENT ON COLUMN wisedb.vms.failures IS
+    'How many queries in a row it was the first to fail, asking for a retry. At 3 it is suspect, and gets no new ones.';
+COMMENT ON COLUMN wisedb.vms.faults IS
+    'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
+
+CREATE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
+COMMENT ON FUNCTION wisedb._is_suspect IS
+    'Internal: whether a VM has failed too many queries in a row to be counted on.';
+
+CREATE FUNCTION wisedb._is_sick(faults float8) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN faults >= 3;
+COMMENT ON FUNCTION wisedb._is_sick IS 'Internal: whether a VM has failed too much that other VMs then ran.';
 
 CREATE TABLE wisedb.queue (
     id            bigserial PRIMARY KEY,
@@ -75,10 +92,16 @@ CREATE TABLE wisedb.queue (
     attempts      integer NOT NULL DEFAULT 0,
     error         text,
     submitted_by  name NOT NULL DEFAULT wisedb._caller(),
-    measured      boolean NOT NULL DEFAULT false
+    measured      boolean NOT NULL DEFAULT false,
+    planned_type  text,
+    other_types   text[],
+    retry_at      timestamptz,
+    failed_on     bigint[]
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
-CREATE INDEX queue_waiting ON wisedb.queue (id) WHERE state = 'waiting';
+CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
+CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
+    WHERE state = 'placed' AND planned_type IS NOT NULL;
 CREATE UNIQUE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
@@ -93,8 +116,8 @@ COMMENT ON COLUMN wisedb.queue.vm_type IS 'The type that latency refers to; by d
 COMMENT ON COLUMN wisedb.queue.query IS 'Its SQL text, to find its template by.';
 COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs. wisedb does not look inside.';
 COMMENT ON COLUMN wisedb.queue.state IS 'waiting, placed, running, and at last done, failed or cancelled.';
-COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that it is placed on or ran on. It may change until the query is claimed.';
-COMMENT ON COLUMN wisedb.queue.position IS 'A VM''s queries are claimed in order of this.';
+COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
+COMMENT ON COLUMN wisedb.queue.position IS 'Placed queries are claimed in order of this.';
 COMMENT ON COLUMN wisedb.queue.arrived_at IS 'Its response time runs from here.';
 COMMENT ON COLUMN wisedb.queue.planned_start IS 'When it was expected to start, as of when it was last planned.';
 COMMENT ON COLUMN wisedb.queue.started_at IS 'When it was last claimed.';
@@ -103,6 +126,10 @@ COMMENT ON COLUMN wisedb.queue.attempts IS 'How often it has been claimed; compl
 COMMENT ON COLUMN wisedb.queue.error IS 'Why it failed, or why its last attempt did.';
 COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The role that inserted it.';
 COMMENT ON COLUMN wisedb.queue.measured IS 'Whether record_queue_latencies has counted it.';
+COMMENT ON COLUMN wisedb.queue.planned_type IS 'The type whose VMs may claim it; NULL if only its own VM may.';
+COMMENT ON COLUMN wisedb.queue.other_types IS 'Types whose VMs may claim it when they have no work of their own.';
+COMMENT ON COLUMN wisedb.queue.retry_at IS 'After an attempt has failed, it waits until this time.';
+COMMENT ON COLUMN wisedb.queue.failed_on IS 'The VMs on which attempts failed. Others are preferred.';
 
 CREATE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
@@ -112,7 +139,8 @@ COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription r
 -- Unlogged, as a worker that starts reads everything afresh.
 CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text)
     WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
-COMMENT ON TABLE wisedb._changes IS 'Internal: what the worker is to read again. A row of NULLs means everything.';
+COMMENT ON TABLE wisedb._changes IS
+    'Internal: what the worker is to read again. A query comes with the VM that it had. NULLs mean everything.';
 
 CREATE FUNCTION wisedb._before_query() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -143,7 +171,7 @@ DECLARE
     is_started boolean;
 BEGIN
     FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
-               WHERE finished_at IS NULL AND (state <> 'waiting'
+               WHERE finished_at IS NULL AND (state <> 'waiting' OR position IS NOT NULL
                    OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
     LOOP
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
@@ -152,8 +180,13 @@ BEGIN
                     HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
-    IF FOUND AND NOT wisedb._is_subscriber() THEN
+    IF NOT FOUND OR wisedb._is_subscriber() THEN
+        -- The worker finds new waiting rows by itself.
+    ELSIF EXISTS (SELECT FROM inserted i WHERE NOT EXISTS (SELECT FROM wisedb.vms WHERE id = i.vm AND pinned)) THEN
         INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
+    ELSE
+        -- Of a batch plan it needs only the VMs.
+        INSERT INTO wisedb._changes (vm) SELECT DISTINCT vm FROM inserted;
     END IF;
     is_started := NOT wisedb._is_restoring() AND wisedb._wake(true);
     RETURN NULL;
@@ -180,7 +213,7 @@ BEGIN
     IF TG_OP = 'TRUNCATE' THEN
         INSERT INTO wisedb._changes DEFAULT VALUES;
     ELSIF TG_TABLE_NAME = 'queue' THEN
-        INSERT INTO wisedb._changes (query) VALUES (OLD.id);
+        INSERT INTO wisedb._changes (query, vm) VALUES (OLD.id, OLD.vm);
     ELSIF TG_TABLE_NAME = 'vms' THEN
         INSERT INTO wisedb._changes (vm) VALUES (OLD.id);
     ELSIF EXISTS (SELECT FROM wisedb._worker() WHERE pid IS NOT NULL) OR EXISTS (SELECT FROM wisedb.queue) THEN
@@ -201,8 +234,9 @@ CREATE TRIGGER note_state AFTER UPDATE OF state ON wisedb.queue FOR EACH ROW
 CREATE TRIGGER note_delete AFTER DELETE ON wisedb.queue FOR EACH ROW
     WHEN (OLD.finished_at IS NULL) EXECUTE FUNCTION wisedb._note_change();
 CREATE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._note_change();
-CREATE TRIGGER note_state AFTER UPDATE OF state ON wisedb.vms FOR EACH ROW
-    WHEN (NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._note_change();
+CREATE TRIGGER note_state AFTER UPDATE OF state, retiring, failures ON wisedb.vms FOR EACH ROW
+    WHEN (NEW.state <> OLD.state OR NEW.retiring <> OLD.retiring OR NEW.failures <> OLD.failures)
+    EXECUTE FUNCTION wisedb._note_change();
 CREATE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.vms EXECUTE FUNCTION wisedb._note_change();
 CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._note_change();
@@ -286,8 +320,9 @@ BEGIN
     fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
         FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
     rented AS (
-        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, price_per_hour, startup_cost, min_billed)
-        SELECT f.id, enqueue.model, f.vm_type, start.at, true, t.price_per_hour, t.startup_cost, t.min_billed
+        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
+                                price_per_hour, startup_cost, min_billed)
+        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch', t.price_per_hour, t.startup_cost, t.min_billed
         FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
     ),
     queries AS (

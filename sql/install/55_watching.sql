@@ -27,7 +27,8 @@ SELECT model, vm_type,
        count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
        count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
-FULL JOIN (SELECT * FROM wisedb.vms WHERE released_at IS NULL) v USING (model, vm_type)
+FULL JOIN (SELECT id, model, vm_type, state, requested_at FROM wisedb.vms WHERE released_at IS NULL) v
+    USING (model, vm_type)
 GROUP BY model, vm_type;
 COMMENT ON VIEW wisedb.fleet IS
     'For each model and VM type, how many machines should be running: what an autoscaler polls.';
@@ -45,8 +46,8 @@ SELECT m.name AS model, m.goal,
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
        w.pid AS worker_pid, q.waiting, q.placed, q.running, q.waiting + q.placed AS backlog,
-       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met, v.vms,
-           v.lost_vms, v.spend
+       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met,
+       v.vms, v.lost_vms, v.spend, v.tree_share
 FROM wisedb._worker() w
 LEFT JOIN wisedb.models m ON true
 LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
@@ -61,7 +62,8 @@ LATERAL (
     SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
            coalesce(sum(startup_cost + price_per_hour / 3600
                         * extract(epoch FROM greatest(min_billed,
-                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend
+                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend,
+           avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
 ) v;
 COMMENT ON VIEW wisedb.status IS 'For each model: the worker''s health, the backlog, goal attainment and spend.';
@@ -72,6 +74,8 @@ COMMENT ON COLUMN wisedb.status.attainment IS
     'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
 COMMENT ON COLUMN wisedb.status.goal_met IS 'Whether those queries meet the goal.';
 COMMENT ON COLUMN wisedb.status.spend IS 'The rent so far of the VMs that wisedb.retention keeps.';
+COMMENT ON COLUMN wisedb.status.tree_share IS
+    'The share of those VMs, batches aside, that were rented on the tree''s plan.';
 
 CREATE FUNCTION wisedb.simulate(
     model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
@@ -81,13 +85,13 @@ CREATE FUNCTION wisedb.simulate(
     arrival interval, vm_requested interval, vm_released interval
 ) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
 COMMENT ON FUNCTION wisedb.simulate IS
-    'Replays arrivals on a virtual clock. The policy is wisedb, tree, greedy, fixed, or threshold with its queue_length and idle.';
+    'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';
 
 CREATE FUNCTION wisedb.simulate_cost(
     model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
         idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
-    goal_met boolean, makespan interval, placements bigint
+    goal_met boolean, makespan interval, placements bigint, tree_share float8
 ) LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate_cost';
-COMMENT ON FUNCTION wisedb.simulate_cost IS 'What the run from simulate costs.';
+COMMENT ON FUNCTION wisedb.simulate_cost IS 'What the run from simulate costs, and how much of it the tree planned.';

@@ -34,7 +34,8 @@ BEGIN
     END IF;
 END
 $$;
-COMMENT ON FUNCTION wisedb._disarm IS 'Internal: disables a trigger, or drops one on a view, where it cannot be disabled.';
+COMMENT ON FUNCTION wisedb._disarm IS
+    'Internal: disables a trigger, or drops one on a view, where it cannot be disabled.';
 
 CREATE FUNCTION wisedb._check_new_triggers() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
-
-use super::{Decision, Event, Output, Policy, QueryId, Stage, VmId};
+use super::job::{Job, QueryId};
+use super::policy::{Decision, Event, Origin, Output, Policy, VmId};
 use crate::learn::Model;
 use crate::problem::{Class, Micros, NEVER};
 
@@ -36,9 +35,8 @@ pub struct Baseline {
     /// By template, the type that it runs on.
     home: Vec<usize>,
     /// By type.
-    waiting: Vec<VecDeque<(QueryId, Class, Micros)>>,
+    waiting: Vec<VecDeque<Job>>,
     machines: BTreeMap<VmId, Machine>,
-    vm_of: FxHashMap<QueryId, VmId>,
     placed: i64,
     finished: usize,
 }
@@ -58,16 +56,7 @@ impl Baseline {
         };
         let (home, waiting) =
             ((0..catalog.templates.len()).map(home).collect(), vec![VecDeque::new(); catalog.vm_types.len()]);
-        Self {
-            model,
-            rule,
-            home,
-            waiting,
-            machines: BTreeMap::new(),
-            vm_of: FxHashMap::default(),
-            placed: 0,
-            finished: 0,
-        }
+        Self { model, rule, home, waiting, machines: BTreeMap::new(), placed: 0, finished: 0 }
     }
 
     fn of_type(&self, vm_type: usize) -> impl Iterator<Item = (VmId, &Machine)> + Clone {
@@ -84,7 +73,7 @@ impl Baseline {
             id,
             Machine { vm_type, requested: now, is_ready: false, busy_until: now + vm.boot_time, held: VecDeque::new() },
         );
-        output.decisions.push(Decision::Request { vm: id, vm_type, at: now });
+        output.decisions.push(Decision::Request { vm: id, vm_type, at: now, origin: Origin::Forecast });
         Some(id)
     }
 
@@ -95,17 +84,16 @@ impl Baseline {
         machine.busy_until = start + latency;
         machine.held.push_back(latency);
         self.placed += 1;
-        self.vm_of.insert(query, vm);
-        output.decisions.push(Decision::Place { query, vm, position: self.placed, start });
+        output.decisions.push(Decision::Bind { query, vm, position: self.placed });
     }
 
     fn first_fit(&mut self, vm_type: usize, now: Micros, output: &mut Output) {
-        while let Some((query, class, arrival)) = self.waiting[vm_type].pop_front() {
+        while let Some(Job { id: query, class, deadline, .. }) = self.waiting[vm_type].pop_front() {
             let catalog = &self.model.catalog;
             let finish =
                 |machine: &Machine| machine.busy_until.max(now) + class.planned_latency(catalog, machine.vm_type);
             let on_new = now + catalog.vm_types[vm_type].boot_time + class.planned_latency(catalog, vm_type);
-            let latest = (arrival + self.model.goal.deadline_of(&catalog.templates[class.template])).max(on_new);
+            let latest = deadline.max(on_new);
             let fitting = self.machines.iter().find(|(_, machine)| finish(machine) <= latest).map(|(&vm, _)| vm);
             let vm = fitting.or_else(|| self.rent(vm_type, now, output));
             if let Some(vm) =
@@ -120,7 +108,7 @@ impl Baseline {
     fn dispatch(&mut self, vm_type: usize, now: Micros, output: &mut Output) {
         let idle = self.of_type(vm_type).filter(|(_, machine)| machine.is_ready && machine.held.is_empty());
         for vm in idle.take(self.waiting[vm_type].len()).map(|(vm, _)| vm).collect::<Vec<_>>() {
-            if let Some((query, class, _)) = self.waiting[vm_type].pop_front() {
+            if let Some(Job { id: query, class, .. }) = self.waiting[vm_type].pop_front() {
                 self.place(query, class, vm, now, output);
             }
         }
@@ -140,15 +128,13 @@ impl Baseline {
 impl Policy for Baseline {
     fn observe(&mut self, event: Event, now: Micros) {
         match event {
-            Event::Query { id, class, arrival, stage: Stage::Waiting } => {
-                self.waiting[self.home[class.template]].push_back((id, class, arrival))
-            }
+            Event::Waiting(job) => self.waiting[self.home[job.class.template]].push_back(job),
             Event::Vm { id, ready: Some(_), .. } => {
                 _ = self.machines.entry(id).and_modify(|machine| machine.is_ready = true)
             }
-            Event::Finished { id, .. } => {
+            Event::Finished { vm, .. } => {
                 self.finished += 1;
-                if let Some(machine) = self.vm_of.remove(&id).and_then(|vm| self.machines.get_mut(&vm)) {
+                if let Some(machine) = self.machines.get_mut(&vm) {
                     machine.held.pop_front();
                     machine.busy_until = now + machine.held.iter().sum::<Micros>();
                 }

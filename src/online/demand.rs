@@ -1,75 +1,142 @@
-//! Two bets on future arrivals, made from past ones: whether a new VM should wait for company,
-//! and how long an idle VM is worth keeping.
+//! One lane's recent arrivals, and what they suggest of the next ones.
 
-use super::forecast::Recent;
-use crate::problem::{Class, Micros};
+use std::collections::VecDeque;
 
-/// Fleets larger than this share one history of idle spells.
-const LEVELS: usize = 32;
-const ARRIVALS_JUDGED: usize = 12;
+use super::dispatch::Queued;
+use super::fleet::Pool;
+use super::job::Job;
+use super::lanes::Lanes;
+use super::outlook::delays;
+use super::policy::Place;
+use super::tariff::Delays;
+use super::tuning::TUNING;
+use crate::problem::Micros;
+use crate::problem::duration::scale;
 
-#[derive(Default)]
+/// The waits at which a job's delays are kept, as shares of the boot time.
+pub const WAITS: [f64; 5] = [0.0, 0.125, 0.25, 0.5, 1.0];
+
+/// A mean and a mean square, weighted towards the latest values.
+#[derive(Clone, Copy, Default)]
+pub struct Moments {
+    pub mean: f64,
+    square: f64,
+}
+
+impl Moments {
+    fn blend(&mut self, weight: f64, mean: f64, stddev: f64) {
+        self.mean += weight * (mean - self.mean);
+        self.square += weight * (mean * mean + stddev * stddev - self.square);
+    }
+
+    /// The squared coefficient of variation.
+    pub fn variation(&self) -> f64 {
+        self.square / self.mean.powi(2).max(1.0) - 1.0
+    }
+}
+
+#[derive(Clone, Default)]
 pub struct Demand {
-    /// Each arrival's time, class and work.
-    arrivals: Recent<(Micros, Class, Micros), 160>,
-    first_arrival: Option<Micros>,
-    busy: usize,
-    /// By number of busy VMs: since when one more has not been needed, and how long that lasted before.
-    unneeded_since: [Option<Micros>; LEVELS],
-    spells: [Recent<Micros>; LEVELS],
+    /// The last jobs, each with a time that is no earlier than the one before.
+    recent: VecDeque<(Micros, Queued)>,
+    first: Micros,
+    count: usize,
+    pub duration: Moments,
+    pub gap: Moments,
+    /// How long a job could wait before a VM had to be requested for it.
+    pub slack: Moments,
+    /// A job's mean delays after each of [`WAITS`].
+    pub delays: [Delays; WAITS.len()],
 }
 
 impl Demand {
-    pub fn arrive(&mut self, at: Micros, class: Class, work: Micros) {
-        self.first_arrival.get_or_insert(at);
-        self.arrivals.push((at, class, work));
-    }
-
-    pub fn note_busy(&mut self, busy: usize, now: Micros) {
-        let (before, busy) = (self.busy, busy.min(LEVELS));
-        self.unneeded_since[busy.min(before)..before].fill(Some(now));
-        for level in before..busy {
-            if let Some(since) = self.unneeded_since[level].take() {
-                self.spells[level].push(now - since);
-            }
+    pub fn arrive(&mut self, queued: Queued, lanes: &Lanes) {
+        let (tuning, job, boot) = (&TUNING.demand, &queued.job, lanes.fleet.pool(queued.place.lane).boot());
+        let Some(duration) = lanes.outlook.estimate(job, queued.place.lane) else { return };
+        let last = self.recent.back().map_or(job.arrival, |&(at, _)| at);
+        if self.recent.is_empty() {
+            self.first = job.arrival;
+        } else if self.recent.len() >= tuning.arrivals_kept {
+            self.recent.pop_front();
         }
-        self.busy = busy;
+        self.recent.push_back((job.arrival.max(last), queued));
+        self.count += 1;
+
+        let weight = 1.0 / self.count.min(tuning.arrivals_averaged) as f64;
+        // A silence is not a gap of the stream that follows it.
+        let longest_gap =
+            if self.count > tuning.arrivals_kept { tuning.silent_gaps * self.gap.mean.max(1.0) } else { f64::MAX };
+        self.gap.blend(weight, ((job.arrival - last).max(0) as f64).min(longest_gap), 0.0);
+        self.duration.blend(weight, duration.mean(), duration.stddev());
+        self.slack.blend(weight, ((job.allowed() - boot) as f64 - duration.mean()).max(0.0), 0.0);
+        for (mean, wait) in self.delays.iter_mut().zip(WAITS) {
+            *mean = mean.towards(delays(job, duration, job.arrival + scale(boot, wait)), weight);
+        }
     }
 
-    /// The mean time between recent arrivals, and how many VMs their work keeps busy.
-    pub fn rate(&self, now: Micros) -> Option<(f64, f64)> {
-        let recent = self.arrivals.values().rev().take(ARRIVALS_JUDGED);
-        let gaps = recent.len().checked_sub(1).filter(|&gaps| gaps > 0)?;
-        let span = (now - recent.clone().next_back()?.0).max(1) as f64;
-        let mean_work = recent.map(|(_, _, work)| work as f64).sum::<f64>() / (gaps + 1) as f64;
-        Some((span / gaps as f64, mean_work * gaps as f64 / span))
+    /// Whether enough jobs have come to say anything about a rate.
+    pub fn is_stream(&self) -> bool {
+        self.count >= TUNING.demand.fewest_arrivals
     }
 
-    /// The last arrivals, oldest first.
-    pub fn arrivals(&self) -> impl Iterator<Item = (Micros, Class)> + '_ {
-        self.arrivals.values().map(|(at, class, _)| (at, class))
+    pub fn silence(&self, now: Micros) -> Micros {
+        self.recent.back().map_or(0, |&(at, _)| now - at)
     }
 
-    /// How long a VM beside `others` may be put off, if its queries have `slack`. That pays if it
+    /// The mean time between the last arrivals; 0 while there has been only one.
+    pub fn recent_gap(&self) -> f64 {
+        let span = self.recent.front().zip(self.recent.back()).map_or(0, |(oldest, latest)| latest.0 - oldest.0);
+        span as f64 / (self.recent.len().max(2) - 1) as f64
+    }
+
+    /// Arrivals a microsecond over the last `gaps` gaps, taken over no less than `least_span`.
+    fn rate_over(&self, gaps: usize, least_span: Micros, now: Micros) -> f64 {
+        let gaps = gaps.min(self.recent.len().saturating_sub(1));
+        let since = self.recent.iter().nth_back(gaps).map_or(now, |&(at, _)| at);
+        gaps as f64 / (now - since).max(least_span).max(1) as f64
+    }
+
+    /// Arrivals a microsecond. A burst that is shorter than a boot is spread over one.
+    pub fn rate(&self, boot: Micros, now: Micros) -> f64 {
+        let tuning = &TUNING.demand;
+        // After a silence the stream may be back at its old pace, which only the latest arrivals show.
+        let spans_silence = self.recent_gap() > tuning.silent_gaps * self.gap.mean;
+        let resumed = if spans_silence { self.rate_over(tuning.fewest_arrivals, boot, now) } else { 0.0 };
+        self.rate_over(usize::MAX, boot, now).max(resumed).min(tuning.silent_gaps / self.silence(now).max(1) as f64)
+    }
+
+    /// Jobs like the recent ones, evenly spaced, for as far ahead as a VM that is requested now matters.
+    pub fn expected_jobs(&self, pool: &Pool, now: Micros) -> impl Iterator<Item = Queued> {
+        let tuning = &TUNING.demand;
+        let has_lasted = (now - self.silence(now) - self.first) as f64 >= self.duration.mean;
+        let rate =
+            if self.is_stream() && has_lasted { tuning.share_expected * self.rate(pool.boot(), now) } else { 0.0 };
+        let most = tuning.arrivals_kept + 2 * pool.serving_count();
+        (0..most.min((rate * tuning.boots_ahead * pool.boot() as f64) as usize)).map(move |number| {
+            let (_, like) = self.recent[self.recent.len() - 1 - number % self.recent.len()];
+            let arrival = now + ((number as f64 + 0.5) / rate) as Micros;
+            let later = arrival - like.job.arrival;
+            let job = Job {
+                id: -1 - number as i64,
+                arrival,
+                release: arrival,
+                deadline: like.job.deadline + later,
+                ..like.job
+            };
+            Queued { job, place: Place { rank: like.place.rank.saturating_add(later), ..like.place }, ..like }
+        })
+    }
+
+    /// How long a VM beside `others` may be put off, if its jobs have `slack`. That pays only if it
     /// would run dry, and more work is likely by then. The past is trusted only as far as it reaches.
     pub fn useful_delay(&self, others: usize, slack: Micros, now: Micros) -> Micros {
-        let Some((gap, load)) = self.rate(now) else { return 0 };
-        let slack = slack.min(2 * (now - self.first_arrival.unwrap_or(now)));
-        if load < others as f64 + 1.0 && slack as f64 + load * gap > gap / 2.0 { slack.max(0) } else { 0 }
-    }
-
-    /// The idle time-out that would have cost least over the past spells, where renting again costs
-    /// as much as `break_even` of idling. `None` if there have been too few.
-    pub fn idle_timeout(&self, break_even: Micros) -> Option<Micros> {
-        let spells = self.spells[self.busy.min(LEVELS - 1)].values();
-        if spells.len() < 2 {
-            return None;
+        let (tuning, rate) = (&TUNING.demand, self.rate_over(usize::MAX, 0, now));
+        let slack = slack.min(scale(now - self.first, tuning.reach));
+        let would_run_dry = rate * self.duration.mean < others as f64 + tuning.dry_margin;
+        if would_run_dry && rate * (slack as f64 + self.duration.mean) > tuning.least_company {
+            slack.max(0)
+        } else {
+            0
         }
-        let cost = |timeout: Micros| {
-            spells.clone().map(|spell| if spell <= timeout { spell } else { timeout + break_even } as f64).sum::<f64>()
-        };
-        let longest = |timeout: Micros| timeout + timeout / 8;
-        let candidates = spells.clone().map(longest).filter(|&timeout| timeout <= 2 * break_even).chain([0]);
-        candidates.min_by(|&a, &b| cost(a).total_cmp(&cost(b)))
     }
 }

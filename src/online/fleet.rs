@@ -1,191 +1,302 @@
-//! One model's VMs and unfinished queries, indexed so that no operation scans them all.
+//! One model's VMs, what each is running, and the limits on renting more.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
-use super::{QueryId, VmId};
-use crate::problem::limits::HORIZON;
-use crate::problem::{Class, Micros};
-
-#[derive(Clone, Copy)]
-pub struct Query {
-    pub class: Class,
-    pub arrival: Micros,
-    /// Its VM and its position there, while it is placed or running.
-    pub place: Option<(VmId, i64)>,
-    /// What it is expected to take on that VM.
-    pub work: Micros,
-    /// When it is expected to start, and the start that was last announced.
-    pub start: Micros,
-    pub announced: Micros,
-}
+use super::job::{Job, QueryId};
+use super::policy::{Decision, Origin, Output, Role, VmId};
+use super::tuning::{Options, TUNING};
+use crate::problem::duration::scale;
+use crate::problem::{Micros, VmType};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
-    /// To be requested at `requested`, which is still to come.
+    /// Its request is still to come, and may be moved or dropped.
     Deferred,
     Booting,
     Ready,
 }
 
-#[derive(Clone)]
-pub struct Machine {
-    pub vm_type: usize,
-    pub phase: Phase,
-    pub pinned: bool,
-    pub requested: Micros,
-    pub running: Option<QueryId>,
-    /// When it is expected to be ready, or to finish what it is running.
-    pub free_at: Micros,
-    pub queue: BTreeMap<i64, QueryId>,
-    pub work: i128,
-    /// When it is to be released, while it is idle.
-    pub release_at: Option<Micros>,
-    /// When to look at it again.
-    pub timer: Option<Micros>,
+#[derive(Clone, Copy)]
+pub struct Run {
+    pub job: Job,
+    pub started: Micros,
+    /// What the ledger expects of it.
+    pub entry: f64,
 }
 
-impl Machine {
-    pub fn new(vm_type: usize, phase: Phase, requested: Micros, free_at: Micros) -> Self {
-        let queue = BTreeMap::new();
+#[derive(Clone, Copy)]
+pub struct Machine {
+    pub phase: Phase,
+    pub role: Role,
+    pub requested: Micros,
+    pub running: Option<Run>,
+}
+
+/// The VMs of one type.
+pub struct Pool {
+    pub vm_type: usize,
+    pub terms: VmType,
+    machines: BTreeMap<VmId, Machine>,
+    /// By the time of their request.
+    deferred: BTreeSet<(Micros, VmId)>,
+    booting: BTreeSet<(Micros, VmId)>,
+    idle: BTreeSet<(Micros, VmId)>,
+    /// Since when there have been at least one, two, three... idle VMs. Which of them took a query
+    /// is up to their executors, and should not decide how long the surplus is kept.
+    idle_since: VecDeque<Micros>,
+    /// VMs that serve and are not deferred.
+    serving: usize,
+    /// VMs that are suspect or retiring.
+    unfit: BTreeSet<VmId>,
+    last_boots: [Micros; 3],
+    /// Rounds of VMs that never booted since one last did, and when the last round ended.
+    failed_rounds: u32,
+    last_round: Micros,
+}
+
+impl Pool {
+    fn new(vm_type: usize, terms: &VmType) -> Self {
         Self {
             vm_type,
-            phase,
-            pinned: false,
-            requested,
-            running: None,
-            free_at,
-            queue,
-            work: 0,
-            release_at: None,
-            timer: None,
+            terms: terms.clone(),
+            machines: BTreeMap::new(),
+            deferred: BTreeSet::new(),
+            booting: BTreeSet::new(),
+            idle: BTreeSet::new(),
+            idle_since: VecDeque::new(),
+            serving: 0,
+            unfit: BTreeSet::new(),
+            last_boots: [terms.boot_time; 3],
+            failed_rounds: 0,
+            last_round: Micros::MIN,
         }
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.running.is_none() && self.queue.is_empty()
+    pub fn machines(&self) -> impl DoubleEndedIterator<Item = (VmId, &Machine)> + Clone {
+        self.machines.iter().map(|(&id, machine)| (id, machine))
     }
 
-    /// When its queue is expected to end.
-    pub fn tail(&self, now: Micros) -> Micros {
-        self.free_at.max(now) + self.queued_time()
+    /// The VMs that serve and are not deferred.
+    pub fn serving(&self) -> impl Iterator<Item = (VmId, &Machine)> + Clone {
+        self.machines().filter(|(_, machine)| machine.role == Role::Serving && machine.phase != Phase::Deferred)
     }
 
-    pub fn queued_time(&self) -> Micros {
-        self.work.min(HORIZON.into()) as Micros
+    pub fn serving_count(&self) -> usize {
+        self.serving
     }
-}
 
-#[derive(Default)]
-pub struct Fleet {
-    pub queries: FxHashMap<QueryId, Query>,
-    machines: FxHashMap<VmId, Machine>,
-    /// By type, the VMs that take new queries, in order of when their queues end.
-    pub by_tail: Vec<BTreeSet<(Micros, VmId)>>,
-    /// By type: all VMs, and those that are not ready yet, by request time.
-    pub rented: Vec<u64>,
-    pub unready: Vec<BTreeSet<(Micros, VmId)>>,
-    pub timers: BTreeSet<(Micros, VmId)>,
-    /// VMs that have work, and queries that wait on one.
-    pub busy: usize,
-    pub queued: usize,
-    last_position: i64,
-}
+    pub fn deferred(&self) -> &BTreeSet<(Micros, VmId)> {
+        &self.deferred
+    }
 
-impl Fleet {
-    pub fn new(types: usize) -> Self {
-        let sets = vec![BTreeSet::new(); types];
-        Self { by_tail: sets.clone(), rented: vec![0; types], unready: sets, ..Self::default() }
+    pub fn booting(&self) -> &BTreeSet<(Micros, VmId)> {
+        &self.booting
+    }
+
+    pub fn idle(&self) -> &BTreeSet<(Micros, VmId)> {
+        &self.idle
+    }
+
+    pub fn idle_since(&self) -> Option<Micros> {
+        self.idle_since.front().copied()
+    }
+
+    pub fn unfit(&self) -> impl Iterator<Item = (VmId, &Machine)> {
+        self.unfit.iter().map(|&id| (id, &self.machines[&id]))
     }
 
     pub fn get(&self, id: VmId) -> Option<&Machine> {
         self.machines.get(&id)
     }
 
-    pub fn machine(&self, id: VmId) -> &Machine {
-        &self.machines[&id]
+    /// The declared boot time, or the median of the last three if that is longer.
+    pub fn boot(&self) -> Micros {
+        let mut last = self.last_boots;
+        last.sort_unstable();
+        last[1].max(self.terms.boot_time)
     }
 
-    pub fn size(&self) -> usize {
-        self.machines.len()
+    /// What a VM costs beyond running its queries, if it is short of work.
+    pub fn overhead(&self) -> f64 {
+        self.terms.bill(self.boot())
     }
 
-    pub fn insert(&mut self, id: VmId, machine: Machine) {
-        fn set(index: &mut BTreeSet<(Micros, VmId)>, key: Option<Micros>, id: VmId) {
-            index.extend(key.map(|key| (key, id)));
+    /// How many VMs may be requested now, the deferred ones among them. A type that has failed to
+    /// boot gets one at a time until one does.
+    pub fn may_rent(&self, options: &Options) -> usize {
+        let (rented, booting) = (self.machines.len() - self.deferred.len(), self.booting.len());
+        let most_booting = if self.failed_rounds > 0 { 1 } else { options.most_booting.max(rented - booting) };
+        most_booting.saturating_sub(booting).min((self.terms.cap() as usize).saturating_sub(rented))
+    }
+
+    /// How many times in a row the type has failed to boot, until that is long enough ago to try again.
+    pub fn distrust(&self, options: &Options, now: Micros) -> u32 {
+        let remembered = scale(options.boot_timeout, TUNING.capacity.distrust_timeouts * f64::from(self.failed_rounds));
+        if self.failed_rounds > 0 && now - self.last_round < remembered { self.failed_rounds } else { 0 }
+    }
+
+    /// The VM that has been booting longest, and when it is to be given up.
+    pub fn next_time_out(&self, options: &Options) -> Option<(Micros, VmId)> {
+        let &(requested, id) = self.booting.first()?;
+        // Each failed round doubles the wait, so requests to a dead fleet grow ever rarer.
+        let doublings = self.failed_rounds.saturating_sub(u32::from(requested < self.last_round));
+        Some((requested + self.boot() + scale(options.boot_timeout, f64::from(doublings).exp2()), id))
+    }
+
+    fn index(&mut self, id: VmId, machine: Machine, is_in: bool) {
+        fn set<T: Ord>(set: &mut BTreeSet<T>, member: T, is_in: bool) {
+            _ = if is_in { set.insert(member) } else { set.remove(&member) };
         }
-        set(
-            &mut self.by_tail[machine.vm_type],
-            (!machine.pinned).then_some(machine.free_at + machine.queued_time()),
-            id,
-        );
-        set(&mut self.unready[machine.vm_type], (machine.phase != Phase::Ready).then_some(machine.requested), id);
-        set(&mut self.timers, machine.timer, id);
-        self.rented[machine.vm_type] += 1;
-        self.busy += usize::from(!machine.is_idle());
-        self.queued += machine.queue.len();
-        self.machines.insert(id, machine);
-    }
-
-    pub fn remove(&mut self, id: VmId) -> Option<Machine> {
-        let machine = self.machines.remove(&id)?;
-        self.by_tail[machine.vm_type].remove(&(machine.free_at + machine.queued_time(), id));
-        self.unready[machine.vm_type].remove(&(machine.requested, id));
-        machine.timer.map(|timer| self.timers.remove(&(timer, id)));
-        self.rented[machine.vm_type] -= 1;
-        self.busy -= usize::from(!machine.is_idle());
-        self.queued -= machine.queue.len();
-        Some(machine)
-    }
-
-    /// Changes a VM, if it is still there, and keeps the indexes right.
-    pub fn update(&mut self, id: VmId, change: impl FnOnce(&mut Machine)) {
-        if let Some(mut machine) = self.remove(id) {
-            change(&mut machine);
-            self.insert(id, machine);
-        }
-    }
-
-    /// Takes a query off its VM, and returns that VM.
-    pub fn unplace(&mut self, id: QueryId) -> Option<VmId> {
-        let query = self.queries.get_mut(&id)?;
-        let ((vm, position), work) = (query.place.take()?, query.work);
-        self.update(vm, |machine| {
-            if machine.running == Some(id) {
-                machine.running = None;
-            } else if machine.queue.remove(&position).is_some() {
-                machine.work -= i128::from(work);
+        match machine.phase {
+            Phase::Deferred => set(&mut self.deferred, (machine.requested, id), is_in),
+            Phase::Booting => set(&mut self.booting, (machine.requested, id), is_in),
+            Phase::Ready if machine.role == Role::Serving && machine.running.is_none() => {
+                set(&mut self.idle, (machine.requested, id), is_in);
             }
-        });
-        Some(vm)
-    }
-
-    /// A position behind every one given out so far.
-    pub fn next_position(&mut self) -> i64 {
-        self.last_position += 1;
-        self.last_position
-    }
-
-    /// Returns the position, which is `wanted` unless another query has that.
-    pub fn place(&mut self, id: QueryId, vm: VmId, wanted: i64, work: Micros) -> i64 {
-        self.last_position = self.last_position.max(wanted);
-        let position = if self.machine(vm).queue.contains_key(&wanted) { self.next_position() } else { wanted };
-        if let Some(query) = self.queries.get_mut(&id) {
-            (query.place, query.work) = (Some((vm, position)), work);
-            self.update(vm, |machine| {
-                machine.queue.insert(position, id);
-                machine.work += i128::from(work);
-                machine.release_at = None;
-            });
+            Phase::Ready => {}
         }
-        position
+        match machine.role {
+            Role::Serving if machine.phase != Phase::Deferred => {
+                self.serving = if is_in { self.serving + 1 } else { self.serving - 1 };
+            }
+            Role::Suspect | Role::Retiring => set(&mut self.unfit, id, is_in),
+            Role::Serving | Role::Pinned => {}
+        }
     }
 
-    /// Gives back the memory of a backlog that has drained.
-    pub fn shrink(&mut self) {
-        if self.queries.capacity() > 8 * self.queries.len().max(1024) {
-            self.queries.shrink_to_fit();
+    /// Adds or replaces a VM, and keeps the indexes right.
+    fn put(&mut self, id: VmId, machine: Machine, now: Micros) {
+        if let Some(before) = self.machines.insert(id, machine) {
+            self.index(id, before, false);
         }
+        self.index(id, machine, true);
+        self.idle_since.resize(self.idle.len(), now);
+    }
+}
+
+pub struct Fleet {
+    pools: Vec<Pool>,
+    type_of: FxHashMap<VmId, usize>,
+    /// Each running query, with its VM and type. It stays until its end is reported, which may be after
+    /// the next start on its VM, or after that VM has gone.
+    runs: FxHashMap<QueryId, (VmId, usize, Run)>,
+}
+
+impl Fleet {
+    pub fn new(vm_types: &[VmType]) -> Self {
+        let pools = vm_types.iter().enumerate().map(|(vm_type, terms)| Pool::new(vm_type, terms)).collect();
+        Self { pools, type_of: FxHashMap::default(), runs: FxHashMap::default() }
+    }
+
+    pub fn pools(&self) -> &[Pool] {
+        &self.pools
+    }
+
+    pub fn pool(&self, vm_type: usize) -> &Pool {
+        &self.pools[vm_type]
+    }
+
+    pub fn type_of(&self, vm: VmId) -> Option<usize> {
+        self.type_of.get(&vm).copied()
+    }
+
+    pub fn job_running(&self, query: QueryId) -> Option<Job> {
+        self.runs.get(&query).map(|(.., run)| run.job)
+    }
+
+    pub fn see(&mut self, id: VmId, vm_type: usize, requested: Micros, ready: Option<Micros>, role: Role, now: Micros) {
+        let pool = &mut self.pools[vm_type];
+        let known = pool.get(id).copied();
+        let phase = match ready {
+            Some(_) => Phase::Ready,
+            None if requested > now => Phase::Deferred,
+            None => Phase::Booting,
+        };
+        if let Some(ready) = ready.filter(|_| known.is_some_and(|known| known.phase != Phase::Ready)) {
+            pool.last_boots = [pool.last_boots[1], pool.last_boots[2], ready - requested];
+            pool.failed_rounds = 0;
+        }
+        pool.put(id, Machine { phase, role, requested, running: known.and_then(|known| known.running) }, now);
+        self.type_of.insert(id, vm_type);
+    }
+
+    /// Requests a new VM, or moves the request of a deferred one.
+    pub fn request(
+        &mut self,
+        vm: Option<VmId>,
+        vm_type: usize,
+        at: Micros,
+        origin: Origin,
+        now: Micros,
+        output: &mut Output,
+    ) -> VmId {
+        let vm = vm.unwrap_or_else(|| (output.new_vm_id)());
+        self.see(vm, vm_type, at, None, Role::Serving, now);
+        output.decisions.push(Decision::Request { vm, vm_type, at, origin });
+        vm
+    }
+
+    /// Requests a VM at once, which is the first deferred one if there is any.
+    pub fn request_now(&mut self, vm_type: usize, origin: Origin, now: Micros, output: &mut Output) {
+        let deferred = self.pools[vm_type].deferred.first().map(|&(_, vm)| vm);
+        self.request(deferred, vm_type, now, origin, now, output);
+    }
+
+    /// Deferred VMs whose time has come are booting.
+    pub fn advance(&mut self, vm_type: usize, now: Micros) {
+        let pool = &mut self.pools[vm_type];
+        while let Some(&(_, id)) = pool.deferred.first().filter(|(requested, _)| *requested <= now) {
+            pool.put(id, Machine { phase: Phase::Booting, ..pool.machines[&id] }, now);
+        }
+    }
+
+    pub fn start(&mut self, vm: VmId, run: Run, now: Micros) {
+        let Some(vm_type) = self.type_of(vm) else { return };
+        let pool = &mut self.pools[vm_type];
+        pool.put(vm, Machine { phase: Phase::Ready, running: Some(run), ..pool.machines[&vm] }, now);
+        self.runs.insert(run.job.id, (vm, vm_type, run));
+    }
+
+    /// Frees the VM that was running a query. Returns its type, and the run.
+    pub fn stop(&mut self, query: QueryId, now: Micros) -> Option<(usize, Run)> {
+        let (vm, vm_type, run) = self.runs.remove(&query)?;
+        let pool = &mut self.pools[vm_type];
+        if let Some(&machine) = pool.get(vm).filter(|machine| machine.running.is_some_and(|run| run.job.id == query)) {
+            pool.put(vm, Machine { running: None, ..machine }, now);
+        }
+        Some((vm_type, run))
+    }
+
+    /// Returns the VM's type.
+    pub fn remove(&mut self, id: VmId) -> Option<usize> {
+        let pool = &mut self.pools[self.type_of.remove(&id)?];
+        let machine = pool.machines.remove(&id)?;
+        pool.index(id, machine, false);
+        if pool.idle_since.len() > pool.idle.len() {
+            pool.idle_since.pop_front();
+        }
+        Some(pool.vm_type)
+    }
+
+    pub fn release(&mut self, vm: VmId, output: &mut Output) {
+        self.remove(vm);
+        output.decisions.push(Decision::Release { vm });
+    }
+
+    /// Gives up on the VMs that have not booted in time, and says whether there were any.
+    pub fn give_up_overdue(&mut self, vm_type: usize, options: &Options, now: Micros, output: &mut Output) -> bool {
+        let mut has_any = false;
+        while let Some((_, vm)) = self.pools[vm_type].next_time_out(options).filter(|&(at, _)| at <= now) {
+            let pool = &mut self.pools[vm_type];
+            if pool.machines[&vm].requested >= pool.last_round {
+                (pool.failed_rounds, pool.last_round) = (pool.failed_rounds + 1, now);
+            }
+            self.remove(vm);
+            output.decisions.push(Decision::GiveUp { vm });
+            has_any = true;
+        }
+        has_any
     }
 }

@@ -1,82 +1,292 @@
-//! How long things will take, corrected by how long they have taken.
+//! What one lane is expected to cost, with the VMs that it has and with more.
+//!
+//! The lane is played out as dispatch would run it: whenever a VM is free, it takes the first job of
+//! those that have come. That is done in a few scenarios, in which every job and every running query
+//! takes the mean of one stratum of its distribution, and each stratum once (a Latin hypercube). Runs
+//! are slow or fast in spells, so each scenario also stretches all its jobs by a common factor. One
+//! more scenario, with a small weight, has everything run long together, since a steep penalty makes
+//! that rare case count. A scenario gives only a job's start. Its own duration is then taken as a
+//! whole distribution.
+//!
+//! The scenarios are the same for every fleet that is asked about, so comparisons carry no noise.
 
-use std::collections::VecDeque;
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 
-use crate::problem::duration::scale;
-use crate::problem::{Catalog, Class, Micros, NEVER};
+use super::dispatch::Queued;
+use super::durations::{Estimate, STRATA};
+use super::fleet::{Machine, Phase, Pool};
+use super::job::Job;
+use super::outlook::{Outlook, delays};
+use super::tariff::{Delays, Tariff};
+use super::timeline::Timeline;
+use super::tuning::TUNING;
+use crate::problem::{Micros, NEVER};
 
-const REMEMBERED: usize = 40;
-/// One freak run must not triple the fleet.
-const MOST_MARGIN: f64 = 3.0;
+/// The scenario in which everything runs long comes after the strata.
+const UNLUCKY: usize = STRATA;
+type ByScenario = [Micros; STRATA + 1];
 
-/// The last values of something.
-#[derive(Clone)]
-pub struct Recent<T, const MOST: usize = REMEMBERED>(VecDeque<T>);
+/// VMs that would be requested together.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Rental {
+    pub vms: usize,
+    pub at: Micros,
+}
 
-impl<T, const MOST: usize> Default for Recent<T, MOST> {
-    fn default() -> Self {
-        Self(VecDeque::new())
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub rent: f64,
+    pub delay: f64,
+}
+
+impl Cost {
+    pub fn total(&self) -> f64 {
+        self.rent + self.delay
     }
 }
 
-impl<T: Copy, const MOST: usize> Recent<T, MOST> {
-    pub fn push(&mut self, value: T) {
-        if self.0.len() == MOST {
-            self.0.pop_front();
-        }
-        self.0.push_back(value);
-    }
+struct Entry<'a> {
+    job: Job,
+    rank: i64,
+    duration: Estimate<'a>,
+    /// How much of a spell's pace holds for it. The further back it waits, the less.
+    in_spell: f64,
+    /// Its duration in the unlucky scenario, apart from the spell.
+    unlucky: f64,
+    /// Decides which stratum it is in for each scenario.
+    shuffle: usize,
+}
 
-    pub fn values(&self) -> impl DoubleEndedIterator<Item = T> + ExactSizeIterator + Clone + '_ {
-        self.0.iter().copied()
+/// Memory that each play uses again: the VMs, and the expected jobs that have come, by rank.
+type Scratch = (BinaryHeap<Reverse<Timeline>>, BinaryHeap<Reverse<(i64, usize)>>);
+
+pub struct Forecast<'a> {
+    pool: &'a Pool,
+    now: Micros,
+    tariff: Tariff,
+    /// Each VM's request time, and when it is free.
+    vms: Vec<(Micros, ByScenario)>,
+    /// The jobs that wait, in order of rank, and then the expected ones, in order of arrival.
+    entries: Vec<Entry<'a>>,
+    waiting: usize,
+    /// How many of the strata's scenarios are played. None are if nothing is uncertain.
+    scenarios: usize,
+    /// By scenario, how much longer than usual the coming runs take, as a share.
+    stretches: [f64; STRATA + 1],
+    scratch: RefCell<Scratch>,
+}
+
+/// Bits that differ from id to id, by Fibonacci hashing.
+fn shuffle(id: i64) -> usize {
+    ((id as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as usize
+}
+
+/// For any `shuffle`, the scenarios go through all the strata.
+fn stratum(shuffle: usize, scenario: usize) -> usize {
+    ((scenario * (shuffle | 1) + (shuffle >> 8)) ^ (shuffle >> 16)) % STRATA
+}
+
+/// When a VM is expected to be able to start another query.
+pub fn expected_free(machine: &Machine, pool: &Pool, outlook: &Outlook, now: Micros) -> Micros {
+    match (machine.running, machine.phase) {
+        (Some(run), _) => {
+            let left = |duration: Estimate| duration.mean_remaining((now - run.started) as f64) as Micros;
+            now + outlook.estimate(&run.job, pool.vm_type).map_or(0, left).min(NEVER)
+        }
+        (None, Phase::Ready) => now,
+        (None, _) => now.max(machine.requested + pool.boot()),
     }
 }
 
-/// Plans allow for the worst recent overrun. A margin that goes unused costs little: the slack
-/// comes back when the query ends, and deferred VMs are then put off or dropped.
-pub struct Forecast {
-    /// Real over planned latency, for each template and then for all of them.
-    ratios: Vec<Recent<f64>>,
-    margins: Vec<f64>,
-    boots: Vec<Recent<Micros>>,
-}
+impl<'a> Forecast<'a> {
+    /// `waiting` are in order of rank, and `expected` are jobs that may come, in order of arrival.
+    pub fn new(
+        pool: &'a Pool,
+        waiting: impl Iterator<Item = Queued>,
+        expected: impl Iterator<Item = Queued>,
+        outlook: &'a Outlook,
+        now: Micros,
+    ) -> Self {
+        let mut forecast = Self {
+            pool,
+            now,
+            tariff: outlook.tariff(waiting.size_hint().0),
+            vms: Vec::with_capacity(pool.serving_count() + 1),
+            entries: Vec::with_capacity(waiting.size_hint().0 + expected.size_hint().1.unwrap_or(0)),
+            waiting: 0,
+            scenarios: 0,
+            stretches: [0.0; STRATA + 1],
+            scratch: RefCell::default(),
+        };
+        let (pace, is_uncertain) = forecast.add_rented(outlook);
+        let mut variance = 0.0;
+        forecast.add_jobs(waiting, pace, &mut variance, outlook);
+        forecast.waiting = forecast.entries.len();
+        forecast.add_jobs(expected, pace, &mut variance, outlook);
+        if is_uncertain || variance > 0.0 {
+            forecast.choose_scenarios(outlook);
+        }
+        forecast
+    }
 
-impl Forecast {
-    pub fn new(catalog: &Catalog) -> Self {
-        let slots = catalog.templates.len() + 1;
-        Self {
-            ratios: vec![Recent::default(); slots],
-            margins: vec![1.0; slots],
-            boots: vec![Recent::default(); catalog.vm_types.len()],
+    /// Returns the present pace, and whether it is uncertain when any VM is free.
+    fn add_rented(&mut self, outlook: &Outlook) -> (f64, bool) {
+        let (pool, now) = (self.pool, self.now);
+        // All the running queries must be this slow for the unlucky scenario to come about.
+        let running = pool.serving_count().saturating_sub(pool.idle().len() + pool.booting().len());
+        let each_unlucky = TUNING.forecast.unlucky_weight.powf(1.0 / running.max(1) as f64);
+        let (mut pace, mut is_uncertain) = (outlook.pace, false);
+        for (_, machine) in pool.serving() {
+            let run = machine.running.and_then(|run| Some((run, outlook.estimate(&run.job, pool.vm_type)?)));
+            let free_at = match run.filter(|(_, duration)| duration.stddev() > 0.0) {
+                Some((run, duration)) => {
+                    let elapsed = (now - run.started) as f64;
+                    let (strata, unlucky) = duration.remaining(elapsed, each_unlucky);
+                    pace.see_running(elapsed, duration);
+                    is_uncertain = true;
+                    std::array::from_fn(|scenario| {
+                        let left =
+                            if scenario == UNLUCKY { unlucky } else { strata[stratum(shuffle(run.job.id), scenario)] };
+                        now + (left as Micros).min(NEVER)
+                    })
+                }
+                None => [expected_free(machine, pool, outlook, now); STRATA + 1],
+            };
+            self.vms.push((machine.requested, free_at));
+        }
+        (pace.factor(), is_uncertain)
+    }
+
+    /// `variance` is that of all the work so far.
+    fn add_jobs(&mut self, jobs: impl Iterator<Item = Queued>, pace: f64, variance: &mut f64, outlook: &'a Outlook) {
+        let mut stddev = variance.sqrt();
+        for Queued { job, place, .. } in jobs {
+            let Some(usual) = outlook.estimate(&job, self.pool.vm_type) else { continue };
+            // Over several spells the stretch of the whole grows only as the root of their number.
+            let spells = (self.entries.len() + 1) as f64 / TUNING.forecast.spell_reach;
+            let in_spell = if spells <= 1.0 { 1.0 } else { 0.5 / spells.sqrt() };
+            let duration = usual.times(1.0 + in_spell * (pace - 1.0));
+            // The work up to each job is as many standard deviations above its mean.
+            *variance += duration.stddev().powi(2);
+            let more = variance.sqrt() - std::mem::replace(&mut stddev, variance.sqrt());
+            let unlucky = duration.mean() + TUNING.forecast.unlucky_stddevs * more;
+            self.entries.push(Entry { job, rank: place.rank, duration, in_spell, unlucky, shuffle: shuffle(job.id) });
         }
     }
 
-    pub fn record_run(&mut self, catalog: &Catalog, class: Class, vm_type: usize, took: Micros) {
-        let ratio = took as f64 / class.planned_latency(catalog, vm_type) as f64;
-        for slot in [class.template, catalog.templates.len()] {
-            self.ratios[slot].push(ratio);
-            self.margins[slot] = self.ratios[slot].values().fold(1.0, f64::max).min(MOST_MARGIN);
+    fn choose_scenarios(&mut self, outlook: &Outlook) {
+        // A long queue averages its own luck, and needs fewer scenarios.
+        let size = self.vms.len() + self.entries.len();
+        self.scenarios = (TUNING.forecast.steps / size.max(1)).clamp(TUNING.forecast.fewest_scenarios, STRATA);
+        let spell = outlook.durations.spell();
+        let stretch = |factor: f64| factor / spell.mean() - 1.0;
+        for scenario in 0..self.scenarios {
+            self.stretches[scenario] = stretch(spell.stratum((2 * scenario + 1) * STRATA / (2 * self.scenarios + 1)));
         }
+        self.stretches[UNLUCKY] = stretch(spell.exceeded_by(TUNING.forecast.unlucky_weight));
     }
 
-    pub fn record_boot(&mut self, vm_type: usize, took: Micros) {
-        self.boots[vm_type].push(took);
+    pub fn vms(&self) -> usize {
+        self.vms.len()
     }
 
-    pub fn latency(&self, catalog: &Catalog, class: Class, vm_type: usize) -> Micros {
-        let own = self.margins[class.template];
-        let is_known = self.ratios[class.template].values().len() >= REMEMBERED / 4;
-        match class.planned_latency(catalog, vm_type) {
-            NEVER => NEVER,
-            latency => scale(latency, if is_known { own } else { own.max(self.margins[catalog.templates.len()]) }),
+    pub fn jobs(&self) -> impl ExactSizeIterator<Item = &Job> {
+        self.entries.iter().map(|entry| &entry.job)
+    }
+
+    /// Counts on VMs that have just been requested.
+    pub fn add(&mut self, vms: usize) {
+        self.vms.resize(self.vms.len() + vms, (self.now, [self.now + self.pool.boot(); STRATA + 1]));
+    }
+
+    /// Runs one scenario, tells `visit` each job's start, and returns the rent.
+    fn play(&self, scenario: usize, rental: Rental, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
+        let (timelines, come) = &mut *self.scratch.borrow_mut();
+        let rented = self.vms.iter().map(|(requested, free_at)| Timeline::new(*requested, free_at[scenario]));
+        let new = std::iter::repeat_n(Timeline::new(rental.at, rental.at + self.pool.boot()), rental.vms);
+        timelines.clear();
+        timelines.extend(rented.chain(new).map(Reverse));
+        come.clear();
+        let (mut next_waiting, mut next_expected) = (0, self.waiting);
+        for _ in 0..self.entries.len() {
+            let Some(mut first) = timelines.peek_mut() else { return f64::INFINITY };
+            while let Some(entry) = self.entries.get(next_expected)
+                && (entry.job.release <= first.0.start(self.now) || (next_waiting == self.waiting && come.is_empty()))
+            {
+                come.push(Reverse((entry.rank, next_expected)));
+                next_expected += 1;
+            }
+            let overtakes = |&Reverse((rank, _)): &Reverse<(i64, usize)>| {
+                next_waiting == self.waiting || rank < self.entries[next_waiting].rank
+            };
+            let entry = match come.peek().copied().filter(overtakes) {
+                Some(Reverse((_, index))) => {
+                    come.pop();
+                    &self.entries[index]
+                }
+                None => {
+                    next_waiting += 1;
+                    &self.entries[next_waiting - 1]
+                }
+            };
+            let own = if scenario == UNLUCKY {
+                entry.unlucky
+            } else {
+                entry.duration.stratum(stratum(entry.shuffle, scenario))
+            };
+            let took = own + entry.in_spell * self.stretches[scenario] * entry.duration.mean();
+            visit(entry, first.0.run(entry.job.release, (took.max(0.0) + 0.5) as Micros).0);
         }
+        timelines.iter().map(|timeline| timeline.0.bill(&self.pool.terms)).sum()
     }
 
-    /// The declared boot time, or the median of the last three if that is longer.
-    pub fn boot(&self, catalog: &Catalog, vm_type: usize) -> Micros {
-        let mut last = [catalog.vm_types[vm_type].boot_time; 3];
-        last.iter_mut().zip(self.boots[vm_type].values().rev()).for_each(|(boot, took)| *boot = took.max(*boot));
-        last.sort_unstable();
-        last[1]
+    fn cost_in(&self, scenario: usize, rental: Rental) -> Cost {
+        let mut all = Delays::default();
+        let rent = self.play(scenario, rental, |entry, start| all += delays(&entry.job, entry.duration, start));
+        Cost { rent, delay: self.tariff.cost(all) }
+    }
+
+    /// What waiting would cost with no more VMs if everything ran long. It is quick to find, and seldom exceeded.
+    pub fn unlucky_waiting(&self) -> f64 {
+        let mut least = Delays::default();
+        for entry in &self.entries {
+            least += delays(&entry.job, entry.duration, self.now.max(entry.job.release));
+        }
+        self.cost_in(UNLUCKY, Rental { vms: 0, at: self.now }).delay - self.tariff.cost(least)
+    }
+
+    pub fn cost(&self, rental: Rental) -> Cost {
+        let unlucky = self.cost_in(UNLUCKY, rental);
+        if self.scenarios == 0 {
+            return unlucky;
+        }
+        let mut cost = Cost {
+            rent: TUNING.forecast.unlucky_weight * unlucky.rent,
+            delay: TUNING.forecast.unlucky_weight * unlucky.delay,
+        };
+        let weight = (1.0 - TUNING.forecast.unlucky_weight) / self.scenarios as f64;
+        for scenario in 0..self.scenarios {
+            let Cost { rent, delay } = self.cost_in(scenario, rental);
+            cost.rent += weight * rent;
+            cost.delay += weight * delay;
+        }
+        cost
+    }
+
+    /// How much later the jobs that wait for these VMs could all start, with `patience` as the
+    /// share of each one's slack that may be used.
+    pub fn slack(&self, rental: Rental, patience: f64) -> Micros {
+        let (boot, mut least) = (self.pool.boot(), NEVER);
+        let middling = if self.scenarios == 0 { UNLUCKY } else { self.scenarios / 2 };
+        self.play(middling, rental, |Entry { job, duration, .. }, start| {
+            let took = duration.mean() as Micros;
+            let reserve = (1.0 - patience) * (job.allowed() - took - boot).max(0) as f64;
+            if start >= rental.at + boot {
+                least = least.min(job.deadline - reserve as Micros - took - start);
+            }
+        });
+        least
     }
 }

@@ -1,121 +1,181 @@
-//! Where an average or percentile goal stands over its window: the last finished queries, and all
-//! that are unfinished.
+//! Where the goal stands, and the price that this puts on delay.
+//!
+//! Under a max or per-query goal that price is the penalty itself. An average or percentile goal is
+//! shared: each query adds its part of the allowance to a balance, and takes out what it uses. No one
+//! query has a penalty there, so the ledger sets a price on the allowance, as a Lagrange multiplier
+//! would. The price rises exponentially as the balance falls, which steers the fleet to where the goal
+//! is just met. It never passes what the penalty would charge, so a cheap penalty is paid.
 
 use std::collections::VecDeque;
 
-use crate::problem::{Metric, Micros};
+use super::tariff::{Delays, Rates, Tariff};
+use super::tuning::TUNING;
+use crate::learn::Model;
+use crate::problem::duration::HOUR;
+use crate::problem::{Metric, Micros, SECOND, VmType};
 
-/// The shares of an average goal's deadline, and of a percentile goal's excuses, that are kept
-/// back for queries that will be slow whatever the plan.
-const AVERAGE_RESERVE: f64 = 0.02;
-const PERCENTILE_RESERVE: f64 = 0.2;
-/// A further share of the deadline is a cushion, which may be spent at a rising price. Without it a
-/// small overrun would have to be mended at once, however many VMs that took.
-const AVERAGE_CUSHION: f64 = 0.2;
-/// An average goal makes up for at most this many deadlines at once, lest it rent without end.
-const MOST_DEBT: f64 = 10.0;
-
-#[derive(Clone, Copy, Default)]
-struct Sum {
-    queries: i64,
-    responses: i128,
-    misses: i64,
-}
-
-/// What some queries may take, together, with the goal still met.
-#[derive(Clone, Copy, Debug)]
-pub enum Allowance {
-    /// Each has its own deadline.
+#[derive(Clone, Copy)]
+enum Kind {
+    /// Each query has its own deadline, and there is no balance.
     Each,
-    ResponseSum(f64),
-    Misses(f64),
+    /// The balance is in microseconds of response time.
+    Average,
+    /// The balance is in late queries.
+    Percentile { fraction: f64 },
 }
 
 pub struct Ledger {
-    metric: Metric,
+    kind: Kind,
+    /// The shortest deadline.
+    deadline: f64,
+    /// The goal's penalty, or what stands in for that of a hard goal.
+    per_micro: f64,
+    per_miss: f64,
+    /// The scale of prices: a microsecond of the cheapest VM that is not free, and the cost of starting one.
+    rent: f64,
+    overhead: f64,
     pub window: usize,
-    finished: VecDeque<Micros>,
-    past: Sum,
+    /// What each finished query in the window added to the balance, and the sum of that.
+    entries: VecDeque<f64>,
+    in_window: f64,
     /// What queries that have left the window went over by, until later ones make it up.
     debt: f64,
-    promised: Sum,
+    /// What the running queries are expected to add.
+    running: f64,
+    /// A moving average of the balance.
+    usual_balance: f64,
 }
 
 impl Ledger {
-    pub fn new(metric: Metric, window: usize) -> Self {
-        Self { metric, window, finished: VecDeque::new(), past: Sum::default(), debt: 0.0, promised: Sum::default() }
-    }
-
-    fn counted(&self, sum: Sum, response: Micros, sign: i64) -> Sum {
-        let is_late = matches!(self.metric, Metric::Percentile { deadline, .. } if response > deadline);
-        Sum {
-            queries: sum.queries + sign,
-            responses: sum.responses + i128::from(sign * response),
-            misses: sum.misses + sign * i64::from(is_late),
+    pub fn new(model: &Model, window: usize) -> Self {
+        let (Model { catalog, goal, .. }, tuning) = (model, &TUNING.ledger);
+        let kind = match goal.metric {
+            Metric::Max { .. } | Metric::PerQuery { .. } => Kind::Each,
+            Metric::Average { .. } => Kind::Average,
+            Metric::Percentile { fraction, .. } => Kind::Percentile { fraction },
+        };
+        let deadline = catalog.templates.iter().map(|template| goal.deadline_of(template)).min().unwrap_or(HOUR).max(1);
+        let costs = |of: &dyn Fn(&VmType) -> f64| {
+            catalog.vm_types.iter().map(of).filter(|&cost| cost > 0.0).collect::<Vec<_>>()
+        };
+        let least = |of: &dyn Fn(&VmType) -> f64| costs(of).into_iter().reduce(f64::min);
+        let rent = least(&VmType::price_per_micro).or(least(&|vm| vm.startup_cost / deadline as f64));
+        // Where everything is free, any scale will do.
+        let rent = rent.unwrap_or(1.0 / HOUR as f64);
+        let overhead =
+            least(&|vm| vm.bill(vm.boot_time)).unwrap_or(0.0).max(tuning.least_overhead * rent * deadline as f64);
+        let (mut per_micro, mut per_miss) = (goal.penalty_per_second / SECOND as f64, goal.penalty_per_miss);
+        if goal.penalty().is_hard() {
+            let weight = if let Kind::Each = kind { tuning.hard_lateness } else { tuning.hard_shared_lateness };
+            per_micro = weight * costs(&VmType::price_per_micro).into_iter().fold(rent, f64::max);
+            per_miss =
+                tuning.hard_miss * costs(&|vm| vm.bill(vm.boot_time + deadline)).into_iter().fold(overhead, f64::max);
+        }
+        let (deadline, entries) = (deadline as f64, VecDeque::new());
+        Self {
+            kind,
+            deadline,
+            per_micro,
+            per_miss,
+            rent,
+            overhead,
+            window,
+            entries,
+            in_window: 0.0,
+            debt: 0.0,
+            running: 0.0,
+            usual_balance: 0.0,
         }
     }
 
-    pub fn finish(&mut self, response: Micros) {
-        self.finished.push_back(response);
-        self.past = self.counted(self.past, response, 1);
-        while let Some(oldest) = self.finished.front().copied().filter(|_| self.finished.len() > self.window) {
-            self.finished.pop_front();
-            self.past = self.counted(self.past, oldest, -1);
-            self.debt = (self.debt - self.slack(self.counted(Sum::default(), oldest, 1)))
-                .clamp(0.0, self.slack(Sum { queries: self.window as i64, ..Sum::default() }));
+    pub fn is_shared(&self) -> bool {
+        !matches!(self.kind, Kind::Each)
+    }
+
+    fn entry_rates(&self) -> Rates {
+        match self.kind {
+            Kind::Each => Rates::default(),
+            Kind::Average => Rates { query: self.deadline, response: -1.0, ..Rates::default() },
+            Kind::Percentile { fraction } => Rates { query: 1.0 - fraction, miss: -1.0, ..Rates::default() },
         }
     }
 
-    /// Counts an unfinished query's expected response time, or with a `sign` of -1 takes it back.
-    pub fn promise(&mut self, response: Micros, sign: i64) {
-        self.promised = self.counted(self.promised, response, sign);
+    /// What these queries add to the balance.
+    pub fn entry(&self, delays: Delays) -> f64 {
+        self.entry_rates().of(delays)
     }
 
-    /// The number of queries that the goal is judged on, once `more` are added.
-    pub fn queries(&self, more: usize) -> u64 {
-        (self.past.queries + self.promised.queries) as u64 + more as u64
+    /// Counts the entry that a running query is expected to make, or with its negative takes that back.
+    pub fn expect(&mut self, entry: f64) {
+        self.running += entry;
     }
 
-    /// How far these queries are within the goal, in microseconds or in misses.
-    fn slack(&self, sum: Sum) -> f64 {
-        match self.metric {
-            Metric::Max { .. } | Metric::PerQuery { .. } => 0.0,
-            Metric::Average { deadline } => (i128::from(sum.queries) * i128::from(deadline) - sum.responses) as f64,
-            Metric::Percentile { fraction, .. } => (1.0 - fraction) * sum.queries as f64 - sum.misses as f64,
+    pub fn finish(&mut self, response: Micros, allowed: Micros) {
+        let entry = self.entry(Delays::of(response, allowed));
+        self.entries.push_back(entry);
+        self.in_window += entry;
+        while self.entries.len() > self.window {
+            let oldest = self.entries.pop_front().unwrap_or(0.0);
+            self.in_window -= oldest;
+            self.debt = (self.debt - oldest).clamp(0.0, self.entry_rates().query * self.window as f64);
         }
+        self.usual_balance += (self.balance() - self.usual_balance) / self.entries.len() as f64;
     }
 
-    /// The slack that the finished queries would have left had they taken no time.
-    fn earned(&self) -> f64 {
-        self.slack(Sum { queries: self.past.queries, ..Sum::default() })
+    pub fn balance(&self) -> f64 {
+        self.in_window + self.running - self.debt
     }
 
-    /// The slack that is left, once every promise is kept.
-    fn balance(&self) -> f64 {
-        self.slack(self.past) + self.slack(self.promised) - self.debt
+    /// The number of queries that the goal is judged on, once `more` have finished.
+    pub fn queries(&self, more: usize) -> usize {
+        self.entries.len() + more
     }
 
-    /// The allowance of `more` queries that have no promise counted.
-    pub fn allowance(&self, more: usize) -> Allowance {
-        let carried = |reserve: f64| self.balance() - reserve * self.earned();
-        match self.metric {
-            Metric::Max { .. } | Metric::PerQuery { .. } => Allowance::Each,
-            Metric::Average { deadline } => Allowance::ResponseSum(
-                carried(AVERAGE_RESERVE).max(-MOST_DEBT * deadline as f64) + more as f64 * deadline as f64,
+    /// Prices for a queue of this length. `urgency` multiplies them, up to a shared goal's penalty.
+    pub fn tariff(&self, queued: usize, urgency: f64) -> Tariff {
+        self.tariff_at(self.balance(), queued, urgency)
+    }
+
+    /// Prices as they would be if the balance stood where it has on the whole, and not after a bad spell.
+    pub fn usual_rates(&self) -> Rates {
+        self.tariff_at(self.usual_balance.max(self.balance()), 0, 1.0).rates
+    }
+
+    fn tariff_at(&self, balance: f64, queued: usize, urgency: f64) -> Tariff {
+        let tuning = &TUNING.ledger;
+        let (queries, window) =
+            (self.queries(queued).max(tuning.fewest_queries) as f64, self.window.max(queued) as f64);
+        // For one unit of the balance: the delays that it is made of, its usual price and its penalty.
+        // `scale` is the fall in the balance that multiplies the price by e, and follows its noise.
+        let (unit, usual, penalty, scale) = match self.kind {
+            Kind::Each => {
+                let (miss, lateness) = (urgency * self.per_miss, urgency * self.per_micro);
+                let rates = Rates { query: 0.0, response: tuning.haste * self.rent, miss, lateness };
+                return Tariff { rates, ..Tariff::default() };
+            }
+            Kind::Average => (
+                Rates { response: 1.0, ..Rates::default() },
+                tuning.average_price * self.overhead / self.deadline,
+                self.per_micro / queries,
+                tuning.average_scale * self.deadline * window.sqrt(),
             ),
-            Metric::Percentile { fraction, .. } => Allowance::Misses(
-                (carried(PERCENTILE_RESERVE) + (1.0 - fraction) * more as f64 + 1e-9).floor().max(0.0),
+            Kind::Percentile { fraction } => (
+                Rates { miss: 1.0, lateness: tuning.percentile_lateness / self.deadline, ..Rates::default() },
+                tuning.percentile_price * self.overhead,
+                // One miss too many moves the percentile by about the gap between two late responses.
+                self.per_micro * tuning.percentile_tail * self.deadline / ((1.0 - fraction) * queries + 1.0),
+                tuning.percentile_scale * ((1.0 - fraction) * window + 1.0).sqrt(),
             ),
-        }
-    }
-
-    /// The last part of an average goal's allowance, which is better left unspent.
-    pub fn cushion(&self) -> f64 {
-        AVERAGE_CUSHION * self.earned()
-    }
-
-    /// Whether one more late query would miss the goal.
-    pub fn has_no_slack(&self) -> bool {
-        self.balance() <= 0.0
+        };
+        let most = penalty + self.per_miss / scale;
+        // The penalty as it will be once the window is full, and as far as it is.
+        let ultimate = penalty * queries / window.max(queries) * self.entries.len() as f64 / window;
+        let reserve = tuning.reserve.max((tuning.price_at_zero * ultimate / usual).ln());
+        let steps = (reserve - balance / scale).clamp(-tuning.steps_down, tuning.steps_up);
+        let price = ((urgency * usual).min(most) * steps.exp()).min(most);
+        let response = tuning.haste * self.rent + price * unit.response;
+        let rates = Rates { query: 0.0, response, miss: price * unit.miss, lateness: price * unit.lateness };
+        // A deficit from before is mended slowly, at that price. It does not make this queue an overdraft.
+        Tariff { rates, entries: self.entry_rates(), spare: balance.max(0.0), overdraft: tuning.overdraft * most }
     }
 }

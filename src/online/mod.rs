@@ -1,98 +1,56 @@
-//! Online scheduling as a pure state machine: events and a clock in, decisions out.
-//! The background worker and the simulator both drive it.
+//! Online scheduling as a pure state machine: events and a clock in, decisions out. The background
+//! worker and the simulator both drive it.
+//!
+//! Nobody knows how long a query will take, so no query is bound to a VM before it starts. Queries
+//! wait in one shared queue, which has a *lane* for each VM type, and a VM that is free takes the
+//! first of its lane. That leaves the scheduler three questions, and each has its own part:
+//!
+//! | question | part |
+//! |---|---|
+//! | In which lane, and where in it, does a query wait? | [`dispatch`], [`routing`] |
+//! | What will the queue cost, with this many VMs? | [`forecast`], from [`durations`], the [`pace`] and the [`ledger`] |
+//! | How many VMs, and when? | [`capacity`] for the queries that wait, [`standby`] for those to come |
+//!
+//! All three speak of a [`Job`] and of a VM's [`timeline`]. [`scheduler`] joins them by its [`agenda`], and asks the
+//! model's tree for a rival plan ([`tree_plan`], [`contest`]) before it rents. [`adaptive`] is the scheduler that
+//! learns: it records durations, and has the [`tuner`] choose its [`settings`] by replaying recent
+//! arrivals in a simulated [`world`]. [`pencil`] turns its queue into the `vm` and `planned_start`
+//! that users see. [`paper`] and [`baselines`] are the other policies that [`simulate`] offers.
+//!
+//! Every number that was chosen by experiment is in [`tuning`].
 
+pub mod adaptive;
+mod agenda;
 mod baselines;
-mod batches;
+mod capacity;
+mod contest;
 mod demand;
+mod dispatch;
+pub mod durations;
 mod fleet;
 mod forecast;
-mod idling;
+mod job;
+mod lanes;
 mod ledger;
-mod replan;
+mod outlook;
+mod pace;
+mod paper;
+pub mod pencil;
+mod policy;
+mod routing;
 mod scheduler;
+mod settings;
 pub mod simulate;
+mod standby;
+mod tariff;
+mod timeline;
+mod tree_plan;
+mod tuner;
+pub mod tuning;
 pub mod waits;
-mod window;
+mod world;
 
-pub use scheduler::{MOST_ARRIVALS, Options, Scheduler};
-
-use crate::problem::{Class, Micros};
-
-pub type QueryId = i64;
-pub type VmId = i64;
-
-/// What the world reports. Each event states a whole fact, so repeating one does no harm.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Event {
-    Query {
-        id: QueryId,
-        class: Class,
-        arrival: Micros,
-        stage: Stage,
-    },
-    /// The query ran to its end.
-    Finished {
-        id: QueryId,
-        started: Micros,
-        finished: Micros,
-    },
-    /// The query failed, or was cancelled or deleted.
-    Dropped {
-        id: QueryId,
-    },
-    /// A `pinned` VM keeps the queries it has and gets no others.
-    Vm {
-        id: VmId,
-        vm_type: usize,
-        requested: Micros,
-        ready: Option<Micros>,
-        pinned: bool,
-    },
-    VmGone {
-        id: VmId,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Stage {
-    Waiting,
-    Placed { vm: VmId, position: i64 },
-    Running { vm: VmId, started: Micros },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Decision {
-    /// Request a VM at this time. Until that time comes, a later decision may change it.
-    Request {
-        vm: VmId,
-        vm_type: usize,
-        at: Micros,
-    },
-    /// A VM runs its queries in order of position.
-    Place {
-        query: QueryId,
-        vm: VmId,
-        position: i64,
-        start: Micros,
-    },
-    Release {
-        vm: VmId,
-    },
-    /// The VM took too long to boot.
-    GiveUp {
-        vm: VmId,
-    },
-}
-
-/// Where decisions go, and where new VMs get their ids.
-pub struct Output<'a> {
-    pub decisions: Vec<Decision>,
-    pub new_vm_id: &'a mut dyn FnMut() -> VmId,
-}
-
-pub trait Policy {
-    fn observe(&mut self, event: Event, now: Micros);
-
-    /// Returns when it next wants to decide if no event comes first.
-    fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros>;
-}
+pub use job::{Job, QueryId};
+pub use policy::{Decision, Event, Origin, Output, Place, Policy, Role, VmId};
+pub use settings::Settings;
+pub use tuning::Options;

@@ -1,401 +1,309 @@
-//! The scheduler of one model's fleet: it follows events, keeps time, and releases VMs.
-//! Placing queries is in [`super::replan`] and [`super::batches`].
+//! The scheduler of one model's fleet: it follows events, and asks each part at the right time.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
+
+use super::agenda::Agenda;
+use super::capacity::{self, Plan};
+use super::contest::tree_wins;
 use super::demand::Demand;
-use super::fleet::{Fleet, Machine, Phase, Query};
-use super::forecast::Forecast;
-use super::ledger::Ledger;
+use super::dispatch::{Queued, written_off};
+use super::fleet::Run;
+use super::job::{Job, QueryId};
+use super::lanes::Lanes;
+use super::outlook::{Outlook, delays};
+use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId};
+use super::routing::{Reach, Router, in_better_lane, queued_in};
+use super::standby::{self, Idle};
+use super::tuning::TUNING;
 use super::waits::WaitModels;
-use super::{Decision, Event, Output, Policy, QueryId, Stage, VmId};
-use crate::learn::{Model, Samples};
-use crate::problem::duration::{MINUTE, scale};
-use crate::problem::{Catalog, Class, Micros, NEVER, SECOND};
+use crate::problem::{Micros, NEVER};
 
-/// The most windows, timers and arrivals that one call of `decide` takes on.
-const MOST_WINDOWS: usize = 8;
-const MOST_TIMERS: usize = 256;
-pub const MOST_ARRIVALS: usize = 2000;
-/// Up to this many arrivals are planned in a window with the waiting queries; more are a batch.
-const WINDOW_ARRIVALS: usize = 12;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Options {
-    /// False for the paper's method alone: no refinement, margins, deferring or keeping of idle VMs.
-    pub refines: bool,
-    /// The share of its queries' slack that a new VM may be put off by.
-    pub patience: f64,
-    /// The finished queries that an average or percentile goal is judged on.
-    pub goal_window: usize,
-    /// The most VMs of one type that may be requested and not yet ready.
-    pub most_booting: u64,
-    /// How long past its boot time a VM is waited for.
-    pub boot_timeout: Micros,
-}
-
-impl Options {
-    pub const DEFAULT: Self =
-        Self { refines: true, patience: 0.9, goal_window: 1000, most_booting: 100, boot_timeout: 5 * MINUTE };
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self::DEFAULT
-    }
+/// What the scheduler keeps for each lane.
+struct Desk {
+    agenda: Agenda,
+    demand: Demand,
+    has_arrivals: bool,
+    /// When to tend the lane again; at once if something has happened in it.
+    wake_at: Micros,
 }
 
 pub struct Scheduler {
-    pub(super) options: Options,
-    pub waits: WaitModels,
-    pub(super) model: Arc<Model>,
-    /// By template.
-    pub(super) deadlines: Vec<Micros>,
-    pub(super) fleet: Fleet,
-    pub(super) forecast: Forecast,
-    pub(super) ledger: Ledger,
-    pub(super) demand: Demand,
-    /// Queries with no place, oldest first; some may have gone since.
-    pub(super) unplaced: VecDeque<QueryId>,
-    /// VMs that something has happened to.
-    pub(super) touched: BTreeSet<VmId>,
-    /// By type: rounds of VMs that never booted since one last did, and when the last round ended.
-    failed_boots: Vec<(u32, Micros)>,
+    pub lanes: Lanes,
+    /// `None` leaves the tree out.
+    pub waits: Option<WaitModels>,
+    router: Router,
+    desks: Vec<Desk>,
+    /// Jobs whose release is still to come.
+    held: FxHashMap<QueryId, Job>,
+    releases: BTreeSet<(Micros, QueryId)>,
+    /// Jobs whose place has changed since the last decisions.
+    untold: Vec<QueryId>,
 }
 
 impl Scheduler {
-    pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
-        let Model { catalog, goal, .. } = &*model;
+    pub fn new(outlook: Outlook, waits: Option<WaitModels>) -> Self {
+        let lanes = Lanes::new(outlook);
+        let desk =
+            |lane| Desk { agenda: Agenda::new(lane), demand: Demand::default(), has_arrivals: false, wake_at: NEVER };
         Self {
-            options,
-            waits: WaitModels::new(model.clone(), samples),
-            deadlines: catalog.templates.iter().map(|template| goal.deadline_of(template)).collect(),
-            fleet: Fleet::new(catalog.vm_types.len()),
-            forecast: Forecast::new(catalog),
-            ledger: Ledger::new(goal.metric.clone(), options.goal_window),
-            demand: Demand::default(),
-            unplaced: VecDeque::new(),
-            touched: BTreeSet::new(),
-            failed_boots: vec![(0, Micros::MIN); catalog.vm_types.len()],
-            model,
+            router: Router::new(lanes.count()),
+            desks: (0..lanes.count()).map(desk).collect(),
+            held: FxHashMap::default(),
+            releases: BTreeSet::new(),
+            untold: Vec::new(),
+            lanes,
+            waits,
         }
     }
 
-    pub fn catalog(&self) -> &Catalog {
-        &self.model.catalog
+    /// The job with this id, as it was admitted.
+    pub fn job(&self, id: QueryId) -> Option<Job> {
+        let queued = self.lanes.queue.get(id).map(|queued| queued.job);
+        queued.or_else(|| self.lanes.fleet.job_running(id)).or_else(|| self.held.get(&id).copied())
     }
 
-    fn has_vm(&self, id: VmId) -> bool {
-        self.fleet.get(id).is_some()
+    pub fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
+        let Outlook { model, durations, .. } = &mut self.lanes.outlook;
+        Arc::make_mut(durations).record(&model.catalog, job, vm_type, took);
     }
 
-    pub fn set_options(&mut self, options: Options) {
-        (self.options, self.ledger.window) = (options, options.goal_window);
+    fn stir(&mut self, lane: usize) {
+        self.desks[lane].wake_at = Micros::MIN;
     }
 
-    /// Counts a response from before this scheduler existed towards the goal's window.
-    pub fn remember(&mut self, response: Micros) {
-        self.ledger.finish(response);
+    fn review_soon(&mut self, lane: usize, now: Micros) {
+        self.desks[lane].agenda.review_by(now, &self.lanes);
+        self.stir(lane);
     }
 
-    pub(super) fn latency(&self, class: Class, vm_type: usize) -> Micros {
-        self.forecast.latency(self.catalog(), class, vm_type)
+    fn forget(&mut self, id: QueryId, now: Micros) -> Option<Job> {
+        if let Some(queued) = self.lanes.queue.remove(id) {
+            self.stir(queued.place.lane);
+            return Some(queued.job);
+        }
+        if let Some((lane, run)) = self.lanes.fleet.stop(id, now) {
+            self.lanes.outlook.ledger.expect(-run.entry);
+            self.stir(lane);
+            return Some(run.job);
+        }
+        let job = self.held.remove(&id)?;
+        self.releases.remove(&(job.release, id));
+        for lane in 0..self.desks.len() {
+            self.stir(lane);
+        }
+        Some(job)
     }
 
-    pub(super) fn boot(&self, vm_type: usize) -> Micros {
-        self.forecast.boot(self.catalog(), vm_type)
+    fn enqueue(&mut self, queued: Queued, now: Micros) {
+        self.lanes.queue.insert(queued);
+        self.desks[queued.place.lane].agenda.add(&queued, &self.lanes, now);
+        self.stir(queued.place.lane);
     }
 
-    /// How many more VMs of the type may be requested now. A type that has failed to boot gets one
-    /// at a time until one does.
-    pub(super) fn may_rent(&self, vm_type: usize) -> u64 {
-        let (rented, unready) = (self.fleet.rented[vm_type], self.fleet.unready[vm_type].len() as u64);
-        let booting =
-            if self.failed_boots[vm_type].0 > 0 { 1 } else { self.options.most_booting.max(rented - unready) };
-        booting.saturating_sub(unready).min(self.catalog().vm_types[vm_type].cap().saturating_sub(rented))
+    /// Gives queued jobs other places.
+    fn rearrange(&mut self, jobs: Vec<Queued>) {
+        for queued in jobs {
+            self.lanes.queue.insert(queued);
+            self.untold.push(queued.job.id);
+        }
     }
 
-    /// How many times in a row the type has failed to boot, until that is long enough ago to try again.
-    pub(super) fn distrust(&self, vm_type: usize, now: Micros) -> u32 {
-        let (rounds, last_round) = self.failed_boots[vm_type];
-        if rounds > 0 && now - last_round < scale(self.options.boot_timeout, 4.0 * f64::from(rounds)) {
-            rounds
+    fn admit(&mut self, job: Job, now: Micros) {
+        if job.release > now {
+            self.releases.insert((job.release, job.id));
+            self.held.insert(job.id, job);
+        } else if let Some(queued) = self.router.route(job, &self.lanes, now) {
+            let desk = &mut self.desks[queued.place.lane];
+            desk.demand.arrive(queued, &self.lanes);
+            desk.has_arrivals = true;
+            self.enqueue(queued, now);
+            self.untold.push(job.id);
+        }
+    }
+
+    fn start(&mut self, job: Job, vm: VmId, started: Micros, now: Micros) {
+        let job = self.forget(job.id, now).unwrap_or(job);
+        let Lanes { fleet, outlook, .. } = &mut self.lanes;
+        let Some(lane) = fleet.type_of(vm) else { return };
+        let entry =
+            outlook.estimate(&job, lane).map_or(0.0, |duration| outlook.ledger.entry(delays(&job, duration, started)));
+        fleet.start(vm, Run { job, started, entry }, now);
+        outlook.ledger.expect(entry);
+        self.stir(lane);
+    }
+
+    fn finish(&mut self, id: QueryId, vm: VmId, started: Micros, finished: Micros, now: Micros) {
+        let Some(job) = self.forget(id, now) else { return };
+        let Outlook { model, durations, pace, ledger, .. } = &mut self.lanes.outlook;
+        ledger.finish(finished - job.arrival, job.allowed());
+        if let Some(duration) =
+            self.lanes.fleet.type_of(vm).and_then(|lane| durations.estimate(&model.catalog, &job, lane))
+        {
+            pace.record((finished - started) as f64, duration);
+        }
+    }
+
+    /// Does whatever is due in a lane.
+    fn tend(&mut self, lane: usize, now: Micros, output: &mut Output) {
+        let options = self.lanes.outlook.options;
+        self.lanes.fleet.advance(lane, now);
+        if self.lanes.fleet.give_up_overdue(lane, &options, now, output) {
+            self.move_jobs(lane, Reach::All, now);
+            self.review_soon(lane, now);
+        }
+        self.release_unfit(lane, now, output);
+        if std::mem::take(&mut self.desks[lane].has_arrivals)
+            && standby::is_short(lane, &self.desks[lane].demand, &self.lanes, now)
+        {
+            self.lanes.fleet.request_now(lane, Origin::Standby, now, output);
+        }
+        if self.lanes.queue.lane(lane).is_empty() && !self.lanes.fleet.pool(lane).idle().is_empty() {
+            for other in (0..self.desks.len()).filter(|&other| other != lane) {
+                self.move_jobs(other, Reach::Head, now);
+            }
+        }
+        if !self.lanes.queue.lane(lane).is_empty() && self.desks[lane].agenda.is_due(&self.lanes, now) {
+            self.review(lane, now, output);
+        }
+        let wake_at = if self.lanes.queue.lane(lane).is_empty() {
+            self.desks[lane].agenda.clear();
+            self.release_spare(lane, now, output)
         } else {
-            0
+            self.desks[lane].agenda.review_at()
+        };
+        let time_out = self.lanes.fleet.pool(lane).next_time_out(&options).map_or(NEVER, |(at, _)| at);
+        self.desks[lane].wake_at = wake_at.min(time_out);
+    }
+
+    /// Decides how many VMs the lane's jobs are worth, and gives the tree its say before any is rented.
+    fn review(&mut self, lane: usize, now: Micros, output: &mut Output) {
+        self.rearrange(written_off(self.lanes.queue.lane(lane), &self.lanes.outlook, now));
+        if self.lanes.may_rent(lane) == 0 {
+            self.move_jobs(lane, Reach::BothEnds, now);
         }
-    }
-
-    /// Takes a query off its VM and out of the ledger.
-    pub(super) fn unplace(&mut self, id: QueryId) -> Option<VmId> {
-        let query = *self.fleet.queries.get(&id)?;
-        let vm = self.fleet.unplace(id)?;
-        self.ledger.promise(query.start + query.work - query.arrival, -1);
-        Some(vm)
-    }
-
-    pub(super) fn place(&mut self, id: QueryId, vm: VmId, position: i64, start: Micros) {
-        let Query { class, arrival, .. } = self.fleet.queries[&id];
-        let work = self.latency(class, self.fleet.machine(vm).vm_type);
-        // Only a model that changed under a running query can leave it on a type that cannot run it.
-        let work = if work < NEVER { work } else { SECOND };
-        self.fleet.place(id, vm, position, work);
-        self.fleet.queries.entry(id).and_modify(|query| (query.start, query.announced) = (start, start));
-        self.ledger.promise(start + work - arrival, 1);
-    }
-
-    /// Forgets a query that no VM can be found for, which happens when pinned VMs use up a cap.
-    /// It gets another chance when it is next reported as waiting.
-    pub(super) fn pass_over(&mut self, id: QueryId) {
-        self.fleet.queries.remove(&id);
-    }
-
-    /// Adds a query to the end of a VM's queue.
-    pub(super) fn append(&mut self, query: QueryId, vm: VmId, now: Micros, output: &mut Output) {
-        let (position, start) = (self.fleet.next_position(), self.fleet.machine(vm).tail(now));
-        self.place(query, vm, position, start);
-        output.decisions.push(Decision::Place { query, vm, position, start });
-    }
-
-    pub(super) fn request(
-        &mut self,
-        vm: Option<VmId>,
-        vm_type: usize,
-        at: Micros,
-        now: Micros,
-        output: &mut Output,
-    ) -> VmId {
-        let (phase, free_at) = (if at > now { Phase::Deferred } else { Phase::Booting }, at + self.boot(vm_type));
-        let vm = vm.unwrap_or_else(|| {
-            let vm = (output.new_vm_id)();
-            self.fleet.insert(vm, Machine::new(vm_type, phase, at, free_at));
-            vm
-        });
-        self.fleet.update(vm, |machine| (machine.phase, machine.requested, machine.free_at) = (phase, at, free_at));
-        output.decisions.push(Decision::Request { vm, vm_type, at });
-        self.tend(vm, now, output);
-        vm
-    }
-
-    /// Takes a query off its VM, which is then free if it was running it.
-    fn vacate(&mut self, id: QueryId, at: Micros) {
-        let place = self.fleet.queries.get(&id).and_then(|query| query.place);
-        let ran = place.and_then(|(vm, _)| self.fleet.get(vm)).is_some_and(|machine| machine.running == Some(id));
-        if let Some(vm) = self.unplace(id) {
-            self.fleet.update(vm, |machine| machine.free_at = if ran { at } else { machine.free_at });
-            self.touched.insert(vm);
-        }
-    }
-
-    fn see_query(&mut self, id: QueryId, class: Class, arrival: Micros, stage: Stage, now: Micros) {
-        let known = self.fleet.queries.get(&id).copied();
-        if known.is_none() && stage == Stage::Waiting {
-            self.demand.arrive(
-                arrival,
-                class,
-                class.latency(self.catalog(), self.catalog().cheapest_type(Some(class.template))),
+        let plan = capacity::plan(lane, &self.desks[lane].demand, &self.lanes, now);
+        let waits = self.waits.as_mut().filter(|_| plan.at_once > 0);
+        let Some(rival) =
+            waits.and_then(|waits| tree_wins(&self.lanes, waits, self.desks[lane].agenda.is_burst(), now))
+        else {
+            return self.rent(lane, plan, Origin::Forecast, now, output);
+        };
+        self.rearrange(rival);
+        for lane in 0..self.desks.len() {
+            self.rent(
+                lane,
+                capacity::plan(lane, &self.desks[lane].demand, &self.lanes, now),
+                Origin::Tree,
+                now,
+                output,
             );
+            self.stir(lane);
         }
-        self.vacate(id, now);
-        self.fleet.queries.insert(id, Query { class, arrival, place: None, work: 0, start: now, announced: now });
-        match stage {
-            Stage::Placed { vm, position }
-                if self.fleet.get(vm).is_some_and(|machine| self.latency(class, machine.vm_type) < NEVER) =>
-            {
-                self.place(id, vm, position, self.fleet.machine(vm).tail(now));
-                self.touched.insert(vm);
+    }
+
+    fn rent(&mut self, lane: usize, plan: Plan, origin: Origin, now: Micros, output: &mut Output) {
+        capacity::carry_out(plan, lane, origin, &mut self.lanes, now, output);
+        self.desks[lane].agenda.reviewed(&self.lanes, now);
+    }
+
+    fn move_jobs(&mut self, lane: usize, reach: Reach, now: Micros) {
+        for (queued, work_ahead) in reach.jobs(self.lanes.queue.lane(lane), self.lanes.count(), now) {
+            if let Some(moved) = in_better_lane(&queued, work_ahead, &self.lanes, now) {
+                self.enqueue(moved, now);
+                self.untold.push(moved.job.id);
+                self.stir(lane);
             }
-            Stage::Running { vm, started } if self.has_vm(vm) => {
-                // The end of the one before may be reported later than this start.
-                self.fleet.machine(vm).running.and_then(|before| self.unplace(before));
-                let position = self.fleet.next_position();
-                self.place(id, vm, position, started);
-                let work = self.fleet.queries[&id].work;
-                self.fleet.update(vm, |machine| {
-                    machine.queue.remove(&position);
-                    (machine.work, machine.running, machine.free_at) =
-                        (machine.work - i128::from(work), Some(id), started + work);
-                });
-                self.touched.insert(vm);
+        }
+    }
+
+    /// A suspect VM stays while jobs wait, as it may be all there is.
+    fn release_unfit(&mut self, lane: usize, now: Micros, output: &mut Output) {
+        let has_work = !self.lanes.queue.lane(lane).is_empty() || !self.held.is_empty();
+        let idle = self.lanes.fleet.pool(lane).unfit().filter(|(_, machine)| machine.running.is_none());
+        let going = idle.filter(|(_, machine)| machine.role == Role::Retiring || !has_work);
+        for vm in going.map(|(vm, _)| vm).collect::<Vec<_>>() {
+            self.lanes.fleet.release(vm, output);
+            self.review_soon(lane, now);
+        }
+    }
+
+    /// Releases the VMs of an empty lane that are not worth keeping. Returns when to look again.
+    fn release_spare(&mut self, lane: usize, now: Micros, output: &mut Output) -> Micros {
+        while let Some(&(_, vm)) = self.lanes.fleet.pool(lane).deferred().first() {
+            self.lanes.fleet.release(vm, output);
+        }
+        loop {
+            let pool = self.lanes.fleet.pool(lane);
+            let soon = (now + pool.boot() + TUNING.standby.held_ahead, 0);
+            let coming = self.releases.range(..soon).take(pool.serving_count()).count();
+            match standby::judge_idle(lane, coming, &self.desks[lane].demand, &self.lanes, now) {
+                Idle::Release(vm) => self.lanes.fleet.release(vm, output),
+                Idle::KeepUntil(at) => return at,
             }
-            Stage::Running { .. } => {}
-            Stage::Waiting | Stage::Placed { .. } => self.unplaced.push_back(id),
         }
-    }
-
-    fn see_vm(
-        &mut self,
-        id: VmId,
-        vm_type: usize,
-        requested: Micros,
-        ready: Option<Micros>,
-        pinned: bool,
-        now: Micros,
-    ) {
-        let phase = match ready {
-            Some(_) => Phase::Ready,
-            None if requested > now => Phase::Deferred,
-            None => Phase::Booting,
-        };
-        let free_at = ready.unwrap_or(requested + self.boot(vm_type));
-        match self.fleet.get(id).map(|machine| machine.phase) {
-            Some(Phase::Ready) => return,
-            Some(_) => {
-                self.fleet.update(id, |machine| {
-                    (machine.phase, machine.requested, machine.free_at) = (phase, requested, free_at)
-                });
-                ready.into_iter().for_each(|ready| self.forecast.record_boot(vm_type, ready - requested));
-            }
-            None => self.fleet.insert(id, Machine { pinned, ..Machine::new(vm_type, phase, requested, free_at) }),
-        }
-        if ready.is_some() {
-            self.failed_boots[vm_type].0 = 0;
-        }
-        self.touched.insert(id);
-    }
-
-    fn drop_vm(&mut self, id: VmId) {
-        let Some(machine) = self.fleet.get(id) else { return };
-        for query in machine.queue.values().copied().chain(machine.running).collect::<Vec<_>>() {
-            let was_running = self.fleet.machine(id).running == Some(query);
-            self.unplace(query);
-            // Whether a running query gets another attempt is not for the scheduler to say.
-            self.unplaced.extend((!was_running).then_some(query));
-        }
-        self.fleet.remove(id);
-    }
-
-    /// Releases or gives up on a VM whose time has come, and otherwise sets its timer.
-    pub(super) fn tend(&mut self, id: VmId, now: Micros, output: &mut Output) {
-        let Some(machine) = self.fleet.get(id) else { return };
-        let (rounds, last_round) = self.failed_boots[machine.vm_type];
-        // Each failed round doubles the wait, so requests to a dead fleet grow ever rarer.
-        let doublings = if machine.requested < last_round { rounds.saturating_sub(1) } else { rounds };
-        let give_up_at = machine.requested
-            + self.boot(machine.vm_type)
-            + scale(self.options.boot_timeout, 2_f64.powi(doublings.min(20) as i32));
-        if machine.phase == Phase::Booting && now >= give_up_at {
-            if machine.requested >= last_round {
-                self.failed_boots[machine.vm_type] = (rounds + 1, now);
-            }
-            output.decisions.push(Decision::GiveUp { vm: id });
-            return self.drop_vm(id);
-        }
-        let release_at =
-            machine.is_idle().then(|| machine.release_at.unwrap_or_else(|| self.release_time(machine, now)));
-        let timer = match machine.phase {
-            Phase::Deferred => machine.requested,
-            _ if machine.is_idle() => NEVER,
-            _ if machine.free_at > now => machine.free_at,
-            _ => now + ((now - machine.free_at) / 2).max(SECOND),
-        };
-        let timer = timer.min(release_at.unwrap_or(NEVER)).min(if machine.phase == Phase::Booting {
-            give_up_at
-        } else {
-            NEVER
-        });
-        self.fleet.update(id, |machine| (machine.release_at, machine.timer) = (release_at, Some(timer)));
-    }
-
-    fn fire_timers(&mut self, now: Micros) {
-        for _ in 0..MOST_TIMERS {
-            let Some(&(_, id)) = self.fleet.timers.first().filter(|(at, _)| *at <= now) else { return };
-            let overrun = self
-                .fleet
-                .machine(id)
-                .running
-                .map(|query| ((now - self.fleet.queries[&query].start) / 4).max(SECOND / 10));
-            self.fleet.update(id, |machine| {
-                machine.timer = None;
-                if let Some(overrun) = overrun.filter(|_| machine.free_at <= now) {
-                    machine.free_at = now + overrun;
-                }
-            });
-            self.touched.insert(id);
-        }
-    }
-
-    fn take_arrivals(&mut self) -> Vec<QueryId> {
-        let mut arrivals: Vec<QueryId> = self.unplaced.drain(..self.unplaced.len().min(MOST_ARRIVALS)).collect();
-        arrivals.retain(|id| self.fleet.queries.get(id).is_some_and(|query| query.place.is_none()));
-        arrivals.sort_unstable_by_key(|id| {
-            let query = &self.fleet.queries[id];
-            (query.arrival.saturating_add(self.deadlines[query.class.template]), *id)
-        });
-        arrivals.dedup();
-        arrivals
     }
 }
 
 impl Policy for Scheduler {
     fn observe(&mut self, event: Event, now: Micros) {
         match event {
-            Event::Query { id, class, arrival, stage } => self.see_query(id, class, arrival, stage, now),
-            Event::Finished { id, started, finished } => {
-                let Some(query) = self.fleet.queries.get(&id).copied() else { return };
-                if let Some(machine) =
-                    query.place.and_then(|(vm, _)| self.fleet.get(vm)).filter(|_| self.options.refines)
-                {
-                    self.forecast.record_run(&self.model.catalog, query.class, machine.vm_type, finished - started);
+            Event::Waiting(job) if self.lanes.queue.get(job.id).is_some_and(|queued| queued.job == job) => {
+                self.untold.push(job.id);
+            }
+            Event::Waiting(job) => {
+                self.forget(job.id, now);
+                self.admit(job, now);
+            }
+            Event::Queued(job, place) => {
+                self.forget(job.id, now);
+                // The model may have changed since, so that other types can run it.
+                match queued_in(place.lane, job, &self.lanes.outlook) {
+                    Some(queued) if queued.place.stand_ins == place.stand_ins => {
+                        self.enqueue(Queued { place, ..queued }, now)
+                    }
+                    _ => self.admit(job, now),
                 }
-                self.vacate(id, finished);
-                self.fleet.queries.remove(&id);
-                self.ledger.finish(finished - query.arrival);
             }
-            Event::Dropped { id } => {
-                self.vacate(id, now);
-                self.fleet.queries.remove(&id);
+            Event::Started { job, vm, at } => self.start(job, vm, at, now),
+            Event::Finished { job, vm, started, at } => self.finish(job.id, vm, started, at, now),
+            Event::Dropped(id) => _ = self.forget(id, now),
+            Event::Vm { id, vm_type, requested, ready, role } => {
+                let known = self.lanes.fleet.pool(vm_type).get(id).map(|known| (known.role, known.requested));
+                let changes_nothing = known == Some((role, requested)) && self.lanes.may_rent(vm_type) > 0;
+                self.lanes.fleet.see(id, vm_type, requested, ready, role, now);
+                if changes_nothing { self.stir(vm_type) } else { self.review_soon(vm_type, now) }
             }
-            Event::Vm { id, vm_type, requested, ready, pinned } => {
-                self.see_vm(id, vm_type, requested, ready, pinned, now)
+            Event::VmGone(id) => {
+                if let Some(lane) = self.lanes.fleet.remove(id) {
+                    self.review_soon(lane, now);
+                }
             }
-            Event::VmGone { id } => self.drop_vm(id),
         }
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
-        self.fire_timers(now);
-        let mut arrivals = self.take_arrivals();
-        let has_arrivals = !arrivals.is_empty();
-        if arrivals.len() > WINDOW_ARRIVALS {
-            self.place_batch(&std::mem::take(&mut arrivals), now, output);
-        }
-        let mut tended = BTreeSet::new();
-        for _ in 0..MOST_WINDOWS {
-            let mut focus = Vec::new();
-            while let Some(id) = (focus.len() < 3).then(|| self.touched.pop_first()).flatten() {
-                tended.insert(id);
-                focus.extend(self.wants_replan(id, now).then_some(id));
-            }
-            if focus.is_empty() && arrivals.is_empty() {
-                break;
-            }
-            tended.extend(self.replan(&std::mem::take(&mut arrivals), &focus, now, output));
-        }
-        self.demand.note_busy(self.fleet.busy, now);
-        for id in tended {
-            self.tend(id, now, output);
-            let Some(machine) = self.fleet.get(id).filter(|machine| machine.release_at.is_some_and(|at| at <= now))
-            else {
-                continue;
-            };
-            if self.is_kept_warm(machine, now) {
-                let again = now + self.boot(machine.vm_type).max(SECOND);
-                self.fleet.update(id, |machine| machine.release_at = Some(again));
-                self.tend(id, now, output);
-            } else {
-                output.decisions.push(Decision::Release { vm: id });
-                self.drop_vm(id);
+        while let Some(&(_, id)) = self.releases.first().filter(|(release, _)| *release <= now) {
+            self.releases.pop_first();
+            if let Some(job) = self.held.remove(&id) {
+                self.admit(job, now);
             }
         }
-        if has_arrivals {
-            self.warm_up(now, output);
+        for lane in 0..self.desks.len() {
+            if self.desks[lane].wake_at <= now {
+                self.tend(lane, now, output);
+            }
         }
-        self.fleet.shrink();
-        if self.unplaced.is_empty() && self.touched.is_empty() {
-            self.fleet.timers.first().map(|&(at, _)| at)
-        } else {
-            Some(now)
+        self.untold.sort_unstable();
+        self.untold.dedup();
+        for id in self.untold.drain(..) {
+            if let Some(&Queued { job, place, .. }) = self.lanes.queue.get(id) {
+                output.decisions.push(Decision::Queue { job, place });
+            }
         }
+        let times = self.desks.iter().map(|desk| desk.wake_at).chain(self.releases.first().map(|&(at, _)| at));
+        times.min().filter(|&at| at < NEVER).map(|at| at.max(now))
     }
 }

@@ -9,22 +9,32 @@ use crate::problem::{Catalog, Class, Error, Metric, Micros, NEVER, Result};
 
 export!(attainment as "wisedb_attainment");
 
-/// Reads a queue row's `template`, `latency` and `vm_type`.
-pub fn class_of(catalog: &Catalog, row: &mut spi::Row) -> Result<Class> {
-    let (template, latency, vm_type): (Option<String>, Option<Micros>, Option<String>) =
-        (row.take(), row.take(), row.take());
-    if template.is_none() && latency.is_none() {
-        return Err(Error::invalid(
-            "its query matches no template",
-            "Store its text in wisedb.templates.query, or give a latency.",
-        ));
+/// A queue row's `template`, `latency` and `vm_type`.
+pub struct Description {
+    template: Option<String>,
+    latency: Option<Micros>,
+    vm_type: Option<String>,
+}
+
+impl Description {
+    pub fn read(row: &mut spi::Row) -> Self {
+        Self { template: row.take(), latency: row.take(), vm_type: row.take() }
     }
-    Class::resolve(catalog, template.as_deref(), latency, vm_type.as_deref())
+
+    pub fn class(&self, catalog: &Catalog) -> Result<Class> {
+        if self.template.is_none() && self.latency.is_none() {
+            return Err(Error::invalid(
+                "its query matches no template",
+                "Store its text in wisedb.templates.query, or give a latency.",
+            ));
+        }
+        Class::resolve(catalog, self.template.as_deref(), self.latency, self.vm_type.as_deref())
+    }
 }
 
 /// The classes and response times of a model's last finished queries, oldest first. A failed query
 /// has no response.
-pub fn recent_responses(name: &str, model: &Model) -> Vec<(Class, Option<Micros>)> {
+fn recent_responses(name: &str, model: &Model) -> Vec<(Class, Option<Micros>)> {
     let rows = spi::read(
         "SELECT left(template, 201), latency, left(vm_type, 201), state = 'done', arrived_at, finished_at
          FROM wisedb.queue WHERE model = $1 AND state IN ('done', 'failed') AND finished_at IS NOT NULL
@@ -33,7 +43,7 @@ pub fn recent_responses(name: &str, model: &Model) -> Vec<(Class, Option<Micros>
     );
     let mut responses = Vec::new();
     for mut row in rows.into_iter().rev() {
-        let class = class_of(&model.catalog, &mut row);
+        let class = Description::read(&mut row).class(&model.catalog);
         let (is_done, arrived, finished): (bool, Micros, Micros) = (row.take(), row.take(), row.take());
         // Only a per-query goal needs the template, which may have left the model since.
         if class.is_ok() || !is_done || !matches!(model.goal.metric, Metric::PerQuery { .. }) {

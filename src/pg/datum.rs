@@ -132,9 +132,36 @@ pub enum Value {
     Float(f64),
     Text(String),
     Bytes(Vec<u8>),
+    List(Vec<Value>),
 }
 
 impl Value {
+    /// The elements of an array that are not NULL.
+    ///
+    /// # Safety
+    /// `datum` must be an array of type `element`.
+    pub unsafe fn read_list(datum: Datum, element: Oid) -> Self {
+        let (mut length, mut by_value, mut align) = (0, false, 0);
+        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the array is taken apart by its element type's own layout, into `count` values.
+        unsafe {
+            pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut align);
+            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
+            pg_sys::deconstruct_array(
+                array,
+                element,
+                length.into(),
+                by_value,
+                align,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
+            let present = (0..count as usize).filter(|&index| !*nulls.add(index));
+            Self::List(present.map(|index| Self::read(*datums.add(index), element)).collect())
+        }
+    }
+
     /// # Safety
     /// `datum` must be a value of type `oid`.
     pub unsafe fn read(datum: Datum, oid: Oid) -> Self {
@@ -183,6 +210,16 @@ macro_rules! from_sql {
 }
 
 from_sql! { bool: Bool, i64: Int, f64: Float, String: Text, Vec<u8>: Bytes, }
+
+/// An array from a query's result.
+pub struct List<T>(pub Vec<T>);
+
+impl<T: FromSql> FromSql for List<T> {
+    fn from_sql(value: Value) -> Option<Self> {
+        let Value::List(elements) = value else { return None };
+        elements.into_iter().map(T::from_sql).collect::<Option<_>>().map(Self)
+    }
+}
 
 impl<T: FromSql> FromSql for Option<T> {
     fn from_sql(value: Value) -> Option<Self> {

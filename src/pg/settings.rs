@@ -103,10 +103,9 @@ pub fn is_paused() -> bool {
 
 pub fn online() -> Options {
     Options {
-        refines: true,
         patience: PATIENCE.get(),
         goal_window: GOAL_WINDOW.get() as usize,
-        most_booting: MAX_BOOTING_VMS.get() as u64,
+        most_booting: MAX_BOOTING_VMS.get() as usize,
         boot_timeout: i64::from(BOOT_TIMEOUT.get()) * SECOND / 1000,
     }
 }

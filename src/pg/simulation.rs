@@ -54,6 +54,12 @@ fn simulate(call: &mut Call) -> Result<()> {
 
 fn simulate_cost(call: &mut Call) -> Result<()> {
     let (_, arrivals, outcome) = run(call)?;
-    put_cost(call, arrivals.len() as u64, &outcome.price, outcome.lower_bound, &[&(outcome.placements as i64)]);
+    put_cost(
+        call,
+        arrivals.len() as u64,
+        &outcome.price,
+        outcome.lower_bound,
+        &[&(outcome.placements as i64), &outcome.tree_share()],
+    );
     Ok(())
 }

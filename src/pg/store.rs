@@ -136,7 +136,8 @@ pub fn load_wait_samples(name: &str, model: &Model) -> Result<Samples> {
 }
 
 pub fn load_scope(name: &str) -> Result<Scope> {
-    let mut row = found(name, spi::read("SELECT templates, vm_types FROM wisedb.models WHERE name = $1", &[&name]))?;
+    let mut row =
+        found(name, spi::read("SELECT templates::text, vm_types::text FROM wisedb.models WHERE name = $1", &[&name]))?;
     Ok(Scope { templates: row.take(), vm_types: row.take() })
 }
 

@@ -36,6 +36,8 @@ pub const FILE_BYTES: Limit =
 pub const LONGEST_DURATION: Micros = 3_650 * 86_400 * SECOND;
 /// No forecast lies further ahead than this, so that it is a date which every client can read.
 pub const HORIZON: Micros = 100 * LONGEST_DURATION;
+/// A VM's timeline stops here, far short of overflow and past the most work that may be simulated.
+pub const LONGEST_RUN: Micros = 30 * HORIZON;
 pub const LARGEST_NUMBER: f64 = 1e12;
 
 impl Limit {

@@ -51,6 +51,10 @@ impl Class {
             })
     }
 
+    pub fn runs_on(&self, catalog: &Catalog, vm_type: usize) -> bool {
+        catalog.templates[self.template].latencies[vm_type].is_some()
+    }
+
     /// The expected latency; on other VM types an own latency scales as its template's does.
     pub fn latency(&self, catalog: &Catalog, vm_type: usize) -> Micros {
         self.padded(catalog, vm_type, 0.0)

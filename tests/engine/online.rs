@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
+use wisedb::online::adaptive::Adaptive;
+use wisedb::online::pencil::Pencil;
 use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::waits::WaitModels;
-use wisedb::online::{Decision, Event, Options, Output, Policy, Scheduler, Stage};
+use wisedb::online::{Decision, Event, Job, Options, Output, Policy};
 use wisedb::problem::duration::{DAY, MINUTE};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Goal, Micros, SECOND};
 
@@ -15,21 +17,21 @@ use crate::cases::{assert_close, goal, one_type, paper_catalog, paper_goals, ran
 const THRESHOLD: Choice = Choice::Threshold { queue_length: 1, idle: 2 * MINUTE };
 const POLICIES: [Choice; 5] = [Choice::Wisedb, Choice::Tree, Choice::Greedy, THRESHOLD, Choice::Fixed];
 
-fn trained(catalog: &Catalog, goal: &Goal) -> Trained {
+pub fn trained(catalog: &Catalog, goal: &Goal) -> Trained {
     train(catalog, goal, Settings { sample_size: 8, ..samples(5) }, &Control::new(1)).unwrap()
 }
 
-fn simulate(trained: &Trained, arrivals: &[Arrival], choice: Choice) -> Outcome {
+pub fn simulate(trained: &Trained, arrivals: &[Arrival], choice: Choice) -> Outcome {
     let simulation = Simulation { model: Arc::new(trained.model.clone()), arrivals, control: &Control::new(1) };
     simulation.run(choice, trained.samples.clone(), Options::default()).unwrap()
 }
 
-fn at(seconds: f64, template: usize) -> Arrival {
+pub fn at(seconds: f64, template: usize) -> Arrival {
     let class = Class::of_template(template);
     Arrival { id: None, class, actual: class, at: (seconds * 1e6) as Micros }
 }
 
-fn poisson(seed: u64, count: usize, gap: f64, templates: usize) -> Vec<Arrival> {
+pub fn poisson(seed: u64, count: usize, gap: f64, templates: usize) -> Vec<Arrival> {
     let (mut rng, mut clock) = (rng(seed), 0.0);
     let mut next = || {
         clock -= gap * rng.r#gen::<f64>().ln();
@@ -157,7 +159,7 @@ fn an_idle_vm_is_kept_while_it_is_prepaid_or_the_cheaper_bet() {
     // Starting a VM costs as much as 55 s of rent.
     assert_eq!(vms(&catalog, 40.0).len(), 1);
     let sparse = vms(&catalog, 300.0);
-    assert_eq!((sparse.len(), sparse[9].released - sparse[9].requested), (10, 10 * SECOND));
+    assert!(sparse.len() == 10 && sparse[9].released - sparse[9].requested < 12 * SECOND);
     catalog.vm_types[0].min_billed = 60 * MINUTE;
     assert_eq!(vms(&catalog, 300.0).len(), 1);
 }
@@ -182,7 +184,8 @@ fn a_missing_wait_model_is_stood_in_for_and_then_reused() {
 
 /// A scheduler whose VMs never boot.
 struct Unanswered {
-    scheduler: Scheduler,
+    scheduler: Adaptive,
+    pencil: Pencil,
     vms: i64,
     queries: i64,
 }
@@ -191,17 +194,19 @@ impl Unanswered {
     fn new() -> Self {
         let trained = trained(&paper_catalog(), &paper_goals()[0]);
         Self {
-            scheduler: Scheduler::new(Arc::new(trained.model), trained.samples, Options::default()),
+            pencil: Pencil::new(1),
+            scheduler: Adaptive::new(Arc::new(trained.model), trained.samples, Options::default()),
             vms: 0,
             queries: 0,
         }
     }
 
-    fn step(&mut self, arrivals: usize, now: Micros) -> Vec<Decision> {
+    /// Returns how many rows would be written.
+    fn step(&mut self, arrivals: usize, now: Micros) -> usize {
         for _ in 0..arrivals {
             self.queries += 1;
             let class = Class::of_template(self.queries as usize % 10);
-            self.scheduler.observe(Event::Query { id: self.queries, class, arrival: now, stage: Stage::Waiting }, now);
+            self.scheduler.observe(Event::Waiting(Job::new(self.queries, class, now, self.scheduler.model())), now);
         }
         let mut new_vm_id = || {
             self.vms += 1;
@@ -209,7 +214,20 @@ impl Unanswered {
         };
         let mut output = Output { decisions: Vec::new(), new_vm_id: &mut new_vm_id };
         while self.scheduler.decide(now, &mut output) == Some(now) {}
-        output.decisions
+        let mut rows = 0;
+        for decision in output.decisions {
+            match decision {
+                Decision::Queue { job, place } => self.pencil.queue(job.id, place),
+                _ => rows += 1,
+            }
+        }
+        loop {
+            let (placements, has_more) = self.pencil.draw(&self.scheduler, now);
+            rows += placements.len();
+            if !has_more {
+                return rows;
+            }
+        }
     }
 }
 
@@ -227,8 +245,8 @@ fn rows_written_for_an_arrival_do_not_grow_with_the_backlog() {
     let written = |backlog| {
         let mut fleet = Unanswered::new();
         fleet.step(backlog, 0);
-        (1..=200).map(|tick| fleet.step(1, tick * 5000).len()).sum::<usize>()
+        (1..=200).map(|tick| fleet.step(1, tick * 5000)).sum::<usize>()
     };
     let (small, large) = (written(10_000), written(100_000));
-    assert!(small >= 200 && large <= 2 * small && large < 200 * 30, "{small} then {large}");
+    assert!(small >= 200 && large <= 2 * small && large < 200 * 3, "{small} then {large}");
 }

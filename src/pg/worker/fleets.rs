@@ -1,178 +1,195 @@
-//! Each live model's scheduler, kept in step with the rows of `queue` and `vms`.
+//! The models in use, and which of them each changed row belongs to.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use super::background::with_new_snapshot;
-use super::writes;
-use crate::online::{Event, Policy, QueryId, Scheduler, Stage, VmId};
-use crate::pg::attainment::{class_of, recent_responses};
-use crate::pg::{messages, settings, spi, store};
-use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Class, Micros, Result, SECOND};
+use super::live::Live;
+use super::rows::{QueryRow, State, VmRow};
+use super::writes::{self, Written};
+use crate::online::tuning::TUNING;
+use crate::online::{QueryId, Role, VmId};
+use crate::pg::isolation::attempt;
+use crate::pg::{messages, spi};
+use crate::problem::error::quoted;
+use crate::problem::{Error, Micros, SECOND};
 
-/// The columns that [`Fleets::see_query`] reads. No name is longer than 200 characters, whatever a row says.
-macro_rules! queries {
-    ($rest:literal) => {
-        concat!("SELECT id, model, state, vm, position, arrived_at, started_at, finished_at, left(template, 201), latency, left(vm_type, 201) FROM wisedb.queue ", $rest)
-    };
-}
+/// Seldom enough that an error which will not go away does not fill the server's log.
+const TRY_AGAIN_AFTER: Micros = 10 * SECOND;
 
-macro_rules! vms {
-    ($rest:literal) => {
-        concat!(
-            "SELECT id, model, vm_type, released_at IS NULL AND NOT retiring, requested_at, ready_at, pinned FROM wisedb.vms ",
-            $rest
-        )
-    };
+enum Fleet {
+    Live(Box<Live>),
+    /// Its rows fail with this reason.
+    Unreadable(Error),
+    /// Its decisions raised an error. Its rows are kept, and it is loaded afresh at this time.
+    Resting(Micros),
 }
 
 #[derive(Default)]
 pub struct Fleets {
-    /// By model: its scheduler, or why it has none.
-    models: BTreeMap<String, Result<Scheduler>>,
+    models: BTreeMap<String, Fleet>,
     /// Rows that cannot be placed, and why.
-    pub rejected: Vec<(QueryId, String)>,
-    /// Rows that could not even be marked as failed, and when to try them again.
+    rejected: Vec<(QueryId, String)>,
+    /// Waiting rows that were read in this cycle, and are not to be read again.
+    taken_in: Vec<QueryId>,
+    /// Rows that no write could change, and when to try them again.
     passed_over: BTreeMap<QueryId, Micros>,
 }
 
-/// Seldom enough that a row which no write can change does not fill the server's log.
-const PASS_OVER_FOR: Micros = 10 * SECOND;
-
 impl Fleets {
-    pub fn schedulers(&mut self) -> impl Iterator<Item = (&String, &mut Scheduler)> {
-        self.models.iter_mut().filter_map(|(name, scheduler)| Some((name, scheduler.as_mut().ok()?)))
+    pub fn live(&mut self) -> impl Iterator<Item = (&String, &mut Live)> {
+        self.models
+            .iter_mut()
+            .filter_map(|(name, fleet)| if let Fleet::Live(live) = fleet { Some((name, &mut **live)) } else { None })
     }
 
-    /// Drops what is known of one model or of all, and reads back those that have VMs.
+    /// Drops what is known of one model or of all, and reads back those that are in use.
     pub fn reload(&mut self, model: Option<&str>, now: Micros) {
         self.models.retain(|name, _| model.is_some_and(|model| model != name));
-        for mut row in spi::run(
-            "SELECT model FROM wisedb.vms WHERE released_at IS NULL UNION SELECT model FROM wisedb.queue WHERE state = 'placed'",
-            &[],
-        ) {
-            _ = self.scheduler(&row.take::<String>(), now);
+        let in_use = "SELECT model FROM wisedb.vms WHERE released_at IS NULL
+                      UNION SELECT model FROM wisedb.queue WHERE state = 'placed'
+                      UNION SELECT model FROM wisedb.queue WHERE state = 'waiting' AND position IS NOT NULL";
+        for mut row in spi::run(in_use, &[]) {
+            self.fleet(&row.take::<String>(), now);
         }
     }
 
-    fn scheduler(&mut self, name: &str, now: Micros) -> Result<&mut Scheduler> {
+    fn fleet(&mut self, name: &str, now: Micros) -> &mut Fleet {
         if !self.models.contains_key(name) {
-            self.load(name, now);
-        }
-        self.models.get_mut(name).expect("it was just loaded").as_mut().map_err(|error| error.clone())
-    }
-
-    fn load(&mut self, name: &str, now: Micros) {
-        let scheduler = with_new_snapshot(|| {
-            let model = store::load(name)?;
-            let (samples, responses) = (store::load_wait_samples(name, &model)?, recent_responses(name, &model));
-            let mut scheduler = Scheduler::new(Arc::new(model), samples, settings::online());
-            // More VMs would not have saved a query that failed.
-            for response in responses.into_iter().filter_map(|(_, response)| response) {
-                scheduler.remember(response);
+            let fleet = Live::load(name, now).map_or_else(Fleet::Unreadable, |live| Fleet::Live(Box::new(live)));
+            // VMs that the model no longer allows finish what they are running, and get nothing more.
+            spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &matches!(fleet, Fleet::Live(_))]);
+            self.models.insert(name.into(), fleet);
+            for row in VmRow::live(name, now) {
+                self.see_vm(&row, now);
             }
-            Ok(scheduler)
-        });
-        let is_live = scheduler.is_ok();
-        // VMs that the model no longer allows finish what they are running, and get nothing more.
-        spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &is_live]);
-        self.models.insert(name.into(), scheduler);
-        if is_live {
-            spi::run(vms!("WHERE model = $1 AND released_at IS NULL"), &[&name])
-                .into_iter()
-                .for_each(|row| self.see_vm(row, now));
-            let running = spi::run(queries!("WHERE state = 'running' AND model = $1"), &[&name]);
-            let placed = spi::run(queries!("WHERE state = 'placed' AND model = $1 ORDER BY vm, position"), &[&name]);
-            running.into_iter().chain(placed).for_each(|row| _ = self.see_query(row, now));
+            for row in QueryRow::seen(name, now) {
+                self.see_query(row, now);
+            }
+        }
+        self.models.get_mut(name).expect("it was just loaded")
+    }
+
+    /// Reads these VMs again. Those that are gone are dropped.
+    pub fn see_vms(&mut self, mut ids: Vec<VmId>, now: Micros) {
+        let (rows, mut unfit): (Vec<VmRow>, Vec<VmId>) = (VmRow::by_id(&ids, now).collect(), Vec::new());
+        for row in &rows {
+            self.see_vm(row, now);
+            if matches!(row.role, None | Some(Role::Retiring)) {
+                unfit.push(row.id);
+            }
+        }
+        let mut found: Vec<VmId> = rows.iter().map(|row| row.id).collect();
+        found.sort_unstable();
+        ids.retain(|id| found.binary_search(id).is_err());
+        for (_, live) in self.live() {
+            for &id in &ids {
+                live.drop_vm(id, now);
+            }
+        }
+        // Rows that were locked when their VM went are still placed on it.
+        unfit.append(&mut ids);
+        if !unfit.is_empty() {
+            for row in QueryRow::placed_on(&unfit, now) {
+                self.see_query(row, now);
+            }
         }
     }
 
-    pub fn see_vms(&mut self, ids: Vec<VmId>, now: Micros) {
-        spi::run(vms!("WHERE id = ANY ($1)"), &[&ids]).into_iter().for_each(|row| self.see_vm(row, now));
+    pub fn see_departures(&mut self, vms: &[VmId]) {
+        for (_, live) in self.live() {
+            for &vm in vms {
+                live.see_departure(vm);
+            }
+        }
     }
 
     /// Reads these rows again. Those that are gone are dropped.
-    pub fn see_queries(&mut self, ids: Vec<QueryId>, now: Micros) {
-        let rows = spi::run(queries!("WHERE id = ANY ($1) ORDER BY finished_at, vm, position"), &[&ids]);
-        let mut seen: Vec<QueryId> = rows.into_iter().map(|row| self.see_query(row, now)).collect();
-        seen.sort_unstable();
-        for id in ids.into_iter().filter(|id| seen.binary_search(id).is_err()) {
-            self.schedulers().for_each(|(_, scheduler)| scheduler.observe(Event::Dropped { id }, now));
+    pub fn see_queries(&mut self, mut ids: Vec<QueryId>, now: Micros) {
+        let mut found = Vec::new();
+        for row in QueryRow::by_id(&ids, now) {
+            found.push(row.id);
+            self.see_query(row, now);
         }
+        found.sort_unstable();
+        ids.retain(|id| found.binary_search(id).is_err());
+        self.drop_queries(&ids, now);
     }
 
-    pub fn fail_rejected(&mut self, now: Micros) {
-        let rejected = std::mem::take(&mut self.rejected);
-        for &(id, _) in &rejected {
-            for (_, scheduler) in self.schedulers() {
-                scheduler.observe(Event::Dropped { id }, now);
-            }
-        }
-        for (id, error) in writes::reject(&rejected) {
-            messages::warn(&format!("wisedb can neither place nor fail query {id}: {error}"), "It will try again.");
-            self.passed_over.insert(id, now + PASS_OVER_FOR);
-        }
-    }
-
-    /// Locks up to `most` waiting rows past `after`. Returns the last, if there may be more.
-    pub fn see_waiting(&mut self, after: QueryId, most: usize, now: Micros) -> Option<QueryId> {
+    /// Takes in the next new rows past `after`. Returns the last, if there may be more.
+    pub fn see_waiting(&mut self, after: QueryId, now: Micros) -> Option<QueryId> {
         self.passed_over.retain(|_, until| *until > now);
-        let rows = spi::run(
-            queries!(
-                "WHERE state = 'waiting' AND id > $1 AND id <> ALL ($3) ORDER BY id LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED"
-            ),
-            &[&after, &(most as i64), &self.passed_over.keys().copied().collect::<Vec<_>>()],
-        );
-        let ids: Vec<QueryId> = rows.into_iter().map(|row| self.see_query(row, now)).collect();
-        ids.get(most - 1).copied()
+        let mut last = None;
+        let rows =
+            QueryRow::unseen(after, TUNING.pencil.rows_a_cycle, &self.passed_over.keys().copied().collect(), now);
+        for (row, count) in rows.zip(1..) {
+            last = (count == TUNING.pencil.rows_a_cycle).then_some(row.id);
+            self.taken_in.push(row.id);
+            self.see_query(row, now);
+        }
+        last
     }
 
-    fn see_vm(&mut self, mut row: spi::Row, now: Micros) {
-        let (id, model, vm_type, is_live): (VmId, String, String, bool) =
-            (row.take(), row.take(), row.take(), row.take());
-        let (requested, ready, pinned) =
-            (sane(row.take(), now), row.take::<Option<Micros>>().map(|ready| sane(ready, now)), row.take());
-        let Ok(scheduler) = self.scheduler(&model, now) else { return };
-        match scheduler.catalog().vm_type(&vm_type) {
-            Ok(vm_type) if is_live => scheduler.observe(Event::Vm { id, vm_type, requested, ready, pinned }, now),
-            _ => scheduler.observe(Event::VmGone { id }, now),
+    fn see_vm(&mut self, row: &VmRow, now: Micros) {
+        if let Fleet::Live(live) = self.fleet(&row.model, now) {
+            live.see_vm(row, now);
         }
     }
 
-    fn see_query(&mut self, mut row: spi::Row, now: Micros) -> QueryId {
-        let (id, model, state): (QueryId, String, String) = (row.take(), row.take(), row.take());
-        let (vm, position): (Option<VmId>, Option<i64>) = (row.take(), row.take());
-        let [arrival, started, finished] =
-            [(); 3].map(|()| row.take::<Option<Micros>>().map_or(now, |time| sane(time, now)));
-        let stage = match (state.as_str(), vm) {
-            ("waiting", _) => Some(Stage::Waiting),
-            ("placed", Some(vm)) => Some(Stage::Placed { vm, position: position.unwrap_or(0) }),
-            ("running", Some(vm)) => Some(Stage::Running { vm, started }),
-            _ => None,
+    fn see_query(&mut self, row: QueryRow, now: Micros) {
+        let (id, has_started) = (row.id, !matches!(row.state, State::Waiting | State::Placed));
+        let outcome = match self.fleet(&row.model, now) {
+            Fleet::Live(live) => live.see_query(row, now),
+            Fleet::Unreadable(error) if !has_started => Err(error.clone()),
+            Fleet::Unreadable(_) | Fleet::Resting(_) => Ok(()),
         };
-        let observed = self.scheduler(&model, now).and_then(|scheduler| {
-            let event = match (stage, class_of(scheduler.catalog(), &mut row)) {
-                (Some(stage), Ok(class)) => Event::Query { id, class, arrival, stage },
-                // Its template has left the model, but its VM must still count as busy.
-                (Some(stage @ Stage::Running { .. }), Err(_)) => {
-                    Event::Query { id, class: Class::of_template(0), arrival, stage }
-                }
-                (Some(_), Err(error)) => return Err(error),
-                (None, _) if state == "done" => Event::Finished { id, started, finished },
-                (None, _) => Event::Dropped { id },
-            };
-            scheduler.observe(event, now);
-            Ok(())
-        });
-        if let (Err(error), Some(Stage::Waiting | Stage::Placed { .. })) = (observed, stage) {
+        if let Err(error) = outcome {
             self.rejected.push((id, format!("{}. {}", error.message, error.hint)));
         }
-        id
     }
-}
 
-/// A time that someone wrote by hand must not overflow the scheduler's sums.
-fn sane(time: Micros, now: Micros) -> Micros {
-    time.clamp(now - LONGEST_DURATION, now + LONGEST_DURATION)
+    fn drop_queries(&mut self, ids: &[QueryId], now: Micros) {
+        for (_, live) in self.live() {
+            for &id in ids {
+                live.drop_query(id, now);
+            }
+        }
+    }
+
+    /// Has each model decide and write. Returns when the first of them next wants to.
+    pub fn act(&mut self, written: &mut Written, now: Micros) -> Option<Micros> {
+        let (mut next, mut rested) = (Vec::new(), Vec::new());
+        for (name, fleet) in &mut self.models {
+            match fleet {
+                Fleet::Live(live) => match attempt(|| live.act(name, written, now)) {
+                    Ok(at) => next.extend(at),
+                    Err(error) => {
+                        let message = format!("wisedb cannot schedule model {}: {error}", quoted(name));
+                        messages::warn(&message, "Its rows are kept, and it will try again.");
+                        *fleet = Fleet::Resting(now + TRY_AGAIN_AFTER);
+                    }
+                },
+                Fleet::Resting(until) if *until <= now => rested.push(name.clone()),
+                Fleet::Resting(_) | Fleet::Unreadable(_) => {}
+            }
+        }
+        for name in rested {
+            self.reload(Some(&name), now);
+            next.push(now);
+        }
+
+        let mut rejected = std::mem::take(&mut self.rejected);
+        rejected.append(&mut written.refused);
+        let ids: Vec<QueryId> = rejected.iter().map(|&(id, _)| id).collect();
+        self.drop_queries(&ids, now);
+        next.extend(ids.first().map(|_| now));
+        let mut stuck = writes::reject(&rejected, written);
+        let mut held = std::mem::take(&mut self.taken_in);
+        let settled: rustc_hash::FxHashSet<QueryId> = ids.into_iter().chain(written.placed.drain(..)).collect();
+        held.retain(|id| !settled.contains(id));
+        stuck.extend(writes::hold(&held));
+        for (id, error) in stuck {
+            messages::warn(&format!("wisedb cannot change the row of query {id}: {error}"), "It will try again.");
+            self.passed_over.insert(id, now + TRY_AGAIN_AFTER);
+        }
+        next.into_iter().min()
+    }
 }

@@ -5,19 +5,22 @@
 
 use std::collections::BTreeMap;
 
-use crate::online::{Decision, QueryId, VmId};
+use crate::online::pencil::Placement;
+use crate::online::{Decision, Origin, QueryId, VmId};
 use crate::pg::datum::{Time, interval};
 use crate::pg::encoding::printable;
 use crate::pg::isolation::write_what_can_be;
 use crate::pg::spi;
-use crate::problem::{Catalog, Micros};
+use crate::problem::Catalog;
 
+/// What came of a cycle's writes.
 #[derive(Default)]
-pub struct Skipped {
-    pub queries: Vec<QueryId>,
-    pub vms: Vec<VmId>,
+pub struct Written {
+    pub placed: Vec<QueryId>,
     /// Queries whose placement raised an error, and that error.
     pub refused: Vec<(QueryId, String)>,
+    pub skipped_queries: Vec<QueryId>,
+    pub skipped_vms: Vec<VmId>,
 }
 
 pub fn new_vm_id() -> VmId {
@@ -25,94 +28,147 @@ pub fn new_vm_id() -> VmId {
 }
 
 /// `new_vms` are the ids that were handed out for these decisions.
-pub fn apply(model: &str, catalog: &Catalog, decisions: Vec<Decision>, new_vms: &[VmId], skipped: &mut Skipped) {
-    let (mut requests, mut places, mut endings) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_vms: &[VmId], written: &mut Written) {
+    let mut requests = BTreeMap::new();
     for decision in decisions {
-        match decision {
-            Decision::Request { vm, vm_type, at } => _ = requests.insert(vm, (vm_type, at)),
-            Decision::Place { query, vm, position, start } => _ = places.insert(query, (vm, position, start)),
-            Decision::Release { vm } => _ = endings.insert(vm, "released"),
-            Decision::GiveUp { vm } => _ = endings.insert(vm, "lost"),
+        if let Decision::Request { vm, vm_type, at, origin } = *decision {
+            requests.insert(vm, (&catalog.vm_types[vm_type], Time(at), origin));
         }
     }
-    for (&vm, &(vm_type, at)) in &requests {
-        if new_vms.binary_search(&vm).is_ok() {
-            let vm_type = &catalog.vm_types[vm_type];
-            // A provisioner may act on the row at once, so a crash must not take it back.
+    for (vm, (vm_type, at, origin)) in requests {
+        let planned_by = match origin {
+            Origin::Forecast => "forecast",
+            Origin::Tree => "tree",
+            Origin::Standby => "standby",
+        };
+        // A provisioner may act on the row at once, so a crash must not take it back.
+        let rows = if new_vms.binary_search(&vm).is_ok() {
             spi::run(
-                "INSERT INTO wisedb.vms (id, model, vm_type, requested_at, price_per_hour, startup_cost, min_billed)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING wisedb._flush_at_commit()",
-                &[
-                    &vm,
-                    &model,
-                    &vm_type.name,
-                    &Time(at),
-                    &vm_type.price_per_hour,
-                    &vm_type.startup_cost,
-                    &interval(vm_type.min_billed),
-                ],
-            );
+                "INSERT INTO wisedb.vms (id, requested_at, planned_by, model, vm_type, price_per_hour, startup_cost, min_billed)
+                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING wisedb._flush_at_commit()",
+                &[&vm, &at, &planned_by, &model, &vm_type.name, &vm_type.price_per_hour, &vm_type.startup_cost, &interval(vm_type.min_billed)],
+            )
         } else {
-            let moved = spi::run(
-                "UPDATE wisedb.vms SET requested_at = $2 WHERE id = (
+            spi::run(
+                "UPDATE wisedb.vms SET requested_at = $2, planned_by = $3 WHERE id = (
                      SELECT id FROM wisedb.vms WHERE id = $1 AND state = 'requested' AND requested_at > clock_timestamp()
-                     FOR NO KEY UPDATE SKIP LOCKED) RETURNING id",
-                &[&vm, &Time(at)],
-            );
-            if moved.is_empty() {
-                skipped.vms.push(vm);
-            }
-        }
-    }
-    let places: Vec<Place> = places.into_iter().collect();
-    for ((query, _), error) in write_what_can_be(&places, &mut |places| skipped.queries.extend(place(places))) {
-        skipped.refused.push((*query, format!("it could not be placed: {error}")));
-    }
-    for (vm, state) in endings {
-        if spi::first(spi::run("SELECT wisedb._end_vm($1, $2)", &[&vm, &state])) != Some(true) {
-            skipped.vms.push(vm);
+                     FOR NO KEY UPDATE SKIP LOCKED)
+                 RETURNING requested_at <= clock_timestamp() AND wisedb._flush_at_commit()",
+                &[&vm, &at, &planned_by],
+            )
+        };
+        if rows.is_empty() {
+            written.skipped_vms.push(vm);
         }
     }
 }
 
-/// A query, with its VM, position and planned start.
-type Place = (QueryId, (VmId, i64, Micros));
+pub fn end_vms(decisions: &[Decision], written: &mut Written) {
+    for decision in decisions {
+        match *decision {
+            Decision::Release { vm } => end_vm(vm, "released", written),
+            Decision::GiveUp { vm } => end_vm(vm, "lost", written),
+            Decision::Request { .. } | Decision::Queue { .. } | Decision::Bind { .. } => {}
+        }
+    }
+}
+
+fn end_vm(vm: VmId, state: &str, written: &mut Written) {
+    if spi::first(spi::run("SELECT wisedb._end_vm($1, $2)", &[&vm, &state])) != Some(true) {
+        written.skipped_vms.push(vm);
+    }
+}
+
+/// Releases those of these VMs that have no query left.
+pub fn release_if_drained(vms: Vec<VmId>, written: &mut Written) {
+    if vms.is_empty() {
+        return;
+    }
+    // As NOT EXISTS these could become joins, which read every placed row when statistics are stale.
+    let drained = spi::run(
+        "SELECT id FROM unnest($1) AS vms (id)
+         WHERE (SELECT true FROM wisedb.queue WHERE vm = vms.id AND state = 'placed' LIMIT 1) IS NULL
+           AND (SELECT true FROM wisedb.queue WHERE vm = vms.id AND state = 'running' LIMIT 1) IS NULL",
+        &[&vms],
+    );
+    for mut row in drained {
+        end_vm(row.take(), "released", written);
+    }
+}
+
+pub fn place(catalog: &Catalog, placements: &[Placement], written: &mut Written) {
+    let mut write = |placements: &[Placement]| written.skipped_queries.extend(place_all(catalog, placements));
+    for (placement, error) in write_what_can_be(placements, &mut write) {
+        written.refused.push((placement.query, format!("it could not be placed: {error}")));
+    }
+    written.placed.extend(placements.iter().map(|placement| placement.query));
+}
 
 /// Returns the queries that were skipped.
-fn place(places: &[Place]) -> Vec<QueryId> {
-    let (ids, vms): (Vec<QueryId>, Vec<VmId>) = places.iter().map(|&(id, (vm, ..))| (id, vm)).unzip();
-    let (positions, starts): (Vec<i64>, Vec<Time>) =
-        places.iter().map(|&(_, (_, position, start))| (position, Time(start))).unzip();
+fn place_all(catalog: &Catalog, placements: &[Placement]) -> Vec<QueryId> {
+    let column = |of: fn(&Placement) -> i64| placements.iter().map(of).collect::<Vec<i64>>();
+    let starts: Vec<Time> = placements.iter().map(|placement| Time(placement.start)).collect();
+    let types: Vec<&str> = catalog.vm_types.iter().map(|vm_type| vm_type.name.as_str()).collect();
     let missed = spi::run(
-        "WITH wanted AS (SELECT * FROM unnest($1, $2, $3, $4) AS wanted (id, vm, position, start)),
+        "WITH wanted AS (SELECT * FROM unnest($1, $2, $3, $4, $5, $6) AS wanted (id, vm, position, lane, stand_ins, start)),
          written AS (
-             UPDATE wisedb.queue q SET state = 'placed', vm = w.vm, position = w.position, planned_start = w.start
+             UPDATE wisedb.queue q
+             SET state = 'placed', vm = w.vm, position = w.position, planned_start = w.start, planned_type = $7[w.lane + 1],
+                 other_types = CASE WHEN w.stand_ins <> 0 THEN ARRAY(
+                     SELECT name FROM unnest($7) WITH ORDINALITY AS types (name, place)
+                     WHERE w.stand_ins >> (place - 1)::integer & 1 = 1) END
              FROM wanted w, LATERAL (
-                 SELECT id, state FROM wisedb.queue WHERE id = w.id FOR NO KEY UPDATE SKIP LOCKED
+                 SELECT id, state, retry_at FROM wisedb.queue WHERE id = w.id FOR NO KEY UPDATE SKIP LOCKED
              ) free
-             WHERE q.id = free.id AND free.state IN ('waiting', 'placed') RETURNING q.id
+             WHERE q.id = free.id AND free.state IN ('waiting', 'placed') AND (free.retry_at > clock_timestamp()) IS NOT TRUE
+             RETURNING q.id
          ),
          told AS (SELECT count(pg_notify('wisedb_vm_' || vm, '')) FROM (SELECT DISTINCT vm FROM wanted) vms)
          SELECT id FROM wanted, told EXCEPT ALL SELECT id FROM written",
-        &[&ids, &vms, &positions, &starts],
+        &[
+            &column(|placement| placement.query),
+            &column(|placement| placement.vm),
+            &column(|placement| placement.place.rank),
+            &column(|placement| placement.place.lane as i64),
+            &column(|placement| placement.place.stand_ins as i64),
+            &starts,
+            &types,
+        ],
     );
     missed.into_iter().map(|mut row| row.take()).collect()
 }
 
-/// Fails each query with its reason. Returns those where that too raised an error.
-pub fn reject(rejected: &[(QueryId, String)]) -> Vec<(QueryId, String)> {
-    write_what_can_be(rejected, &mut mark_failed).into_iter().map(|((id, _), error)| (*id, error)).collect()
+/// Marks locked rows that must go on waiting, so that they are not read again at every cycle.
+/// Returns those where that raised an error.
+pub fn hold(ids: &[QueryId]) -> Vec<(QueryId, String)> {
+    let mut write = |ids: &[QueryId]| {
+        // A plain test of the state would let the planner read the whole index of waiting rows.
+        let sql = "UPDATE wisedb.queue SET position = 0 WHERE id = ANY ($1) AND state || '' = 'waiting'";
+        spi::run(sql, &[&ids.to_vec()]);
+    };
+    write_what_can_be(ids, &mut write).into_iter().map(|(&id, error)| (id, error)).collect()
 }
 
-fn mark_failed(rejected: &[(QueryId, String)]) {
+/// Fails each query with its reason. Returns those where that too raised an error.
+pub fn reject(rejected: &[(QueryId, String)], written: &mut Written) -> Vec<(QueryId, String)> {
+    let mut write = |rejected: &[(QueryId, String)]| written.skipped_queries.extend(mark_failed(rejected));
+    write_what_can_be(rejected, &mut write).into_iter().map(|((id, _), error)| (*id, error)).collect()
+}
+
+/// Returns the queries that were skipped.
+fn mark_failed(rejected: &[(QueryId, String)]) -> Vec<QueryId> {
     let (ids, reasons): (Vec<QueryId>, Vec<String>) =
         rejected.iter().map(|(id, reason)| (*id, printable(reason))).unzip();
-    spi::run(
-        "UPDATE wisedb.queue q SET state = 'failed', error = r.reason, finished_at = clock_timestamp()
-         FROM unnest($1, $2) AS r (id, reason), LATERAL (
-             SELECT id, state FROM wisedb.queue WHERE id = r.id FOR NO KEY UPDATE SKIP LOCKED
-         ) free
-         WHERE q.id = free.id AND free.state IN ('waiting', 'placed')",
+    let missed = spi::run(
+        "WITH written AS (
+             UPDATE wisedb.queue q SET state = 'failed', error = r.reason, finished_at = clock_timestamp()
+             FROM unnest($1, $2) AS r (id, reason), LATERAL (
+                 SELECT id, state FROM wisedb.queue WHERE id = r.id FOR NO KEY UPDATE SKIP LOCKED
+             ) free
+             WHERE q.id = free.id AND free.state IN ('waiting', 'placed') RETURNING q.id
+         )
+         SELECT unnest($1) EXCEPT SELECT id FROM written",
         &[&ids, &reasons],
     );
+    missed.into_iter().map(|mut row| row.take()).collect()
 }

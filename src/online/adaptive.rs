@@ -1,0 +1,151 @@
+//! The scheduler that learns: the worker's policy.
+
+use std::sync::Arc;
+
+use super::job::{Job, QueryId};
+use super::lanes::Lanes;
+use super::outlook::Outlook;
+use super::policy::{Event, Output, Policy};
+use super::scheduler::Scheduler;
+use super::settings::Settings;
+use super::tuner::{Trial, Tuner};
+use super::tuning::{Options, TUNING};
+use super::waits::{Preparation, WaitModel, WaitModels};
+use crate::learn::{Model, Samples};
+use crate::problem::duration::scale;
+use crate::problem::{Control, Micros, Result};
+
+pub struct Adaptive {
+    scheduler: Scheduler,
+    tuner: Tuner,
+    /// By template, when its last job arrived.
+    last_arrivals: Vec<Option<Micros>>,
+}
+
+pub struct PastRun {
+    pub job: Job,
+    /// `None` if the model no longer has the type, or it is not known.
+    pub vm_type: Option<usize>,
+    pub started: Micros,
+    pub finished: Micros,
+}
+
+/// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
+pub enum Chore {
+    Tune(Trial),
+    Train(Preparation),
+}
+
+pub enum Done {
+    Tuned(Settings),
+    Trained(WaitModel),
+}
+
+impl Chore {
+    pub fn run(&self, control: &Control) -> Result<Done> {
+        match self {
+            Self::Tune(trial) => trial.run(control).map(Done::Tuned),
+            Self::Train(preparation) => preparation.run(control).map(Done::Trained),
+        }
+    }
+}
+
+impl Adaptive {
+    pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
+        let waits = WaitModels::new(model.clone(), samples);
+        let last_arrivals = vec![None; model.catalog.templates.len()];
+        Self {
+            last_arrivals,
+            scheduler: Scheduler::new(Outlook::new(model, options), Some(waits)),
+            tuner: Tuner::default(),
+        }
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.scheduler.lanes.outlook.model
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.scheduler.lanes.outlook.settings
+    }
+
+    pub(super) fn lanes(&self) -> &Lanes {
+        &self.scheduler.lanes
+    }
+
+    pub fn knows(&self, id: QueryId) -> bool {
+        self.scheduler.job(id).is_some()
+    }
+
+    pub fn set_options(&mut self, options: Options) {
+        let outlook = &mut self.scheduler.lanes.outlook;
+        (outlook.options, outlook.ledger.window) = (options, options.goal_window);
+    }
+
+    /// Learns from runs that ended before this scheduler existed.
+    pub fn remember(&mut self, mut runs: Vec<PastRun>) {
+        runs.sort_by_key(|run| run.job.arrival);
+        for run in &mut runs {
+            run.job = self.welcome(run.job);
+        }
+        runs.sort_by_key(|run| run.finished);
+        for PastRun { job, vm_type, started, finished } in runs {
+            self.scheduler.lanes.outlook.ledger.finish(finished - job.arrival, job.allowed());
+            if let Some(vm_type) = vm_type {
+                self.learn(&job, vm_type, finished - started);
+            }
+        }
+    }
+
+    /// Takes note of a job if it is new, and says whether it came in a burst.
+    fn welcome(&mut self, job: Job) -> Job {
+        if let Some(known) = self.scheduler.job(job.id) {
+            return Job { is_in_burst: known.is_in_burst, ..job };
+        }
+        let gap = self.last_arrivals[job.class.template].replace(job.arrival).map(|last| (job.arrival - last).abs());
+        let shortest = scale(self.model().catalog.templates[job.class.template].fastest(), TUNING.durations.burst_gap);
+        let job = Job { is_in_burst: gap.is_some_and(|gap| gap < shortest), ..job };
+        self.tuner.arrive(job);
+        job
+    }
+
+    fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
+        if self.scheduler.lanes.outlook.estimate(job, vm_type).is_some() {
+            self.scheduler.learn(job, vm_type, took);
+            self.tuner.finish(job.id, vm_type, took);
+        }
+    }
+
+    pub fn take_chore(&mut self) -> Option<Chore> {
+        let trial = self.tuner.take_trial(&self.scheduler.lanes.outlook).map(Chore::Tune);
+        trial.or_else(|| self.scheduler.waits.as_mut()?.take_preparation().map(Chore::Train))
+    }
+
+    pub fn adopt(&mut self, done: Done) {
+        match (done, &mut self.scheduler.waits) {
+            (Done::Tuned(settings), _) => self.scheduler.lanes.outlook.settings = settings,
+            (Done::Trained(model), Some(waits)) => waits.add(model),
+            (Done::Trained(_), None) => {}
+        }
+    }
+}
+
+impl Policy for Adaptive {
+    fn observe(&mut self, event: Event, now: Micros) {
+        let event = match event {
+            Event::Waiting(job) => Event::Waiting(self.welcome(job)),
+            Event::Queued(job, place) => Event::Queued(self.welcome(job), place),
+            other => other,
+        };
+        if let Event::Finished { job, vm, started, at } = event
+            && let Some((job, vm_type)) = self.scheduler.job(job.id).zip(self.lanes().fleet.type_of(vm))
+        {
+            self.learn(&job, vm_type, at - started);
+        }
+        self.scheduler.observe(event, now);
+    }
+
+    fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
+        self.scheduler.decide(now, output)
+    }
+}

@@ -1,0 +1,73 @@
+//! The tree's plan against the queue as it stands.
+//!
+//! The tree knows how queries pack, which dispatch by rank does not. Its plan gives each job a lane
+//! and an order. Both arrangements are priced by the same forecast, each with its best number of VMs.
+
+use super::capacity::best_count;
+use super::dispatch::Queued;
+use super::fleet::Pool;
+use super::forecast::{Forecast, expected_free};
+use super::job::Job;
+use super::lanes::Lanes;
+use super::policy::Place;
+use super::routing::queued_in;
+use super::timeline::Timeline;
+use super::tree_plan::{self, Rented};
+use super::tuning::TUNING;
+use super::waits::WaitModels;
+use crate::problem::Micros;
+
+/// The queue as the tree would have it, if that is cheaper. `is_burst` allows for a larger queue,
+/// and for refining the plan.
+pub fn tree_wins(lanes: &Lanes, waits: &mut WaitModels, is_burst: bool, now: Micros) -> Option<Vec<Queued>> {
+    let Lanes { queue, fleet, outlook } = lanes;
+    if !(2..=if is_burst { TUNING.tree.burst_jobs } else { TUNING.tree.jobs }).contains(&queue.len()) {
+        return None;
+    }
+    let standing: Vec<Queued> =
+        fleet.pools().iter().flat_map(|pool| queue.lane(pool.vm_type).iter().copied()).collect();
+    let mut rented = Vec::new();
+    for pool in fleet.pools() {
+        let free_at = pool.serving().map(|(_, machine)| expected_free(machine, pool, outlook, now));
+        rented.extend(free_at.map(|free_at| Rented { vm_type: pool.vm_type, free_at }));
+    }
+    let jobs: Vec<Job> = standing.iter().map(|queued| queued.job).collect();
+
+    let mut rival: Vec<(Micros, Queued)> = Vec::new();
+    for vm in tree_plan::plan(&jobs, &rented, is_burst, waits, (fleet, outlook), now) {
+        let free_at = vm.rented.map_or(now + fleet.pool(vm.vm_type).boot(), |index| rented[index].free_at);
+        let mut timeline = Timeline::new(now, free_at);
+        for job in vm.jobs {
+            let queued = Queued { movable_at: queue.get(job.id)?.movable_at, ..queued_in(vm.vm_type, job, outlook)? };
+            rival.push((timeline.run(job.release, queued.work as Micros).0, queued));
+        }
+    }
+    // Taken in order of planned start, no job starts later than the plan says.
+    rival.sort_by_key(|&(start, _)| start);
+    // The same ranks are dealt out anew, so that later jobs still find their place among these.
+    let mut ranks: Vec<i64> = standing.iter().map(|queued| queued.place.rank).collect();
+    ranks.sort_unstable();
+    for index in 1..ranks.len() {
+        ranks[index] = ranks[index].max(ranks[index - 1] + 1);
+    }
+    let ranked =
+        |((_, queued), rank): ((Micros, Queued), i64)| Queued { place: Place { rank, ..queued.place }, ..queued };
+    let rival: Vec<Queued> = rival.into_iter().zip(ranks).map(ranked).collect();
+
+    let cost = |arrangement: &[Queued]| {
+        let in_lane = |pool: &Pool| {
+            let jobs = arrangement.iter().filter(|queued| queued.place.lane == pool.vm_type).copied();
+            best_count(
+                &Forecast::new(pool, jobs, std::iter::empty(), outlook, now),
+                pool,
+                pool.may_rent(&outlook.options),
+                now,
+            )
+            .1
+        };
+        fleet.pools().iter().map(in_lane).sum::<f64>()
+    };
+    let least_overhead = fleet.pools().iter().map(Pool::overhead).fold(f64::INFINITY, f64::min);
+    (rival.len() == standing.len() && cost(&rival) < cost(&standing) - TUNING.tree.margin * least_overhead)
+        .then_some(rival)
+}

@@ -1,0 +1,112 @@
+//! What a policy is told, and what it may decide.
+
+use super::job::{Job, QueryId};
+use crate::problem::Micros;
+
+pub type VmId = i64;
+
+/// What the world reports. Each event states a whole fact, so repeating one does no harm.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Event {
+    /// The job has no place: it is new, or was given back.
+    Waiting(Job),
+    /// An earlier scheduler gave the job this place.
+    Queued(Job, Place),
+    Started {
+        job: Job,
+        vm: VmId,
+        at: Micros,
+    },
+    Finished {
+        job: Job,
+        vm: VmId,
+        started: Micros,
+        at: Micros,
+    },
+    /// The job failed, or was cancelled or deleted.
+    Dropped(QueryId),
+    Vm {
+        id: VmId,
+        vm_type: usize,
+        requested: Micros,
+        ready: Option<Micros>,
+        role: Role,
+    },
+    VmGone(VmId),
+}
+
+/// Every VM counts towards its type's cap, but only a serving one is counted on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Serving,
+    /// It keeps failing queries, and it is not yet known whose fault that is.
+    Suspect,
+    /// It finishes what it is running, and goes.
+    Retiring,
+    /// It runs a batch plan of its own.
+    Pinned,
+}
+
+/// Where a job stands in the shared queue.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Place {
+    /// The VM type that is to run it.
+    pub lane: usize,
+    /// A lane is taken in order of this, and then of id.
+    pub rank: i64,
+    /// A bit for each other type that may take it when its own lane is empty.
+    pub stand_ins: u64,
+}
+
+/// Why a VM was rented.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    /// For the queries that wait, in the order that they stood.
+    Forecast,
+    /// For the queries that wait, on the tree's plan.
+    Tree,
+    /// For queries that have not come yet.
+    Standby,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Decision {
+    /// Request a VM at this time. Until that time comes, a later decision may change it.
+    Request {
+        vm: VmId,
+        vm_type: usize,
+        at: Micros,
+        origin: Origin,
+    },
+    /// Put a job in the shared queue, or move it there.
+    Queue {
+        job: Job,
+        place: Place,
+    },
+    /// Bind a job to one VM, which runs its own jobs in order of position.
+    Bind {
+        query: QueryId,
+        vm: VmId,
+        position: i64,
+    },
+    Release {
+        vm: VmId,
+    },
+    /// The VM took too long to boot.
+    GiveUp {
+        vm: VmId,
+    },
+}
+
+/// Where decisions go, and where new VMs get their ids.
+pub struct Output<'a> {
+    pub decisions: Vec<Decision>,
+    pub new_vm_id: &'a mut dyn FnMut() -> VmId,
+}
+
+pub trait Policy {
+    fn observe(&mut self, event: Event, now: Micros);
+
+    /// Returns when it next wants to decide if no event comes first.
+    fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros>;
+}

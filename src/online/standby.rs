@@ -1,0 +1,129 @@
+//! VMs for jobs that have not come yet: how many to keep standing, and how long to keep an idle one.
+//!
+//! Where a job cannot wait for a boot, renting on demand is too late. The standing fleet is sized
+//! with a queueing model of the recent arrivals: n servers, where a job that has waited as long as a
+//! boot leaves for a new VM (the M/M/n+D queue of Baccelli and Hebuterne, with waits scaled for
+//! variability as in the Allen-Cunneen formula). That gives the idle time and the distribution of
+//! waits for each n, and the n with the least idle rent and delay together is kept.
+
+use super::demand::{Demand, WAITS};
+use super::fleet::Pool;
+use super::lanes::Lanes;
+use super::outlook::Outlook;
+use super::policy::{Role, VmId};
+use super::timeline::Timeline;
+use super::tuning::TUNING;
+use crate::problem::duration::scale;
+use crate::problem::{Micros, NEVER};
+
+pub enum Idle {
+    Release(VmId),
+    KeepUntil(Micros),
+}
+
+/// Whether the standing fleet should grow by a VM.
+pub fn is_short(lane: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> bool {
+    let pool = lanes.fleet.pool(lane);
+    lanes.may_rent(lane) > 0 && standing_fleet(demand, pool, &lanes.outlook, now) > pool.serving_count()
+}
+
+/// What to do with the next spare VM of an empty lane, where `coming` jobs are soon to be released.
+pub fn judge_idle(lane: usize, coming: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> Idle {
+    let pool = lanes.fleet.pool(lane);
+    // A VM that is still booting counts as idle from when it should have been ready.
+    let booting = || {
+        let serves = |(_, vm): &&(Micros, VmId)| pool.get(*vm).is_some_and(|machine| machine.role == Role::Serving);
+        pool.booting().iter().find(serves).map(|first| (first, first.0 + pool.boot()))
+    };
+    let Some((&(requested, vm), since)) = pool.idle().first().zip(pool.idle_since()).or_else(booting) else {
+        return Idle::KeepUntil(NEVER);
+    };
+    let paid_until = Timeline::new(requested, now).paid_until(&pool.terms);
+    let due = paid_until.max(since + idle_time_out(demand, pool, &lanes.outlook));
+    if due > now {
+        Idle::KeepUntil(due)
+    } else if pool.serving_count() > coming.max(standing_fleet(demand, pool, &lanes.outlook, now)) {
+        Idle::Release(vm)
+    } else {
+        let gap = scale(pool.boot().max(demand.silence(now)), TUNING.standby.review_share);
+        Idle::KeepUntil(now + gap.max(TUNING.review.shortest_gap))
+    }
+}
+
+/// How long an idle VM is kept once it is not prepaid.
+fn idle_time_out(demand: &Demand, pool: &Pool, outlook: &Outlook) -> Micros {
+    let (price, tuning) = (pool.terms.price_per_micro(), &TUNING.standby);
+    if price == 0.0 {
+        return if pool.terms.startup_cost > 0.0 { tuning.free_idle.max(pool.boot()) } else { pool.boot() };
+    }
+    let start_up = pool.terms.startup_cost / price + pool.boot() as f64;
+    let unused_minimum = ((pool.terms.min_billed - pool.boot()) as f64 - demand.duration.mean).max(0.0);
+    // Renting again costs a start-up for as many jobs as gather during their slack. For the last VM
+    // that is dearer than idling if the gap and the slack together are shorter than a start-up.
+    let slack = demand.slack.mean * outlook.options.patience;
+    let is_worth_keeping = pool.serving_count() == 1 && demand.recent_gap() + slack < start_up;
+    let time_out = outlook.settings.idle * (start_up + unused_minimum);
+    time_out.max(if is_worth_keeping { start_up - slack } else { 0.0 }).min(tuning.longest as f64) as Micros
+}
+
+/// How many VMs to keep even if they are idle, up to one more than there are.
+fn standing_fleet(demand: &Demand, pool: &Pool, outlook: &Outlook, now: Micros) -> usize {
+    let (tuning, boot) = (&TUNING.standby, pool.boot());
+    if boot == 0 || !demand.is_stream() || demand.silence(now) > tuning.longest {
+        return 0;
+    }
+    let (rates, rate) = (outlook.tariff(0).rates, demand.rate(boot, now));
+    let harm = demand.delays.map(|delays| outlook.settings.readiness * (rates.of(delays) - rates.of(demand.delays[0])));
+    let load = rate * demand.duration.mean * outlook.pace.factor().powf(tuning.pace_power);
+    let (price, with_none) = (pool.terms.price_per_micro(), rate * harm[WAITS.len() - 1]);
+    if load == 0.0 || with_none <= tuning.least_harm * price * load.sqrt().min(1.0) {
+        return 0;
+    }
+    let variability = (demand.gap.variation() + demand.duration.variation()) / 2.0;
+    let variability = variability.clamp(1.0 / tuning.most_variability, tuning.most_variability);
+    let patience = boot as f64 / variability / demand.duration.mean;
+    let start_up = pool.overhead() * rate / tuning.arrivals_to_pay_back;
+
+    // `blocked` is Erlang's B formula, for one server fewer.
+    let (mut best, mut blocked) = ((with_none, 0), 1.0);
+    for servers in 1..=pool.serving_count() + 1 {
+        let (gone, mean_harm) = impatient_queue(servers as f64, load, blocked, patience, &harm);
+        let idling = price * (servers as f64 - load * (1.0 - gone));
+        let cost = idling + rate * mean_harm + if servers > pool.serving_count() { start_up } else { 0.0 };
+        if cost < best.0 {
+            best = (cost, servers);
+        } else if servers as f64 > load {
+            break;
+        }
+        blocked = load * blocked / (servers as f64 + load * blocked);
+    }
+    best.1
+}
+
+/// The share of jobs that leave, and the mean harm of all. `patience` is in mean durations, and
+/// `harm` is a job's at each of [`WAITS`], with straight lines between.
+fn impatient_queue(servers: f64, load: f64, blocked: f64, patience: f64, harm: &[f64; WAITS.len()]) -> (f64, f64) {
+    // The density of waits is exponential. Past the first exponent it would overflow, and nearly all
+    // leave anyway. Below the second it is flat.
+    const STEEPEST: f64 = 50.0;
+    const FLAT: f64 = 1e-3;
+    let growth = ((load - servers) * patience).min(STEEPEST);
+    let density = |wait: f64| load * patience * (growth * wait).exp();
+    let gone = load / servers * growth.exp();
+    let (mut all, mut harmed) = (1.0 / blocked.max(f64::MIN_POSITIVE) + gone, gone * harm[WAITS.len() - 1]);
+    let mut before = density(0.0);
+    for step in 1..WAITS.len() {
+        let (after, width) = (density(WAITS[step]), WAITS[step] - WAITS[step - 1]);
+        let exponent = growth * width;
+        // The mass of this stretch of waits, and how far along it their mean lies.
+        let (mass, along) = if exponent.abs() < FLAT || before == after {
+            (before * width, 0.5)
+        } else {
+            ((after - before) / growth, after / (after - before) - 1.0 / exponent)
+        };
+        all += mass;
+        harmed += mass * (harm[step - 1] + along * (harm[step] - harm[step - 1]));
+        before = after;
+    }
+    (gone / all, harmed / all)
+}

@@ -1,0 +1,161 @@
+//! One model in use: its scheduler, kept in step with its rows.
+
+use std::sync::Arc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::background::with_new_snapshot;
+use super::rows::{QueryRow, State, VmRow};
+use super::writes::{self, Written};
+use crate::online::adaptive::{Adaptive, PastRun};
+use crate::online::pencil::Pencil;
+use crate::online::tuning::TUNING;
+use crate::online::{Decision, Event, Output, Place, Policy, QueryId, Role, VmId};
+use crate::pg::{settings, store};
+use crate::problem::{Class, Micros, Result};
+
+pub struct Live {
+    pub policy: Adaptive,
+    pencil: Pencil,
+    /// The type of each VM that runs a batch plan. The scheduler counts these VMs, but never sees their rows.
+    pinned: FxHashMap<VmId, usize>,
+    /// Those of them that may have run out of work.
+    maybe_drained: FxHashSet<VmId>,
+    /// Whether the forecasts may have changed since they were last drawn.
+    has_news: bool,
+}
+
+impl Live {
+    /// The model, and what its last finished rows teach. Its unfinished rows and its VMs are yet to be seen.
+    pub fn load(name: &str, now: Micros) -> Result<Self> {
+        let (model, samples) = with_new_snapshot(|| {
+            let model = store::load(name)?;
+            store::load_wait_samples(name, &model).map(|samples| (Arc::new(model), samples))
+        })?;
+        let options = settings::online();
+        let mut policy = Adaptive::new(model.clone(), samples, options);
+        let runs: Vec<QueryRow> =
+            QueryRow::last_done(name, options.goal_window.max(TUNING.tuner.arrivals_replayed), now).collect();
+        let vms = VmRow::by_id(&runs.iter().filter_map(|run| run.vm).collect(), now);
+        let types: FxHashMap<VmId, usize> =
+            vms.filter_map(|vm| Some((vm.id, model.catalog.vm_type(&vm.vm_type).ok()?))).collect();
+        let past = |run: QueryRow| {
+            let vm_type = run.vm.and_then(|vm| types.get(&vm).copied());
+            Some(PastRun { job: run.job(&model).ok()?, vm_type, started: run.started, finished: run.finished })
+        };
+        policy.remember(runs.into_iter().filter_map(past).collect());
+        let pencil = Pencil::new(model.catalog.vm_types.len());
+        Ok(Self { policy, pencil, pinned: FxHashMap::default(), maybe_drained: FxHashSet::default(), has_news: true })
+    }
+
+    fn observe(&mut self, event: Event, now: Micros) {
+        self.policy.observe(event, now);
+        self.has_news = true;
+    }
+
+    pub fn see_vm(&mut self, row: &VmRow, now: Micros) {
+        let VmRow { id, requested, ready, .. } = *row;
+        self.pinned.remove(&id);
+        match (row.role, self.policy.model().catalog.vm_type(&row.vm_type)) {
+            (Some(role), Ok(vm_type)) => {
+                self.observe(Event::Vm { id, vm_type, requested, ready, role }, now);
+                if role == Role::Pinned {
+                    self.pinned.insert(id, vm_type);
+                    self.maybe_drained.insert(id);
+                }
+            }
+            _ => self.drop_vm(id, now),
+        }
+    }
+
+    pub fn drop_vm(&mut self, id: VmId, now: Micros) {
+        self.observe(Event::VmGone(id), now);
+    }
+
+    /// A query has left this VM, or has changed its state there.
+    pub fn see_departure(&mut self, vm: VmId) {
+        if self.pinned.contains_key(&vm) {
+            self.maybe_drained.insert(vm);
+        }
+    }
+
+    /// An error says why a row that has not started never can.
+    pub fn see_query(&mut self, row: QueryRow, now: Micros) -> Result<()> {
+        let model = self.policy.model();
+        let pinned_type = row.vm.and_then(|vm| self.pinned.get(&vm).copied());
+        let event = match (row.state, row.vm, row.job(model)) {
+            (State::Waiting | State::Placed, _, Err(error)) => return Err(error),
+            (State::Placed, _, Ok(job))
+                if pinned_type.is_some_and(|vm_type| job.class.runs_on(&model.catalog, vm_type)) =>
+            {
+                return Ok(());
+            }
+            (State::Waiting | State::Placed, _, Ok(job)) => {
+                if let Some(vm) = row.vm {
+                    self.maybe_drained.extend(pinned_type.map(|_| vm));
+                }
+                let place = self.place_of(&row).filter(|_| row.state == State::Placed && !self.policy.knows(row.id));
+                self.pencil.avoid(row.id, row.failed_on);
+                self.observe(place.map_or(Event::Waiting(job), |place| Event::Queued(job, place)), now);
+                return Ok(());
+            }
+            _ if pinned_type.is_some() => Event::Dropped(row.id),
+            // Its template may have left the model, but its VM must still count as busy.
+            (State::Running, Some(vm), job) => {
+                let job = job.unwrap_or_else(|_| row.job_of(Class::of_template(0), model));
+                Event::Started { job, vm, at: row.started }
+            }
+            (State::Done, Some(vm), Ok(job)) => Event::Finished { job, vm, started: row.started, at: row.finished },
+            _ => Event::Dropped(row.id),
+        };
+        self.pencil.avoid(row.id, Vec::new());
+        self.observe(event, now);
+        Ok(())
+    }
+
+    pub fn drop_query(&mut self, id: QueryId, now: Micros) {
+        self.pencil.avoid(id, Vec::new());
+        self.observe(Event::Dropped(id), now);
+    }
+
+    /// The place that is written in a row, if the model still has its types.
+    fn place_of(&self, row: &QueryRow) -> Option<Place> {
+        let catalog = &self.policy.model().catalog;
+        let mut stand_ins = 0;
+        for name in &row.other_types {
+            stand_ins |= 1 << catalog.vm_type(name).ok()?;
+        }
+        Some(Place { lane: catalog.vm_type(row.planned_type.as_ref()?).ok()?, rank: row.position?, stand_ins })
+    }
+
+    /// Lets the scheduler decide, and writes what it decides. Returns when it next wants to.
+    pub fn act(&mut self, name: &str, written: &mut Written, now: Micros) -> Option<Micros> {
+        let mut new_vms = Vec::new();
+        let mut new_vm_id = || {
+            new_vms.push(writes::new_vm_id());
+            new_vms[new_vms.len() - 1]
+        };
+        let mut output = Output { decisions: Vec::new(), new_vm_id: &mut new_vm_id };
+        self.policy.set_options(settings::online());
+        let next = self.policy.decide(now, &mut output);
+        let decisions = output.decisions;
+        for decision in &decisions {
+            if let Decision::Queue { job, place } = *decision {
+                self.pencil.queue(job.id, place);
+            }
+        }
+        let (placements, has_more) = if self.has_news || !decisions.is_empty() {
+            self.pencil.draw(&self.policy, now)
+        } else {
+            Default::default()
+        };
+        self.has_news = has_more;
+
+        let catalog = &self.policy.model().catalog;
+        writes::request_vms(name, catalog, &decisions, &new_vms, written);
+        writes::place(catalog, &placements, written);
+        writes::end_vms(&decisions, written);
+        writes::release_if_drained(self.maybe_drained.drain().collect(), written);
+        if has_more { Some(now) } else { next }
+    }
+}

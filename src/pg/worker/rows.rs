@@ -1,0 +1,180 @@
+//! The rows of `queue` and `vms`, as the worker reads them.
+
+use crate::learn::Model;
+use crate::online::{Job, QueryId, Role, VmId};
+use crate::pg::attainment::Description;
+use crate::pg::datum::List;
+use crate::pg::spi::{self, Row};
+use crate::problem::limits::LONGEST_DURATION;
+use crate::problem::{Class, Micros, Result};
+
+/// No name is longer than 200 characters, whatever a row says.
+macro_rules! queries {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, model, state, vm, position, planned_type, other_types, failed_on,
+                    arrived_at, retry_at, started_at, finished_at, left(template, 201), latency, left(vm_type, 201)
+             FROM wisedb.queue ",
+            $rest
+        )
+    };
+}
+
+macro_rules! vms {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, model, vm_type, requested_at, ready_at, released_at IS NULL, retiring, pinned,
+                    wisedb._is_suspect(failures)
+             FROM wisedb.vms ",
+            $rest
+        )
+    };
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum State {
+    Waiting,
+    Placed,
+    Running,
+    Done,
+    /// Failed or cancelled.
+    Ended,
+}
+
+pub struct QueryRow {
+    pub id: QueryId,
+    pub model: String,
+    pub state: State,
+    pub vm: Option<VmId>,
+    pub position: Option<i64>,
+    pub planned_type: Option<String>,
+    pub other_types: Vec<String>,
+    pub failed_on: Vec<VmId>,
+    arrived: Micros,
+    retry_at: Option<Micros>,
+    pub started: Micros,
+    pub finished: Micros,
+    description: Description,
+}
+
+pub struct VmRow {
+    pub id: VmId,
+    pub model: String,
+    pub vm_type: String,
+    pub requested: Micros,
+    pub ready: Option<Micros>,
+    /// `None` once it is released or lost.
+    pub role: Option<Role>,
+}
+
+/// A time that someone wrote by hand must not overflow the scheduler's sums.
+fn sane(time: Micros, now: Micros) -> Micros {
+    time.clamp(now - LONGEST_DURATION, now + LONGEST_DURATION)
+}
+
+impl QueryRow {
+    fn read(rows: Vec<Row>, now: Micros) -> impl DoubleEndedIterator<Item = Self> {
+        rows.into_iter().map(move |mut row| {
+            let time = |row: &mut Row| row.take::<Option<Micros>>().map(|time| sane(time, now));
+            Self {
+                id: row.take(),
+                model: row.take(),
+                state: match row.take::<String>().as_str() {
+                    "waiting" => State::Waiting,
+                    "placed" => State::Placed,
+                    "running" => State::Running,
+                    "done" => State::Done,
+                    _ => State::Ended,
+                },
+                vm: row.take(),
+                position: row.take(),
+                planned_type: row.take(),
+                other_types: row.take::<Option<List<String>>>().map_or(Vec::new(), |list| list.0),
+                failed_on: row.take::<Option<List<VmId>>>().map_or(Vec::new(), |list| list.0),
+                arrived: time(&mut row).unwrap_or(now).min(now),
+                retry_at: time(&mut row),
+                started: time(&mut row).unwrap_or(now),
+                finished: time(&mut row).unwrap_or(now),
+                description: Description::read(&mut row),
+            }
+        })
+    }
+
+    pub fn by_id(ids: &Vec<QueryId>, now: Micros) -> impl Iterator<Item = Self> + use<> {
+        Self::read(spi::run(queries!("WHERE id = ANY ($1) ORDER BY finished_at, id"), &[ids]), now)
+    }
+
+    pub fn placed_on(vms: &Vec<VmId>, now: Micros) -> impl Iterator<Item = Self> + use<> {
+        Self::read(spi::run(queries!("WHERE state = 'placed' AND vm = ANY ($1)"), &[vms]), now)
+    }
+
+    /// Locks up to `most` waiting rows past `after` that no worker has taken in.
+    pub fn unseen(
+        after: QueryId,
+        most: usize,
+        except: &Vec<QueryId>,
+        now: Micros,
+    ) -> impl Iterator<Item = Self> + use<> {
+        let sql = queries!(
+            "WHERE state = 'waiting' AND position IS NULL AND id > $1 AND id <> ALL ($3)
+             ORDER BY position, id LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED"
+        );
+        Self::read(spi::run(sql, &[&after, &(most as i64), except]), now)
+    }
+
+    /// A model's unfinished rows that an earlier worker took in.
+    pub fn seen(model: &str, now: Micros) -> impl Iterator<Item = Self> + use<> {
+        let mut rows = spi::run(queries!("WHERE state = 'running' AND model = $1"), &[&model]);
+        rows.extend(spi::run(queries!("WHERE state = 'placed' AND model = $1 ORDER BY id"), &[&model]));
+        rows.extend(spi::run(
+            queries!("WHERE state = 'waiting' AND position IS NOT NULL AND model = $1 ORDER BY id"),
+            &[&model],
+        ));
+        Self::read(rows, now)
+    }
+
+    /// A model's last runs, oldest first.
+    pub fn last_done(model: &str, most: usize, now: Micros) -> impl Iterator<Item = Self> + use<> {
+        let sql = queries!(
+            "WHERE state = 'done' AND model = $1 AND finished_at IS NOT NULL ORDER BY finished_at DESC LIMIT $2"
+        );
+        Self::read(spi::run(sql, &[&model, &(most as i64)]), now).rev()
+    }
+
+    /// An error says why the model cannot run it.
+    pub fn job(&self, model: &Model) -> Result<Job> {
+        self.description.class(&model.catalog).map(|class| self.job_of(class, model))
+    }
+
+    pub fn job_of(&self, class: Class, model: &Model) -> Job {
+        let job = Job::new(self.id, class, self.arrived, model);
+        Job { release: self.retry_at.unwrap_or(job.release), ..job }
+    }
+}
+
+impl VmRow {
+    fn read(rows: Vec<Row>, now: Micros) -> impl Iterator<Item = Self> {
+        rows.into_iter().map(move |mut row| Self {
+            id: row.take(),
+            model: row.take(),
+            vm_type: row.take(),
+            requested: sane(row.take(), now),
+            ready: row.take::<Option<Micros>>().map(|ready| sane(ready, now)),
+            role: match [(); 4].map(|()| row.take::<bool>()) {
+                [false, ..] => None,
+                [_, true, ..] => Some(Role::Retiring),
+                [_, _, true, _] => Some(Role::Pinned),
+                [.., true] => Some(Role::Suspect),
+                _ => Some(Role::Serving),
+            },
+        })
+    }
+
+    pub fn by_id(ids: &Vec<VmId>, now: Micros) -> impl Iterator<Item = Self> + use<> {
+        Self::read(spi::run(vms!("WHERE id = ANY ($1)"), &[ids]), now)
+    }
+
+    pub fn live(model: &str, now: Micros) -> impl Iterator<Item = Self> + use<> {
+        Self::read(spi::run(vms!("WHERE model = $1 AND released_at IS NULL"), &[&model]), now)
+    }
+}
