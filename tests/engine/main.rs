@@ -10,3 +10,4 @@ mod paper;
 mod readers;
 mod search;
 mod spreadsheet;
+mod uncertain;
