@@ -8,6 +8,7 @@ mod chaos;
 mod cluster;
 mod cron;
 mod data;
+mod dispatch;
 mod docs;
 mod errors;
 mod executor;
