@@ -10,6 +10,7 @@ import paper
 import quality
 import simulated
 import speed
+import uncertain
 import worker
 from harness import Bench, NoData, Table
 
@@ -18,6 +19,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *quality.SECTIONS,
     *speed.SECTIONS,
     *advice.SECTIONS,
+    *uncertain.SECTIONS,
     *simulated.SECTIONS,
     *worker.SECTIONS,
 ]

@@ -21,6 +21,12 @@ def set_trace(bench: Bench, arrivals: list[Row]) -> None:
     )
 
 
+def best_threshold(bench: Bench) -> Row:
+    """The cheapest of 48 settings, whether or not it meets the goal."""
+    settings = [(length, idle) for length in [1, 2, 3, 5, 8, 12, 20, 40] for idle in [0, 15, 60, 120, 300, 900]]
+    return min((simulate(bench, "threshold", *each) for each in settings), key=lambda run: run["total_cost"])
+
+
 def against_hindsight(bench: Bench) -> Table:
     gaps = [0, 10, 60, 240, 600]
     table: Table = [["goal", "all at once", *(f"every {gap} s" for gap in gaps[1:])]]
@@ -61,14 +67,18 @@ def snowset(bench: Bench) -> tuple[list[Row], list[str]]:
     return arrivals, ["max 90 min", f"per-query deadlines {deadlines}", "average 3 min", "percentile 0.95 within 5 min"]
 
 
+def cab_latency(index: int) -> float:
+    """The trace has no latencies, so its 22 templates get 10 to 62.5 s."""
+    return 10 + index * 7 % 22 * 2.5
+
+
 def cab(bench: Bench) -> tuple[list[Row], list[str]]:
-    """The trace has no latencies, so its templates get 10 to 62.5 s."""
     arrivals: list[Row] = [
         {"at": float(row["arrival_s"]), "template": row["template"]} for row in bench.csv("arrivals_cab_tpch.csv")
     ]
     bench.load(
         {
-            name: {"v0": 10 + index * 7 % 22 * 2.5}
+            name: {"v0": cab_latency(index)}
             for index, name in enumerate(sorted({row["template"] for row in arrivals}))
         }
     )
@@ -81,23 +91,16 @@ def cab(bench: Bench) -> tuple[list[Row], list[str]]:
     ]
 
 
-def traces(bench: Bench) -> Table:
+def known_durations(bench: Bench) -> Table:
     policies = ["wisedb", "tree", "greedy", "threshold", "fixed"]
-    table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone"]]
+    table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone", "VMs on the tree's plan"]]
     for trace in [snowset, cab]:
         arrivals, goals = trace(bench)
         bench.db.execute("UPDATE wisedb.vm_types SET boot_time = '1 min', min_billed = '1 min'")
         set_trace(bench, arrivals)
         for goal in goals:
             bench.train(f"{goal}, 0.01 per second", samples=300)
-            runs = {policy: simulate(bench, policy) for policy in policies}
-            grid = [
-                simulate(bench, "threshold", length, idle)
-                for length in [1, 2, 3, 5, 8, 12, 20, 40]
-                for idle in [0, 15, 60, 120, 300]
-            ]
-            rivals = [run for run in grid if run["goal_met"] >= runs["wisedb"]["goal_met"]] or grid
-            runs["threshold"] = min(rivals, key=lambda run: run["total_cost"])
+            runs = {policy: best_threshold(bench) if policy == "threshold" else simulate(bench, policy) for policy in policies}
             cells = [
                 f"{run['total_cost']:.2f}{'' if run['goal_met'] else '*'} ({run['vms']:,})" for run in runs.values()
             ]
@@ -105,8 +108,8 @@ def traces(bench: Bench) -> Table:
                 percent(runs["wisedb"][key], runs["threshold"]["total_cost"], 1)
                 for key in ["total_cost", "lower_bound"]
             ]
-            table.append([trace.__name__, goal.split(" {")[0], *cells, *gaps])
+            table.append([trace.__name__, goal.split(" {")[0], *cells, *gaps, f"{runs['wisedb']['tree_share']:.0%}"])
     return table
 
 
-SECTIONS = [against_hindsight, traces]
+SECTIONS = [against_hindsight, known_durations]

@@ -123,6 +123,40 @@ def backlog(bench: Bench) -> Table:
     return table
 
 
+def batches_and_caps(bench: Bench) -> Table:
+    def cost(sql: str) -> str:
+        """The worker's CPU for one run of the statement, less what it uses when idle."""
+        runs, pause = 40, 0.05
+        began = cpu_seconds(bench)
+        time.sleep(runs * pause)
+        idle = cpu_seconds(bench)
+        for _ in range(runs):
+            bench.db.execute(sql)
+            time.sleep(pause)
+        return f"{(cpu_seconds(bench) - idle - (idle - began)) / runs * 1e3:.1f} ms"
+
+    def fill(template: str, size: int) -> None:
+        sql = "INSERT INTO wisedb.queue (model, template) SELECT 'm', %s FROM generate_series(1, %s)"
+        bench.db.execute(sql, (template, size))
+        while bench.value("SELECT EXISTS (SELECT FROM wisedb.queue WHERE state = 'waiting' AND position IS NULL)"):
+            time.sleep(0.05)
+        bench.db.execute("VACUUM wisedb.queue")
+        time.sleep(1)
+
+    bench.load({"online": {"v0": 60}, "batch": {"v1": 60}})
+    bench.db.execute("UPDATE wisedb.vm_types SET max_vms = 1 WHERE name = 'v0'")
+    bench.train("max 15 min, 0.01 per second", samples=300)
+    table: Table = [["backlog", "an enqueue of one query", "an insert while a batch has all the VMs"]]
+    for size in [1, 50_000]:
+        bench.db.execute("TRUNCATE wisedb.queue, wisedb.vms")
+        fill("online", size)
+        table.append([f"{size:,}", cost("""SELECT wisedb.enqueue('m', '{"batch": 1}')""")])
+        bench.db.execute("""TRUNCATE wisedb.queue, wisedb.vms; SELECT wisedb.enqueue('m', '{"online": 1}')""")
+        fill("online", size)
+        table[-1].append(cost("INSERT INTO wisedb.queue (model, template) VALUES ('m', 'online')"))
+    return table
+
+
 def throughput(bench: Bench) -> Table:
     def rate(table: str, clients: int) -> float:
         """Rows a second, until the last is placed."""
@@ -151,4 +185,4 @@ def throughput(bench: Bench) -> Table:
     return table
 
 
-SECTIONS = [placement_delay, backlog, throughput]
+SECTIONS = [placement_delay, backlog, batches_and_caps, throughput]
