@@ -43,8 +43,8 @@ struct Batch {
 impl Batch {
     fn new(jobs: &[Job], fleet: &Fleet, outlook: &Outlook, now: Micros) -> Self {
         let mut class_of = FxHashMap::default();
-        let (mut classes, mut members, mut left): (Vec<(Class, Micros)>, Vec<Vec<Job>>, Vec<Micros>) =
-            Default::default();
+        let mut classes: Vec<(Class, Micros)> = Vec::new();
+        let (mut members, mut left) = (Vec::<Vec<Job>>::new(), Vec::<Micros>::new());
         for job in jobs.iter().rev() {
             let (wait, step) = ((now - job.arrival).max(0), (job.allowed() / TUNING.tree.waits_a_deadline).max(1));
             let key = (job.class, job.allowed(), (wait / step).min(TUNING.tree.waits_a_deadline));
