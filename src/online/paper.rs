@@ -29,6 +29,9 @@ pub struct Paper {
     fleet: Fleet,
     backlogs: BTreeMap<VmId, Backlog>,
     arrivals: Vec<Job>,
+    /// Whether a limit denied the last plan some of its VMs, and whether one has become ready since.
+    was_limited: bool,
+    may_rent_more: bool,
     /// When each VM with nothing to do stops being prepaid.
     releases: BTreeSet<(Micros, VmId)>,
     positions: i64,
@@ -42,6 +45,8 @@ impl Paper {
             outlook: Outlook::new(model, options),
             backlogs: BTreeMap::new(),
             arrivals: Vec::new(),
+            was_limited: false,
+            may_rent_more: false,
             releases: BTreeSet::new(),
             positions: 0,
         }
@@ -109,6 +114,7 @@ impl Paper {
             }
         }
         // What the limits on new VMs leave over goes where it finishes first.
+        self.was_limited = !left_over.is_empty();
         let mut rented = if left_over.is_empty() { Vec::new() } else { self.rented(now) };
         for job in left_over {
             let finish = |vm: &Rented| vm.free_at + job.class.latency(&self.outlook.model.catalog, vm.vm_type);
@@ -154,14 +160,15 @@ impl Policy for Paper {
                 self.consider_release(vm, now);
             }
             Event::Vm { id, vm_type, requested, ready, role } => {
-                self.fleet.see(id, vm_type, requested, ready, role, now)
+                self.fleet.see(id, vm_type, requested, ready, role, now);
+                self.may_rent_more |= self.was_limited && ready.is_some();
             }
             Event::Queued(..) | Event::Dropped(_) | Event::VmGone(_) => {}
         }
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
-        if !self.arrivals.is_empty() {
+        if std::mem::take(&mut self.may_rent_more) || !self.arrivals.is_empty() {
             self.replan(now, output);
         }
         while let Some(&(_, vm)) = self.releases.first().filter(|(at, _)| *at <= now) {

@@ -122,6 +122,7 @@ fn a_simulation_keeps_to_the_limit_on_booting_vms() {
         let at_first = |most_booting| {
             let options = Options { most_booting, ..Options::default() };
             let vms = simulation.run(choice, trained.samples.clone(), options).unwrap().vms;
+            assert!(vms.len() > 8, "{choice:?} must rent more once the first are ready");
             vms.iter().filter(|vm| vm.requested < MINUTE).count()
         };
         assert_eq!([at_first(100), at_first(4)], [60, 4], "{choice:?}");
