@@ -76,7 +76,7 @@ COMMENT ON COLUMN wisedb.vms.retiring IS
 COMMENT ON COLUMN wisedb.vms.planned_by IS
     'Why it was requested: forecast or tree for queries that waited, standby for those to come, or batch.';
 COMMENT ON COLUMN wisedb.vms.failures IS
-    'How many queries in a row it was the first to fail, asking for a retry. At 3 it is suspect, and gets no new ones.';
+    'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS
     'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
 
@@ -451,6 +451,9 @@ BEGIN
         UPDATE wisedb.vms SET retiring = true WHERE id = ANY (others) AND wisedb._is_sick(faults);
     ELSIF failed_on IS NULL THEN
         UPDATE wisedb.vms SET failures = failures + 1 WHERE id = this_vm;
+    ELSIF failed_on = ARRAY[this_vm] THEN
+        -- There was no other VM to try. Making this one suspect at once gets one before the last attempt.
+        UPDATE wisedb.vms SET failures = greatest(failures + 1, 3) WHERE id = this_vm;
     ELSE
         UPDATE wisedb.vms SET failures = 0 WHERE id = ANY (others);
     END IF;

@@ -61,7 +61,7 @@ COMMENT ON COLUMN wisedb.vms.min_billed IS 'Its minimum billing when it was requ
 COMMENT ON COLUMN wisedb.vms.planned_by IS
     'Why it was requested: forecast or tree for queries that waited, standby for those to come, or batch.';
 COMMENT ON COLUMN wisedb.vms.failures IS
-    'How many queries in a row it was the first to fail, asking for a retry. At 3 it is suspect, and gets no new ones.';
+    'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS
     'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
 

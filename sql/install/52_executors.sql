@@ -152,6 +152,9 @@ BEGIN
         UPDATE wisedb.vms SET retiring = true WHERE id = ANY (others) AND wisedb._is_sick(faults);
     ELSIF failed_on IS NULL THEN
         UPDATE wisedb.vms SET failures = failures + 1 WHERE id = this_vm;
+    ELSIF failed_on = ARRAY[this_vm] THEN
+        -- There was no other VM to try. Making this one suspect at once gets one before the last attempt.
+        UPDATE wisedb.vms SET failures = greatest(failures + 1, 3) WHERE id = this_vm;
     ELSE
         UPDATE wisedb.vms SET failures = 0 WHERE id = ANY (others);
     END IF;

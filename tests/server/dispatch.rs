@@ -86,6 +86,25 @@ fn a_vm_that_fails_what_others_can_run_is_retired_and_loses_no_query() {
 }
 
 #[test]
+fn a_query_that_fails_twice_on_the_only_vm_gets_another() {
+    let cluster = Cluster::new(&[]);
+    let mut db = cluster.connect();
+    db.run(
+        "INSERT INTO wisedb.vm_types (name, price_per_hour, min_billed) VALUES ('node', 1, '1 h');
+         INSERT INTO wisedb.latencies VALUES ('job', 'node', '1 min');
+         SELECT FROM wisedb.train('m', wisedb.max_goal('1 h'), samples => 5);
+         INSERT INTO wisedb.queue (model, template) VALUES ('m', 'job')",
+    );
+    for _ in 0..2 {
+        db.wait_for("SELECT vm FROM wisedb.queue", "1");
+        db.expect(&fail_on(1), "1");
+    }
+    db.wait_for("SELECT vm FROM wisedb.queue", "2");
+    db.expect(&[run_on(1), run_on(2)].join(";"), "1");
+    db.expect("SELECT state, vm, attempts FROM wisedb.queue", "done|2|3");
+}
+
+#[test]
 fn queries_that_fail_everywhere_retire_no_vm() {
     let (_cluster, mut db) = three_vms(12);
     let round = [1, 2, 3].map(fail_on).join(";");
