@@ -77,10 +77,7 @@ def cab(bench: Bench) -> tuple[list[Row], list[str]]:
         {"at": float(row["arrival_s"]), "template": row["template"]} for row in bench.csv("arrivals_cab_tpch.csv")
     ]
     bench.load(
-        {
-            name: {"v0": cab_latency(index)}
-            for index, name in enumerate(sorted({row["template"] for row in arrivals}))
-        }
+        {name: {"v0": cab_latency(index)} for index, name in enumerate(sorted({row["template"] for row in arrivals}))}
     )
     return arrivals, [
         "max 5 min",
@@ -100,7 +97,10 @@ def known_durations(bench: Bench) -> Table:
         set_trace(bench, arrivals)
         for goal in goals:
             bench.train(f"{goal}, 0.01 per second", samples=300)
-            runs = {policy: best_threshold(bench) if policy == "threshold" else simulate(bench, policy) for policy in policies}
+            runs = {
+                policy: best_threshold(bench) if policy == "threshold" else simulate(bench, policy)
+                for policy in policies
+            }
             cells = [
                 f"{run['total_cost']:.2f}{'' if run['goal_met'] else '*'} ({run['vms']:,})" for run in runs.values()
             ]

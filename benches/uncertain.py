@@ -12,6 +12,8 @@ from simulated import best_threshold, cab_latency, set_trace, simulate
 # Boot time and minimum bill.
 BILLINGS = [("1 min", "1 min"), ("5 min", "10 min")]
 
+Trace = Callable[[Bench], tuple[list[Row], list[Row], list[Row]]]
+
 
 def redshift(bench: Bench) -> tuple[list[Row], list[Row], list[Row]]:
     """The whole trace, the part that tuning saw, and the part that it did not."""
@@ -37,13 +39,6 @@ def cab(bench: Bench) -> tuple[list[Row], list[Row], list[Row]]:
         for row in bench.csv("arrivals_cab_tpch.csv")
     ]
     return arrivals, arrivals[:1900], arrivals[1900:]
-
-
-TRACES: list[tuple[Callable[[Bench], tuple[list[Row], list[Row], list[Row]]], str]] = [
-    (redshift, "max 20 min"),
-    (snowset, "max 90 min"),
-    (cab, "max 5 min"),
-]
 
 
 def goals(max_goal: str) -> list[str]:
@@ -77,14 +72,14 @@ def compare(bench: Bench, arrivals: list[Row], goal: str) -> tuple[Row, Row]:
     return simulate(bench, "wisedb"), best_threshold(bench)
 
 
-def unknown_durations(bench: Bench) -> Table:
+def against_threshold(bench: Bench, cases: list[tuple[Trace, list[str]]]) -> Table:
     header = ["trace", "boot, minimum", "goal, penalty a second", "wisedb", "threshold", "difference"]
     table: Table = [[*header, "on the part kept aside", "VMs on the tree's plan"]]
     ratios: list[list[float]] = [[], []]
-    for trace, max_goal in TRACES:
+    for trace, its_goals in cases:
         whole, seen, aside = trace(bench)
         for boot, minimum in BILLINGS:
-            for goal in goals(max_goal):
+            for goal in its_goals:
                 describe(bench, whole, boot, minimum)
                 ours, theirs = compare(bench, whole, goal)
                 describe(bench, seen, boot, minimum)
@@ -99,8 +94,23 @@ def unknown_durations(bench: Bench) -> Table:
     return table
 
 
+def unknown_durations(bench: Bench) -> Table:
+    return against_threshold(
+        bench, [(redshift, goals("max 20 min")), (snowset, goals("max 90 min")), (cab, goals("max 5 min"))]
+    )
+
+
+def steep_penalty(bench: Bench) -> Table:
+    return against_threshold(bench, [(redshift, ["max 10 min, 0.001"]), (cab, ["max 10 min, 0.01"])])
+
+
 def simulation_speed(bench: Bench) -> Table:
-    kinds = ["max 20 min, 0.001", "per-query factor 10, 0.001", "average 3 min, 0.01", "percentile 0.9 within 6 min, 0.01"]
+    kinds = [
+        "max 20 min, 0.001",
+        "per-query factor 10, 0.001",
+        "average 3 min, 0.01",
+        "percentile 0.9 within 6 min, 0.01",
+    ]
     table: Table = [["mean gap between arrivals", *(goal.split(" ")[0] for goal in kinds)]]
     for gap in [20, 0.5]:
         rng, clock, sigma, arrivals = random.Random(0), 0.0, 0.6, list[Row]()
@@ -118,4 +128,4 @@ def simulation_speed(bench: Bench) -> Table:
     return table
 
 
-SECTIONS = [unknown_durations, simulation_speed]
+SECTIONS = [unknown_durations, steep_penalty, simulation_speed]
