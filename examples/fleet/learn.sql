@@ -6,7 +6,7 @@ CREATE SCHEMA replica;
 IMPORT FOREIGN SCHEMA public LIMIT TO (pg_stat_statements) FROM SERVER replica INTO replica;
 
 SELECT template, status, calls, latency, stddev FROM wisedb.record_latencies('replica', 'replica.pg_stat_statements');
-SELECT goal, tree_size, training_time FROM wisedb.train('dashboards', wisedb.max_goal('2.5 s'), samples => 500, headroom => 1);
+SELECT goal, tree_size, training_time FROM wisedb.train('dashboards', wisedb.max_goal('2.5 s'), samples => 500);
 
 CREATE TABLE predicted AS SELECT * FROM wisedb.simulate('dashboards', (SELECT jsonb_agg(arrivals) FROM arrivals));
 CREATE TABLE predicted_cost AS SELECT * FROM wisedb.simulate_cost('dashboards', (SELECT jsonb_agg(arrivals) FROM arrivals));
