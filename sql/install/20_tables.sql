@@ -9,7 +9,12 @@ CREATE TABLE wisedb.vm_types (
                    CONSTRAINT boot_time_is_from_0_to_3650_days CHECK (boot_time BETWEEN '0' AND '3650 days'),
     min_billed     interval NOT NULL DEFAULT '0'
                    CONSTRAINT min_billed_is_from_0_to_3650_days CHECK (min_billed BETWEEN '0' AND '3650 days'),
-    max_vms        integer CONSTRAINT max_vms_is_at_least_1 CHECK (max_vms >= 1)
+    max_vms        integer CONSTRAINT max_vms_is_at_least_1 CHECK (max_vms >= 1),
+    slots          integer NOT NULL DEFAULT 1 CONSTRAINT slots_is_from_1_to_1024 CHECK (slots BETWEEN 1 AND 1024),
+    slowdown       float8 NOT NULL DEFAULT 1
+                   CONSTRAINT slowdown_is_from_1_to_10000 CHECK (slowdown BETWEEN 1 AND 10000),
+    warm_up        interval NOT NULL DEFAULT '0'
+                   CONSTRAINT warm_up_is_from_0_to_3650_days CHECK (warm_up BETWEEN '0' AND '3650 days')
 );
 COMMENT ON TABLE wisedb.vm_types IS 'The kinds of VM that can be rented, and how each is billed.';
 COMMENT ON COLUMN wisedb.vm_types.name IS 'Your name for the type.';
@@ -18,6 +23,9 @@ COMMENT ON COLUMN wisedb.vm_types.startup_cost IS 'Paid once for each VM.';
 COMMENT ON COLUMN wisedb.vm_types.boot_time IS 'From request to ready.';
 COMMENT ON COLUMN wisedb.vm_types.min_billed IS 'The least time that a VM is billed for.';
 COMMENT ON COLUMN wisedb.vm_types.max_vms IS 'The most VMs of this type in one plan or fleet; NULL for no cap.';
+COMMENT ON COLUMN wisedb.vm_types.slots IS 'How many queries a VM runs at once. It is billed until the last one ends.';
+COMMENT ON COLUMN wisedb.vm_types.slowdown IS 'How many times longer a query takes while all the slots are busy.';
+COMMENT ON COLUMN wisedb.vm_types.warm_up IS 'The time that a new VM loses to cold caches.';
 
 CREATE TABLE wisedb.templates (
     name    text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
@@ -42,7 +50,8 @@ CREATE TABLE wisedb.latencies (
 COMMENT ON TABLE wisedb.latencies IS 'How long each template takes on each VM type. A new name creates the template.';
 COMMENT ON COLUMN wisedb.latencies.template IS 'A name in wisedb.templates.';
 COMMENT ON COLUMN wisedb.latencies.vm_type IS 'A name in wisedb.vm_types.';
-COMMENT ON COLUMN wisedb.latencies.latency IS 'The mean running time. NULL, or no row, means the type cannot run it.';
+COMMENT ON COLUMN wisedb.latencies.latency IS
+    'The mean running time, alone on a warm VM. NULL, or no row, means the type cannot run it.';
 COMMENT ON COLUMN wisedb.latencies.stddev IS
     'Its standard deviation, for online forecasts and the headroom argument of train.';
 COMMENT ON COLUMN wisedb.latencies.calls IS 'How many runs were measured.';

@@ -1,11 +1,11 @@
 //! Plans one workload by any method, and bounds what any plan for it costs.
 
 use super::Method;
-use super::refine::{Effort, refine};
+use super::refine::{Effort, refine, search_exactly};
 use crate::learn::features::Grouped;
 use crate::learn::{Model, policy};
 use crate::problem::{Control, Error, Fault, Instance, Plan, Price, Result, Workload, price};
-use crate::search::{Incumbent, astar, bound, first_fit};
+use crate::search::{Incumbent, bound, first_fit, slots};
 
 const OPTIMAL_STEPS: u64 = 500_000_000;
 
@@ -41,7 +41,11 @@ impl<'a> Planner<'a> {
         let (plan, lower_bound) = match method {
             _ if self.instance().queries() == 0 => (Plan::default(), Some(0.0)),
             Method::Tree => (self.walk(drop)?, None),
-            Method::FirstFit(order) => (first_fit::pack(self.instance(), order, self.control).plan(), None),
+            Method::FirstFit(order) => {
+                let packed = first_fit::pack(self.instance(), order, self.control).plan();
+                self.control.check()?;
+                (slots::fill(self.instance(), packed), None)
+            }
             Method::Best => self.best().map(|(best, bound)| (best.plan, Some(bound)))?,
             Method::Optimal => self.optimal().map(|best| (best.plan, Some(best.score.money)))?,
         };
@@ -63,7 +67,7 @@ impl<'a> Planner<'a> {
 
     pub fn walk(&self, observe: impl FnMut(policy::Decision)) -> Result<Plan> {
         let plan = policy::walk(&self.model.tree, &self.grouped, self.control, observe);
-        self.control.check().map(|()| plan)
+        self.control.check().map(|()| slots::fill(self.instance(), plan))
     }
 
     fn best(&self) -> Result<(Incumbent, f64)> {
@@ -85,7 +89,8 @@ impl<'a> Planner<'a> {
         let (instance, known) = (self.instance(), best.score);
         let attempt = |&(_, order): &(&str, first_fit::Order)| {
             let packing = first_fit::pack(instance, order, self.control);
-            (packing.at_least().beats(known) && !self.control.is_cancelled()).then(|| packing.plan())
+            let is_promising = packing.at_least().beats(known) && !self.control.is_cancelled();
+            is_promising.then(|| slots::fill(instance, packing.plan()))
         };
         let plans = match instance.queries() {
             ..=10_000 => Method::HEURISTICS.iter().map(attempt).collect(),
@@ -104,10 +109,7 @@ impl<'a> Planner<'a> {
         if !is_proved(&best, bound) {
             bound = bound.max(refine(instance, &mut best, Effort::Exact, self.control));
         }
-        if is_proved(&best, bound)
-            || astar::search(instance, &mut best, astar::Guide::default(), &mut self.control.meter(OPTIMAL_STEPS))
-                .proved
-        {
+        if is_proved(&best, bound) || search_exactly(instance, &mut best, &mut self.control.meter(OPTIMAL_STEPS)) {
             return Ok(best);
         }
         self.control.check()?;

@@ -2,7 +2,7 @@
 
 use crate::problem::{Control, Instance, Meter};
 use crate::search::patterns::{self, Tolerance};
-use crate::search::{Incumbent, astar, windows};
+use crate::search::{Incumbent, astar, slots, windows};
 
 /// Up to this many queries, A* usually proves the optimum sooner than the pattern solver.
 const SMALL: u64 = 20;
@@ -28,9 +28,12 @@ pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control
         Effort::Best => (Tolerance::CLOSE, usual_steps),
         Effort::Exact => (Tolerance::EXACT, 500_000_000),
     };
+    if instance.has_slots() {
+        return slots::solve(instance, best, tolerance, steps, control);
+    }
     let (queries, mut meter) = (instance.queries(), control.meter(steps));
     let proves = |best: &mut Incumbent, meter: &mut Meter, steps| {
-        meter.within(steps, |meter| astar::search(instance, best, astar::Guide::default(), meter)).proved
+        meter.within(steps, |meter| search_exactly(instance, best, meter))
     };
     if queries <= SMALL && proves(best, &mut meter, 1_000_000) {
         return best.score.money;
@@ -43,4 +46,13 @@ pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control
         return best.score.money;
     }
     bound.min(best.score.money)
+}
+
+/// Improves `best`, and says whether it is now known to be optimal.
+pub fn search_exactly(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) -> bool {
+    if instance.has_slots() {
+        instance.queries() <= SEARCHABLE && slots::exhaustive::search(instance, best, meter)
+    } else {
+        astar::search(instance, best, astar::Guide::default(), meter).proved
+    }
 }

@@ -1,13 +1,15 @@
 //! A plan as one row for each query.
 
-use crate::problem::{Catalog, Goal, Instance, Micros, Plan, Workload};
+use crate::problem::machine::Start;
+use crate::problem::{Catalog, Goal, Instance, Micros, Plan, Workload, machines};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Row {
-    /// VMs and places in their queues count from 1.
+    /// VMs, their queries in order of start, and their slots count from 1.
     pub vm: u32,
     pub vm_type: usize,
     pub seq: u32,
+    pub slot: u32,
     pub id: Option<i64>,
     pub class: usize,
     pub start: Micros,
@@ -15,7 +17,7 @@ pub struct Row {
     pub late: bool,
 }
 
-/// Calls `emit` in order of VM and place. Queries given as counts are numbered by template.
+/// Calls `emit` in order of VM and start. Queries given as counts are numbered by template.
 pub fn rows(
     catalog: &Catalog,
     goal: &Goal,
@@ -28,18 +30,20 @@ pub fn rows(
     let mut first_ids = vec![1];
     workload.counts.iter().for_each(|&count| first_ids.push(first_ids[first_ids.len() - 1] + count as i64));
     let mut emitted = vec![0; workload.counts.len()];
-    for (vm, number) in plan.each_vm().zip(1..) {
-        let mut start = instance.vm_types[vm.vm_type].boot_time;
-        for (class, seq) in vm.classes().zip(1..) {
-            let finish = start + instance.latency(class, vm.vm_type);
-            let id = workload
-                .ids
-                .as_ref()
-                .map_or(Some(first_ids[class] + emitted[class] as i64), |ids| ids[class][emitted[class]]);
-            let late = finish > deadlines[workload.classes[class].template];
-            emit(Row { vm: number, vm_type: vm.vm_type, seq, id, class, start, finish, late });
-            emitted[class] += 1;
-            start = finish;
+    let mut numbers = 1..;
+    for (machine, copies) in machines(instance, plan) {
+        let (vm_type, starts) = (machine.vm_type, machine.starts(instance));
+        for vm in numbers.by_ref().take(copies as usize) {
+            for (&Start { at: start, slot, class }, seq) in starts.iter().zip(1..) {
+                let finish = start + instance.latency(class, vm_type);
+                let id = workload
+                    .ids
+                    .as_ref()
+                    .map_or(Some(first_ids[class] + emitted[class] as i64), |ids| ids[class][emitted[class]]);
+                let late = finish > deadlines[workload.classes[class].template];
+                emit(Row { vm, vm_type, seq, slot: slot as u32 + 1, id, class, start, finish, late });
+                emitted[class] += 1;
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use super::features::Grouped;
 use super::model::{Model, from_json, to_json};
 use crate::problem::groups::Groups;
 use crate::problem::limits::{SAMPLE_SIZE, SAMPLES};
-use crate::problem::{Catalog, Class, Error, Goal, Instance, Plan, Result, Vm, Workload};
+use crate::problem::{Billing, Catalog, Class, Error, Goal, Instance, Plan, Result, Vm, Workload};
 
 /// More templates than this are grouped for the tree.
 const MOST_GROUPS: usize = 48;
@@ -76,8 +76,9 @@ impl<'a> Sampler<'a> {
         counts
     }
 
+    /// The tree fills one slot at a time, so it learns from plans whose slots are rented alone.
     pub fn instance(&self, goal: &Goal, counts: Vec<u64>) -> Instance {
-        Instance::of(self.catalog, goal, &self.classes, counts)
+        Instance::of(self.catalog, goal, &self.classes, counts).billed(Billing::BySlot)
     }
 
     pub fn grouped(&self, instance: Instance) -> Grouped {

@@ -69,10 +69,15 @@ fn read_tables(scope: &Scope) -> Result<(Vec<VmType>, Vec<Template>)> {
         boot_time: row.take(),
         min_billed: row.take(),
         max_vms: row.take::<Option<i64>>().map(|cap| cap as u32),
+        slots: row.take::<i64>() as u32,
+        slowdown: row.take(),
+        warm_up: row.take(),
     };
+    // Until ALTER EXTENSION UPDATE has run, the table lacks the last three, which then come from the outer query.
     let vm_types = spi::read(
-        "SELECT name, price_per_hour, startup_cost, boot_time, min_billed, max_vms FROM wisedb.vm_types
-         WHERE $1 IS NULL OR name = ANY ($1::text[])",
+        "SELECT t.* FROM (SELECT 1, 1::float8, interval '0') AS defaults (slots, slowdown, warm_up), LATERAL (
+             SELECT name, price_per_hour, startup_cost, boot_time, min_billed, max_vms, slots, slowdown, warm_up
+             FROM wisedb.vm_types WHERE $1 IS NULL OR name = ANY ($1::text[])) t",
         &[&scope.vm_types],
     );
     let mut vm_types: Vec<VmType> = vm_types.into_iter().map(vm_type).collect();

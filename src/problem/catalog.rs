@@ -15,15 +15,72 @@ pub struct VmType {
     pub boot_time: Micros,
     pub min_billed: Micros,
     pub max_vms: Option<u32>,
+    /// These three are stored only where they differ from their defaults, so a snapshot without them reads as ever.
+    #[serde(default = "one", skip_serializing_if = "is_one")]
+    pub slots: u32,
+    #[serde(default = "one", skip_serializing_if = "is_one")]
+    pub slowdown: f64,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub warm_up: Micros,
+}
+
+fn one<T: From<u8>>() -> T {
+    T::from(1)
+}
+
+fn is_one<T: From<u8> + PartialEq>(value: &T) -> bool {
+    *value == one()
+}
+
+fn is_zero(value: &Micros) -> bool {
+    *value == 0
 }
 
 impl VmType {
     pub fn new(name: &str, price_per_hour: f64, startup_cost: f64) -> Self {
-        Self { name: name.into(), price_per_hour, startup_cost, boot_time: 0, min_billed: 0, max_vms: None }
+        Self {
+            name: name.into(),
+            price_per_hour,
+            startup_cost,
+            boot_time: 0,
+            min_billed: 0,
+            max_vms: None,
+            slots: 1,
+            slowdown: 1.0,
+            warm_up: 0,
+        }
+    }
+
+    /// One slot as a VM of its own, at its share of the price. It is ready once the VM is warm.
+    pub fn share(&self) -> Self {
+        Self {
+            name: self.name.clone(),
+            price_per_hour: self.price_per_hour / f64::from(self.slots),
+            startup_cost: self.startup_cost / f64::from(self.slots),
+            boot_time: self.lead_time(),
+            warm_up: 0,
+            max_vms: self.max_vms.map(|cap| cap.saturating_mul(self.slots)),
+            ..*self
+        }
+    }
+
+    /// From its request until a plan has it start its first queries.
+    pub fn lead_time(&self) -> Micros {
+        self.boot_time + self.warm_up
     }
 
     pub fn price_per_micro(&self) -> f64 {
         self.price_per_hour / HOUR as f64
+    }
+
+    /// What a microsecond of a query costs while all the slots are busy.
+    pub fn slot_price_per_micro(&self) -> f64 {
+        self.price_per_micro() / f64::from(self.slots)
+    }
+
+    /// Until this time, keeping a VM costs nothing more.
+    pub fn paid_until(&self, requested: Micros) -> Micros {
+        requested + self.min_billed
     }
 
     /// What one VM costs if it is released `held` after it was requested.
@@ -33,7 +90,7 @@ impl VmType {
 
     /// What one VM costs beyond running its queries, at the least.
     pub fn overhead(&self) -> f64 {
-        self.startup_cost + self.price_per_micro() * self.boot_time as f64
+        self.startup_cost + self.price_per_micro() * self.lead_time() as f64
     }
 
     pub fn cap(&self) -> u64 {
@@ -45,8 +102,16 @@ impl VmType {
         check_amount("startup_cost", self.startup_cost)?;
         check_delay("boot_time", self.boot_time)?;
         check_delay("min_billed", self.min_billed)?;
+        check_delay("warm_up", self.warm_up)?;
         if self.max_vms == Some(0) {
             return Err(Error::invalid("max_vms must be at least 1, not 0", "Leave it NULL for no cap."));
+        }
+        limits::SLOTS.check_argument("slots", self.slots.into())?;
+        if !(1.0..=limits::LARGEST_SLOWDOWN).contains(&self.slowdown) {
+            return Err(Error::invalid(
+                format!("slowdown must be from 1 to {}, not {:?}", limits::LARGEST_SLOWDOWN, self.slowdown),
+                "It is how many times longer a query takes while all the slots are busy.",
+            ));
         }
         Ok(())
     }

@@ -56,7 +56,10 @@ impl Groups {
         };
         let counts = self.members.iter().map(|group| group.iter().map(|&class| instance.counts[class]).sum()).collect();
         let runnable = latencies.chunks(instance.types()).all(|row| row.iter().any(|&latency| latency < NEVER));
-        runnable.then(|| Instance::new(instance.vm_types.clone(), latencies, counts, target, instance.penalty))
+        runnable.then(|| {
+            Instance::new(instance.vm_types.clone(), latencies, counts, target, instance.penalty)
+                .billed(instance.billing)
+        })
     }
 
     /// Each class's group.

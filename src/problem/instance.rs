@@ -1,4 +1,7 @@
 //! One scheduling problem in numbers: classes of identical queries, VM types, and a target.
+//!
+//! An instance's VMs run one query at a time. Where a real VM has several slots, each slot is a VM
+//! here, at its share of the price, and [`Billing`] says how such slots add up to real VMs.
 
 use std::sync::Arc;
 
@@ -26,9 +29,22 @@ impl Target {
     }
 }
 
+/// How slots are paid for. Each way costs at least as much as the one before, so those are relaxations.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Billing {
+    /// Each slot can be rented alone.
+    BySlot,
+    /// Slots are rented a VM at a time, but each is paid for only until its own last query ends.
+    BySlotInWholeVms,
+    /// The real bill: a VM is paid for until the last of its slots ends.
+    ByVm,
+}
+
 #[derive(Clone, Debug)]
 pub struct Instance {
+    /// The [share](VmType::share) of one slot in each type.
     pub vm_types: Arc<[VmType]>,
+    pub billing: Billing,
     pub counts: Vec<u64>,
     pub target: Target,
     pub penalty: Penalty,
@@ -41,7 +57,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// `latencies` holds a row for each class, with [`NEVER`] where a type cannot run it.
+    /// `latencies` holds a row for each class, with [`NEVER`] where a type cannot run it. It is billed by slot.
     pub fn new(
         vm_types: Arc<[VmType]>,
         latencies: Vec<Micros>,
@@ -54,7 +70,17 @@ impl Instance {
             .map(|row| row.iter().zip(&*vm_types).map(|(latency, vm)| latency + vm.boot_time).fold(NEVER, Micros::min))
             .collect();
         let (reachable, unavoidable) = reach(&target, penalty, &earliest, &counts);
-        Self { vm_types, counts, target, penalty, reachable, unavoidable, latencies, earliest }
+        Self {
+            vm_types,
+            billing: Billing::BySlot,
+            counts,
+            target,
+            penalty,
+            reachable,
+            unavoidable,
+            latencies,
+            earliest,
+        }
     }
 
     pub fn of(catalog: &Catalog, goal: &Goal, classes: &[Class], counts: Vec<u64>) -> Self {
@@ -64,7 +90,32 @@ impl Instance {
             .flat_map(|class| types.clone().map(|vm_type| class.planned_latency(catalog, vm_type)))
             .collect();
         let (target, penalty) = Self::target_of(catalog, goal, classes, counts.iter().sum());
-        Self::new(catalog.vm_types.as_slice().into(), latencies, counts, target, penalty)
+        let shares = catalog.vm_types.iter().map(VmType::share).collect();
+        Self::new(shares, latencies, counts, target, penalty).billed(Billing::ByVm)
+    }
+
+    pub fn billed(self, billing: Billing) -> Self {
+        let has_slots = self.vm_types.iter().any(|vm| vm.slots > 1);
+        Self { billing: if has_slots { billing } else { Billing::BySlot }, ..self }
+    }
+
+    pub fn has_slots(&self) -> bool {
+        self.billing != Billing::BySlot
+    }
+
+    /// How many of the type's slots must be rented together.
+    pub fn slots(&self, vm_type: usize) -> u64 {
+        if self.has_slots() { self.vm_types[vm_type].slots.into() } else { 1 }
+    }
+
+    /// What those slots cost together if they are released at `end`.
+    pub fn whole_bill(&self, vm_type: usize, end: Micros) -> f64 {
+        self.slots(vm_type) as f64 * self.vm_types[vm_type].bill(end)
+    }
+
+    /// How often that many may be rented.
+    pub fn whole_cap(&self, vm_type: usize) -> u64 {
+        self.vm_types[vm_type].cap() / self.slots(vm_type)
     }
 
     pub fn target_of(catalog: &Catalog, goal: &Goal, classes: &[Class], queries: u64) -> (Target, Penalty) {
@@ -86,14 +137,15 @@ impl Instance {
 
     /// The same classes with other counts and another target.
     pub fn with(&self, counts: Vec<u64>, target: Target) -> Self {
-        Self::new(self.vm_types.clone(), self.latencies.clone(), counts, target, self.penalty)
+        Self::new(self.vm_types.clone(), self.latencies.clone(), counts, target, self.penalty).billed(self.billing)
     }
 
     pub fn with_penalty(&self, penalty: Penalty) -> Self {
         Self::new(self.vm_types.clone(), self.latencies.clone(), self.counts.clone(), self.target.clone(), penalty)
+            .billed(self.billing)
     }
 
-    /// The listed classes alone, numbered in that order.
+    /// The listed classes alone, numbered in that order, and billed by slot.
     pub fn select(&self, classes: &[usize], counts: Vec<u64>, target: &Target) -> Self {
         let latencies = classes.iter().flat_map(|&class| self.row(class)).copied().collect();
         Self::new(self.vm_types.clone(), latencies, counts, target.over(classes.iter().copied()), self.penalty)

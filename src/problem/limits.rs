@@ -15,6 +15,8 @@ pub const TEMPLATES: Limit =
     Limit { what: "templates", most: 1_000, hint: "Name the ones this model needs in the templates argument." };
 pub const VM_TYPES: Limit =
     Limit { what: "VM types", most: 50, hint: "Name the ones this model needs in the vm_types argument." };
+pub const SLOTS: Limit =
+    Limit { what: "slots", most: 1_024, hint: "Give the number of queries that one VM runs at once." };
 pub const SAMPLES: Limit = Limit { what: "samples", most: 100_000, hint: "The default of 3000 suits most models." };
 pub const SAMPLE_SIZE: Limit =
     Limit { what: "queries in a sample", most: 50, hint: "The default of 18 suits most models." };
@@ -39,6 +41,8 @@ pub const HORIZON: Micros = 100 * LONGEST_DURATION;
 /// A VM's timeline stops here, far short of overflow and past the most work that may be simulated.
 pub const LONGEST_RUN: Micros = 30 * HORIZON;
 pub const LARGEST_NUMBER: f64 = 1e12;
+/// Room for the most slots to share one core, and to get in each other's way as well.
+pub const LARGEST_SLOWDOWN: f64 = 10_000.0;
 
 impl Limit {
     pub fn check(&self, given: u64) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The cost model: what a plan costs and how far it misses its goal.
 
-use super::{Instance, Micros, Plan, Score, Target, Vm};
+use super::{Billing, Instance, Micros, Plan, Score, Target, Vm, machines};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Price {
@@ -60,6 +60,28 @@ impl Load {
         load.rental = instance.vm_types[vm.vm_type].bill(load.end);
         load
     }
+
+    /// The load of two VMs together.
+    pub fn beside(self, other: Self) -> Self {
+        Self {
+            rental: self.rental + other.rental,
+            end: self.end.max(other.end),
+            response_sum: self.response_sum + other.response_sum,
+            misses: self.misses + other.misses,
+            lateness: self.lateness + other.lateness,
+        }
+    }
+
+    /// Undoes [`Self::beside`], but for the end.
+    pub fn without(self, other: Self) -> Self {
+        Self {
+            rental: self.rental - other.rental,
+            end: self.end,
+            response_sum: self.response_sum - other.response_sum,
+            misses: self.misses - other.misses,
+            lateness: self.lateness - other.lateness,
+        }
+    }
 }
 
 /// Of `count` equal queries run from `start`: how many end past `deadline`, and by how much in all.
@@ -74,10 +96,29 @@ pub fn overrun(start: Micros, latency: Micros, count: u64, deadline: Micros) -> 
 }
 
 pub fn price(instance: &Instance, plan: &Plan) -> Price {
-    price_loads(instance, plan.vms.iter().map(|(vm, copies)| (vm, Load::of(instance, vm), *copies)))
+    let by_slot = price_loads(instance, plan.vms.iter().map(|(vm, copies)| (vm, Load::of(instance, vm), *copies)));
+    if !instance.has_slots() {
+        return by_slot;
+    }
+    let mut price = Price { vms: 0, startup: 0.0, rental: 0.0, ..by_slot };
+    for (machine, copies) in machines(instance, plan) {
+        let (share, width) = (&instance.vm_types[machine.vm_type], instance.slots(machine.vm_type));
+        let bill = if instance.billing == Billing::ByVm {
+            machine.bill(instance)
+        } else {
+            let vacant = width - machine.slots.iter().map(|(_, copies)| copies).sum::<u64>();
+            let used = machine.slots.iter().map(|&(vm, copies)| share.bill(vm.end(instance)) * copies as f64);
+            used.sum::<f64>() + share.bill(share.boot_time) * vacant as f64
+        };
+        price.vms += copies;
+        price.startup += share.startup_cost * (width * copies) as f64;
+        price.rental += bill * copies as f64;
+    }
+    price.score.money = price.total();
+    price
 }
 
-/// Prices VMs whose loads are already known.
+/// Prices VMs whose loads are already known, by slot.
 pub fn price_loads<'a>(instance: &Instance, vms: impl Iterator<Item = (&'a Vm, Load, u64)> + Clone) -> Price {
     let mut price = Price::default();
     let (mut response_sum, mut misses, mut lateness) = (0, 0, 0.0);

@@ -55,7 +55,7 @@ impl Class {
         catalog.templates[self.template].latencies[vm_type].is_some()
     }
 
-    /// The expected latency; on other VM types an own latency scales as its template's does.
+    /// The expected latency with all slots busy. On other VM types an own latency scales as its template's does.
     pub fn latency(&self, catalog: &Catalog, vm_type: usize) -> Micros {
         self.padded(catalog, vm_type, 0.0)
     }
@@ -73,7 +73,10 @@ impl Class {
             Some((own, usual)) => duration::scale(own, padded as f64 / usual as f64),
             None => padded,
         };
-        scaled.clamp(1, LONGEST_DURATION)
+        let slowdown = catalog.vm_types[vm_type].slowdown;
+        // Scaling rounds a time of many years, even by 1.
+        let slowed = if slowdown == 1.0 { scaled } else { duration::scale(scaled, slowdown) };
+        slowed.clamp(1, LONGEST_DURATION)
     }
 }
 

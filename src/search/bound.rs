@@ -10,6 +10,15 @@ pub fn floor(instance: &Instance) -> f64 {
     instance.unavoidable.money + one_vm_or_more(&instance.vm_types, least_running_cost(instance))
 }
 
+/// What any plan pays for the VM that runs its dearest query, with all that VM's slots.
+pub fn dearest_vm(instance: &Instance) -> f64 {
+    let least_bill = |class: usize| {
+        let bill = |vm_type: usize| instance.whole_bill(vm_type, instance.alone(class, vm_type));
+        instance.types_running(class).map(bill).fold(f64::INFINITY, f64::min)
+    };
+    instance.unavoidable.money + instance.present().map(least_bill).fold(0.0, f64::max)
+}
+
 /// The least rent for queries whose running costs at least `running`.
 pub fn one_vm_or_more(vm_types: &[VmType], running: f64) -> f64 {
     let least = |cost: fn(&VmType) -> f64| vm_types.iter().map(cost).fold(f64::INFINITY, f64::min);

@@ -109,6 +109,9 @@ impl Packing<'_> {
             let rest =
                 |class: usize| (self.unplaced[class] + self.excused[class]) as f64 * instance.least_running_cost(class);
             money += instance.present().map(rest).sum::<f64>();
+        } else if instance.has_slots() {
+            // In one VM of each type, long slots may hand work to prepaid time in short ones.
+            money -= (0..instance.types()).map(|vm_type| instance.whole_bill(vm_type, 0)).sum::<f64>();
         }
         instance.unavoidable + Score::money(money)
     }

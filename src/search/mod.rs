@@ -9,6 +9,7 @@ pub mod overflow;
 pub mod pace;
 pub mod patterns;
 mod remainder;
+pub mod slots;
 pub mod small;
 mod spread;
 pub mod windows;

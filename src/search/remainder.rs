@@ -45,6 +45,11 @@ impl Remainder {
         Some(Self { instance: Instance::new(vm_types.into(), latencies, counts, target, whole.penalty), classes })
     }
 
+    /// A plan of the whole's classes in the numbers that they have here.
+    pub fn renumbered(&self, plan: &Plan) -> Plan {
+        plan.renumbered(|class| self.classes.partition_point(|&other| other < class))
+    }
+
     /// The settled VMs with a plan for the remainder added.
     pub fn join(&self, mut settled: Plan, plan: &Plan) -> Plan {
         settled.vms.extend(plan.renumbered(|class| self.classes[class]).vms);

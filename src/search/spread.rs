@@ -8,6 +8,7 @@ use crate::problem::{Instance, Meter, Micros, Plan, Run, Score, Target, Vm};
 #[derive(Clone)]
 pub struct Spread<'a> {
     instance: &'a Instance,
+    /// By type, counting real VMs.
     pub vms: Vec<u64>,
     /// By type, then class.
     pub counts: Vec<Vec<u64>>,
@@ -27,9 +28,13 @@ struct Move {
 
 pub fn improve(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
     let mut spread = Spread::new(instance);
+    for (vm_type, slots) in best.plan.vms_by_type(instance.types()).into_iter().enumerate() {
+        spread.vms[vm_type] = slots.div_ceil(instance.slots(vm_type));
+    }
     for (vm, copies) in &best.plan.vms {
-        spread.vms[vm.vm_type] += copies;
-        vm.queue.iter().for_each(|run| spread.counts[vm.vm_type][run.class] += run.count * copies);
+        for run in &vm.queue {
+            spread.counts[vm.vm_type][run.class] += run.count * copies;
+        }
     }
     best.offer(instance, spread.improved(meter));
 }
@@ -71,8 +76,9 @@ impl<'a> Spread<'a> {
     fn resize(&mut self, vm_type: usize, wanted: u64) {
         let vm = &self.instance.vm_types[vm_type];
         let queries: u64 = self.counts[vm_type].iter().sum();
-        let vms = wanted.max(1).min(queries).min(vm.cap());
-        self.vms[vm_type] = vms;
+        let width = self.instance.slots(vm_type);
+        self.vms[vm_type] = wanted.max(1).min(queries.div_ceil(width)).min(self.instance.whole_cap(vm_type));
+        let vms = self.vms[vm_type] * width;
         let (mut dealt, mut delays_before, mut work, mut sum) =
             (0, 0, 0, i128::from(queries) * i128::from(vm.boot_time));
         for &class in self.longest_first[vm_type].iter().filter(|&&class| self.counts[vm_type][class] > 0) {
@@ -183,6 +189,7 @@ impl<'a> Spread<'a> {
         let mut plan = Plan::default();
         for (vm_type, &vms) in self.vms.iter().enumerate().filter(|(_, vms)| **vms > 0) {
             let counts = &self.counts[vm_type];
+            let vms = (vms * self.instance.slots(vm_type)).min(counts.iter().sum());
             let classes: Vec<usize> =
                 self.longest_first[vm_type].iter().copied().filter(|&class| counts[class] > 0).collect();
             let mut dealt = vec![0];

@@ -69,8 +69,7 @@ fn resolve(instance: &Instance, whole: &Plan, window: Vec<Vm>, settled: Plan, me
         _ => 0,
     };
     let rest = Remainder::new(instance, &settled, &window.counts(instance.classes()), percentile, 0)?;
-    let start = window.renumbered(|class| rest.classes.partition_point(|&other| other < class));
-    let mut best = Incumbent::new(&rest.instance, start);
+    let mut best = Incumbent::new(&rest.instance, rest.renumbered(&window));
     if rest.instance.queries() <= EXACT_QUERIES {
         astar::search(&rest.instance, &mut best, astar::Guide::default(), meter);
     } else {

@@ -47,6 +47,7 @@ pub fn random_case(seed: u64, queries: u64) -> Case {
             boot_time: if rng.gen_bool(0.3) { time(rng, 1, 40) } else { 0 },
             min_billed: if rng.gen_bool(0.3) { time(rng, 30, 400) } else { 0 },
             max_vms: rng.gen_bool(0.2).then(|| rng.gen_range(1..=queries.div_ceil(3) as u32)),
+            ..VmType::new("", 0.0, 0.0)
         })
         .collect();
     let templates: Vec<Template> = (0..rng.gen_range(1..=5))
@@ -75,6 +76,18 @@ pub fn random_case(seed: u64, queries: u64) -> Case {
     let mut counts = vec![0; templates.len()];
     (0..queries).for_each(|_| counts[rng.gen_range(0..templates.len())] += 1);
     Case { catalog: Catalog::new(vm_types, templates, 0.0).unwrap(), goal, counts }
+}
+
+/// The same, where VMs have slots, slow down and start cold.
+pub fn random_case_with_slots(seed: u64, queries: u64) -> Case {
+    let (mut case, rng) = (random_case(seed, queries), &mut rng(!seed));
+    for (index, vm) in case.catalog.vm_types.iter_mut().enumerate() {
+        vm.slots = *[1, 2, 2, 3, 4, 8][usize::from(index == 0)..].choose(rng).unwrap();
+        vm.slowdown = *[1.0, 1.0, 1.25, 2.0].choose(rng).unwrap();
+        vm.warm_up = *[0, 0, 7 * SECOND, 20 * SECOND].choose(rng).unwrap();
+        vm.max_vms = vm.max_vms.map(|cap| cap.div_ceil(vm.slots));
+    }
+    case
 }
 
 /// One VM type at the paper's prices, and templates `t000`, `t001`, ... of these latencies.

@@ -1,30 +1,44 @@
 //! The cost model and the optimum by the plainest means, sharing no logic with the engine.
 
-use wisedb::problem::{Metric, Plan, Score};
+use wisedb::problem::{Metric, Plan, Score, machines};
 
 use crate::cases::Case;
 
-/// Each VM's type and its templates in running order.
-type Queues = Vec<(usize, Vec<usize>)>;
+/// A VM's type, and for each slot its templates in running order.
+type Machine = (usize, Vec<Vec<usize>>);
 
 pub fn score_of(case: &Case, plan: &Plan) -> Score {
-    let classes = case.workload().classes;
-    score(
-        case,
-        &plan.each_vm().map(|vm| (vm.vm_type, vm.classes().map(|class| classes[class].template).collect())).collect(),
-    )
+    let (classes, mut fleet) = (case.workload().classes, Vec::new());
+    for (machine, copies) in machines(&case.instance(), plan) {
+        let slots = machine.each_slot().map(|slot| slot.classes().map(|class| classes[class].template).collect());
+        fleet.extend(vec![(machine.vm_type, slots.collect()); copies as usize]);
+    }
+    for (vm_type, vm) in case.catalog.vm_types.iter().enumerate() {
+        assert!(rented(&fleet, vm_type) <= vm.cap());
+    }
+    score(case, &fleet)
 }
 
-fn score(case: &Case, queues: &Queues) -> Score {
+fn rented(fleet: &[Machine], vm_type: usize) -> u64 {
+    fleet.iter().filter(|machine| machine.0 == vm_type).count() as u64
+}
+
+fn score(case: &Case, fleet: &[Machine]) -> Score {
     let (mut rent, mut finishes) = (0.0, Vec::new());
-    for (vm_type, queue) in queues {
+    for (vm_type, slots) in fleet {
         let vm = &case.catalog.vm_types[*vm_type];
-        let mut clock = vm.boot_time;
-        for &template in queue {
-            clock += case.catalog.templates[template].latencies[*vm_type].unwrap();
-            finishes.push((clock, template));
+        assert!(slots.len() <= vm.slots as usize);
+        let mut billed = vm.min_billed;
+        for queue in slots {
+            let mut clock = vm.boot_time + vm.warm_up;
+            for &template in queue {
+                let alone = case.catalog.templates[template].latencies[*vm_type].unwrap();
+                clock += (alone as f64 * vm.slowdown).round() as i64;
+                finishes.push((clock, template));
+            }
+            billed = billed.max(clock);
         }
-        rent += vm.startup_cost + vm.price_per_hour * clock.max(vm.min_billed) as f64 / 3.6e9;
+        rent += vm.startup_cost + vm.price_per_hour * billed as f64 / 3.6e9;
     }
     finishes.sort_unstable();
     let queries = finishes.len() as i64;
@@ -55,24 +69,34 @@ fn score(case: &Case, queues: &Queues) -> Score {
     }
 }
 
-/// Tries every query in every place on every VM.
+/// Tries every query in every place in every slot of every VM.
 pub fn optimum(case: &Case) -> Score {
-    fn extend(case: &Case, queues: &mut Queues, left: &[usize]) -> Score {
-        let Some((&template, left)) = left.split_first() else { return score(case, queues) };
+    fn extend(case: &Case, fleet: &mut Vec<Machine>, left: &[usize]) -> Score {
+        let Some((&template, left)) = left.split_first() else { return score(case, fleet) };
         let runs_on = |vm_type: usize| case.catalog.templates[template].latencies[vm_type].is_some();
         let mut best = Score::WORST;
-        for vm in 0..queues.len() {
-            for place in 0..(queues[vm].1.len() + 1) * usize::from(runs_on(queues[vm].0)) {
-                queues[vm].1.insert(place, template);
-                best = best.min(extend(case, queues, left));
-                queues[vm].1.remove(place);
+        for vm in 0..fleet.len() {
+            if !runs_on(fleet[vm].0) {
+                continue;
+            }
+            for slot in 0..fleet[vm].1.len() {
+                for place in 0..=fleet[vm].1[slot].len() {
+                    fleet[vm].1[slot].insert(place, template);
+                    best = best.min(extend(case, fleet, left));
+                    fleet[vm].1[slot].remove(place);
+                }
+            }
+            if fleet[vm].1.len() < case.catalog.vm_types[fleet[vm].0].slots as usize {
+                fleet[vm].1.push(vec![template]);
+                best = best.min(extend(case, fleet, left));
+                fleet[vm].1.pop();
             }
         }
         for (vm_type, vm) in case.catalog.vm_types.iter().enumerate() {
-            if runs_on(vm_type) && (queues.iter().filter(|queue| queue.0 == vm_type).count() as u64) < vm.cap() {
-                queues.push((vm_type, vec![template]));
-                best = best.min(extend(case, queues, left));
-                queues.pop();
+            if runs_on(vm_type) && rented(fleet, vm_type) < vm.cap() {
+                fleet.push((vm_type, vec![vec![template]]));
+                best = best.min(extend(case, fleet, left));
+                fleet.pop();
             }
         }
         best

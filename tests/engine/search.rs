@@ -19,7 +19,7 @@ fn by_astar(instance: &Instance) -> Option<Incumbent> {
 }
 
 #[track_caller]
-fn assert_same(left: Score, right: Score, context: impl std::fmt::Debug) {
+pub fn assert_same(left: Score, right: Score, context: impl std::fmt::Debug) {
     assert_eq!(left.violation, right.violation, "{context:?}");
     assert_close(left.money, right.money, context);
 }

@@ -257,15 +257,20 @@ impl<'a> Tree<'a> {
     }
 
     fn fleet_measures(&self) -> Vec<(Measure, f64)> {
-        let types = self.instance.vm_types.iter().enumerate();
+        let instance = self.instance;
+        let least_bill = |vm_type: usize| instance.whole_bill(vm_type, instance.vm_types[vm_type].boot_time);
         let by_type: Vec<_> =
-            types.map(|(vm_type, vm)| (Measure::Vms(Some(vm_type)), vm.overhead().max(vm.bill(0)) + 1e-300)).collect();
+            (0..instance.types()).map(|vm_type| (Measure::Vms(Some(vm_type)), least_bill(vm_type) + 1e-300)).collect();
         let least = by_type.iter().map(|(_, weight)| *weight).fold(f64::INFINITY, f64::min);
         by_type.into_iter().chain((self.instance.types() > 1).then_some((Measure::Vms(None), 4.0 * least))).collect()
     }
 
+    /// None where slots are gathered afterwards, which wastes more than these branches could prove.
     fn placement_measures(&self) -> Vec<(Measure, f64)> {
         let instance = self.instance;
+        if instance.has_slots() {
+            return Vec::new();
+        }
         let on_types = |class| {
             instance
                 .types_running(class)
@@ -330,7 +335,8 @@ impl<'a> Tree<'a> {
             let measure = Measure::Vms(Some(vm_type));
             limits.push(Constraint::at_most(measure, vms as f64));
             if vms > 0 {
-                limits.push(Constraint::at_least(measure, vms as f64).scaled(1.0, 0.95 * vm.overhead()));
+                let overhead = vm.overhead() * self.instance.slots(vm_type) as f64;
+                limits.push(Constraint::at_least(measure, vms as f64).scaled(1.0, 0.95 * overhead));
             }
         }
         let relaxation = self.relaxation(fleet.node.case);

@@ -62,7 +62,7 @@ pub enum Measure {
     Idle(usize),
     /// Tails need a VM of their type: this counts places for them, less the tails.
     Places(usize),
-    /// VMs of one type, or of all.
+    /// Real VMs of one type, or of all. A pattern fills one slot, and so counts for a part of one.
     Vms(Option<usize>),
     /// Queries of a class in the patterns of a type.
     Placed {
@@ -108,7 +108,7 @@ impl Measure {
         match (self, is_tail) {
             (Self::Queries(class), _) => count(class),
             (Self::Budget, false) => column.response_sum,
-            (Self::Budget, true) | (Self::Vms(None), false) => 1.0,
+            (Self::Budget, true) => 1.0,
             (
                 Self::Idle(vm_type) | Self::Places(vm_type) | Self::Vms(Some(vm_type)) | Self::Placed { vm_type, .. },
                 _,
@@ -117,7 +117,7 @@ impl Measure {
             (Self::Idle(vm_type), true) => -instance.latency(vm.queue[0].class, vm_type) as f64,
             (Self::Places(_), false) => most_tails(instance),
             (Self::Places(_), true) => -1.0,
-            (Self::Vms(_), false) => 1.0,
+            (Self::Vms(_), false) => 1.0 / instance.slots(vm.vm_type) as f64,
             (Self::Placed { class, .. }, false) => count(class),
             (Self::Vms(_) | Self::Placed { .. }, true) => 0.0,
         }
@@ -152,7 +152,7 @@ impl Rows {
         }
         for (vm_type, vm) in instance.vm_types.iter().enumerate() {
             if vm.cap() < instance.queries() {
-                rows.push(Constraint::at_most(Measure::Vms(Some(vm_type)), vm.cap() as f64));
+                rows.push(Constraint::at_most(Measure::Vms(Some(vm_type)), instance.whole_cap(vm_type) as f64));
             }
             if has_tails(instance) {
                 rows.push(

@@ -362,12 +362,14 @@ impl<'a> Program<'a> {
         (columns, surpluses.map(|surpluses| value - tails - self.most_total_surplus(&surpluses, cutoff)))
     }
 
+    /// The most patterns of a type that a plan can have, with those of its empty slots.
     fn most_vms(&self, vm_type: usize) -> f64 {
         let limits =
             self.rows.0.iter().filter(|row| {
                 row.weight < 0.0 && [Measure::Vms(None), Measure::Vms(Some(vm_type))].contains(&row.measure)
             });
-        limits.map(|row| (-row.need).max(0.0)).fold(self.demand.iter().sum::<u64>() as f64, f64::min)
+        let real_vms = limits.map(|row| (-row.need).max(0.0)).fold(self.demand.iter().sum::<u64>() as f64, f64::min);
+        real_vms * self.instance.slots(vm_type) as f64
     }
 
     /// The most surplus that the VMs of a plan cheaper than `cutoff` can add up to, given each

@@ -39,7 +39,9 @@ impl Market<'_> {
             match row.measure {
                 Measure::Queries(class) => gains[class] += price,
                 Measure::Placed { class, vm_type: on } if on == vm_type => gains[class] += price,
-                Measure::Vms(on) if on.is_none_or(|on| on == vm_type) => vm_gain += price,
+                Measure::Vms(on) if on.is_none_or(|on| on == vm_type) => {
+                    vm_gain += price / instance.slots(vm_type) as f64
+                }
                 Measure::Places(on) if on == vm_type => vm_gain += price * most_tails(instance),
                 Measure::Idle(on) if on == vm_type => idle_gain += price,
                 Measure::Budget => time_cost -= price,
