@@ -29,7 +29,8 @@ COMMENT ON FUNCTION wisedb.shift IS
 
 CREATE FUNCTION wisedb.schedule(model text, workload jsonb, method text DEFAULT 'best')
 RETURNS TABLE (
-    vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean
+    vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
+    slot integer
 ) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_schedule';
 COMMENT ON FUNCTION wisedb.schedule IS
     'Plans a batch: a row for each query. The method is best, tree, optimal, ffd, ffi or pack9.';

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::plan_without_tree;
 use crate::batch::refine::{Effort, refine};
 use crate::learn::model::{from_json, to_json};
-use crate::problem::{Catalog, Class, Control, Error, Goal, Instance, Plan, Result, Target, Workload, price};
+use crate::problem::{Catalog, Class, Control, Error, Goal, Instance, Plan, Result, Target, Workload, machines, price};
 use crate::search::Incumbent;
 
 const SMALLEST_BATCH: u64 = 1000;
@@ -33,11 +33,13 @@ pub fn even_mix(catalog: &Catalog, queries: u64) -> Workload {
 /// penalty evenly.
 pub fn attribute(instance: &Instance, plan: &Plan) -> Vec<f64> {
     let mut costs = vec![0.0; instance.classes()];
-    for (vm, copies) in &plan.vms {
-        let (vm_type, end) = (&instance.vm_types[vm.vm_type], vm.end(instance));
-        let per_micro = vm_type.bill(end) * *copies as f64 / (end - vm_type.boot_time) as f64;
-        vm.timed(instance)
-            .for_each(|(run, _, latency)| costs[run.class] += per_micro * latency as f64 * run.count as f64);
+    for (machine, alike) in machines(instance, plan) {
+        let per_micro = machine.bill(instance) * alike as f64 / machine.work(instance) as f64;
+        for &(slot, copies) in &machine.slots {
+            for (run, _, latency) in slot.timed(instance) {
+                costs[run.class] += per_micro * latency as f64 * (run.count * copies) as f64;
+            }
+        }
     }
     let penalty = price(instance, plan).penalty / instance.queries() as f64;
     costs.iter().zip(&instance.counts).map(|(cost, &count)| cost / count.max(1) as f64 + penalty).collect()
@@ -54,7 +56,7 @@ impl Costs {
             sizes.push(AtSize { queries: instance.queries(), by_template: attribute(&instance, &best.plan) });
             let shares_penalty = !instance.penalty.is_hard() && !matches!(instance.target, Target::Each { .. });
             let is_capped = catalog.vm_types.iter().any(|vm| vm.max_vms.is_some());
-            let is_settled = best.plan.vm_count() >= 300 && !shares_penalty && !is_capped;
+            let is_settled = price(&instance, &best.plan).vms >= 300 && !shares_penalty && !is_capped;
             if is_settled || instance.queries() >= LARGEST_BATCH {
                 return Ok(Self(sizes));
             }

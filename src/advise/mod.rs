@@ -3,6 +3,7 @@
 pub mod budget;
 mod charts;
 pub mod estimate;
+mod gantt;
 pub mod report;
 pub mod responses;
 pub mod rules;

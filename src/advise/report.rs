@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use super::charts::{self, Bar, Legend, PARTS, Point, count, escape, money};
+use super::charts::{self, Bar, PARTS, Point, count, escape, money};
+use super::gantt::{Legend, gantt};
 use super::plan_without_tree;
 use crate::batch::refine::Effort;
 use crate::batch::{Method, Planned, Planner};
@@ -94,13 +95,21 @@ fn plan_section(model: &Model, instance: &Instance, best: &Planned, classes: &[L
         key(&format!("style=\"background:{}\"", charts::colour(class.template)), &name)
     };
     let mut keys: String = templates.iter().take(MOST_KEYS).map(template_key).collect();
-    if instance.vm_types.iter().any(|vm| vm.boot_time > 0) {
+    let terms = &model.catalog.vm_types;
+    if terms.iter().any(|vm| vm.boot_time > 0) {
         keys += &key("class=\"boot\"", "booting");
+    }
+    if terms.iter().any(|vm| vm.warm_up > 0) {
+        keys += &key("class=\"warm-up\"", "warming up");
+    }
+    if instance.has_slots() {
+        keys += &key("class=\"vacant\"", "a slot that is not in use");
     }
     keys += &key("class=\"late\"", "past the deadline");
     format!(
-        "<h2>Plan</h2><p>Identical VMs share a row.</p>{}<p>{keys}</p>\n",
-        charts::gantt(instance, &best.plan, classes, deadline)
+        "<h2>Plan</h2><p>Identical VMs share a row{}.</p>{}<p>{keys}</p>\n",
+        if instance.has_slots() { ", which has a lane for each slot" } else { "" },
+        gantt(instance, terms, &best.plan, classes, deadline)
     )
 }
 

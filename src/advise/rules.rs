@@ -79,7 +79,10 @@ impl<'a> Words<'a> {
     fn action(&self, action: Action) -> String {
         match action {
             Action::Place(group) => format!("place {}", self.groups[group]),
-            Action::Rent(vm_type) => format!("rent {}", self.model.catalog.vm_types[vm_type].name),
+            Action::Rent(vm_type) => match &self.model.catalog.vm_types[vm_type] {
+                vm if vm.slots > 1 => format!("rent a slot of {}", vm.name),
+                vm => format!("rent {}", vm.name),
+            },
         }
     }
 
@@ -92,12 +95,15 @@ impl<'a> Words<'a> {
             (false, _) => format!("at most {}", show(at_most)),
         };
         let time = |seconds: f32| duration::format(duration::rounded(from_seconds(seconds.into()), 3));
+        let vm = if self.model.catalog.vm_types.iter().any(|vm| vm.slots > 1) { "slot" } else { "VM" };
         let percent = |share: f32| format!("{:.1}%", 100.0 * share);
         match feature {
-            Feature::WaitTime => format!("the wait on the VM is {}", span(&time)),
+            Feature::WaitTime => format!("the wait on the {vm} is {}", span(&time)),
             Feature::Backlog => format!("the work left is {}", span(&time)),
-            Feature::Held if at_most < 1.0 => "the VM is empty".into(),
-            Feature::Held => format!("the number of queries on the VM is {}", span(&|count| count.floor().to_string())),
+            Feature::Held if at_most < 1.0 => format!("the {vm} is empty"),
+            Feature::Held => {
+                format!("the number of queries on the {vm} is {}", span(&|count| count.floor().to_string()))
+            }
             Feature::OnType(vm_type) => {
                 let name = &self.model.catalog.vm_types[vm_type].name;
                 either(format!("the VM is {name}"), format!("the VM is not {name}"))
@@ -107,8 +113,8 @@ impl<'a> Words<'a> {
             }
             Feature::Fits(group) => either(format!("{} fits", name(group)), format!("no {} fits", name(group))),
             Feature::Supports(group) => either(
-                format!("the VM can run a waiting {}", name(group)),
-                format!("the VM can run no waiting {}", name(group)),
+                format!("the {vm} can run a waiting {}", name(group)),
+                format!("the {vm} can run no waiting {}", name(group)),
             ),
             Feature::SpareAfter(group) if at_most < 0.0 => format!("no {} fits", name(group)),
             Feature::SpareAfter(group) if above < 0.0 && at_most == f32::MAX => format!("{} fits", name(group)),
@@ -117,7 +123,7 @@ impl<'a> Words<'a> {
             }
             Feature::SpareAfter(group) => format!("{} fits with {} to spare", name(group), span(&time)),
             Feature::ShareOf(group) => format!("{} is {} of the queries left", name(group), span(&percent)),
-            Feature::ProportionOf(group) => format!("{} is {} of the VM's queries", name(group), span(&percent)),
+            Feature::ProportionOf(group) => format!("{} is {} of the {vm}'s queries", name(group), span(&percent)),
             Feature::CostOf(group) if above >= IMPOSSIBLE / 4.0 => format!("no {} can be placed", name(group)),
             Feature::CostOf(group) if above < 0.0 && at_most >= IMPOSSIBLE / 4.0 => {
                 format!("{} can be placed", name(group))

@@ -125,10 +125,12 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
 }
 
 fn explain_miss(instance: &Instance, planned: &Planned) {
-    let rented = planned.plan.vms_by_type(instance.types());
-    if let Some((vm, _)) = instance.vm_types.iter().zip(rented).find(|(vm, rented)| *rented >= vm.cap()) {
+    let slots = planned.plan.vms_by_type(instance.types());
+    let is_at_cap = |&vm_type: &usize| slots[vm_type].div_ceil(instance.slots(vm_type)) >= instance.whole_cap(vm_type);
+    if let Some(vm_type) = (0..instance.types()).find(is_at_cap) {
+        let (name, cap) = (quoted(&instance.vm_types[vm_type].name), instance.whole_cap(vm_type));
         messages::warn(
-            &format!("the goal is not met: VM type {} is at its max_vms of {}", quoted(&vm.name), vm.cap()),
+            &format!("the goal is not met: VM type {name} is at its max_vms of {cap}"),
             "Raise max_vms and retrain the model, loosen the goal, or run fewer queries.",
         );
     } else if planned.price.penalty > 0.0 {
@@ -165,6 +167,7 @@ fn schedule(call: &mut Call) -> Result<()> {
             &start,
             &finish,
             &row.late,
+            &(row.slot as i32),
         ]);
     });
     Ok(())
