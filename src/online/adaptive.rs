@@ -26,6 +26,7 @@ pub struct PastRun {
     pub job: Job,
     /// `None` if the model no longer has the type, or it is not known.
     pub vm_type: Option<usize>,
+    /// When it started, or when its VM became warm if that was later.
     pub started: Micros,
     pub finished: Micros,
 }
@@ -109,10 +110,12 @@ impl Adaptive {
         job
     }
 
+    /// A run that ended before its VM was thought to be warm has a negative time, and teaches nothing.
     fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
-        if self.scheduler.lanes.outlook.estimate(job, vm_type).is_some() {
+        if took >= 0 && self.scheduler.lanes.outlook.estimate(job, vm_type).is_some() {
             self.scheduler.learn(job, vm_type, took);
-            self.tuner.finish(job.id, vm_type, took);
+            let alone = scale(took, 1.0 / self.model().catalog.vm_types[vm_type].slowdown);
+            self.tuner.finish(job.id, vm_type, alone);
         }
     }
 
@@ -140,7 +143,7 @@ impl Policy for Adaptive {
         if let Event::Finished { job, vm, started, at } = event
             && let Some((job, vm_type)) = self.scheduler.job(job.id).zip(self.lanes().fleet.type_of(vm))
         {
-            self.learn(&job, vm_type, at - started);
+            self.learn(&job, vm_type, at - self.lanes().fleet.warm_by(vm, started));
         }
         self.scheduler.observe(event, now);
     }

@@ -22,7 +22,7 @@ pub struct Agenda {
 
 /// How long a job could still wait before a VM had to be requested for it.
 fn slack(queued: &Queued, lanes: &Lanes, now: Micros) -> Micros {
-    queued.job.deadline - now - queued.work as Micros - lanes.fleet.pool(queued.place.lane).boot()
+    queued.job.deadline - now - queued.work as Micros - lanes.fleet.pool(queued.place.lane).lead_time()
 }
 
 impl Agenda {

@@ -4,16 +4,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::job::{Job, QueryId};
-use super::policy::{Decision, Event, Origin, Output, Policy, VmId};
+use super::policy::{Decision, Event, Origin, Output, Policy, VmId, VmState};
 use crate::learn::Model;
 use crate::problem::{Class, Micros, NEVER};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Rule {
-    /// Each query goes to the first VM where it is on time, or to a new one.
+    /// Each query goes to the first slot where it is on time, or to a new VM.
     FirstFit,
-    /// One queue. A VM is added for every `queue_length` queries that wait beyond what the booting
-    /// VMs will take, and dropped after `idle`.
+    /// One queue. A slot is added for every `queue_length` queries that wait beyond what the booting
+    /// VMs will take. A VM is dropped once all its slots have been free for `idle`.
     Threshold { queue_length: usize, idle: Micros },
     /// One queue, and this many VMs from `from` until all `queries` have finished.
     Fixed { vms: usize, from: Micros, queries: usize },
@@ -23,10 +23,15 @@ struct Machine {
     vm_type: usize,
     requested: Micros,
     is_ready: bool,
+    slots: Vec<Slot>,
+}
+
+#[derive(Clone)]
+struct Slot {
     /// When its last query is expected to end, or really did.
     busy_until: Micros,
-    /// The expected latencies of its unfinished queries.
-    held: VecDeque<Micros>,
+    /// Its unfinished queries, with their expected latencies.
+    held: VecDeque<(QueryId, Micros)>,
 }
 
 pub struct Baseline {
@@ -47,10 +52,14 @@ impl Baseline {
         let catalog = &model.catalog;
         let home = |template: usize| {
             let latency = |vm_type: usize| Class::of_template(template).planned_latency(catalog, vm_type);
-            let end = |vm_type: usize| catalog.vm_types[vm_type].boot_time + latency(vm_type);
+            let end = |vm_type: usize| catalog.vm_types[vm_type].lead_time() + latency(vm_type);
             let key = |&vm_type: &usize| {
                 let lateness = (end(vm_type) - model.goal.deadline_of(&catalog.templates[template])).max(0);
-                (Some(vm_type) != preferred, lateness, (catalog.vm_types[vm_type].bill(end(vm_type)) * 1e12) as u128)
+                (
+                    Some(vm_type) != preferred,
+                    lateness,
+                    (catalog.vm_types[vm_type].share().bill(end(vm_type)) * 1e12) as u128,
+                )
             };
             (0..catalog.vm_types.len()).filter(|&vm_type| latency(vm_type) < NEVER).min_by_key(key).unwrap_or(0)
         };
@@ -63,63 +72,73 @@ impl Baseline {
         self.machines.iter().filter(move |(_, machine)| machine.vm_type == vm_type).map(|(&vm, machine)| (vm, machine))
     }
 
+    /// Every slot with its place and its VM, the oldest VM first.
+    fn slots(&self) -> impl Iterator<Item = ((VmId, usize), &Machine, &Slot)> {
+        self.machines.iter().flat_map(|(&vm, machine)| {
+            machine.slots.iter().enumerate().map(move |(number, slot)| ((vm, number), machine, slot))
+        })
+    }
+
     fn rent(&mut self, vm_type: usize, now: Micros, output: &mut Output) -> Option<VmId> {
         let vm = &self.model.catalog.vm_types[vm_type];
         if vm.max_vms.is_some() && self.of_type(vm_type).count() as u64 >= vm.cap() {
             return None;
         }
         let id = (output.new_vm_id)();
-        self.machines.insert(
-            id,
-            Machine { vm_type, requested: now, is_ready: false, busy_until: now + vm.boot_time, held: VecDeque::new() },
-        );
+        let slots = vec![Slot { busy_until: now + vm.lead_time(), held: VecDeque::new() }; vm.slots as usize];
+        self.machines.insert(id, Machine { vm_type, requested: now, is_ready: false, slots });
         output.decisions.push(Decision::Request { vm: id, vm_type, at: now, origin: Origin::Forecast });
         Some(id)
     }
 
-    fn place(&mut self, query: QueryId, class: Class, vm: VmId, now: Micros, output: &mut Output) {
+    fn place(&mut self, job: Job, (vm, slot): (VmId, usize), now: Micros, output: &mut Output) {
         let Some(machine) = self.machines.get_mut(&vm) else { return };
-        let (start, latency) =
-            (machine.busy_until.max(now), class.planned_latency(&self.model.catalog, machine.vm_type));
-        machine.busy_until = start + latency;
-        machine.held.push_back(latency);
+        let latency = job.class.planned_latency(&self.model.catalog, machine.vm_type);
+        let Slot { busy_until, held } = &mut machine.slots[slot];
+        *busy_until = now.max(*busy_until) + latency;
+        held.push_back((job.id, latency));
         self.placed += 1;
-        output.decisions.push(Decision::Bind { query, vm, position: self.placed });
+        output.decisions.push(Decision::Bind { query: job.id, vm, slot, position: self.placed });
     }
 
     fn first_fit(&mut self, vm_type: usize, now: Micros, output: &mut Output) {
-        while let Some(Job { id: query, class, deadline, .. }) = self.waiting[vm_type].pop_front() {
-            let catalog = &self.model.catalog;
-            let finish =
-                |machine: &Machine| machine.busy_until.max(now) + class.planned_latency(catalog, machine.vm_type);
-            let on_new = now + catalog.vm_types[vm_type].boot_time + class.planned_latency(catalog, vm_type);
-            let latest = deadline.max(on_new);
-            let fitting = self.machines.iter().find(|(_, machine)| finish(machine) <= latest).map(|(&vm, _)| vm);
-            let vm = fitting.or_else(|| self.rent(vm_type, now, output));
-            if let Some(vm) =
-                vm.or_else(|| self.of_type(vm_type).min_by_key(|(_, machine)| machine.busy_until).map(|(vm, _)| vm))
-            {
-                self.place(query, class, vm, now, output);
+        while let Some(job) = self.waiting[vm_type].pop_front() {
+            let latency = |vm_type: usize| job.class.planned_latency(&self.model.catalog, vm_type);
+            let latest = job.deadline.max(now + self.model.catalog.vm_types[vm_type].lead_time() + latency(vm_type));
+            let fits = |(_, machine, slot): &(_, &Machine, &Slot)| {
+                slot.busy_until.max(now) + latency(machine.vm_type) <= latest
+            };
+            // A VM is billed until its last slot ends, so within it the slot that is free first is used.
+            let first_vm = self.slots().find(fits).map(|((vm, _), ..)| vm);
+            let vm = first_vm.or_else(|| self.rent(vm_type, now, output));
+            let open =
+                self.slots().filter(|((id, _), machine, _)| vm.map_or(machine.vm_type == vm_type, |vm| vm == *id));
+            if let Some((place, ..)) = open.min_by_key(|(.., slot)| slot.busy_until) {
+                self.place(job, place, now, output);
             }
         }
     }
 
-    /// Gives the oldest queries to the VMs that are ready and idle, the oldest VM first.
+    /// Gives the oldest queries to the free slots of VMs that are ready, the oldest VM first.
     fn dispatch(&mut self, vm_type: usize, now: Micros, output: &mut Output) {
-        let idle = self.of_type(vm_type).filter(|(_, machine)| machine.is_ready && machine.held.is_empty());
-        for vm in idle.take(self.waiting[vm_type].len()).map(|(vm, _)| vm).collect::<Vec<_>>() {
-            if let Some(Job { id: query, class, .. }) = self.waiting[vm_type].pop_front() {
-                self.place(query, class, vm, now, output);
+        let is_free = |(_, machine, slot): &(_, &Machine, &Slot)| {
+            machine.vm_type == vm_type && machine.is_ready && slot.held.is_empty()
+        };
+        let free = self.slots().filter(is_free).take(self.waiting[vm_type].len());
+        for place in free.map(|(place, ..)| place).collect::<Vec<_>>() {
+            if let Some(job) = self.waiting[vm_type].pop_front() {
+                self.place(job, place, now, output);
             }
         }
     }
 
     fn release_time(&self, machine: &Machine) -> Option<Micros> {
-        let prepaid = machine.requested + self.model.catalog.vm_types[machine.vm_type].min_billed;
+        let prepaid = self.model.catalog.vm_types[machine.vm_type].paid_until(machine.requested);
+        let is_busy = machine.slots.iter().any(|slot| !slot.held.is_empty());
         match self.rule {
-            _ if !machine.held.is_empty() || !self.waiting[machine.vm_type].is_empty() => None,
+            _ if is_busy || !self.waiting[machine.vm_type].is_empty() => None,
             Rule::FirstFit => Some(prepaid),
-            Rule::Threshold { idle, .. } => Some(prepaid.max(machine.busy_until + idle)),
+            Rule::Threshold { idle, .. } => machine.slots.iter().map(|slot| prepaid.max(slot.busy_until + idle)).max(),
             Rule::Fixed { queries, .. } => (self.finished == queries).then_some(0),
         }
     }
@@ -129,14 +148,15 @@ impl Policy for Baseline {
     fn observe(&mut self, event: Event, now: Micros) {
         match event {
             Event::Waiting(job) => self.waiting[self.home[job.class.template]].push_back(job),
-            Event::Vm { id, ready: Some(_), .. } => {
+            Event::Vm(VmState { id, ready: Some(_), .. }) => {
                 _ = self.machines.entry(id).and_modify(|machine| machine.is_ready = true)
             }
-            Event::Finished { vm, .. } => {
+            Event::Finished { job, vm, .. } => {
                 self.finished += 1;
-                if let Some(machine) = self.machines.get_mut(&vm) {
-                    machine.held.pop_front();
-                    machine.busy_until = now + machine.held.iter().sum::<Micros>();
+                for slot in self.machines.get_mut(&vm).into_iter().flat_map(|machine| &mut machine.slots) {
+                    if slot.held.pop_front_if(|(query, _)| *query == job.id).is_some() {
+                        slot.busy_until = now + slot.held.iter().map(|(_, latency)| latency).sum::<Micros>();
+                    }
                 }
             }
             _ => {}
@@ -154,7 +174,8 @@ impl Policy for Baseline {
                     self.dispatch(vm_type, now, output);
                     let (queued, fleet) = (self.waiting[vm_type].len(), self.of_type(vm_type));
                     let booting = fleet.clone().filter(|(_, machine)| !machine.is_ready).count();
-                    (queued / queue_length).saturating_sub(booting).max(usize::from(queued > 0 && fleet.count() == 0))
+                    let vms = (queued / queue_length).div_ceil(self.model.catalog.vm_types[vm_type].slots as usize);
+                    vms.saturating_sub(booting).max(usize::from(queued > 0 && fleet.count() == 0))
                 }
                 Rule::Fixed { from, .. } if now < from => return Some(from),
                 Rule::Fixed { vms, queries, .. } => {

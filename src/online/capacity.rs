@@ -27,7 +27,7 @@ pub struct Plan {
 pub fn plan(lane: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> Plan {
     let (pool, jobs, most) = (lanes.fleet.pool(lane), lanes.queue.lane(lane), lanes.may_rent(lane));
     let mut plan = Plan { at_once: 0, later: Rental { vms: 0, at: now } };
-    if jobs.len() <= pool.idle().len() || most == 0 {
+    if jobs.len() <= pool.free_slots() || most == 0 {
         return plan;
     }
     let mut forecast = Forecast::new(pool, jobs.iter().copied(), demand.expected_jobs(pool, now), &lanes.outlook, now);
@@ -50,7 +50,7 @@ pub fn plan(lane: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> Plan {
 
 /// The best number of VMs to request now, up to `most`, and the lane's expected cost with them.
 pub fn best_count(forecast: &Forecast, pool: &Pool, most: usize, now: Micros) -> (usize, f64) {
-    let most = most.min(forecast.jobs().len());
+    let most = most.min(forecast.jobs().len().div_ceil(pool.slots()));
     let least = usize::from(forecast.vms() == 0).min(most);
     let cost = |vms: usize| forecast.cost(Rental { vms, at: now }).total();
     // Delay falls and rent rises with each VM, so the search doubles its step and then narrows.
@@ -85,16 +85,20 @@ fn request_time(
 ) -> Micros {
     let (tuning, at_once) = (&TUNING.capacity, Rental { vms, at: now });
     let Some(allowed) = forecast.jobs().map(Job::allowed).max() else { return now };
-    if options.patience == 0.0 || pool.overhead() == 0.0 {
+    // Slots that would stand empty are as much a waste as the start-up is.
+    let vacant = (vms * pool.slots()).saturating_sub(forecast.jobs().len()) as f64;
+    let waste = vms as f64 * pool.overhead() + vacant * pool.terms.slot_price_per_micro() * demand.duration.mean;
+    if options.patience == 0.0 || waste == 0.0 {
         return now;
     }
     let patience = options.patience * if forecast.vms() > 0 { tuning.busy_patience } else { 1.0 };
-    let mut delay = demand.useful_delay(forecast.vms(), forecast.slack(at_once, patience).min(allowed), now);
+    let mut delay =
+        demand.useful_delay(forecast.vms(), pool.slots(), forecast.slack(at_once, patience).min(allowed), now);
     let shortest = scale(allowed, tuning.shortest_deferral).max(2 * tuning.notice);
     if delay < shortest {
         return now;
     }
-    let worth_per_micro = tuning.waiting_worth * vms as f64 * pool.overhead() / allowed as f64;
+    let worth_per_micro = tuning.waiting_worth * waste / allowed as f64;
     let undelayed = forecast.cost(at_once).delay;
     while delay >= shortest {
         if forecast.cost(Rental { vms, at: now + delay }).delay - undelayed <= worth_per_micro * delay as f64 {

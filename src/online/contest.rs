@@ -11,11 +11,10 @@ use super::job::Job;
 use super::lanes::Lanes;
 use super::policy::Place;
 use super::routing::queued_in;
-use super::timeline::Timeline;
 use super::tree_plan::{self, Rented};
 use super::tuning::TUNING;
 use super::waits::WaitModels;
-use crate::problem::Micros;
+use crate::problem::{Micros, Timeline};
 
 /// The queue as the tree would have it, if that is cheaper. `is_burst` allows for a larger queue,
 /// and for refining the plan.
@@ -28,18 +27,18 @@ pub fn tree_wins(lanes: &Lanes, waits: &mut WaitModels, is_burst: bool, now: Mic
         fleet.pools().iter().flat_map(|pool| queue.lane(pool.vm_type).iter().copied()).collect();
     let mut rented = Vec::new();
     for pool in fleet.pools() {
-        let free_at = pool.serving().map(|(_, machine)| expected_free(machine, pool, outlook, now));
+        let free_at = pool.serving().flat_map(|(_, machine)| expected_free(machine, pool, outlook, now));
         rented.extend(free_at.map(|free_at| Rented { vm_type: pool.vm_type, free_at }));
     }
     let jobs: Vec<Job> = standing.iter().map(|queued| queued.job).collect();
 
     let mut rival: Vec<(Micros, Queued)> = Vec::new();
     for vm in tree_plan::plan(&jobs, &rented, is_burst, waits, (fleet, outlook), now) {
-        let free_at = vm.rented.map_or(now + fleet.pool(vm.vm_type).boot(), |index| rented[index].free_at);
-        let mut timeline = Timeline::new(now, free_at);
+        let free_at = vm.rented.map_or(now + fleet.pool(vm.vm_type).lead_time(), |index| rented[index].free_at);
+        let mut timeline = Timeline::of_vm(now, [free_at]);
         for job in vm.jobs {
             let queued = Queued { movable_at: queue.get(job.id)?.movable_at, ..queued_in(vm.vm_type, job, outlook)? };
-            rival.push((timeline.run(job.release, queued.work as Micros).0, queued));
+            rival.push((timeline.run(job.release, queued.work as Micros)?.start, queued));
         }
     }
     // Taken in order of planned start, no job starts later than the plan says.

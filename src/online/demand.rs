@@ -51,7 +51,7 @@ pub struct Demand {
 
 impl Demand {
     pub fn arrive(&mut self, queued: Queued, lanes: &Lanes) {
-        let (tuning, job, boot) = (&TUNING.demand, &queued.job, lanes.fleet.pool(queued.place.lane).boot());
+        let (tuning, job, boot) = (&TUNING.demand, &queued.job, lanes.fleet.pool(queued.place.lane).lead_time());
         let Some(duration) = lanes.outlook.estimate(job, queued.place.lane) else { return };
         let last = self.recent.back().map_or(job.arrival, |&(at, _)| at);
         if self.recent.is_empty() {
@@ -110,9 +110,9 @@ impl Demand {
         let tuning = &TUNING.demand;
         let has_lasted = (now - self.silence(now) - self.first) as f64 >= self.duration.mean;
         let rate =
-            if self.is_stream() && has_lasted { tuning.share_expected * self.rate(pool.boot(), now) } else { 0.0 };
-        let most = tuning.arrivals_kept + 2 * pool.serving_count();
-        (0..most.min((rate * tuning.boots_ahead * pool.boot() as f64) as usize)).map(move |number| {
+            if self.is_stream() && has_lasted { tuning.share_expected * self.rate(pool.lead_time(), now) } else { 0.0 };
+        let most = tuning.arrivals_kept + 2 * pool.serving_slots();
+        (0..most.min((rate * tuning.boots_ahead * pool.lead_time() as f64) as usize)).map(move |number| {
             let (_, like) = self.recent[self.recent.len() - 1 - number % self.recent.len()];
             let arrival = now + ((number as f64 + 0.5) / rate) as Micros;
             let later = arrival - like.job.arrival;
@@ -129,10 +129,10 @@ impl Demand {
 
     /// How long a VM beside `others` may be put off, if its jobs have `slack`. That pays only if it
     /// would run dry, and more work is likely by then. The past is trusted only as far as it reaches.
-    pub fn useful_delay(&self, others: usize, slack: Micros, now: Micros) -> Micros {
+    pub fn useful_delay(&self, others: usize, slots: usize, slack: Micros, now: Micros) -> Micros {
         let (tuning, rate) = (&TUNING.demand, self.rate_over(usize::MAX, 0, now));
         let slack = slack.min(scale(now - self.first, tuning.reach));
-        let would_run_dry = rate * self.duration.mean < others as f64 + tuning.dry_margin;
+        let would_run_dry = rate * self.duration.mean < (others as f64 + tuning.dry_margin) * slots as f64;
         if would_run_dry && rate * (slack as f64 + self.duration.mean) > tuning.least_company {
             slack.max(0)
         } else {

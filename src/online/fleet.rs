@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use rustc_hash::FxHashMap;
 
 use super::job::{Job, QueryId};
-use super::policy::{Decision, Origin, Output, Role, VmId};
+use super::policy::{Decision, Origin, Output, Role, VmId, VmState};
 use super::tuning::{Options, TUNING};
 use crate::problem::duration::scale;
 use crate::problem::{Micros, VmType};
@@ -21,17 +21,37 @@ pub enum Phase {
 #[derive(Clone, Copy)]
 pub struct Run {
     pub job: Job,
+    /// On a cold VM, this is when the VM will be warm: until then it makes no headway.
     pub started: Micros,
     /// What the ledger expects of it.
     pub entry: f64,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Machine {
     pub phase: Phase,
     pub role: Role,
     pub requested: Micros,
-    pub running: Option<Run>,
+    /// When its caches are warm; `None` while it has run nothing to warm them.
+    warm: Option<Micros>,
+    /// In order of start. The end of one may be reported after the start of the next in its slot.
+    pub running: Vec<Run>,
+}
+
+impl Machine {
+    /// When a query that starts at `start` begins to make headway.
+    pub fn warm_by(&self, start: Micros, terms: &VmType) -> Micros {
+        self.warm.unwrap_or(start + terms.warm_up).max(start)
+    }
+
+    pub fn free_slots(&self, terms: &VmType) -> usize {
+        (terms.slots as usize).saturating_sub(self.running.len())
+    }
+
+    /// The run in each busy slot.
+    pub fn busy_slots(&self, terms: &VmType) -> &[Run] {
+        &self.running[self.running.len().saturating_sub(terms.slots as usize)..]
+    }
 }
 
 /// The VMs of one type.
@@ -42,7 +62,10 @@ pub struct Pool {
     /// By the time of their request.
     deferred: BTreeSet<(Micros, VmId)>,
     booting: BTreeSet<(Micros, VmId)>,
+    /// VMs that serve, are ready, and run nothing.
     idle: BTreeSet<(Micros, VmId)>,
+    /// The free slots of all VMs that serve and are ready.
+    free_slots: usize,
     /// Since when there have been at least one, two, three... idle VMs. Which of them took a query
     /// is up to their executors, and should not decide how long the surplus is kept.
     idle_since: VecDeque<Micros>,
@@ -50,7 +73,7 @@ pub struct Pool {
     serving: usize,
     /// VMs that are suspect or retiring.
     unfit: BTreeSet<VmId>,
-    last_boots: [Micros; 3],
+    last_lead_times: [Micros; 3],
     /// Rounds of VMs that never booted since one last did, and when the last round ended.
     failed_rounds: u32,
     last_round: Micros,
@@ -65,10 +88,11 @@ impl Pool {
             deferred: BTreeSet::new(),
             booting: BTreeSet::new(),
             idle: BTreeSet::new(),
+            free_slots: 0,
             idle_since: VecDeque::new(),
             serving: 0,
             unfit: BTreeSet::new(),
-            last_boots: [terms.boot_time; 3],
+            last_lead_times: [terms.lead_time(); 3],
             failed_rounds: 0,
             last_round: Micros::MIN,
         }
@@ -85,6 +109,24 @@ impl Pool {
 
     pub fn serving_count(&self) -> usize {
         self.serving
+    }
+
+    /// How many queries each VM runs at once.
+    pub fn slots(&self) -> usize {
+        self.terms.slots as usize
+    }
+
+    pub fn serving_slots(&self) -> usize {
+        self.serving * self.slots()
+    }
+
+    pub fn free_slots(&self) -> usize {
+        self.free_slots
+    }
+
+    /// Whether its VMs cost nothing, as machines that the user owns do.
+    pub fn is_owned(&self) -> bool {
+        self.terms.price_per_hour == 0.0 && self.terms.startup_cost == 0.0
     }
 
     pub fn deferred(&self) -> &BTreeSet<(Micros, VmId)> {
@@ -111,16 +153,16 @@ impl Pool {
         self.machines.get(&id)
     }
 
-    /// The declared boot time, or the median of the last three if that is longer.
-    pub fn boot(&self) -> Micros {
-        let mut last = self.last_boots;
+    /// From a request until the VM is up and warm: as declared, or the median of the last three if that is longer.
+    pub fn lead_time(&self) -> Micros {
+        let mut last = self.last_lead_times;
         last.sort_unstable();
-        last[1].max(self.terms.boot_time)
+        last[1].max(self.terms.lead_time())
     }
 
     /// What a VM costs beyond running its queries, if it is short of work.
     pub fn overhead(&self) -> f64 {
-        self.terms.bill(self.boot())
+        self.terms.bill(self.lead_time())
     }
 
     /// How many VMs may be requested now, the deferred ones among them. A type that has failed to
@@ -142,18 +184,22 @@ impl Pool {
         let &(requested, id) = self.booting.first()?;
         // Each failed round doubles the wait, so requests to a dead fleet grow ever rarer.
         let doublings = self.failed_rounds.saturating_sub(u32::from(requested < self.last_round));
-        Some((requested + self.boot() + scale(options.boot_timeout, f64::from(doublings).exp2()), id))
+        Some((requested + self.lead_time() + scale(options.boot_timeout, f64::from(doublings).exp2()), id))
     }
 
-    fn index(&mut self, id: VmId, machine: Machine, is_in: bool) {
+    fn index(&mut self, id: VmId, machine: &Machine, is_in: bool) {
         fn set<T: Ord>(set: &mut BTreeSet<T>, member: T, is_in: bool) {
             _ = if is_in { set.insert(member) } else { set.remove(&member) };
         }
         match machine.phase {
             Phase::Deferred => set(&mut self.deferred, (machine.requested, id), is_in),
             Phase::Booting => set(&mut self.booting, (machine.requested, id), is_in),
-            Phase::Ready if machine.role == Role::Serving && machine.running.is_none() => {
-                set(&mut self.idle, (machine.requested, id), is_in);
+            Phase::Ready if machine.role == Role::Serving => {
+                let free = machine.free_slots(&self.terms);
+                self.free_slots = if is_in { self.free_slots + free } else { self.free_slots - free };
+                if machine.running.is_empty() {
+                    set(&mut self.idle, (machine.requested, id), is_in);
+                }
             }
             Phase::Ready => {}
         }
@@ -166,13 +212,24 @@ impl Pool {
         }
     }
 
-    /// Adds or replaces a VM, and keeps the indexes right.
+    /// Takes a VM out of the pool and its indexes.
+    fn take(&mut self, id: VmId) -> Option<Machine> {
+        let machine = self.machines.remove(&id)?;
+        self.index(id, &machine, false);
+        Some(machine)
+    }
+
     fn put(&mut self, id: VmId, machine: Machine, now: Micros) {
-        if let Some(before) = self.machines.insert(id, machine) {
-            self.index(id, before, false);
-        }
-        self.index(id, machine, true);
+        self.index(id, &machine, true);
+        self.machines.insert(id, machine);
         self.idle_since.resize(self.idle.len(), now);
+    }
+
+    fn change(&mut self, id: VmId, now: Micros, change: impl FnOnce(&mut Machine)) {
+        if let Some(mut machine) = self.take(id) {
+            change(&mut machine);
+            self.put(id, machine, now);
+        }
     }
 }
 
@@ -206,19 +263,27 @@ impl Fleet {
         self.runs.get(&query).map(|(.., run)| run.job)
     }
 
-    pub fn see(&mut self, id: VmId, vm_type: usize, requested: Micros, ready: Option<Micros>, role: Role, now: Micros) {
+    /// When a query that starts on this VM at `start` begins to make headway.
+    pub fn warm_by(&self, vm: VmId, start: Micros) -> Micros {
+        let Some(pool) = self.type_of(vm).map(|vm_type| self.pool(vm_type)) else { return start };
+        pool.machines[&vm].warm_by(start, &pool.terms)
+    }
+
+    pub fn see(&mut self, VmState { id, vm_type, requested, ready, warm, role }: VmState, now: Micros) {
         let pool = &mut self.pools[vm_type];
-        let known = pool.get(id).copied();
+        let known = pool.take(id);
         let phase = match ready {
             Some(_) => Phase::Ready,
             None if requested > now => Phase::Deferred,
             None => Phase::Booting,
         };
-        if let Some(ready) = ready.filter(|_| known.is_some_and(|known| known.phase != Phase::Ready)) {
-            pool.last_boots = [pool.last_boots[1], pool.last_boots[2], ready - requested];
+        if let Some(ready) = ready.filter(|_| known.as_ref().is_some_and(|known| known.phase != Phase::Ready)) {
+            let cold = if warm.is_some_and(|warm| warm <= ready) { 0 } else { pool.terms.warm_up };
+            pool.last_lead_times = [pool.last_lead_times[1], pool.last_lead_times[2], ready - requested + cold];
             pool.failed_rounds = 0;
         }
-        pool.put(id, Machine { phase, role, requested, running: known.and_then(|known| known.running) }, now);
+        let (warm, running) = known.map_or((warm, Vec::new()), |known| (warm.or(known.warm), known.running));
+        pool.put(id, Machine { phase, role, requested, warm, running }, now);
         self.type_of.insert(id, vm_type);
     }
 
@@ -233,7 +298,7 @@ impl Fleet {
         output: &mut Output,
     ) -> VmId {
         let vm = vm.unwrap_or_else(|| (output.new_vm_id)());
-        self.see(vm, vm_type, at, None, Role::Serving, now);
+        self.see(VmState { id: vm, vm_type, requested: at, ready: None, warm: None, role: Role::Serving }, now);
         output.decisions.push(Decision::Request { vm, vm_type, at, origin });
         vm
     }
@@ -248,32 +313,31 @@ impl Fleet {
     pub fn advance(&mut self, vm_type: usize, now: Micros) {
         let pool = &mut self.pools[vm_type];
         while let Some(&(_, id)) = pool.deferred.first().filter(|(requested, _)| *requested <= now) {
-            pool.put(id, Machine { phase: Phase::Booting, ..pool.machines[&id] }, now);
+            pool.change(id, now, |machine| machine.phase = Phase::Booting);
         }
     }
 
     pub fn start(&mut self, vm: VmId, run: Run, now: Micros) {
         let Some(vm_type) = self.type_of(vm) else { return };
-        let pool = &mut self.pools[vm_type];
-        pool.put(vm, Machine { phase: Phase::Ready, running: Some(run), ..pool.machines[&vm] }, now);
+        self.pools[vm_type].change(vm, now, |machine| {
+            machine.phase = Phase::Ready;
+            machine.warm.get_or_insert(run.started);
+            machine.running.push(run);
+        });
         self.runs.insert(run.job.id, (vm, vm_type, run));
     }
 
-    /// Frees the VM that was running a query. Returns its type, and the run.
+    /// Frees the slot that was running a query. Returns the VM's type, and the run.
     pub fn stop(&mut self, query: QueryId, now: Micros) -> Option<(usize, Run)> {
         let (vm, vm_type, run) = self.runs.remove(&query)?;
-        let pool = &mut self.pools[vm_type];
-        if let Some(&machine) = pool.get(vm).filter(|machine| machine.running.is_some_and(|run| run.job.id == query)) {
-            pool.put(vm, Machine { running: None, ..machine }, now);
-        }
+        self.pools[vm_type].change(vm, now, |machine| machine.running.retain(|run| run.job.id != query));
         Some((vm_type, run))
     }
 
     /// Returns the VM's type.
     pub fn remove(&mut self, id: VmId) -> Option<usize> {
         let pool = &mut self.pools[self.type_of.remove(&id)?];
-        let machine = pool.machines.remove(&id)?;
-        pool.index(id, machine, false);
+        pool.take(id)?;
         if pool.idle_since.len() > pool.idle.len() {
             pool.idle_since.pop_front();
         }

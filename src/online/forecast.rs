@@ -1,6 +1,6 @@
 //! What one lane is expected to cost, with the VMs that it has and with more.
 //!
-//! The lane is played out as dispatch would run it: whenever a VM is free, it takes the first job of
+//! The lane is played out as dispatch would run it: whenever a slot is free, it takes the first job of
 //! those that have come. That is done in a few scenarios, in which every job and every running query
 //! takes the mean of one stratum of its distribution, and each stratum once (a Latin hypercube). Runs
 //! are slow or fast in spells, so each scenario also stretches all its jobs by a common factor. One
@@ -16,13 +16,12 @@ use std::collections::BinaryHeap;
 
 use super::dispatch::Queued;
 use super::durations::{Estimate, STRATA};
-use super::fleet::{Machine, Phase, Pool};
+use super::fleet::{Machine, Phase, Pool, Run};
 use super::job::Job;
 use super::outlook::{Outlook, delays};
 use super::tariff::{Delays, Tariff};
-use super::timeline::Timeline;
 use super::tuning::TUNING;
-use crate::problem::{Micros, NEVER};
+use crate::problem::{Micros, NEVER, Timeline};
 
 /// The scenario in which everything runs long comes after the strata.
 const UNLUCKY: usize = STRATA;
@@ -60,14 +59,16 @@ struct Entry<'a> {
 }
 
 /// Memory that each play uses again: the VMs, and the expected jobs that have come, by rank.
-type Scratch = (BinaryHeap<Reverse<Timeline>>, BinaryHeap<Reverse<(i64, usize)>>);
+type Scratch = (Timeline, BinaryHeap<Reverse<(i64, usize)>>);
 
 pub struct Forecast<'a> {
     pool: &'a Pool,
     now: Micros,
     tariff: Tariff,
-    /// Each VM's request time, and when it is free.
-    vms: Vec<(Micros, ByScenario)>,
+    /// When each VM was requested.
+    vms: Vec<Micros>,
+    /// When each of their slots is free, VM by VM.
+    slots: Vec<ByScenario>,
     /// The jobs that wait, in order of rank, and then the expected ones, in order of arrival.
     entries: Vec<Entry<'a>>,
     waiting: usize,
@@ -88,16 +89,23 @@ fn stratum(shuffle: usize, scenario: usize) -> usize {
     ((scenario * (shuffle | 1) + (shuffle >> 8)) ^ (shuffle >> 16)) % STRATA
 }
 
-/// When a VM is expected to be able to start another query.
-pub fn expected_free(machine: &Machine, pool: &Pool, outlook: &Outlook, now: Micros) -> Micros {
-    match (machine.running, machine.phase) {
-        (Some(run), _) => {
-            let left = |duration: Estimate| duration.mean_remaining((now - run.started) as f64) as Micros;
-            now + outlook.estimate(&run.job, pool.vm_type).map_or(0, left).min(NEVER)
-        }
-        (None, Phase::Ready) => now,
-        (None, _) => now.max(machine.requested + pool.boot()),
+pub fn expected_finish(run: &Run, pool: &Pool, outlook: &Outlook, now: Micros) -> Micros {
+    let left = |duration: Estimate| duration.mean_remaining((now - run.started).max(0) as f64) as Micros;
+    now.max(run.started) + outlook.estimate(&run.job, pool.vm_type).map_or(0, left).min(NEVER)
+}
+
+/// When a query could begin to make headway in a slot that runs nothing.
+pub fn expected_ready(machine: &Machine, pool: &Pool, now: Micros) -> Micros {
+    match machine.phase {
+        Phase::Ready => machine.warm_by(now, &pool.terms),
+        Phase::Deferred | Phase::Booting => (now + pool.terms.warm_up).max(machine.requested + pool.lead_time()),
     }
+}
+
+/// When each of a VM's slots is expected to be free for another query.
+pub fn expected_free(machine: &Machine, pool: &Pool, outlook: &Outlook, now: Micros) -> impl Iterator<Item = Micros> {
+    let busy = machine.busy_slots(&pool.terms).iter().map(move |run| expected_finish(run, pool, outlook, now));
+    busy.chain(std::iter::repeat_n(expected_ready(machine, pool, now), machine.free_slots(&pool.terms)))
 }
 
 impl<'a> Forecast<'a> {
@@ -114,6 +122,7 @@ impl<'a> Forecast<'a> {
             now,
             tariff: outlook.tariff(waiting.size_hint().0),
             vms: Vec::with_capacity(pool.serving_count() + 1),
+            slots: Vec::with_capacity(pool.serving_slots() + pool.slots()),
             entries: Vec::with_capacity(waiting.size_hint().0 + expected.size_hint().1.unwrap_or(0)),
             waiting: 0,
             scenarios: 0,
@@ -131,30 +140,36 @@ impl<'a> Forecast<'a> {
         forecast
     }
 
-    /// Returns the present pace, and whether it is uncertain when any VM is free.
+    /// Returns the present pace, and whether it is uncertain when any slot is free.
     fn add_rented(&mut self, outlook: &Outlook) -> (f64, bool) {
         let (pool, now) = (self.pool, self.now);
         // All the running queries must be this slow for the unlucky scenario to come about.
-        let running = pool.serving_count().saturating_sub(pool.idle().len() + pool.booting().len());
+        let running = pool.serving_slots().saturating_sub(pool.free_slots() + pool.booting().len() * pool.slots());
         let each_unlucky = TUNING.forecast.unlucky_weight.powf(1.0 / running.max(1) as f64);
         let (mut pace, mut is_uncertain) = (outlook.pace, false);
-        for (_, machine) in pool.serving() {
-            let run = machine.running.and_then(|run| Some((run, outlook.estimate(&run.job, pool.vm_type)?)));
-            let free_at = match run.filter(|(_, duration)| duration.stddev() > 0.0) {
-                Some((run, duration)) => {
-                    let elapsed = (now - run.started) as f64;
-                    let (strata, unlucky) = duration.remaining(elapsed, each_unlucky);
-                    pace.see_running(elapsed, duration);
-                    is_uncertain = true;
-                    std::array::from_fn(|scenario| {
-                        let left =
-                            if scenario == UNLUCKY { unlucky } else { strata[stratum(shuffle(run.job.id), scenario)] };
-                        now + (left as Micros).min(NEVER)
-                    })
-                }
-                None => [expected_free(machine, pool, outlook, now); STRATA + 1],
-            };
-            self.vms.push((machine.requested, free_at));
+        let mut machines: Vec<&Machine> = pool.serving().map(|(_, machine)| machine).collect();
+        // Of the slots that are free, dispatch uses those of the fullest VM first.
+        machines.sort_by_key(|machine| machine.free_slots(&pool.terms));
+        for machine in machines {
+            for run in machine.busy_slots(&pool.terms) {
+                let Some(duration) =
+                    outlook.estimate(&run.job, pool.vm_type).filter(|duration| duration.stddev() > 0.0)
+                else {
+                    self.slots.push([expected_finish(run, pool, outlook, now); STRATA + 1]);
+                    continue;
+                };
+                let elapsed = (now - run.started).max(0) as f64;
+                let (strata, unlucky) = duration.remaining(elapsed, each_unlucky);
+                pace.see_running(elapsed, duration);
+                is_uncertain = true;
+                self.slots.push(std::array::from_fn(|scenario| {
+                    let left =
+                        if scenario == UNLUCKY { unlucky } else { strata[stratum(shuffle(run.job.id), scenario)] };
+                    now.max(run.started) + (left as Micros).min(NEVER)
+                }));
+            }
+            self.vms.push(machine.requested);
+            self.slots.resize(self.vms.len() * pool.slots(), [expected_ready(machine, pool, now); STRATA + 1]);
         }
         (pace.factor(), is_uncertain)
     }
@@ -178,7 +193,7 @@ impl<'a> Forecast<'a> {
 
     fn choose_scenarios(&mut self, outlook: &Outlook) {
         // A long queue averages its own luck, and needs fewer scenarios.
-        let size = self.vms.len() + self.entries.len();
+        let size = self.slots.len() + self.entries.len();
         self.scenarios = (TUNING.forecast.steps / size.max(1)).clamp(TUNING.forecast.fewest_scenarios, STRATA);
         let spell = outlook.durations.spell();
         let stretch = |factor: f64| factor / spell.mean() - 1.0;
@@ -198,22 +213,26 @@ impl<'a> Forecast<'a> {
 
     /// Counts on VMs that have just been requested.
     pub fn add(&mut self, vms: usize) {
-        self.vms.resize(self.vms.len() + vms, (self.now, [self.now + self.pool.boot(); STRATA + 1]));
+        self.vms.resize(self.vms.len() + vms, self.now);
+        self.slots.resize(self.vms.len() * self.pool.slots(), [self.now + self.pool.lead_time(); STRATA + 1]);
     }
 
     /// Runs one scenario, tells `visit` each job's start, and returns the rent.
     fn play(&self, scenario: usize, rental: Rental, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
-        let (timelines, come) = &mut *self.scratch.borrow_mut();
-        let rented = self.vms.iter().map(|(requested, free_at)| Timeline::new(*requested, free_at[scenario]));
-        let new = std::iter::repeat_n(Timeline::new(rental.at, rental.at + self.pool.boot()), rental.vms);
-        timelines.clear();
-        timelines.extend(rented.chain(new).map(Reverse));
+        let (timeline, come) = &mut *self.scratch.borrow_mut();
+        timeline.clear();
+        for (&requested, slots) in self.vms.iter().zip(self.slots.chunks(self.pool.slots())) {
+            timeline.add_vm(requested, slots.iter().map(|free_at| free_at[scenario]));
+        }
+        for _ in 0..rental.vms {
+            timeline.add_vm(rental.at, std::iter::repeat_n(rental.at + self.pool.lead_time(), self.pool.slots()));
+        }
         come.clear();
         let (mut next_waiting, mut next_expected) = (0, self.waiting);
         for _ in 0..self.entries.len() {
-            let Some(mut first) = timelines.peek_mut() else { return f64::INFINITY };
+            let Some(first_free) = timeline.first_free() else { return f64::INFINITY };
             while let Some(entry) = self.entries.get(next_expected)
-                && (entry.job.release <= first.0.start(self.now) || (next_waiting == self.waiting && come.is_empty()))
+                && (entry.job.release <= first_free.max(self.now) || (next_waiting == self.waiting && come.is_empty()))
             {
                 come.push(Reverse((entry.rank, next_expected)));
                 next_expected += 1;
@@ -237,9 +256,10 @@ impl<'a> Forecast<'a> {
                 entry.duration.stratum(stratum(entry.shuffle, scenario))
             };
             let took = own + entry.in_spell * self.stretches[scenario] * entry.duration.mean();
-            visit(entry, first.0.run(entry.job.release, (took.max(0.0) + 0.5) as Micros).0);
+            visit(entry, first_free.max(entry.job.release));
+            timeline.run(entry.job.release, (took.max(0.0) + 0.5) as Micros);
         }
-        timelines.iter().map(|timeline| timeline.0.bill(&self.pool.terms)).sum()
+        timeline.bill(&self.pool.terms)
     }
 
     fn cost_in(&self, scenario: usize, rental: Rental) -> Cost {
@@ -278,12 +298,12 @@ impl<'a> Forecast<'a> {
     /// How much later the jobs that wait for these VMs could all start, with `patience` as the
     /// share of each one's slack that may be used.
     pub fn slack(&self, rental: Rental, patience: f64) -> Micros {
-        let (boot, mut least) = (self.pool.boot(), NEVER);
+        let (lead_time, mut least) = (self.pool.lead_time(), NEVER);
         let middling = if self.scenarios == 0 { UNLUCKY } else { self.scenarios / 2 };
         self.play(middling, rental, |Entry { job, duration, .. }, start| {
             let took = duration.mean() as Micros;
-            let reserve = (1.0 - patience) * (job.allowed() - took - boot).max(0) as f64;
-            if start >= rental.at + boot {
+            let reserve = (1.0 - patience) * (job.allowed() - took - lead_time).max(0) as f64;
+            if start >= rental.at + lead_time {
                 least = least.min(job.deadline - reserve as Micros - took - start);
             }
         });

@@ -1,7 +1,7 @@
 //! The state that the scheduler's parts read together.
 
 use super::dispatch::SharedQueue;
-use super::fleet::Fleet;
+use super::fleet::{Fleet, Pool};
 use super::outlook::Outlook;
 
 pub struct Lanes {
@@ -19,9 +19,18 @@ impl Lanes {
         self.fleet.pools().len()
     }
 
-    /// The jobs and VMs that a forecast of the lane has to read.
+    /// The jobs and slots that a forecast of the lane has to read.
     pub fn size(&self, lane: usize) -> usize {
-        self.queue.lane(lane).len() + self.fleet.pool(lane).serving_count()
+        self.queue.lane(lane).len() + self.fleet.pool(lane).serving_slots()
+    }
+
+    /// Whether the user's own machines could take another job at once, or as soon as one is started.
+    pub fn has_owned_room(&self) -> bool {
+        let has_room = |pool: &Pool| {
+            let slots = pool.free_slots() + (pool.booting().len() + self.may_rent(pool.vm_type)) * pool.slots();
+            slots > self.queue.lane(pool.vm_type).len()
+        };
+        self.fleet.pools().iter().any(|pool| pool.is_owned() && has_room(pool))
     }
 
     pub fn may_rent(&self, lane: usize) -> usize {

@@ -31,7 +31,7 @@ pub struct Ledger {
     /// The goal's penalty, or what stands in for that of a hard goal.
     per_micro: f64,
     per_miss: f64,
-    /// The scale of prices: a microsecond of the cheapest VM that is not free, and the cost of starting one.
+    /// The scale of prices: a microsecond of the cheapest slot that is not free, and the cost of starting one.
     rent: f64,
     overhead: f64,
     pub window: usize,
@@ -59,17 +59,18 @@ impl Ledger {
             catalog.vm_types.iter().map(of).filter(|&cost| cost > 0.0).collect::<Vec<_>>()
         };
         let least = |of: &dyn Fn(&VmType) -> f64| costs(of).into_iter().reduce(f64::min);
-        let rent = least(&VmType::price_per_micro).or(least(&|vm| vm.startup_cost / deadline as f64));
+        let rent = least(&VmType::slot_price_per_micro).or(least(&|vm| vm.share().startup_cost / deadline as f64));
         // Where everything is free, any scale will do.
         let rent = rent.unwrap_or(1.0 / HOUR as f64);
-        let overhead =
-            least(&|vm| vm.bill(vm.boot_time)).unwrap_or(0.0).max(tuning.least_overhead * rent * deadline as f64);
+        let overhead = least(&|vm| vm.share().bill(vm.lead_time()))
+            .unwrap_or(0.0)
+            .max(tuning.least_overhead * rent * deadline as f64);
         let (mut per_micro, mut per_miss) = (goal.penalty_per_second / SECOND as f64, goal.penalty_per_miss);
         if goal.penalty().is_hard() {
             let weight = if let Kind::Each = kind { tuning.hard_lateness } else { tuning.hard_shared_lateness };
             per_micro = weight * costs(&VmType::price_per_micro).into_iter().fold(rent, f64::max);
             per_miss =
-                tuning.hard_miss * costs(&|vm| vm.bill(vm.boot_time + deadline)).into_iter().fold(overhead, f64::max);
+                tuning.hard_miss * costs(&|vm| vm.bill(vm.lead_time() + deadline)).into_iter().fold(overhead, f64::max);
         }
         let (deadline, entries) = (deadline as f64, VecDeque::new());
         Self {

@@ -2,8 +2,8 @@
 //! worker and the simulator both drive it.
 //!
 //! Nobody knows how long a query will take, so no query is bound to a VM before it starts. Queries
-//! wait in one shared queue, which has a *lane* for each VM type, and a VM that is free takes the
-//! first of its lane. That leaves the scheduler three questions, and each has its own part:
+//! wait in one shared queue, which has a *lane* for each VM type, and a VM with a free slot takes
+//! the first of its lane. That leaves the scheduler three questions, and each has its own part:
 //!
 //! | question | part |
 //! |---|---|
@@ -11,7 +11,7 @@
 //! | What will the queue cost, with this many VMs? | [`forecast`], from [`durations`], the [`pace`] and the [`ledger`] |
 //! | How many VMs, and when? | [`capacity`] for the queries that wait, [`standby`] for those to come |
 //!
-//! All three speak of a [`Job`] and of a VM's [`timeline`]. [`scheduler`] joins them by its [`agenda`], and asks the
+//! All three speak of a [`Job`] and of a VM's [`Timeline`](crate::problem::Timeline). [`scheduler`] joins them by its [`agenda`], and asks the
 //! model's tree for a rival plan ([`tree_plan`], [`contest`]) before it rents. [`adaptive`] is the scheduler that
 //! learns: it records durations, and has the [`tuner`] choose its [`settings`] by replaying recent
 //! arrivals in a simulated [`world`]. [`pencil`] turns its queue into the `vm` and `planned_start`
@@ -43,7 +43,6 @@ mod settings;
 pub mod simulate;
 mod standby;
 mod tariff;
-mod timeline;
 mod tree_plan;
 mod tuner;
 pub mod tuning;
@@ -51,6 +50,6 @@ pub mod waits;
 mod world;
 
 pub use job::{Job, QueryId};
-pub use policy::{Decision, Event, Origin, Output, Place, Policy, Role, VmId};
+pub use policy::{Decision, Event, Origin, Output, Place, Policy, Role, VmId, VmState};
 pub use settings::Settings;
 pub use tuning::Options;

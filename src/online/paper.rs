@@ -1,33 +1,44 @@
 //! The paper's method alone. At each arrival the tree plans the jobs that wait again, and binds each
-//! to a VM. Latencies are taken as exact, and an idle VM goes once it is no longer prepaid.
+//! to a slot. Latencies are taken as exact, and an idle VM goes once it is no longer prepaid.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
+
 use super::fleet::{Fleet, Run};
-use super::forecast::expected_free;
+use super::forecast::{expected_finish, expected_ready};
 use super::job::{Job, QueryId};
 use super::outlook::Outlook;
 use super::policy::{Decision, Event, Origin, Output, Policy, VmId};
-use super::timeline::Timeline;
 use super::tree_plan::{self, Rented};
 use super::tuning::{Options, TUNING};
 use super::waits::WaitModels;
 use crate::learn::{Model, Samples};
 use crate::problem::Micros;
 
-/// A VM's bound jobs in running order, each with its latency there.
+type Slot = (VmId, usize);
+
+/// What a slot is running, and its bound jobs in running order, each with its latency there.
 #[derive(Default)]
 struct Backlog {
+    running: Option<Run>,
     jobs: VecDeque<(Job, Micros)>,
     work: Micros,
+}
+
+fn slots_of(vm: VmId) -> Range<Slot> {
+    (vm, 0)..(vm + 1, 0)
 }
 
 pub struct Paper {
     pub waits: WaitModels,
     outlook: Outlook,
     fleet: Fleet,
-    backlogs: BTreeMap<VmId, Backlog>,
+    backlogs: BTreeMap<Slot, Backlog>,
+    /// Where each unfinished job is bound.
+    slot_of: FxHashMap<QueryId, Slot>,
     arrivals: Vec<Job>,
     /// Whether a limit denied the last plan some of its VMs, and whether one has become ready since.
     was_limited: bool,
@@ -44,6 +55,7 @@ impl Paper {
             fleet: Fleet::new(&model.catalog.vm_types),
             outlook: Outlook::new(model, options),
             backlogs: BTreeMap::new(),
+            slot_of: FxHashMap::default(),
             arrivals: Vec::new(),
             was_limited: false,
             may_rent_more: false,
@@ -52,24 +64,38 @@ impl Paper {
         }
     }
 
-    /// Each VM, and when it will have run all that is bound to it.
-    fn rented(&self, now: Micros) -> Vec<(VmId, Rented)> {
+    /// Each slot, and when it will have run all that is bound to it.
+    fn rented(&self, now: Micros) -> Vec<(Slot, Rented)> {
         let mut rented = Vec::new();
         for pool in self.fleet.pools() {
             for (vm, machine) in pool.machines() {
-                let free_at = expected_free(machine, pool, &self.outlook, now) + self.backlogs[&vm].work;
-                rented.push((vm, Rented { vm_type: pool.vm_type, free_at }));
+                for (&slot, Backlog { running, work, .. }) in self.backlogs.range(slots_of(vm)) {
+                    let finish = running.map(|run| expected_finish(&run, pool, &self.outlook, now));
+                    let free_at = finish.unwrap_or_else(|| expected_ready(machine, pool, now)) + work;
+                    rented.push((slot, Rented { vm_type: pool.vm_type, free_at }));
+                }
             }
         }
         rented
     }
 
-    /// Takes back the last jobs of the VMs' queues, but not so many that a backlog makes this slow.
+    /// Requests a VM, if it may, and returns its slots with the first last.
+    fn request(&mut self, vm_type: usize, now: Micros, output: &mut Output) -> Vec<Slot> {
+        if self.fleet.pool(vm_type).may_rent(&self.outlook.options) == 0 {
+            return Vec::new();
+        }
+        let vm = self.fleet.request(None, vm_type, now, Origin::Tree, now, output);
+        let slots: Vec<Slot> = (0..self.fleet.pool(vm_type).slots()).rev().map(|slot| (vm, slot)).collect();
+        self.backlogs.extend(slots.iter().map(|&slot| (slot, Backlog::default())));
+        slots
+    }
+
+    /// Takes back the last jobs of the slots' queues, but not so many that a backlog makes this slow.
     fn unbind(&mut self) -> Vec<(VmId, Job)> {
         let mut taken = Vec::new();
         loop {
             let before = taken.len();
-            for (&vm, backlog) in &mut self.backlogs {
+            for (&(vm, _), backlog) in &mut self.backlogs {
                 if taken.len() < TUNING.tree.jobs
                     && let Some((job, latency)) = backlog.jobs.pop_back()
                 {
@@ -83,34 +109,35 @@ impl Paper {
         }
     }
 
-    fn bind(&mut self, job: Job, vm: VmId, vm_type: usize, output: &mut Output) {
+    fn bind(&mut self, job: Job, (vm, slot): Slot, vm_type: usize, output: &mut Output) {
         let (latency, backlog) =
-            (job.class.latency(&self.outlook.model.catalog, vm_type), self.backlogs.entry(vm).or_default());
+            (job.class.latency(&self.outlook.model.catalog, vm_type), self.backlogs.entry((vm, slot)).or_default());
         backlog.jobs.push_back((job, latency));
         backlog.work += latency;
         self.positions += 1;
-        output.decisions.push(Decision::Bind { query: job.id, vm, position: self.positions });
+        self.slot_of.insert(job.id, (vm, slot));
+        output.decisions.push(Decision::Bind { query: job.id, vm, slot, position: self.positions });
     }
 
     fn replan(&mut self, now: Micros, output: &mut Output) {
         let (homes, mut jobs): (Vec<VmId>, Vec<Job>) = self.unbind().into_iter().unzip();
         jobs.append(&mut self.arrivals);
         jobs.sort_by_key(|job| job.id);
-        let (ids, rented): (Vec<VmId>, Vec<Rented>) = self.rented(now).into_iter().unzip();
+        let (slots, rented): (Vec<Slot>, Vec<Rented>) = self.rented(now).into_iter().unzip();
         let mut left_over = Vec::new();
+        // By type, the slots that are still unused in the VM that was last requested.
+        let mut unused: Vec<Vec<Slot>> = vec![Vec::new(); self.fleet.pools().len()];
         for planned in tree_plan::plan(&jobs, &rented, false, &mut self.waits, (&self.fleet, &self.outlook), now) {
-            let vm = match planned.rented {
-                Some(index) => ids[index],
-                None if self.fleet.pool(planned.vm_type).may_rent(&self.outlook.options) > 0 => {
-                    self.fleet.request(None, planned.vm_type, now, Origin::Tree, now, output)
-                }
-                None => {
-                    left_over.extend(planned.jobs);
-                    continue;
-                }
+            let unused = &mut unused[planned.vm_type];
+            if planned.rented.is_none() && unused.is_empty() {
+                *unused = self.request(planned.vm_type, now, output);
+            }
+            let Some(slot) = planned.rented.map(|index| slots[index]).or_else(|| unused.pop()) else {
+                left_over.extend(planned.jobs);
+                continue;
             };
             for job in planned.jobs {
-                self.bind(job, vm, planned.vm_type, output);
+                self.bind(job, slot, planned.vm_type, output);
             }
         }
         // What the limits on new VMs leave over goes where it finishes first.
@@ -118,33 +145,36 @@ impl Paper {
         let mut rented = if left_over.is_empty() { Vec::new() } else { self.rented(now) };
         for job in left_over {
             let finish = |vm: &Rented| vm.free_at + job.class.latency(&self.outlook.model.catalog, vm.vm_type);
-            let (vm, soonest) =
+            let (slot, soonest) =
                 rented.iter_mut().min_by_key(|(_, vm)| finish(vm)).expect("a type at its limit has a VM");
             soonest.free_at = finish(soonest);
-            self.bind(job, *vm, soonest.vm_type, output);
+            self.bind(job, *slot, soonest.vm_type, output);
         }
         for vm in homes {
-            self.consider_release(vm, now);
+            self.consider_release(vm);
         }
     }
 
-    fn consider_release(&mut self, vm: VmId, now: Micros) {
+    fn consider_release(&mut self, vm: VmId) {
         let Some(pool) = self.fleet.type_of(vm).map(|vm_type| self.fleet.pool(vm_type)) else { return };
         if let Some(machine) = pool.get(vm) {
-            self.releases.insert((Timeline::new(machine.requested, now).paid_until(&pool.terms), vm));
+            self.releases.insert((pool.terms.paid_until(machine.requested), vm));
         }
     }
 
     fn is_idle(&self, vm: VmId) -> bool {
         let machine = self.fleet.type_of(vm).and_then(|vm_type| self.fleet.pool(vm_type).get(vm));
-        machine.is_some_and(|machine| machine.running.is_none()) && self.backlogs[&vm].jobs.is_empty()
+        machine.is_some_and(|machine| machine.running.is_empty())
+            && self.backlogs.range(slots_of(vm)).all(|(_, backlog)| backlog.jobs.is_empty())
     }
 
-    fn start(&mut self, id: QueryId, vm: VmId, started: Micros) {
-        let Some(backlog) = self.backlogs.get_mut(&vm) else { return };
+    fn start(&mut self, id: QueryId, started: Micros) {
+        let Some(&(vm, slot)) = self.slot_of.get(&id) else { return };
+        let backlog = self.backlogs.entry((vm, slot)).or_default();
         if let Some((job, latency)) = backlog.jobs.pop_front_if(|(job, _)| job.id == id) {
-            backlog.work -= latency;
-            self.fleet.start(vm, Run { job, started, entry: 0.0 }, started);
+            let run = Run { job, started, entry: 0.0 };
+            (backlog.work, backlog.running) = (backlog.work - latency, Some(run));
+            self.fleet.start(vm, run, started);
         }
     }
 }
@@ -153,15 +183,18 @@ impl Policy for Paper {
     fn observe(&mut self, event: Event, now: Micros) {
         match event {
             Event::Waiting(job) => self.arrivals.push(job),
-            Event::Started { job, vm, at } => self.start(job.id, vm, at),
+            Event::Started { job, at, .. } => self.start(job.id, at),
             Event::Finished { job, vm, at, .. } => {
                 self.fleet.stop(job.id, now);
+                if let Some(backlog) = self.slot_of.remove(&job.id).and_then(|slot| self.backlogs.get_mut(&slot)) {
+                    backlog.running = None;
+                }
                 self.outlook.ledger.finish(at - job.arrival, job.allowed());
-                self.consider_release(vm, now);
+                self.consider_release(vm);
             }
-            Event::Vm { id, vm_type, requested, ready, role } => {
-                self.fleet.see(id, vm_type, requested, ready, role, now);
-                self.may_rent_more |= self.was_limited && ready.is_some();
+            Event::Vm(state) => {
+                self.fleet.see(state, now);
+                self.may_rent_more |= self.was_limited && state.ready.is_some();
             }
             Event::Queued(..) | Event::Dropped(_) | Event::VmGone(_) => {}
         }
@@ -174,7 +207,7 @@ impl Policy for Paper {
         while let Some(&(_, vm)) = self.releases.first().filter(|(at, _)| *at <= now) {
             self.releases.pop_first();
             if self.is_idle(vm) {
-                self.backlogs.remove(&vm);
+                self.backlogs.extract_if(slots_of(vm), |_, _| true).for_each(drop);
                 self.fleet.release(vm, output);
             }
         }

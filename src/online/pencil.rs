@@ -5,22 +5,21 @@
 //! forecast has moved by enough to matter.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
 use super::adaptive::Adaptive;
 use super::dispatch::Queued;
-use super::fleet::Pool;
-use super::forecast::expected_free;
+use super::fleet::{Phase, Pool};
+use super::forecast::{expected_finish, expected_ready};
 use super::job::QueryId;
 use super::lanes::Lanes;
 use super::policy::{Place, Role, VmId};
-use super::timeline::Timeline;
 use super::tuning::TUNING;
-use crate::problem::Micros;
 use crate::problem::duration::scale;
 use crate::problem::limits::HORIZON;
+use crate::problem::{Micros, Timeline};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Placement {
@@ -45,46 +44,35 @@ pub struct Pencil {
     failed_on: FxHashMap<QueryId, Vec<VmId>>,
 }
 
-/// The VMs of a lane. Of those that are free together, the newest comes first, so that the oldest can go.
-struct Timelines(BinaryHeap<Reverse<(Micros, Reverse<VmId>, Timeline)>>);
+/// The VMs of a lane, as they are expected to take its jobs.
+struct Takers {
+    timeline: Timeline,
+    ids: Vec<VmId>,
+}
 
-impl Timelines {
+impl Takers {
     fn new(pool: &Pool, lanes: &Lanes, now: Micros) -> Self {
-        let has_serving = pool.serving_count() + pool.deferred().len() > 0;
-        let mut timelines = Self(BinaryHeap::new());
-        for (vm, machine) in pool.machines() {
-            if machine.role == if has_serving { Role::Serving } else { Role::Suspect } {
-                timelines.push(vm, Timeline::new(machine.requested, expected_free(machine, pool, &lanes.outlook, now)));
-            }
+        let role = if pool.serving_count() + pool.deferred().len() > 0 { Role::Serving } else { Role::Suspect };
+        let mut machines: Vec<_> = pool.machines().filter(|(_, machine)| machine.role == role).collect();
+        // Free slots go to the fullest VM first, and then to the newest, so that the others can drain and go.
+        machines.sort_by_key(|&(vm, machine)| Reverse((machine.running.len(), vm)));
+        let mut timeline = Timeline::default();
+        for (_, machine) in &machines {
+            let busy =
+                machine.busy_slots(&pool.terms).iter().map(|run| expected_finish(run, pool, &lanes.outlook, now));
+            // A VM that is up takes a query at once, however cold it is.
+            let ready = if machine.phase == Phase::Ready { now } else { expected_ready(machine, pool, now) };
+            let free = machine.free_slots(&pool.terms).min(lanes.queue.lane(pool.vm_type).len());
+            timeline.add_vm(machine.requested, busy.chain(std::iter::repeat_n(ready, free)));
         }
-        timelines
-    }
-
-    fn push(&mut self, vm: VmId, timeline: Timeline) {
-        self.0.push(Reverse((timeline.start(Micros::MIN), Reverse(vm), timeline)));
+        Self { timeline, ids: machines.into_iter().map(|(vm, _)| vm).collect() }
     }
 
     /// Gives a job to the first VM that it has not failed on, or else to the first. Returns that VM and the start.
     fn run(&mut self, queued: &Queued, failed_on: &[VmId]) -> Option<(VmId, Micros)> {
-        let mut passed = Vec::new();
-        while self.0.peek().is_some_and(|Reverse((_, Reverse(vm), _))| failed_on.contains(vm)) {
-            passed.extend(self.0.pop());
-        }
-        let first = self.0.pop().or_else(|| (!passed.is_empty()).then(|| passed.remove(0)));
-        self.0.extend(passed);
-        let Reverse((_, Reverse(vm), mut timeline)) = first?;
-        let (start, _) = timeline.run(queued.job.release, queued.work as Micros);
-        self.push(vm, timeline);
-        Some((vm, start))
-    }
-
-    /// Spreads work evenly, in place of running the jobs that it comes from.
-    fn skip(&mut self, work: f64) {
-        let each = (work.max(0.0) / self.0.len() as f64) as Micros;
-        for Reverse((_, Reverse(vm), mut timeline)) in std::mem::take(&mut self.0) {
-            timeline.run(Micros::MIN, each);
-            self.push(vm, timeline);
-        }
+        let has_failed = |vm: usize| failed_on.contains(&self.ids[vm]);
+        let booking = self.timeline.run_apart_from(has_failed, queued.job.release, queued.work as Micros)?;
+        Some((self.ids[booking.vm], booking.start))
     }
 }
 
@@ -118,23 +106,23 @@ impl Pencil {
             *page = Page::default();
             return false;
         }
-        let mut timelines = Timelines::new(pool, lanes, now);
-        if timelines.0.is_empty() {
+        let mut takers = Takers::new(pool, lanes, now);
+        if takers.ids.is_empty() {
             return false;
         }
-        let run = |timelines: &mut Timelines, queued: &Queued| {
+        let run = |takers: &mut Takers, queued: &Queued| {
             let failed_on = self.failed_on.get(&queued.job.id).map_or(&[][..], Vec::as_slice);
-            let (vm, start) = timelines.run(queued, failed_on).expect("there is a VM");
+            let (vm, start) = takers.run(queued, failed_on).expect("there is a VM");
             Placement { query: queued.job.id, place: queued.place, vm, start: start.min(now + HORIZON) }
         };
         let most = placements.len() + TUNING.pencil.rows_a_cycle;
-        let head = TUNING.pencil.head + pool.idle().len();
+        let head = TUNING.pencil.head + pool.free_slots();
         // The whole lane is played out only when the new jobs are a fair share of it.
         let is_whole =
             page.unwritten.len().min(TUNING.pencil.rows_a_cycle) * TUNING.review.jobs_per_arrival >= lane.len();
         let (before, mut work_left) = (std::mem::take(&mut page.head), lane.work());
         for (index, queued) in lane.iter().take(if is_whole { usize::MAX } else { head }).enumerate() {
-            let placement = run(&mut timelines, queued);
+            let placement = run(&mut takers, queued);
             work_left -= queued.work;
             let is_new = placements.len() < most && page.unwritten.remove(&placement.query);
             let written = before
@@ -158,8 +146,8 @@ impl Pencil {
         if !deep.is_empty() {
             deep.sort_by_key(|queued| queued.place.rank);
             let later = page.unwritten.len() as f64 * lane.work() / lane.len() as f64;
-            timelines.skip(work_left - later - deep.iter().map(|queued| queued.work).sum::<f64>());
-            placements.extend(deep.into_iter().map(|queued| run(&mut timelines, queued)));
+            takers.timeline.spread(work_left - later - deep.iter().map(|queued| queued.work).sum::<f64>());
+            placements.extend(deep.into_iter().map(|queued| run(&mut takers, queued)));
         }
         !page.unwritten.is_empty()
     }

@@ -25,14 +25,19 @@ pub enum Event {
     },
     /// The job failed, or was cancelled or deleted.
     Dropped(QueryId),
-    Vm {
-        id: VmId,
-        vm_type: usize,
-        requested: Micros,
-        ready: Option<Micros>,
-        role: Role,
-    },
+    Vm(VmState),
     VmGone(VmId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct VmState {
+    pub id: VmId,
+    pub vm_type: usize,
+    pub requested: Micros,
+    pub ready: Option<Micros>,
+    /// When its caches are warm; `None` while it has run nothing to warm them.
+    pub warm: Option<Micros>,
+    pub role: Role,
 }
 
 /// Every VM counts towards its type's cap, but only a serving one is counted on.
@@ -83,10 +88,11 @@ pub enum Decision {
         job: Job,
         place: Place,
     },
-    /// Bind a job to one VM, which runs its own jobs in order of position.
+    /// Bind a job to one slot, which runs its own jobs in order of position.
     Bind {
         query: QueryId,
         vm: VmId,
+        slot: usize,
         position: i64,
     },
     Release {

@@ -13,7 +13,6 @@ use super::lanes::Lanes;
 use super::outlook::{Outlook, delays};
 use super::policy::Place;
 use super::tariff::Rates;
-use super::timeline::Timeline;
 use super::tuning::TUNING;
 use crate::problem::Micros;
 use crate::problem::duration::scale;
@@ -61,7 +60,7 @@ impl Router {
 pub fn queued_in(lane: usize, job: Job, outlook: &Outlook) -> Option<Queued> {
     let (duration, tuning) = (outlook.estimate(&job, lane)?, &TUNING.routing);
     let running_cost =
-        |vm_type: usize, duration: Estimate| outlook.vm_types()[vm_type].price_per_micro() * duration.mean();
+        |vm_type: usize, duration: Estimate| outlook.vm_types()[vm_type].slot_price_per_micro() * duration.mean();
     let mut stand_ins = 0;
     for vm_type in (0..outlook.vm_types().len()).filter(|&vm_type| vm_type != lane) {
         let Some(there) = outlook.estimate(&job, vm_type) else { continue };
@@ -125,14 +124,16 @@ fn quotes(job: &Job, standing: Option<(usize, f64)>, lanes: &Lanes, now: Micros)
     for pool in fleet.pools() {
         let Some(duration) = outlook.estimate(job, pool.vm_type) else { continue };
         let own = standing.filter(|&(lane, _)| lane == pool.vm_type);
-        let work_ahead = own.map_or(queue.lane(pool.vm_type).work(), |(_, work)| work);
-        quotes.push(Offer { job, duration, pool, outlook, rates, now }.quote(work_ahead * outlook.pace.factor()));
+        let (lane, pace) = (queue.lane(pool.vm_type), outlook.pace.factor());
+        let work_ahead = own.map_or(lane.work(), |(_, work)| work) * pace;
+        let usual_work = (!lane.is_empty()).then(|| (lane.work() * pace / lane.len() as f64).max(1.0));
+        quotes.push(Offer { job, duration, pool, outlook, rates, now }.quote(work_ahead, usual_work));
     }
-    // The favoured type gets every job that it can run, unless it cannot grow.
+    // The favoured type gets every job that it can run and that owned machines leave, unless it cannot grow.
     let is_open = |&lane: &usize| lanes.may_rent(lane) > 0 && fleet.pool(lane).distrust(&outlook.options, now) == 0;
     let favoured = outlook.settings.favoured_type.filter(is_open);
     if quotes.iter().any(|quote| Some(quote.lane) == favoured) {
-        quotes.retain(|quote| Some(quote.lane) == favoured);
+        quotes.retain(|quote| Some(quote.lane) == favoured || fleet.pool(quote.lane).is_owned());
     }
     quotes
 }
@@ -152,51 +153,77 @@ impl Offer<'_> {
         self.rates.of(delays(self.job, self.duration, self.now + wait.min(HORIZON as f64) as Micros))
     }
 
-    /// Its running and its delay, if `vms` share the work ahead and the first is free after `first_free`.
-    fn cost(&self, first_free: f64, work_ahead: f64, vms: usize) -> f64 {
-        let (tuning, mean) = (&TUNING.routing, self.duration.mean());
+    /// Its wait, if the slots of `vms` share the work ahead and are free after `first_free`.
+    fn wait(&self, first_free: f64, work_ahead: f64, vms: usize) -> f64 {
+        let slots = (vms * self.pool.slots()) as f64;
         // The last jobs ahead of it are still running when it starts.
-        let wait = first_free + (work_ahead - (vms - 1) as f64 * mean).max(0.0) / vms as f64;
+        first_free + (work_ahead - (slots - 1.0) * self.duration.mean()).max(0.0) / slots
+    }
+
+    /// Its wait in a lane that gets all the VMs it may have. Nothing there makes up for an optimistic
+    /// guess, so the jobs ahead, each of `usual` length, are dealt out to the slots in turn.
+    fn wait_in_turn(&self, work_ahead: f64, usual: f64, unrented: usize) -> f64 {
+        let Self { pool, outlook, now, .. } = *self;
+        let sampled = TUNING.routing.slots_sampled_at_cap.div_ceil(pool.slots());
+        let free_at = pool.serving().take(sampled).flat_map(|(_, machine)| expected_free(machine, pool, outlook, now));
+        let mut waits: Vec<Micros> = free_at.map(|free_at| free_at - now).collect();
+        let vms = pool.serving_count() + unrented;
+        // The VMs that are not started yet get their share of the sample.
+        let known = waits.len().max(1);
+        let starting = (known * unrented / pool.serving_count().max(1)).min(sampled * pool.slots());
+        waits.extend(std::iter::repeat_n(pool.lead_time(), starting));
+        waits.sort_unstable();
+        let rounds = (work_ahead / usual).round() / (vms * pool.slots()) as f64;
+        waits[(rounds.fract() * waits.len() as f64) as usize] as f64 + rounds.floor() * usual
+    }
+
+    /// Its running and its delay.
+    fn cost(&self, wait: f64) -> f64 {
+        let (tuning, mean) = (&TUNING.routing, self.duration.mean());
         let mut delay = self.delay_cost(wait);
         // A lane that cannot grow has no way to make up for a slow spell.
         if self.pool.may_rent(&self.outlook.options) <= tuning.room_to_grow {
             let slow = self.outlook.durations.spell().exceeded_by(TUNING.forecast.unlucky_weight);
             delay += tuning.slow_spell_weight * (self.delay_cost(wait * slow) - delay);
         }
-        self.pool.terms.price_per_micro() * mean + delay
+        self.pool.terms.slot_price_per_micro() * mean + delay
     }
 
-    fn quote(&self, work_ahead: f64) -> Quote {
+    /// `usual_work` is the mean length of the lane's jobs, if it has any.
+    fn quote(&self, work_ahead: f64, usual_work: Option<f64>) -> Quote {
         let Self { job, pool, outlook, now, .. } = *self;
-        let (price, mean, serving) = (pool.terms.price_per_micro(), self.duration.mean(), pool.serving_count());
+        let (price, mean, serving) = (pool.terms.slot_price_per_micro(), self.duration.mean(), pool.serving_count());
         let quote = |usual: f64, opening: f64| Quote { lane: pool.vm_type, usual, opening };
-        if let Some(&(requested, _)) = pool.idle().last().filter(|_| work_ahead < pool.idle().len() as f64 * mean) {
-            let prepaid = (Timeline::new(requested, now).paid_until(&pool.terms) - now).max(0) as f64;
+        if work_ahead < pool.free_slots() as f64 * mean {
+            let paid_until = pool.idle().last().map_or(now, |&(requested, _)| pool.terms.paid_until(requested));
+            let prepaid = (paid_until - now).max(0) as f64;
             return quote(price * (mean - prepaid).max(0.0) + self.delay_cost(0.0), 0.0);
         }
-        let sampled = serving.min(TUNING.routing.vms_sampled);
-        let waits =
-            pool.serving().take(sampled).map(|(_, machine)| (expected_free(machine, pool, outlook, now) - now) as f64);
+        let (may_rent, failures) = (pool.may_rent(&outlook.options), f64::from(pool.distrust(&outlook.options, now)));
+        if serving + may_rent == 0 {
+            return quote(UNAVAILABLE, 0.0);
+        } else if may_rent == 0 || pool.is_owned() && failures == 0.0 {
+            return quote(self.cost(self.wait_in_turn(work_ahead, usual_work.unwrap_or(mean), may_rent)), 0.0);
+        }
+        let sampled = serving.min(TUNING.routing.slots_sampled.div_ceil(pool.slots()));
+        let free_at = pool.serving().take(sampled).flat_map(|(_, machine)| expected_free(machine, pool, outlook, now));
+        let waits = free_at.map(|free_at| (free_at - now) as f64);
         let on_rented = if serving == 0 {
             UNAVAILABLE
         } else {
-            self.cost(waits.sum::<f64>() / sampled as f64, work_ahead, serving)
+            self.cost(self.wait(waits.sum::<f64>() / (sampled * pool.slots()) as f64, work_ahead, serving))
         };
-        let may_rent = pool.may_rent(&outlook.options);
-        if may_rent == 0 {
-            return quote(on_rented, 0.0);
-        }
 
         // A type that failed to boot is expected to waste a time-out again, so others get a turn.
-        let failures = f64::from(pool.distrust(&outlook.options, now));
         let wasted = scale(outlook.options.boot_timeout, failures) as f64;
-        let overhead = (pool.terms.bill(pool.boot() + mean as Micros) - price * mean) * (1.0 + failures);
-        let on_new = self.cost(pool.boot() as f64 + wasted, work_ahead, serving + may_rent) + price * wasted;
+        let overhead = (pool.terms.bill(pool.lead_time() + mean as Micros) - price * mean) * (1.0 + failures);
+        let on_new =
+            self.cost(self.wait(pool.lead_time() as f64 + wasted, work_ahead, serving + may_rent)) + price * wasted;
         if serving == 0 && work_ahead == 0.0 {
             return quote(on_new, overhead);
         }
         // A further VM would be shared with the jobs that fit before this one's deadline.
-        let share = mean / ((job.allowed() - pool.boot()) as f64).max(mean);
+        let share = mean / ((job.allowed() - pool.lead_time()) as f64).max(mean) / pool.slots() as f64;
         quote(on_rented.min(on_new + share * overhead), 0.0)
     }
 }

@@ -14,7 +14,7 @@ use super::fleet::Run;
 use super::job::{Job, QueryId};
 use super::lanes::Lanes;
 use super::outlook::{Outlook, delays};
-use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId};
+use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId, VmState};
 use super::routing::{Reach, Router, in_better_lane, queued_in};
 use super::standby::{self, Idle};
 use super::tuning::TUNING;
@@ -128,6 +128,7 @@ impl Scheduler {
         let job = self.forget(job.id, now).unwrap_or(job);
         let Lanes { fleet, outlook, .. } = &mut self.lanes;
         let Some(lane) = fleet.type_of(vm) else { return };
+        let started = fleet.warm_by(vm, started);
         let entry =
             outlook.estimate(&job, lane).map_or(0.0, |duration| outlook.ledger.entry(delays(&job, duration, started)));
         fleet.start(vm, Run { job, started, entry }, now);
@@ -137,10 +138,12 @@ impl Scheduler {
 
     fn finish(&mut self, id: QueryId, vm: VmId, started: Micros, finished: Micros, now: Micros) {
         let Some(job) = self.forget(id, now) else { return };
+        let started = self.lanes.fleet.warm_by(vm, started);
         let Outlook { model, durations, pace, ledger, .. } = &mut self.lanes.outlook;
         ledger.finish(finished - job.arrival, job.allowed());
         if let Some(duration) =
             self.lanes.fleet.type_of(vm).and_then(|lane| durations.estimate(&model.catalog, &job, lane))
+            && finished > started
         {
             pace.record((finished - started) as f64, duration);
         }
@@ -160,7 +163,7 @@ impl Scheduler {
         {
             self.lanes.fleet.request_now(lane, Origin::Standby, now, output);
         }
-        if self.lanes.queue.lane(lane).is_empty() && !self.lanes.fleet.pool(lane).idle().is_empty() {
+        if self.lanes.queue.lane(lane).is_empty() && self.lanes.fleet.pool(lane).free_slots() > 0 {
             for other in (0..self.desks.len()).filter(|&other| other != lane) {
                 self.move_jobs(other, Reach::Head, now);
             }
@@ -183,6 +186,8 @@ impl Scheduler {
         self.rearrange(written_off(self.lanes.queue.lane(lane), &self.lanes.outlook, now));
         if self.lanes.may_rent(lane) == 0 {
             self.move_jobs(lane, Reach::BothEnds, now);
+        } else if !self.lanes.fleet.pool(lane).is_owned() && self.lanes.has_owned_room() {
+            self.move_jobs(lane, Reach::Head, now);
         }
         let plan = capacity::plan(lane, &self.desks[lane].demand, &self.lanes, now);
         let waits = self.waits.as_mut().filter(|_| plan.at_once > 0);
@@ -222,7 +227,7 @@ impl Scheduler {
     /// A suspect VM stays while jobs wait, as it may be all there is.
     fn release_unfit(&mut self, lane: usize, now: Micros, output: &mut Output) {
         let has_work = !self.lanes.queue.lane(lane).is_empty() || !self.held.is_empty();
-        let idle = self.lanes.fleet.pool(lane).unfit().filter(|(_, machine)| machine.running.is_none());
+        let idle = self.lanes.fleet.pool(lane).unfit().filter(|(_, machine)| machine.running.is_empty());
         let going = idle.filter(|(_, machine)| machine.role == Role::Retiring || !has_work);
         for vm in going.map(|(vm, _)| vm).collect::<Vec<_>>() {
             self.lanes.fleet.release(vm, output);
@@ -237,8 +242,8 @@ impl Scheduler {
         }
         loop {
             let pool = self.lanes.fleet.pool(lane);
-            let soon = (now + pool.boot() + TUNING.standby.held_ahead, 0);
-            let coming = self.releases.range(..soon).take(pool.serving_count()).count();
+            let soon = (now + pool.lead_time() + TUNING.standby.held_ahead, 0);
+            let coming = self.releases.range(..soon).take(pool.serving_slots()).count();
             match standby::judge_idle(lane, coming, &self.desks[lane].demand, &self.lanes, now) {
                 Idle::Release(vm) => self.lanes.fleet.release(vm, output),
                 Idle::KeepUntil(at) => return at,
@@ -270,10 +275,10 @@ impl Policy for Scheduler {
             Event::Started { job, vm, at } => self.start(job, vm, at, now),
             Event::Finished { job, vm, started, at } => self.finish(job.id, vm, started, at, now),
             Event::Dropped(id) => _ = self.forget(id, now),
-            Event::Vm { id, vm_type, requested, ready, role } => {
+            Event::Vm(state @ VmState { id, vm_type, requested, role, .. }) => {
                 let known = self.lanes.fleet.pool(vm_type).get(id).map(|known| (known.role, known.requested));
                 let changes_nothing = known == Some((role, requested)) && self.lanes.may_rent(vm_type) > 0;
-                self.lanes.fleet.see(id, vm_type, requested, ready, role, now);
+                self.lanes.fleet.see(state, now);
                 if changes_nothing { self.stir(vm_type) } else { self.review_soon(vm_type, now) }
             }
             Event::VmGone(id) => {

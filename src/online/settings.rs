@@ -45,7 +45,7 @@ impl Knob {
     /// Those that can make a difference. Under a shared goal the ledger does the work of urgency.
     pub fn all(model: &Model, is_shared: bool) -> Vec<Self> {
         let mut knobs = if is_shared { vec![Self::Idle] } else { vec![Self::Urgency, Self::Idle] };
-        if model.catalog.vm_types.iter().any(|vm| vm.boot_time > 0) {
+        if model.catalog.vm_types.iter().any(|vm| vm.lead_time() > 0) {
             knobs.push(Self::Readiness);
         }
         if model.catalog.vm_types.len() > 1 {

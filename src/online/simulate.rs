@@ -8,7 +8,7 @@ use super::job::Job;
 use super::paper::Paper;
 use super::policy::{Origin, Policy};
 use super::tuning::Options;
-pub use super::world::Rented;
+pub use super::world::{Execution, Rented};
 use super::world::{History, Visit, replay};
 use crate::learn::{Model, Samples};
 use crate::problem::duration::DAY;
@@ -125,7 +125,7 @@ impl Simulation<'_> {
 
     /// Lateness falls and rent rises with the fleet's size, so the search doubles and then narrows.
     fn best_fixed(&self, vm_type: usize) -> Result<Outcome> {
-        let boot = self.model.catalog.vm_types[vm_type].boot_time;
+        let boot = self.model.catalog.vm_types[vm_type].lead_time();
         let (from, queries) = (self.arrivals.first().map_or(0, |first| (first.at - boot).max(0)), self.arrivals.len());
         let with = |vms: usize| self.baseline(Rule::Fixed { vms, from, queries }, Some(vm_type));
         let (mut vms, mut best, mut step) = (1_usize, with(1)?, 1);
@@ -168,7 +168,7 @@ impl Simulation<'_> {
             let costs = vm_types
                 .iter()
                 .enumerate()
-                .map(|(vm_type, vm)| (class.latency(&model.catalog, vm_type), vm.price_per_micro()));
+                .map(|(vm_type, vm)| (class.latency(&model.catalog, vm_type), vm.slot_price_per_micro()));
             costs
                 .filter(|&(latency, _)| latency < NEVER)
                 .map(|(latency, price)| price * latency as f64)

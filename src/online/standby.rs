@@ -1,7 +1,7 @@
 //! VMs for jobs that have not come yet: how many to keep standing, and how long to keep an idle one.
 //!
 //! Where a job cannot wait for a boot, renting on demand is too late. The standing fleet is sized
-//! with a queueing model of the recent arrivals: n servers, where a job that has waited as long as a
+//! with a queueing model of the recent arrivals: n slots, where a job that has waited as long as a
 //! boot leaves for a new VM (the M/M/n+D queue of Baccelli and Hebuterne, with waits scaled for
 //! variability as in the Allen-Cunneen formula). That gives the idle time and the distribution of
 //! waits for each n, and the n with the least idle rent and delay together is kept.
@@ -11,7 +11,6 @@ use super::fleet::Pool;
 use super::lanes::Lanes;
 use super::outlook::Outlook;
 use super::policy::{Role, VmId};
-use super::timeline::Timeline;
 use super::tuning::TUNING;
 use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER};
@@ -33,19 +32,21 @@ pub fn judge_idle(lane: usize, coming: usize, demand: &Demand, lanes: &Lanes, no
     // A VM that is still booting counts as idle from when it should have been ready.
     let booting = || {
         let serves = |(_, vm): &&(Micros, VmId)| pool.get(*vm).is_some_and(|machine| machine.role == Role::Serving);
-        pool.booting().iter().find(serves).map(|first| (first, first.0 + pool.boot()))
+        pool.booting().iter().find(serves).map(|first| (first, first.0 + pool.lead_time()))
     };
     let Some((&(requested, vm), since)) = pool.idle().first().zip(pool.idle_since()).or_else(booting) else {
         return Idle::KeepUntil(NEVER);
     };
-    let paid_until = Timeline::new(requested, now).paid_until(&pool.terms);
+    let paid_until = pool.terms.paid_until(requested);
     let due = paid_until.max(since + idle_time_out(demand, pool, &lanes.outlook));
     if due > now {
         Idle::KeepUntil(due)
-    } else if pool.serving_count() > coming.max(standing_fleet(demand, pool, &lanes.outlook, now)) {
+    } else if pool.serving_count()
+        > coming.div_ceil(pool.slots()).max(standing_fleet(demand, pool, &lanes.outlook, now))
+    {
         Idle::Release(vm)
     } else {
-        let gap = scale(pool.boot().max(demand.silence(now)), TUNING.standby.review_share);
+        let gap = scale(pool.lead_time().max(demand.silence(now)), TUNING.standby.review_share);
         Idle::KeepUntil(now + gap.max(TUNING.review.shortest_gap))
     }
 }
@@ -54,10 +55,10 @@ pub fn judge_idle(lane: usize, coming: usize, demand: &Demand, lanes: &Lanes, no
 fn idle_time_out(demand: &Demand, pool: &Pool, outlook: &Outlook) -> Micros {
     let (price, tuning) = (pool.terms.price_per_micro(), &TUNING.standby);
     if price == 0.0 {
-        return if pool.terms.startup_cost > 0.0 { tuning.free_idle.max(pool.boot()) } else { pool.boot() };
+        return if pool.terms.startup_cost > 0.0 { tuning.free_idle.max(pool.lead_time()) } else { pool.lead_time() };
     }
-    let start_up = pool.terms.startup_cost / price + pool.boot() as f64;
-    let unused_minimum = ((pool.terms.min_billed - pool.boot()) as f64 - demand.duration.mean).max(0.0);
+    let start_up = pool.terms.startup_cost / price + pool.lead_time() as f64;
+    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - demand.duration.mean).max(0.0);
     // Renting again costs a start-up for as many jobs as gather during their slack. For the last VM
     // that is dearer than idling if the gap and the slack together are shorter than a start-up.
     let slack = demand.slack.mean * outlook.options.patience;
@@ -68,7 +69,7 @@ fn idle_time_out(demand: &Demand, pool: &Pool, outlook: &Outlook) -> Micros {
 
 /// How many VMs to keep even if they are idle, up to one more than there are.
 fn standing_fleet(demand: &Demand, pool: &Pool, outlook: &Outlook, now: Micros) -> usize {
-    let (tuning, boot) = (&TUNING.standby, pool.boot());
+    let (tuning, boot) = (&TUNING.standby, pool.lead_time());
     if boot == 0 || !demand.is_stream() || demand.silence(now) > tuning.longest {
         return 0;
     }
@@ -76,7 +77,7 @@ fn standing_fleet(demand: &Demand, pool: &Pool, outlook: &Outlook, now: Micros) 
     let harm = demand.delays.map(|delays| outlook.settings.readiness * (rates.of(delays) - rates.of(demand.delays[0])));
     let load = rate * demand.duration.mean * outlook.pace.factor().powf(tuning.pace_power);
     let (price, with_none) = (pool.terms.price_per_micro(), rate * harm[WAITS.len() - 1]);
-    if load == 0.0 || with_none <= tuning.least_harm * price * load.sqrt().min(1.0) {
+    if load == 0.0 || with_none <= tuning.least_harm * price * (load / pool.slots() as f64).sqrt().min(1.0) {
         return 0;
     }
     let variability = (demand.gap.variation() + demand.duration.variation()) / 2.0;
@@ -84,24 +85,28 @@ fn standing_fleet(demand: &Demand, pool: &Pool, outlook: &Outlook, now: Micros) 
     let patience = boot as f64 / variability / demand.duration.mean;
     let start_up = pool.overhead() * rate / tuning.arrivals_to_pay_back;
 
-    // `blocked` is Erlang's B formula, for one server fewer.
-    let (mut best, mut blocked) = ((with_none, 0), 1.0);
-    for servers in 1..=pool.serving_count() + 1 {
-        let (gone, mean_harm) = impatient_queue(servers as f64, load, blocked, patience, &harm);
-        let idling = price * (servers as f64 - load * (1.0 - gone));
-        let cost = idling + rate * mean_harm + if servers > pool.serving_count() { start_up } else { 0.0 };
+    // `blocked` is Erlang's B formula, for `counted` slots.
+    let (mut best, mut blocked, mut counted) = ((with_none, 0), 1.0, 0);
+    for vms in 1..=pool.serving_count() + 1 {
+        let slots = vms * pool.slots();
+        while counted + 1 < slots {
+            counted += 1;
+            blocked = load * blocked / (counted as f64 + load * blocked);
+        }
+        let (gone, mean_harm) = impatient_queue(slots as f64, load, blocked, patience, &harm);
+        let idling = pool.terms.slot_price_per_micro() * (slots as f64 - load * (1.0 - gone));
+        let cost = idling + rate * mean_harm + if vms > pool.serving_count() { start_up } else { 0.0 };
         if cost < best.0 {
-            best = (cost, servers);
-        } else if servers as f64 > load {
+            best = (cost, vms);
+        } else if slots as f64 > load {
             break;
         }
-        blocked = load * blocked / (servers as f64 + load * blocked);
     }
     best.1
 }
 
-/// The share of jobs that leave, and the mean harm of all. `patience` is in mean durations, and
-/// `harm` is a job's at each of [`WAITS`], with straight lines between.
+/// The share of jobs that leave, and the mean harm of all. `patience` is in mean durations, `blocked` is for
+/// one server fewer, and `harm` is a job's at each of [`WAITS`], with straight lines between.
 fn impatient_queue(servers: f64, load: f64, blocked: f64, patience: f64, harm: &[f64; WAITS.len()]) -> (f64, f64) {
     // The density of waits is exponential. Past the first exponent it would overflow, and nearly all
     // leave anyway. Below the second it is flat.

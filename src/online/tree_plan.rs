@@ -1,5 +1,6 @@
 //! The paper's online method (its section 6.3): the jobs that wait are planned as a batch by the tree
-//! for their wait, and VMs that are rented already stand in for the ones that it asks for.
+//! for their wait, and VMs that are rented already stand in for the ones that it asks for. The tree
+//! plans slot by slot, so a VM here is one slot of a real one.
 
 use rustc_hash::FxHashMap;
 
@@ -16,16 +17,16 @@ use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Class, Control, Instance, Metric, Micros, NEVER, Target, VmType};
 use crate::search::Incumbent;
 
-/// A VM that is rented already, and when it is free.
+/// A slot that is rented already, and when it is free.
 #[derive(Clone, Copy)]
 pub struct Rented {
     pub vm_type: usize,
     pub free_at: Micros,
 }
 
-/// One VM of a plan.
+/// One slot of a plan.
 pub struct Assignment {
-    /// Its place among the rented VMs, unless it is a new one.
+    /// Its place among the rented slots, unless it is a new one.
     pub rented: Option<usize>,
     pub vm_type: usize,
     /// In running order.
@@ -81,15 +82,20 @@ impl Batch {
                 let padded = learned.map(|duration| duration.mean() + catalog.headroom * duration.stddev());
                 padded.map_or(NEVER, |time| (time.round() as Micros).clamp(1, LONGEST_DURATION))
             };
-            // A type that may not be rented is left out, unless no other runs the job.
-            let is_offered = |vm_type: usize| fleet.pool(vm_type).may_rent(&outlook.options) > 0;
+            // A type that may not be rented is left out, unless it is owned or no other runs the job.
+            let is_offered = |vm_type: usize| {
+                let pool = fleet.pool(vm_type);
+                pool.may_rent(&outlook.options) > 0 || pool.is_owned() && pool.serving_count() > 0
+            };
             let types = 0..catalog.vm_types.len();
             let has_choice = types.clone().any(|vm_type| is_offered(vm_type) && latency(vm_type) < NEVER);
             latencies
                 .extend(types.map(|vm_type| if has_choice && !is_offered(vm_type) { NEVER } else { latency(vm_type) }));
         }
-        let as_now =
-            fleet.pools().iter().map(|pool| VmType { boot_time: pool.boot(), max_vms: None, ..pool.terms.clone() });
+        let as_now = fleet.pools().iter().map(|pool| {
+            let share = pool.terms.share();
+            VmType { boot_time: pool.lead_time(), max_vms: share.max_vms.filter(|_| pool.is_owned()), ..share }
+        });
         let counts = members.iter().map(|members| members.len() as u64).collect();
         Self { instance: Instance::new(as_now.collect(), latencies, counts, target, penalty), classes, members }
     }
@@ -123,7 +129,7 @@ pub fn plan(
         refine(&grouped.instance, &mut best, Effort::Quick, &control);
         for vm in best.plan.each_vm() {
             let jobs = vm.classes().filter_map(|class| members[class].pop()).collect();
-            let rented = reuse(vm.vm_type, fleet.pool(vm.vm_type).boot());
+            let rented = reuse(vm.vm_type, fleet.pool(vm.vm_type).lead_time());
             assignments.push(Assignment { rented, vm_type: vm.vm_type, jobs });
         }
         return assignments;

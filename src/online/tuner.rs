@@ -19,7 +19,7 @@ use super::tariff::{Delays, Rates};
 use super::tuning::{Options, TUNING};
 use super::world::{Visit, replay};
 use crate::learn::Model;
-use crate::problem::{Class, Control, Micros, Result};
+use crate::problem::{Class, Control, Micros, Result, VmType};
 
 /// The recent arrivals, and how long those that have finished took.
 #[derive(Default)]
@@ -61,11 +61,12 @@ impl Tuner {
         self.arrivals += 1;
     }
 
-    pub fn finish(&mut self, id: QueryId, vm_type: usize, took: Micros) {
+    /// `alone` is its duration without the slowdown, which a replay puts back.
+    pub fn finish(&mut self, id: QueryId, vm_type: usize, alone: Micros) {
         if let Some(number) = self.unfinished.remove(&id) {
             let index = self.visits.len() - (self.arrivals - number);
             let (job, actual) = &mut self.visits[index];
-            *actual = Class { own: Some((took.max(1), vm_type)), ..job.class };
+            *actual = Class { own: Some((alone.max(1), vm_type)), ..job.class };
         }
     }
 
@@ -80,7 +81,7 @@ impl Tuner {
         trace.sort_by_key(|(job, _)| job.arrival);
         let first = trace[0].0.arrival;
         // A stream must outlast its deadlines and its boots a few times over to show what pays.
-        let boot = outlook.vm_types().iter().map(|vm| vm.boot_time).min().unwrap_or(0);
+        let boot = outlook.vm_types().iter().map(VmType::lead_time).min().unwrap_or(0);
         let allowed = trace.iter().map(|(job, _)| job.allowed() as f64).sum::<f64>() / trace.len() as f64;
         if ((trace[trace.len() - 1].0.arrival - first) as f64) < TUNING.tuner.least_span * (allowed + boot as f64) {
             return None;
@@ -136,7 +137,7 @@ impl Trial {
         let catalog = &self.model.catalog;
         let cost = |vm_type: usize| {
             let time: f64 = self.trace.iter().map(|(job, _)| job.class.latency(catalog, vm_type) as f64).sum();
-            time * catalog.vm_types[vm_type].price_per_micro()
+            time * catalog.vm_types[vm_type].slot_price_per_micro()
         };
         let mut types: Vec<(f64, usize)> =
             (0..catalog.vm_types.len()).map(|vm_type| (cost(vm_type), vm_type)).collect();

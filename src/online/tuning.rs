@@ -138,8 +138,10 @@ tuning! {
         move_pause: f64 = 0.05,
         /// The jobs at an end of a lane that are offered to other lanes at one time.
         jobs_offered: usize = 32,
-        /// The VMs that are asked when they will be free.
-        vms_sampled: usize = 8,
+        /// The slots that are asked when they will be free.
+        slots_sampled: usize = 8,
+        /// The same in a lane that cannot grow, where their order counts as well as their mean.
+        slots_sampled_at_cap: usize = 64,
         /// A lane that may rent no more than this many VMs is short of room.
         room_to_grow: usize = 2,
         /// The weight of a slow spell in such a lane.
@@ -153,7 +155,7 @@ tuning! {
         unlucky_stddevs: f64 = 2.5,
         /// The jobs that a spell's pace holds for in full.
         spell_reach: f64 = 24.0,
-        /// Scenarios times jobs and VMs, which bounds the work of a small forecast.
+        /// Scenarios times jobs and slots, which bounds the work of a small forecast.
         steps: usize = 64,
         /// A slow, a middling and a fast spell.
         fewest_scenarios: usize = 3,
@@ -216,7 +218,7 @@ tuning! {
     }
 
     review: ReviewTuning {
-        /// Each arrival pays for reading this many jobs and VMs.
+        /// Each arrival pays for reading this many jobs and slots.
         jobs_per_arrival: usize = 8,
         /// Other reviews are this far apart for each of those, which keeps them to a few percent of a core.
         gap_per_job: Micros = 50,

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use crate::learn::samples::Sampler;
 use crate::learn::tree::Tree;
 use crate::learn::{self, Model, Samples, Settings};
-use crate::problem::{Catalog, Control, Metric, Micros, Result, Template};
+use crate::problem::duration::scale;
+use crate::problem::{Catalog, Control, Metric, Micros, Result, Template, VmType};
 
 /// Waits are rounded to this fraction of the deadline, up to twice the deadline, which bounds the cache.
 const STEPS_A_DEADLINE: Micros = 4;
@@ -105,10 +106,11 @@ impl Preparation {
         let copy = |wait: Micros| {
             sampler.classes.iter().map(move |class| {
                 let template = &model.catalog.templates[class.template];
-                Template {
-                    latencies: template.latencies.iter().map(|latency| latency.map(|latency| latency + wait)).collect(),
-                    ..template.clone()
-                }
+                // Planning multiplies a latency by the slowdown, which a wait is not subject to.
+                let longer =
+                    |(latency, vm): (&Option<Micros>, &VmType)| Some((*latency)? + scale(wait, 1.0 / vm.slowdown));
+                let latencies = template.latencies.iter().zip(&model.catalog.vm_types).map(longer).collect();
+                Template { latencies, ..template.clone() }
             })
         };
         let catalog = Catalog { templates: copy(0).chain(copy(self.wait)).collect(), ..model.catalog.clone() };

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::dispatch::{Queued, SharedQueue};
 use super::job::Job;
-use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId};
-use super::timeline::Timeline;
+use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId, VmState};
+use crate::problem::limits::LONGEST_RUN;
 use crate::problem::{Catalog, Class, Control, Micros, Result};
 
 /// A job, and the query as it turns out. Traces are in order of arrival, and ids count from 0.
@@ -18,8 +18,18 @@ pub struct Rented {
     pub origin: Origin,
     pub requested: Micros,
     pub released: Micros,
-    /// In running order: each job's place in the trace, its start and its finish.
-    pub runs: Vec<(usize, Micros, Micros)>,
+    /// In order of start.
+    pub runs: Vec<Execution>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Execution {
+    /// Its place in the trace.
+    pub query: usize,
+    /// From 0.
+    pub slot: usize,
+    pub start: Micros,
+    pub finish: Micros,
 }
 
 pub struct History {
@@ -32,31 +42,33 @@ pub struct History {
 impl History {
     pub fn responses(&self, trace: &[Visit]) -> Vec<Micros> {
         let mut responses = vec![0; trace.len()];
-        for &(job, _, finish) in self.vms.iter().flat_map(|vm| &vm.runs) {
-            responses[job] = finish - trace[job].0.arrival;
+        for run in self.vms.iter().flat_map(|vm| &vm.runs) {
+            responses[run.query] = run.finish - trace[run.query].0.arrival;
         }
         assert!(!responses.contains(&0), "a query never ran");
         responses
     }
 
     pub fn last_finish(&self) -> Micros {
-        self.vms.iter().filter_map(|vm| vm.runs.last()).map(|&(_, _, finish)| finish).max().unwrap_or(0)
+        self.vms.iter().flat_map(|vm| &vm.runs).map(|run| run.finish).max().unwrap_or(0)
     }
 
     /// The rent, had every VM been released by `end`.
     pub fn rent(&self, catalog: &Catalog, end: Micros) -> f64 {
-        let bill = |vm: &Rented| Timeline::new(vm.requested, vm.released.min(end)).bill(&catalog.vm_types[vm.vm_type]);
+        let bill = |vm: &Rented| catalog.vm_types[vm.vm_type].bill(vm.released.min(end) - vm.requested);
         self.vms.iter().map(bill).fold(0.0, |sum, bill| sum + bill)
     }
 }
 
 struct Machine {
     rented: Rented,
-    timeline: Timeline,
+    /// When it is up and warm. Only then does it take queries.
+    ready_at: Micros,
     is_ready: bool,
     is_released: bool,
-    /// The jobs that are bound to it, by position.
-    bound: BTreeMap<i64, usize>,
+    busy: BTreeSet<usize>,
+    /// The jobs that are bound to it, by slot and position.
+    bound: BTreeMap<(usize, i64), usize>,
 }
 
 struct World<'a> {
@@ -64,14 +76,14 @@ struct World<'a> {
     trace: &'a [Visit],
     vms: Vec<Machine>,
     queue: SharedQueue,
-    /// When a VM becomes ready, or finishes a job.
-    agenda: BTreeSet<(Micros, usize)>,
-    /// By type, the VMs that are ready and free.
-    idle: Vec<BTreeSet<usize>>,
-    /// The VM and position of each bound job.
-    bindings: BTreeMap<usize, (usize, i64)>,
-    /// VMs that may have a bound job to start.
-    stirred: Vec<usize>,
+    /// When a VM becomes ready, or finishes one of its runs.
+    agenda: BTreeSet<(Micros, usize, Option<usize>)>,
+    /// By type, the VMs that are ready and have a free slot, each after the number of its busy ones.
+    open: Vec<BTreeSet<(usize, usize)>>,
+    /// The VM, slot and position of each bound job.
+    bindings: BTreeMap<usize, (usize, (usize, i64))>,
+    /// VMs and their slots that may have a bound job to start.
+    stirred: Vec<(usize, usize)>,
     placements: u64,
 }
 
@@ -89,7 +101,7 @@ pub fn replay<P: Policy>(
         vms: Vec::new(),
         queue: SharedQueue::new(catalog.vm_types.len()),
         agenda: BTreeSet::new(),
-        idle: vec![BTreeSet::new(); catalog.vm_types.len()],
+        open: vec![BTreeSet::new(); catalog.vm_types.len()],
         bindings: BTreeMap::new(),
         stirred: Vec::new(),
         placements: 0,
@@ -100,7 +112,7 @@ pub fn replay<P: Policy>(
     let (mut arrived, mut wake, mut now) = (0, Some(0), 0);
     loop {
         control.check()?;
-        let times = [trace.get(arrived).map(|(job, _)| job.arrival), world.agenda.first().map(|&(at, _)| at), wake];
+        let times = [trace.get(arrived).map(|(job, _)| job.arrival), world.agenda.first().map(|&(at, ..)| at), wake];
         let Some(next) = times.into_iter().flatten().min() else { break };
         now = next.max(now);
         // An executor that has finished asks for more before the worker hears of it.
@@ -129,21 +141,26 @@ pub fn replay<P: Policy>(
 }
 
 impl World<'_> {
-    /// Says whether any VM has become free.
+    /// Says whether any slot has become free.
     fn advance(&mut self, now: Micros, policy: &mut impl Policy) -> bool {
-        while let Some(&(at, vm)) = self.agenda.first().filter(|&&(at, _)| at <= now) {
+        while let Some(&(at, vm, run)) = self.agenda.first().filter(|&&(at, ..)| at <= now) {
             self.agenda.pop_first();
             let machine = &mut self.vms[vm];
-            let (Rented { vm_type, requested, .. }, id) = (&machine.rented, vm as VmId);
-            let event = match machine.rented.runs.last() {
-                Some(&(job, started, _)) => Event::Finished { job: self.trace[job].0, vm: id, started, at },
+            let (vm_type, requested, id) = (machine.rented.vm_type, machine.rented.requested, vm as VmId);
+            self.open[vm_type].remove(&(machine.busy.len(), vm));
+            let event = match run.map(|run| machine.rented.runs[run]) {
+                Some(Execution { query, slot, start, .. }) => {
+                    machine.busy.remove(&slot);
+                    self.stirred.push((vm, slot));
+                    Event::Finished { job: self.trace[query].0, vm: id, started: start, at }
+                }
                 None => {
-                    Event::Vm { id, vm_type: *vm_type, requested: *requested, ready: Some(at), role: Role::Serving }
+                    machine.is_ready = true;
+                    self.stirred.extend((0..self.catalog.vm_types[vm_type].slots as usize).map(|slot| (vm, slot)));
+                    Event::Vm(VmState { id, vm_type, requested, ready: Some(at), warm: Some(at), role: Role::Serving })
                 }
             };
-            machine.is_ready = true;
-            self.idle[*vm_type].insert(vm);
-            self.stirred.push(vm);
+            self.open[vm_type].insert((machine.busy.len(), vm));
             policy.observe(event, now);
         }
         !self.stirred.is_empty()
@@ -152,62 +169,67 @@ impl World<'_> {
     fn carry_out(&mut self, decision: Decision, now: Micros) {
         match decision {
             Decision::Request { vm, vm_type, at, origin } => {
-                let (vm, timeline) = (vm as usize, Timeline::new(at, at + self.catalog.vm_types[vm_type].boot_time));
+                let (vm, ready_at) = (vm as usize, at + self.catalog.vm_types[vm_type].lead_time());
                 let rented = Rented { vm_type, origin, requested: at, released: at, runs: Vec::new() };
-                let machine = Machine { rented, timeline, is_ready: false, is_released: false, bound: BTreeMap::new() };
+                let (busy, bound) = Default::default();
+                let machine = Machine { rented, ready_at, is_ready: false, is_released: false, busy, bound };
                 if let Some(before) = self.vms.get_mut(vm) {
                     assert!(before.rented.requested >= now && !before.is_ready, "a request was moved after its time");
-                    self.agenda.remove(&(before.timeline.start(0), vm));
+                    self.agenda.remove(&(before.ready_at, vm, None));
                     *before = machine;
                 } else {
                     self.vms.push(machine);
                 }
-                self.agenda.insert((timeline.start(0), vm));
+                self.agenda.insert((ready_at, vm, None));
             }
             Decision::Queue { job, place } => {
                 self.queue.insert(Queued { job, place, work: 0.0, movable_at: 0 });
                 self.placements += 1;
             }
-            Decision::Bind { query, vm, position } => {
+            Decision::Bind { query, vm, slot, position } => {
                 let (job, vm) = (query as usize, vm as usize);
-                if let Some((before, position)) = self.bindings.insert(job, (vm, position)) {
-                    self.vms[before].bound.remove(&position);
+                if let Some((before, place)) = self.bindings.insert(job, (vm, (slot, position))) {
+                    self.vms[before].bound.remove(&place);
                 }
-                self.vms[vm].bound.insert(position, job);
-                self.stirred.push(vm);
+                self.vms[vm].bound.insert((slot, position), job);
+                self.stirred.push((vm, slot));
                 self.placements += 1;
             }
             Decision::Release { vm } | Decision::GiveUp { vm } => {
                 let (vm, machine) = (vm as usize, &mut self.vms[vm as usize]);
-                let is_free = self.idle[machine.rented.vm_type].remove(&vm) || !machine.is_ready;
+                let is_free = self.open[machine.rented.vm_type].remove(&(0, vm)) || !machine.is_ready;
                 assert!(is_free && machine.bound.is_empty(), "a VM with work was released");
-                self.agenda.remove(&(machine.timeline.start(0), vm));
+                self.agenda.remove(&(machine.ready_at, vm, None));
                 (machine.rented.released, machine.is_released) = (now, true);
             }
         }
     }
 
-    /// Has every free VM ask for work, and says whether any got some.
+    /// Has every free slot ask for work, and says whether any got some.
     fn claim_all(&mut self, now: Micros, policy: &mut impl Policy) -> bool {
         let mut has_started = false;
-        while let Some(vm) = self.stirred.pop() {
+        while let Some((vm, slot)) = self.stirred.pop() {
             let machine = &mut self.vms[vm];
-            if self.idle[machine.rented.vm_type].contains(&vm)
-                && let Some((_, job)) = machine.bound.pop_first()
+            if machine.is_ready
+                && !machine.busy.contains(&slot)
+                && let Some((&place, &job)) = machine.bound.range((slot, i64::MIN)..=(slot, i64::MAX)).next()
             {
+                machine.bound.remove(&place);
                 self.bindings.remove(&job);
-                self.start(vm, job, now, policy);
+                self.start(vm, slot, job, now, policy);
                 has_started = true;
             }
         }
-        // The worker tells a lane's own VMs first, the newest of them, so that the oldest can go.
+        // The worker tells a lane's own VMs first: the fullest, and then the newest, so that the others can go.
         for may_stand_in in [false, true] {
-            for vm_type in 0..self.idle.len() {
-                while let Some(&vm) = self.idle[vm_type].last().filter(|_| self.queue.len() > 0)
+            for vm_type in 0..self.open.len() {
+                while let Some(&(_, vm)) = self.open[vm_type].last().filter(|_| self.queue.len() > 0)
                     && (may_stand_in || !self.queue.lane(vm_type).is_empty())
                     && let Some(job) = self.queue.take(vm_type)
                 {
-                    self.start(vm, job.id as usize, now, policy);
+                    let first_free =
+                        self.vms[vm].busy.iter().zip(0..).take_while(|&(&busy, slot)| busy == slot).count();
+                    self.start(vm, first_free, job.id as usize, now, policy);
                     has_started = true;
                 }
             }
@@ -215,12 +237,16 @@ impl World<'_> {
         has_started
     }
 
-    fn start(&mut self, vm: usize, index: usize, now: Micros, policy: &mut impl Policy) {
-        let (machine, (job, actual)) = (&mut self.vms[vm], self.trace[index]);
-        let (start, finish) = machine.timeline.run(now, actual.latency(self.catalog, machine.rented.vm_type));
-        machine.rented.runs.push((index, start, finish));
-        self.idle[machine.rented.vm_type].remove(&vm);
-        self.agenda.insert((finish, vm));
-        policy.observe(Event::Started { job, vm: vm as VmId, at: start }, now);
+    fn start(&mut self, vm: usize, slot: usize, query: usize, now: Micros, policy: &mut impl Policy) {
+        let (Machine { rented, busy, .. }, (job, actual)) = (&mut self.vms[vm], self.trace[query]);
+        let finish = (now + actual.latency(self.catalog, rented.vm_type)).min(rented.requested + LONGEST_RUN);
+        self.agenda.insert((finish, vm, Some(rented.runs.len())));
+        rented.runs.push(Execution { query, slot, start: now, finish });
+        self.open[rented.vm_type].remove(&(busy.len(), vm));
+        busy.insert(slot);
+        if busy.len() < self.catalog.vm_types[rented.vm_type].slots as usize {
+            self.open[rented.vm_type].insert((busy.len(), vm));
+        }
+        policy.observe(Event::Started { job, vm: vm as VmId, at: now }, now);
     }
 }

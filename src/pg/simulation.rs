@@ -8,7 +8,7 @@ use super::datum::interval;
 use super::plans::{Backend, list_argument, names, put_cost};
 use super::{settings, store};
 use crate::learn::Model;
-use crate::online::simulate::{Choice, Outcome, Simulation};
+use crate::online::simulate::{Choice, Execution, Outcome, Simulation};
 use crate::problem::{Arrival, Result};
 
 export!(simulate as "wisedb_simulate", simulate_cost as "wisedb_simulate_cost");
@@ -30,7 +30,7 @@ fn simulate(call: &mut Call) -> Result<()> {
     let (model, arrivals, outcome) = run(call)?;
     let ((vm_types, templates), mut rows) = (names(&model.catalog), call.rows());
     for (vm, number) in outcome.vms.iter().zip(1_i32..) {
-        for (&(query, start, finish), seq) in vm.runs.iter().zip(1_i32..) {
+        for (&Execution { query, slot, start, finish }, seq) in vm.runs.iter().zip(1_i32..) {
             let Arrival { id, class, at, .. } = arrivals[query];
             let late = finish - at > model.goal.deadline_of(&model.catalog.templates[class.template]);
             let [start, finish, at, requested, released] = [start, finish, at, vm.requested, vm.released].map(interval);
@@ -46,6 +46,7 @@ fn simulate(call: &mut Call) -> Result<()> {
                 &at,
                 &requested,
                 &released,
+                &(slot as i32 + 1),
             ]);
         }
     }

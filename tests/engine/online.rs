@@ -6,16 +6,18 @@ use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::adaptive::Adaptive;
 use wisedb::online::pencil::Pencil;
-use wisedb::online::simulate::{Choice, Outcome, Simulation};
+use wisedb::online::simulate::{Choice, Execution, Outcome, Simulation};
 use wisedb::online::waits::WaitModels;
 use wisedb::online::{Decision, Event, Job, Options, Output, Policy};
 use wisedb::problem::duration::{DAY, MINUTE};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Goal, Micros, SECOND};
 
-use crate::cases::{assert_close, goal, one_type, paper_catalog, paper_goals, random_case, rng, samples, seeds};
+use crate::cases::{
+    assert_close, goal, one_type, paper_catalog, paper_goals, random_case, random_case_with_slots, rng, samples, seeds,
+};
 
-const THRESHOLD: Choice = Choice::Threshold { queue_length: 1, idle: 2 * MINUTE };
-const POLICIES: [Choice; 5] = [Choice::Wisedb, Choice::Tree, Choice::Greedy, THRESHOLD, Choice::Fixed];
+pub const THRESHOLD: Choice = Choice::Threshold { queue_length: 1, idle: 2 * MINUTE };
+pub const POLICIES: [Choice; 5] = [Choice::Wisedb, Choice::Tree, Choice::Greedy, THRESHOLD, Choice::Fixed];
 
 pub fn trained(catalog: &Catalog, goal: &Goal) -> Trained {
     train(catalog, goal, Settings { sample_size: 8, ..samples(5) }, &Control::new(1)).unwrap()
@@ -40,12 +42,13 @@ pub fn poisson(seed: u64, count: usize, gap: f64, templates: usize) -> Vec<Arriv
     (0..count).map(|_| next()).collect()
 }
 
-fn with_noise(catalog: &Catalog, mut arrivals: Vec<Arrival>, spread: f64) -> Vec<Arrival> {
+pub fn with_noise(catalog: &Catalog, mut arrivals: Vec<Arrival>, spread: f64) -> Vec<Arrival> {
     let mut rng = rng(1);
     for arrival in &mut arrivals {
         let on = catalog.cheapest_type(Some(arrival.class.template));
         arrival.actual.own = Some((
-            (arrival.class.latency(catalog, on) as f64 * rng.gen_range(1.0 - spread..1.0 + spread)) as Micros,
+            (catalog.templates[arrival.class.template].latencies[on].unwrap() as f64
+                * rng.gen_range(1.0 - spread..1.0 + spread)) as Micros,
             on,
         ));
     }
@@ -54,24 +57,28 @@ fn with_noise(catalog: &Catalog, mut arrivals: Vec<Arrival>, spread: f64) -> Vec
 
 #[test]
 fn every_policy_runs_each_query_once_under_real_billing() {
-    for seed in seeds(160) {
-        let case = random_case(5_000_000 + seed, 30);
+    for seed in seeds(240) {
+        let case = if seed / 4 % 2 == 0 { random_case } else { random_case_with_slots }(5_000_000 + seed, 30);
         let (catalog, trained) = (&case.catalog, trained(&case.catalog, &case.goal));
         let arrivals =
             with_noise(catalog, poisson(seed, 70, [0.02, 8.0, 150.0][seed as usize % 3], catalog.templates.len()), 0.4);
         for choice in POLICIES {
             let outcome = simulate(&trained, &arrivals, choice);
-            let mut ran: Vec<usize> = outcome.vms.iter().flat_map(|vm| &vm.runs).map(|run| run.0).collect();
+            let mut ran: Vec<usize> = outcome.vms.iter().flat_map(|vm| &vm.runs).map(|run| run.query).collect();
             ran.sort_unstable();
             assert_eq!(ran, (0..70).collect::<Vec<_>>(), "{seed} {choice:?}");
             let mut rent = 0.0;
             for vm in &outcome.vms {
                 let terms = &catalog.vm_types[vm.vm_type];
-                let mut free_at = vm.requested + terms.boot_time;
-                for &(query, start, finish) in &vm.runs {
-                    assert!(start >= free_at.max(arrivals[query].at) && finish <= vm.released, "{seed} {choice:?}");
+                let mut free_at = vec![vm.requested + terms.boot_time + terms.warm_up; terms.slots as usize];
+                assert!(vm.runs.is_sorted_by_key(|run| run.start));
+                for &Execution { query, slot, start, finish } in &vm.runs {
+                    assert!(
+                        start >= free_at[slot].max(arrivals[query].at) && finish <= vm.released,
+                        "{seed} {choice:?}"
+                    );
                     assert_eq!(finish - start, arrivals[query].actual.latency(catalog, vm.vm_type));
-                    free_at = finish;
+                    free_at[slot] = finish;
                 }
                 let at_once = outcome.vms.iter().filter(|other| {
                     other.vm_type == vm.vm_type && (other.requested..other.released).contains(&vm.requested)
@@ -93,7 +100,7 @@ fn decisions_are_blind_to_later_arrivals_and_to_real_latencies() {
     for choice in [Choice::Wisedb, Choice::Tree, Choice::Greedy, THRESHOLD] {
         let starts = |arrivals: &[Arrival], before: Micros| {
             let vms = simulate(&trained, arrivals, choice).vms;
-            let runs = vms.iter().flat_map(|vm| vm.runs.iter().map(|&(query, start, _)| (query, start, vm.requested)));
+            let runs = vms.iter().flat_map(|vm| vm.runs.iter().map(|run| (run.query, run.start, vm.requested)));
             runs.filter(|&(_, start, _)| start < before).collect::<Vec<_>>()
         };
         assert_eq!(starts(&arrivals, cut), starts(&arrivals[..50], cut), "{choice:?}");
@@ -131,10 +138,7 @@ fn real_latencies_teach_a_margin() {
     let arrivals = with_noise(&paper_catalog(), poisson(4, 600, 60.0, 10), 0.3);
     let late = |choice| {
         let vms = simulate(&trained, &arrivals, choice).vms;
-        vms.iter()
-            .flat_map(|vm| &vm.runs)
-            .filter(|&&(query, _, finish)| finish - arrivals[query].at > 15 * MINUTE)
-            .count()
+        vms.iter().flat_map(|vm| &vm.runs).filter(|run| run.finish - arrivals[run.query].at > 15 * MINUTE).count()
     };
     assert!(late(Choice::Wisedb) <= 3 && late(Choice::Greedy) > 10);
 }
@@ -144,7 +148,7 @@ fn a_waiting_query_is_moved_to_make_room_for_a_more_urgent_one() {
     let trained = trained(&one_type([100.0, 10.0]), &goal(r#"per-query deadlines {"t000": 400, "t001": 110}"#));
     let outcome = simulate(&trained, &[at(0.0, 0), at(1.0, 0), at(2.0, 1)], Choice::Wisedb);
     assert_eq!(
-        outcome.vms.iter().map(|vm| vm.runs.iter().map(|run| run.0).collect()).collect::<Vec<Vec<usize>>>(),
+        outcome.vms.iter().map(|vm| vm.runs.iter().map(|run| run.query).collect()).collect::<Vec<Vec<usize>>>(),
         [[0, 2, 1]]
     );
 }

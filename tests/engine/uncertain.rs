@@ -107,7 +107,10 @@ fn a_query_behind_one_that_overruns_is_rescued_if_its_penalty_is_worth_a_vm() {
     let finish = |penalty: f64| {
         let trained = trained(&catalog, &goal(&format!("max 10 min, {penalty} per second")));
         let vms = simulate(&trained, &arrivals, Choice::Wisedb).vms;
-        (vms.len(), vms.iter().flat_map(|vm| &vm.runs).find(|run| run.0 == 1).unwrap().2 <= 10 * MINUTE + SECOND)
+        (
+            vms.len(),
+            vms.iter().flat_map(|vm| &vm.runs).find(|run| run.query == 1).unwrap().finish <= 10 * MINUTE + SECOND,
+        )
     };
     assert_eq!([finish(0.01), finish(1e-9)], [(2, true), (1, false)]);
 }
@@ -131,7 +134,7 @@ fn a_simulation_keeps_to_the_limit_on_booting_vms() {
 
 fn work_on(outcome: &Outcome, vm_type: usize) -> Micros {
     let runs = outcome.vms.iter().filter(|vm| vm.vm_type == vm_type).flat_map(|vm| &vm.runs);
-    runs.map(|(_, start, finish)| finish - start).sum()
+    runs.map(|run| run.finish - run.start).sum()
 }
 
 #[test]
