@@ -35,6 +35,8 @@ CREATE TABLE wisedb.vms (
     planned_by     text,
     failures       integer NOT NULL DEFAULT 0,
     faults         float8 NOT NULL DEFAULT 0,
+    slots          integer NOT NULL DEFAULT 1,
+    working_since  timestamptz,
     CONSTRAINT ended_vms_have_released_at CHECK ((state IN ('released', 'lost')) = (released_at IS NOT NULL))
 ) WITH (fillfactor = 70);
 CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
@@ -51,7 +53,7 @@ COMMENT ON COLUMN wisedb.vms.requested_at IS
 COMMENT ON COLUMN wisedb.vms.ready_at IS 'When its executor first called.';
 COMMENT ON COLUMN wisedb.vms.released_at IS 'When it was released or lost. Stop the machine then.';
 COMMENT ON COLUMN wisedb.vms.seen_at IS 'When its executor last called; the lease runs from here.';
-COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work while a claim was still open.';
+COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work with no slot free.';
 COMMENT ON COLUMN wisedb.vms.pinned IS 'Whether it runs a batch plan from enqueue, and nothing else.';
 COMMENT ON COLUMN wisedb.vms.retiring IS
     'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
@@ -64,6 +66,8 @@ COMMENT ON COLUMN wisedb.vms.failures IS
     'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS
     'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
+COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
+COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
 
 CREATE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS
@@ -102,7 +106,7 @@ CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
 CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
     WHERE state = 'placed' AND planned_type IS NOT NULL;
-CREATE UNIQUE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
+CREATE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
 COMMENT ON TABLE wisedb.queue IS
@@ -321,8 +325,9 @@ BEGIN
         FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
     rented AS (
         INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
-                                price_per_hour, startup_cost, min_billed)
-        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch', t.price_per_hour, t.startup_cost, t.min_billed
+                                price_per_hour, startup_cost, min_billed, slots)
+        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch',
+               t.price_per_hour, t.startup_cost, t.min_billed, t.slots
         FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
     ),
     queries AS (

@@ -1,19 +1,27 @@
 -- Ending VMs, and taking back their queries. A VM's row is always locked before its queries' rows.
 
-CREATE FUNCTION wisedb._give_back(vm bigint, reason text) RETURNS void LANGUAGE plpgsql
+CREATE FUNCTION wisedb._running_on(vm bigint) RETURNS bigint[] LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = _running_on.vm AND state = 'running');
+END
+$$;
+COMMENT ON FUNCTION wisedb._running_on IS 'Internal: the queries that a VM is running.';
+
+CREATE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._wake(true);
     UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(),
         error = format('%s, on attempt %s', reason, attempts)
-    WHERE q.vm = _give_back.vm AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
+    WHERE id = ANY (queries) AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
     UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
         planned_type = NULL, other_types = NULL, started_at = NULL, error = reason
-    WHERE q.vm = _give_back.vm AND state = 'running';
+    WHERE id = ANY (queries) AND state = 'running';
 END
 $$;
 COMMENT ON FUNCTION wisedb._give_back IS
-    'Internal: puts a VM''s running query back to wait, or fails it after its last attempt.';
+    'Internal: puts running queries back to wait, or fails those that have had their last attempt.';
 
 -- A row that another transaction holds is left; the worker moves it once it learns that the VM is gone.
 CREATE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
@@ -27,7 +35,7 @@ COMMENT ON FUNCTION wisedb._unplace IS 'Internal: puts the queries that wait on 
 CREATE FUNCTION wisedb._close_vm(vm bigint, state text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM wisedb._give_back(vm, format('VM %s was %s', vm, state)), wisedb._unplace(vm);
+    PERFORM wisedb._give_back(wisedb._running_on(vm), format('VM %s was %s', vm, state)), wisedb._unplace(vm);
     UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
         WHERE id = vm;
     PERFORM pg_notify('wisedb_vm_' || vm, '');
@@ -45,8 +53,7 @@ BEGIN
         RETURN NOT EXISTS (SELECT FROM wisedb.vms WHERE id = vm);
     ELSIF machine.released_at IS NOT NULL THEN
         RETURN true;
-    ELSIF _end_vm.state = 'lost' AND machine.state = 'ready'
-          OR EXISTS (SELECT FROM wisedb.queue q WHERE q.vm = _end_vm.vm AND q.state = 'running') THEN
+    ELSIF _end_vm.state = 'lost' AND machine.state = 'ready' OR wisedb._running_on(vm) <> '{}' THEN
         RETURN false;
     ELSIF machine.requested_at > clock_timestamp() THEN
         PERFORM wisedb._unplace(vm);
@@ -69,9 +76,14 @@ BEGIN
     LEFT JOIN wisedb._model_vm_types t ON is_readable AND t.model = model_name AND t.vm_type = live.vm_type
     WHERE v.id = live.id AND retiring <> (t.vm_type IS NULL OR coalesce(live.place > t.max_vms, false));
     PERFORM wisedb._unplace(id) FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND retiring;
+    -- A batch keeps the slots that it was planned for.
+    UPDATE wisedb.vms v SET slots = t.slots FROM wisedb._model_vm_types t
+    WHERE is_readable AND (t.model, t.vm_type) = (model_name, v.vm_type) AND v.model = model_name
+      AND released_at IS NULL AND NOT pinned AND v.slots <> t.slots;
 END
 $$;
-COMMENT ON FUNCTION wisedb._retire_vms IS 'Internal: marks a model''s VMs whose type is gone, or past its cap.';
+COMMENT ON FUNCTION wisedb._retire_vms IS
+    'Internal: marks a model''s VMs whose type is gone or past its cap, and gives the others its slots.';
 
 CREATE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -81,8 +93,8 @@ DECLARE
 BEGIN
     SELECT * INTO machine FROM wisedb.vms WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
     IF machine.state = 'ready' AND machine.seen_at < silent_since THEN
-        running := ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = machine.id AND state = 'running');
-        -- The worker waits for no row, so a VM whose query is locked is left for the next sweep.
+        running := wisedb._running_on(vm);
+        -- The worker waits for no row, so a VM with a locked query is left for the next sweep.
         IF running <@ ARRAY(SELECT id FROM wisedb.queue WHERE id = ANY (running) FOR NO KEY UPDATE SKIP LOCKED) THEN
             PERFORM wisedb._close_vm(vm, 'lost');
         END IF;

@@ -116,27 +116,58 @@ BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN;
     END IF;
-    IF EXISTS (SELECT FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'running') THEN
-        -- An executor that keeps asking for work has lost the query, such as to a crash after its claim.
-        UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm AND asking_since IS NULL;
-        PERFORM wisedb._give_back(vm, format('the executor of VM %s dropped it', vm)) FROM wisedb.vms
-        WHERE id = vm AND asking_since < clock_timestamp() - wisedb._duration_setting('wisedb.lease');
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
+    IF cardinality(wisedb._running_on(vm)) >= machine.slots THEN
+        -- An executor that keeps asking for work has lost its queries, such as to a crash after their claims.
+        IF machine.asking_since IS NULL THEN
+            UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm;
+        ELSIF machine.asking_since < clock_timestamp() - wisedb._duration_setting('wisedb.lease') THEN
+            PERFORM wisedb._give_back(wisedb._running_on(vm), format('the executor of VM %s dropped it', vm));
+        END IF;
         RETURN;
     END IF;
-    UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
-    SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
     WHILE NOT machine.retiring LOOP
         taken := wisedb._next_query(machine);
         EXIT WHEN taken IS NULL OR pg_client_encoding() = getdatabaseencoding()
             OR NOT wisedb._fail_if_unsendable(taken);
     END LOOP;
+    IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND taken IS NOT NULL THEN
+        UPDATE wisedb.vms SET asking_since = NULL,
+            working_since = coalesce(working_since, CASE WHEN taken IS NOT NULL THEN clock_timestamp() END)
+        WHERE id = vm;
+    END IF;
     RETURN QUERY
     UPDATE wisedb.queue SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
     WHERE id = taken RETURNING *;
 END
 $$;
 COMMENT ON FUNCTION wisedb.claim IS
-    'The most fitting query that the VM can run, now running. No row if there is none, or it is still running one.';
+    'The most fitting query that the VM can run, now running. No row if there is none, or no slot is free.';
+
+CREATE FUNCTION wisedb.renew(vm bigint, running bigint[]) RETURNS bigint[]
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dropped bigint[];
+BEGIN
+    IF running IS NULL THEN
+        RAISE 'running must not be NULL' USING ERRCODE = 'null_value_not_allowed',
+            HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
+    ELSIF NOT wisedb.heartbeat(vm) THEN
+        RETURN NULL;
+    END IF;
+    -- A claim whose answer is still on its way cannot be named yet, so each has a whole lease.
+    dropped := ARRAY(SELECT id FROM wisedb.queue q
+                     WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
+                       AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease'));
+    IF dropped <> '{}' THEN
+        PERFORM wisedb._give_back(dropped, format('the executor of VM %s dropped it', vm));
+    END IF;
+    UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
+    RETURN ARRAY(SELECT id FROM unnest(wisedb._running_on(vm)) id WHERE id = ANY (running) ORDER BY id);
+END
+$$;
+COMMENT ON FUNCTION wisedb.renew IS
+    'A heartbeat that names the queries being run. Returns those to go on with, or NULL once the VM has ended.';
 
 -- A failure may be the query's fault or the VM's. What the query does on another VM tells which.
 CREATE FUNCTION wisedb._judge_vms(this_vm bigint, failed_on bigint[], has_run boolean) RETURNS void LANGUAGE plpgsql
@@ -191,7 +222,7 @@ BEGIN
         SET failed_on = array_remove(failed_on, vm) || vm,
             retry_at = clock_timestamp() + least(0.5 * 2 ^ least(attempts - 1, 10), 60) * interval '1 s'
         WHERE q.id = _settle.id;
-        PERFORM wisedb._give_back(query.vm, coalesce(error, 'it failed'));
+        PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
         PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
     ELSE
         UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error
@@ -223,9 +254,7 @@ BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN false;
     END IF;
-    PERFORM wisedb._close_vm(vm, CASE WHEN EXISTS (SELECT FROM wisedb.queue q
-        WHERE q.vm = release_vm.vm AND state = 'running')
-                                      THEN 'lost' ELSE 'released' END);
+    PERFORM wisedb._close_vm(vm, CASE wisedb._running_on(vm) WHEN '{}' THEN 'released' ELSE 'lost' END);
     RETURN true;
 END
 $$;

@@ -17,7 +17,11 @@ CREATE VIEW wisedb._model_vm_types AS
 SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
        wisedb._number(t->'price_per_hour') AS price_per_hour, wisedb._number(t->'startup_cost') AS startup_cost,
        wisedb._number(t->'boot_time') * interval '1 microsecond' AS boot_time,
-       wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed, wisedb._number(t->'max_vms') AS max_vms
+       wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed,
+       wisedb._number(t->'max_vms') AS max_vms,
+       least(coalesce(wisedb._number(t->'slots'), 1), 1e9)::integer AS slots,
+       coalesce(wisedb._number(t->'slowdown'), 1) AS slowdown,
+       coalesce(wisedb._number(t->'warm_up'), 0) * interval '1 microsecond' AS warm_up
 FROM wisedb.models m, jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY AS types (t, place);
 COMMENT ON VIEW wisedb._model_vm_types IS 'Internal: the VM types in each model''s snapshot.';
 
@@ -25,9 +29,12 @@ CREATE VIEW wisedb.fleet AS
 SELECT model, vm_type,
        count(v.id) FILTER (WHERE v.requested_at <= statement_timestamp()) AS wanted,
        count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
-       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred
+       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred,
+       coalesce(sum(v.slots) FILTER (WHERE v.state = 'ready'), 0) AS slots,
+       coalesce(sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0)::bigint
+           AS busy_slots
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
-FULL JOIN (SELECT id, model, vm_type, state, requested_at FROM wisedb.vms WHERE released_at IS NULL) v
+FULL JOIN (SELECT id, model, vm_type, state, requested_at, slots FROM wisedb.vms WHERE released_at IS NULL) v
     USING (model, vm_type)
 GROUP BY model, vm_type;
 COMMENT ON VIEW wisedb.fleet IS
@@ -35,6 +42,8 @@ COMMENT ON VIEW wisedb.fleet IS
 COMMENT ON COLUMN wisedb.fleet.wanted IS 'VMs that are due to be running now. Never NULL.';
 COMMENT ON COLUMN wisedb.fleet.ready IS 'Those whose executor has called.';
 COMMENT ON COLUMN wisedb.fleet.deferred IS 'Further VMs whose requested_at is still to come.';
+COMMENT ON COLUMN wisedb.fleet.slots IS 'How many queries the ready VMs can run at once.';
+COMMENT ON COLUMN wisedb.fleet.busy_slots IS 'How many they are running.';
 
 CREATE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,
@@ -82,7 +91,7 @@ CREATE FUNCTION wisedb.simulate(
         idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
-    arrival interval, vm_requested interval, vm_released interval
+    arrival interval, vm_requested interval, vm_released interval, slot integer
 ) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
 COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';

@@ -24,8 +24,9 @@ changes (model, change, reason) AS (
     SELECT t.model, c.price_per_hour / nullif(t.price_per_hour, 0) - 1,
         format('%s: its prices or terms have changed', t.vm_type)
     FROM wisedb._model_vm_types t LEFT JOIN wisedb.vm_types c ON c.name = t.vm_type
-    WHERE (t.price_per_hour, t.startup_cost, t.boot_time, t.min_billed, t.max_vms)
-          IS DISTINCT FROM (c.price_per_hour, c.startup_cost, c.boot_time, c.min_billed, c.max_vms)
+    WHERE (t.price_per_hour, t.startup_cost, t.boot_time, t.min_billed, t.max_vms, t.slots, t.slowdown, t.warm_up)
+          IS DISTINCT FROM
+          (c.price_per_hour, c.startup_cost, c.boot_time, c.min_billed, c.max_vms, c.slots, c.slowdown, c.warm_up)
 )
 SELECT model, count(*) AS changes, (array_agg(change ORDER BY abs(change) DESC NULLS FIRST, reason))[1]
     AS largest_change,

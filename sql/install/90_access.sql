@@ -18,10 +18,10 @@ WITH functions (levels, names) AS (VALUES
     ('{read, submit, admin}', '{_caller}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
-    ('{execute, admin}', '{take_vm, claim, heartbeat, complete, fail, release_vm, start_worker}'),
+    ('{execute, admin}', '{take_vm, claim, heartbeat, renew, complete, fail, release_vm, start_worker}'),
     ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
         record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-        _discover, _is_restoring}')
+        _discover, _is_restoring, _as_if_alone, _slowdown_at}')
 )
 SELECT levels, 'EXECUTE', format('FUNCTION wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace

@@ -10,7 +10,7 @@ use super::writes::{self, Written};
 use crate::online::adaptive::{Adaptive, PastRun};
 use crate::online::pencil::Pencil;
 use crate::online::tuning::TUNING;
-use crate::online::{Decision, Event, Output, Place, Policy, QueryId, Role, VmId};
+use crate::online::{Decision, Event, Output, Place, Policy, QueryId, Role, VmId, VmState};
 use crate::pg::{settings, store};
 use crate::problem::{Class, Micros, Result};
 
@@ -37,11 +37,13 @@ impl Live {
         let runs: Vec<QueryRow> =
             QueryRow::last_done(name, options.goal_window.max(TUNING.tuner.arrivals_replayed), now).collect();
         let vms = VmRow::by_id(&runs.iter().filter_map(|run| run.vm).collect(), now);
-        let types: FxHashMap<VmId, usize> =
-            vms.filter_map(|vm| Some((vm.id, model.catalog.vm_type(&vm.vm_type).ok()?))).collect();
+        let vms: FxHashMap<VmId, (usize, VmRow)> =
+            vms.filter_map(|vm| Some((vm.id, (model.catalog.vm_type(&vm.vm_type).ok()?, vm)))).collect();
         let past = |run: QueryRow| {
-            let vm_type = run.vm.and_then(|vm| types.get(&vm).copied());
-            Some(PastRun { job: run.job(&model).ok()?, vm_type, started: run.started, finished: run.finished })
+            let vm = run.vm.and_then(|vm| vms.get(&vm));
+            let warm = vm.and_then(|(vm_type, vm)| vm.warm(&model.catalog.vm_types[*vm_type]));
+            let (vm_type, started) = (vm.map(|&(vm_type, _)| vm_type), warm.unwrap_or(run.started).max(run.started));
+            Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished })
         };
         policy.remember(runs.into_iter().filter_map(past).collect());
         let pencil = Pencil::new(model.catalog.vm_types.len());
@@ -58,7 +60,8 @@ impl Live {
         self.pinned.remove(&id);
         match (row.role, self.policy.model().catalog.vm_type(&row.vm_type)) {
             (Some(role), Ok(vm_type)) => {
-                self.observe(Event::Vm { id, vm_type, requested, ready, role }, now);
+                let warm = row.warm(&self.policy.model().catalog.vm_types[vm_type]);
+                self.observe(Event::Vm(VmState { id, vm_type, requested, ready, warm, role }), now);
                 if role == Role::Pinned {
                     self.pinned.insert(id, vm_type);
                     self.maybe_drained.insert(id);

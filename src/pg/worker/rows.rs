@@ -6,7 +6,7 @@ use crate::pg::attainment::Description;
 use crate::pg::datum::List;
 use crate::pg::spi::{self, Row};
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Class, Micros, Result};
+use crate::problem::{Class, Micros, Result, VmType};
 
 /// No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
@@ -23,8 +23,8 @@ macro_rules! queries {
 macro_rules! vms {
     ($rest:literal) => {
         concat!(
-            "SELECT id, model, vm_type, requested_at, ready_at, released_at IS NULL, retiring, pinned,
-                    wisedb._is_suspect(failures)
+            "SELECT id, model, vm_type, requested_at, ready_at, working_since, released_at IS NULL, retiring,
+                    pinned, wisedb._is_suspect(failures)
              FROM wisedb.vms ",
             $rest
         )
@@ -63,6 +63,7 @@ pub struct VmRow {
     pub vm_type: String,
     pub requested: Micros,
     pub ready: Option<Micros>,
+    pub working_since: Option<Micros>,
     /// `None` once it is released or lost.
     pub role: Option<Role>,
 }
@@ -160,6 +161,7 @@ impl VmRow {
             vm_type: row.take(),
             requested: sane(row.take(), now),
             ready: row.take::<Option<Micros>>().map(|ready| sane(ready, now)),
+            working_since: row.take::<Option<Micros>>().map(|since| sane(since, now)),
             role: match [(); 4].map(|()| row.take::<bool>()) {
                 [false, ..] => None,
                 [_, true, ..] => Some(Role::Retiring),
@@ -168,6 +170,11 @@ impl VmRow {
                 _ => Some(Role::Serving),
             },
         })
+    }
+
+    /// When its caches are warm, if it has begun to warm them.
+    pub fn warm(&self, terms: &VmType) -> Option<Micros> {
+        self.working_since.map(|since| since + terms.warm_up)
     }
 
     pub fn by_id(ids: &Vec<VmId>, now: Micros) -> impl Iterator<Item = Self> + use<> {

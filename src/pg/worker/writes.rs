@@ -44,9 +44,20 @@ pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_v
         // A provisioner may act on the row at once, so a crash must not take it back.
         let rows = if new_vms.binary_search(&vm).is_ok() {
             spi::run(
-                "INSERT INTO wisedb.vms (id, requested_at, planned_by, model, vm_type, price_per_hour, startup_cost, min_billed)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING wisedb._flush_at_commit()",
-                &[&vm, &at, &planned_by, &model, &vm_type.name, &vm_type.price_per_hour, &vm_type.startup_cost, &interval(vm_type.min_billed)],
+                "INSERT INTO wisedb.vms (id, requested_at, planned_by, model, vm_type,
+                                         price_per_hour, startup_cost, min_billed, slots)
+                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING wisedb._flush_at_commit()",
+                &[
+                    &vm,
+                    &at,
+                    &planned_by,
+                    &model,
+                    &vm_type.name,
+                    &vm_type.price_per_hour,
+                    &vm_type.startup_cost,
+                    &interval(vm_type.min_billed),
+                    &(vm_type.slots as i32),
+                ],
             )
         } else {
             spi::run(
