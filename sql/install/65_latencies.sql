@@ -156,7 +156,9 @@ BEGIN
         SELECT l.* FROM enough e, wisedb._store_latency(e.name, on_type, e.calls, e.mean_ms, e.stddev_ms) l
     )
     SELECT k.name, on_type, status, coalesce(s.calls, 0), s.latency, s.stddev,
-           CASE WHEN status = 'recorded' THEN NULL
+           CASE WHEN status = 'recorded'
+                THEN (SELECT 'taken to have run alone; give busy_slots if they did not'
+                      FROM wisedb.vm_types v WHERE v.name = on_type AND slowdown > 1)
                 WHEN status = 'unchanged' THEN format('%s new calls since the last recording', t.calls)
                 WHEN k.has_text AND k.fingerprint IS NULL THEN 'its text in wisedb.templates.query is not SQL'
                 WHEN NOT k.has_text AND k.queryid IS NULL THEN 'it has no text in wisedb.templates.query'
@@ -185,35 +187,107 @@ CREATE FUNCTION wisedb.record_latencies(
 BEGIN ATOMIC
     SELECT * FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server);
 END;
-COMMENT ON FUNCTION wisedb.record_latencies IS
+COMMENT ON FUNCTION wisedb.record_latencies(text, text, integer, oid, text) IS
     'Sets each template''s latency on a VM type from its calls since the last recording.';
+
+CREATE FUNCTION wisedb._slowdown_at(busy_slots float8, slots integer, slowdown float8) RETURNS float8
+    LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN busy_slots >= slots THEN slowdown
+            ELSE 1 + (slowdown - 1) * greatest(busy_slots - 1, 0) / greatest(slots - 1, 1) END;
+COMMENT ON FUNCTION wisedb._slowdown_at IS
+    'Internal: the slowdown with this many slots busy, on a straight line from one to all.';
+
+CREATE FUNCTION wisedb._as_if_alone(recording wisedb.recording, busy_slots float8) RETURNS wisedb.recording
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    factor float8 := (SELECT wisedb._slowdown_at(busy_slots, slots, slowdown) FROM wisedb.vm_types
+                      WHERE name = recording.vm_type);
+BEGIN
+    IF (busy_slots BETWEEN 1 AND 1024) IS NOT TRUE THEN
+        RAISE 'busy_slots must be from 1 to 1024, not %', busy_slots USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'It is how many queries the measured server ran at once, on average.';
+    ELSIF recording.status = 'recorded' THEN
+        -- A single call leaves the earlier deviation in place.
+        UPDATE wisedb.latencies
+        SET latency = greatest(latency / factor, '1 us'), stddev = stddev / CASE WHEN calls > 1 THEN factor ELSE 1 END
+        WHERE (template, vm_type) = (recording.template, recording.vm_type)
+        RETURNING latency, stddev, NULL INTO recording.latency, recording.stddev, recording.detail;
+    END IF;
+    RETURN recording;
+END
+$$;
+COMMENT ON FUNCTION wisedb._as_if_alone IS 'Internal: takes the slowdown out of a latency that was just recorded.';
+
+CREATE FUNCTION wisedb.record_latencies(
+    vm_type text, busy_slots float8, source text DEFAULT 'pg_stat_statements', min_calls integer DEFAULT 1,
+    dbid oid DEFAULT NULL, server text DEFAULT NULL
+) RETURNS SETOF wisedb.recording LANGUAGE sql
+BEGIN ATOMIC
+    SELECT alone.* FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server) recording,
+        wisedb._as_if_alone(recording, busy_slots) alone;
+END;
+COMMENT ON FUNCTION wisedb.record_latencies(text, float8, text, integer, oid, text) IS
+    'The same for a server that ran this many queries at once: their slowdown is taken out.';
+
+-- The area under a VM's count of running queries, between a run's ends, gives its mean number of busy slots.
+CREATE FUNCTION wisedb._runs_on(vms bigint[]) RETURNS TABLE (id bigint, busy_slots float8, first_start timestamptz)
+    LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    WITH ends AS (
+        SELECT id, vm, step, at, extract(epoch FROM at) AS seconds
+        FROM wisedb.queue, LATERAL (VALUES (1, started_at), (-1, coalesce(finished_at, now()))) AS ends (step, at)
+        WHERE vm IN (SELECT unnest(vms)) AND isfinite(started_at) AND isfinite(at)
+    ),
+    areas AS (
+        SELECT *, seconds * sum(step) OVER so_far - sum(step * seconds) OVER so_far AS area,
+               first_value(at) OVER so_far AS first_start
+        FROM ends WINDOW so_far AS (PARTITION BY vm ORDER BY at)
+    )
+    SELECT id, coalesce(sum(step * area) / nullif(sum(step * seconds), 0), 1)::float8, min(first_start)
+    FROM areas GROUP BY id
+$$;
+COMMENT ON FUNCTION wisedb._runs_on IS
+    'Internal: for each run on these VMs, how many slots were busy on average, and when its VM first ran any.';
 
 CREATE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAULT 5) RETURNS SETOF wisedb.recording
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    WITH runs AS (
-        SELECT q.id, q.template, v.vm_type, extract(epoch FROM q.finished_at - q.started_at)::float8 * 1000 AS ms
-        FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm
+    WITH fresh AS (
+        SELECT q.id, q.template, q.vm, q.started_at, q.finished_at, v.vm_type, v.working_since,
+               t.slots, t.slowdown, t.warm_up
+        FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm JOIN wisedb.vm_types t ON t.name = v.vm_type
         WHERE q.state = 'done' AND NOT q.measured AND q.latency IS NULL
-          AND q.template IN (SELECT name FROM wisedb.templates) AND v.vm_type IN (SELECT name FROM wisedb.vm_types)
+          AND q.template IN (SELECT name FROM wisedb.templates)
         FOR NO KEY UPDATE OF q SKIP LOCKED
     ),
-    totals AS (
-        SELECT template, vm_type, count(*) AS calls, avg(ms) AS mean_ms, stddev_pop(ms) AS stddev_ms,
-            array_agg(id) AS ids
-        FROM runs GROUP BY 1, 2
+    runs AS (
+        SELECT id, template, vm_type, warm_from = started_at AS is_warm,
+               extract(epoch FROM finished_at - warm_from)::float8 * 1000
+                   / wisedb._slowdown_at(coalesce(busy_slots, 1), slots, slowdown) AS ms
+        FROM fresh
+        LEFT JOIN wisedb._runs_on(ARRAY(SELECT vm FROM fresh WHERE slowdown > 1 OR warm_up > '0')) USING (id),
+        LATERAL (SELECT greatest(started_at, least(working_since, first_start) + nullif(warm_up, '0')))
+            AS warm (warm_from)
     ),
-    counted AS (UPDATE wisedb.queue SET measured = true WHERE id IN (SELECT unnest(ids) FROM totals
-        WHERE calls >= min_calls))
+    -- What a cold run lost is only known roughly, so it counts only where there are too few warm ones.
+    judged AS (
+        SELECT *, is_warm OR ms > 0 AND count(*) FILTER (WHERE is_warm) OVER alike < greatest(min_calls, 1) AS counts
+        FROM runs WINDOW alike AS (PARTITION BY template, vm_type)
+    ),
+    totals AS (
+        SELECT template, vm_type, count(*) FILTER (WHERE counts) AS calls, avg(ms) FILTER (WHERE counts) AS mean_ms,
+               stddev_pop(ms) FILTER (WHERE counts) AS stddev_ms, array_agg(id) AS ids
+        FROM judged GROUP BY 1, 2
+    ),
+    enough AS MATERIALIZED (SELECT * FROM totals WHERE calls >= greatest(min_calls, 1)),
+    counted AS (UPDATE wisedb.queue SET measured = true WHERE id IN (SELECT unnest(ids) FROM enough))
     SELECT l.template, l.vm_type, 'recorded', l.calls, l.latency, l.stddev, NULL
-    FROM (SELECT * FROM totals WHERE calls >= min_calls OFFSET 0) t,
-        wisedb._store_latency(template, vm_type, calls, mean_ms, stddev_ms) l
+    FROM enough, wisedb._store_latency(template, vm_type, calls, mean_ms, stddev_ms) l
     UNION ALL
     SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls) FROM totals
-        WHERE calls < min_calls
+    WHERE calls < greatest(min_calls, 1)
     ORDER BY 1, 2
 $$;
 COMMENT ON FUNCTION wisedb.record_queue_latencies IS
-    'Sets latencies from the queue''s finished rows, counting each row once.';
+    'Sets latencies from the queue''s finished rows, less slowdown and warm-up, counting each row once.';
 
 CREATE FUNCTION wisedb.import_latencies(file bytea, encoding text DEFAULT NULL, unit text DEFAULT NULL,
     decimal_mark text DEFAULT NULL)
