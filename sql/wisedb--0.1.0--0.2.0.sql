@@ -1,9 +1,17 @@
 \echo Use "ALTER EXTENSION wisedb UPDATE" to load this file. \quit
 
+ALTER TABLE wisedb.vm_types
+    ADD COLUMN slots integer NOT NULL DEFAULT 1 CONSTRAINT slots_is_from_1_to_1024 CHECK (slots BETWEEN 1 AND 1024),
+    ADD COLUMN slowdown float8 NOT NULL DEFAULT 1
+        CONSTRAINT slowdown_is_from_1_to_10000 CHECK (slowdown BETWEEN 1 AND 10000),
+    ADD COLUMN warm_up interval NOT NULL DEFAULT '0'
+        CONSTRAINT warm_up_is_from_0_to_3650_days CHECK (warm_up BETWEEN '0' AND '3650 days');
 ALTER TABLE wisedb.vms
     ADD COLUMN planned_by text,
     ADD COLUMN failures integer NOT NULL DEFAULT 0,
-    ADD COLUMN faults float8 NOT NULL DEFAULT 0;
+    ADD COLUMN faults float8 NOT NULL DEFAULT 0,
+    ADD COLUMN slots integer NOT NULL DEFAULT 1,
+    ADD COLUMN working_since timestamptz;
 ALTER TABLE wisedb.queue
     ADD COLUMN planned_type text,
     ADD COLUMN other_types text[],
@@ -11,8 +19,20 @@ ALTER TABLE wisedb.queue
     ADD COLUMN failed_on bigint[];
 DROP INDEX wisedb.queue_waiting;
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
+DROP INDEX wisedb.queue_running;
 
-DROP FUNCTION wisedb.simulate_cost(text, jsonb, text, integer, interval);
+-- No command adds a column to a function's result, and DROP FUNCTION would fail on users' views of it.
+-- A view keeps the columns that it was made with, as it does when a table grows.
+UPDATE pg_catalog.pg_proc
+SET proargnames = proargnames || name, proallargtypes = proallargtypes || type::regtype::oid,
+    proargmodes = proargmodes || 't'::"char"
+FROM (VALUES ('wisedb.schedule(text, jsonb, text)', 'slot', 'integer'),
+             ('wisedb.simulate(text, jsonb, text, integer, interval)', 'slot', 'integer'),
+             ('wisedb.simulate_cost(text, jsonb, text, integer, interval)', 'tree_share', 'float8'))
+    AS added (function, name, type)
+WHERE oid = function::regprocedure;
+
+DROP FUNCTION wisedb._give_back(bigint, text);
 DROP FUNCTION wisedb._sweep(timestamptz);
 
 ALTER TYPE wisedb._statement ADD ATTRIBUTE plan_ms float8;
@@ -25,6 +45,11 @@ ALTER TABLE wisedb._counters
 REINDEX INDEX wisedb.templates_fingerprint;
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
+COMMENT ON COLUMN wisedb.vm_types.slots IS 'How many queries a VM runs at once. It is billed until the last one ends.';
+COMMENT ON COLUMN wisedb.vm_types.slowdown IS 'How many times longer a query takes while all the slots are busy.';
+COMMENT ON COLUMN wisedb.vm_types.warm_up IS 'The time that a new VM loses to cold caches.';
+COMMENT ON COLUMN wisedb.latencies.latency IS
+    'The mean running time, alone on a warm VM. NULL, or no row, means the type cannot run it.';
 COMMENT ON COLUMN wisedb.latencies.stddev IS
     'Its standard deviation, for online forecasts and the headroom argument of train.';
 
@@ -68,9 +93,16 @@ ALTER TABLE wisedb.templates ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TR
 
 ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
 
+CREATE OR REPLACE FUNCTION wisedb.schedule(model text, workload jsonb, method text DEFAULT 'best')
+RETURNS TABLE (
+    vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
+    slot integer
+) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_schedule';
+
 CREATE OR REPLACE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
     'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
+COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work with no slot free.';
 COMMENT ON COLUMN wisedb.vms.retiring IS
     'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
 COMMENT ON COLUMN wisedb.vms.planned_by IS
@@ -79,6 +111,8 @@ COMMENT ON COLUMN wisedb.vms.failures IS
     'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS
     'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
+COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
+COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS
@@ -89,6 +123,8 @@ COMMENT ON FUNCTION wisedb._is_sick IS 'Internal: whether a VM has failed too mu
 
 CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
     WHERE state = 'placed' AND planned_type IS NOT NULL;
+
+CREATE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
 COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
@@ -239,8 +275,9 @@ BEGIN
         FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
     rented AS (
         INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
-                                price_per_hour, startup_cost, min_billed)
-        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch', t.price_per_hour, t.startup_cost, t.min_billed
+                                price_per_hour, startup_cost, min_billed, slots)
+        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch',
+               t.price_per_hour, t.startup_cost, t.min_billed, t.slots
         FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
     ),
     queries AS (
@@ -270,24 +307,66 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION wisedb._give_back(vm bigint, reason text) RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION wisedb._running_on(vm bigint) RETURNS bigint[] LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = _running_on.vm AND state = 'running');
+END
+$$;
+COMMENT ON FUNCTION wisedb._running_on IS 'Internal: the queries that a VM is running.';
+
+CREATE OR REPLACE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._wake(true);
     UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(),
         error = format('%s, on attempt %s', reason, attempts)
-    WHERE q.vm = _give_back.vm AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
+    WHERE id = ANY (queries) AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
     UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
         planned_type = NULL, other_types = NULL, started_at = NULL, error = reason
-    WHERE q.vm = _give_back.vm AND state = 'running';
+    WHERE id = ANY (queries) AND state = 'running';
 END
 $$;
+COMMENT ON FUNCTION wisedb._give_back IS
+    'Internal: puts running queries back to wait, or fails those that have had their last attempt.';
 
 CREATE OR REPLACE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     UPDATE wisedb.queue SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
         planned_type = NULL, other_types = NULL
     WHERE id = ANY (ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed'
         FOR NO KEY UPDATE SKIP LOCKED))
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._close_vm(vm bigint, state text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._give_back(wisedb._running_on(vm), format('VM %s was %s', vm, state)), wisedb._unplace(vm);
+    UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
+        WHERE id = vm;
+    PERFORM pg_notify('wisedb_vm_' || vm, '');
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._end_vm(vm bigint, state text) RETURNS boolean LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    machine wisedb.vms;
+BEGIN
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm FOR UPDATE SKIP LOCKED;
+    IF NOT FOUND THEN
+        RETURN NOT EXISTS (SELECT FROM wisedb.vms WHERE id = vm);
+    ELSIF machine.released_at IS NOT NULL THEN
+        RETURN true;
+    ELSIF _end_vm.state = 'lost' AND machine.state = 'ready' OR wisedb._running_on(vm) <> '{}' THEN
+        RETURN false;
+    ELSIF machine.requested_at > clock_timestamp() THEN
+        PERFORM wisedb._unplace(vm);
+        DELETE FROM wisedb.vms WHERE id = vm;
+    ELSE
+        PERFORM wisedb._close_vm(vm, _end_vm.state);
+    END IF;
+    RETURN true;
+END
 $$;
 
 CREATE OR REPLACE FUNCTION wisedb._retire_vms(model_name text, is_readable boolean) RETURNS void
@@ -299,8 +378,14 @@ BEGIN
     LEFT JOIN wisedb._model_vm_types t ON is_readable AND t.model = model_name AND t.vm_type = live.vm_type
     WHERE v.id = live.id AND retiring <> (t.vm_type IS NULL OR coalesce(live.place > t.max_vms, false));
     PERFORM wisedb._unplace(id) FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND retiring;
+    -- A batch keeps the slots that it was planned for.
+    UPDATE wisedb.vms v SET slots = t.slots FROM wisedb._model_vm_types t
+    WHERE is_readable AND (t.model, t.vm_type) = (model_name, v.vm_type) AND v.model = model_name
+      AND released_at IS NULL AND NOT pinned AND v.slots <> t.slots;
 END
 $$;
+COMMENT ON FUNCTION wisedb._retire_vms IS
+    'Internal: marks a model''s VMs whose type is gone or past its cap, and gives the others its slots.';
 
 CREATE OR REPLACE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -310,8 +395,8 @@ DECLARE
 BEGIN
     SELECT * INTO machine FROM wisedb.vms WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
     IF machine.state = 'ready' AND machine.seen_at < silent_since THEN
-        running := ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = machine.id AND state = 'running');
-        -- The worker waits for no row, so a VM whose query is locked is left for the next sweep.
+        running := wisedb._running_on(vm);
+        -- The worker waits for no row, so a VM with a locked query is left for the next sweep.
         IF running <@ ARRAY(SELECT id FROM wisedb.queue WHERE id = ANY (running) FOR NO KEY UPDATE SKIP LOCKED) THEN
             PERFORM wisedb._close_vm(vm, 'lost');
         END IF;
@@ -416,27 +501,58 @@ BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN;
     END IF;
-    IF EXISTS (SELECT FROM wisedb.queue q WHERE q.vm = claim.vm AND state = 'running') THEN
-        -- An executor that keeps asking for work has lost the query, such as to a crash after its claim.
-        UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm AND asking_since IS NULL;
-        PERFORM wisedb._give_back(vm, format('the executor of VM %s dropped it', vm)) FROM wisedb.vms
-        WHERE id = vm AND asking_since < clock_timestamp() - wisedb._duration_setting('wisedb.lease');
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
+    IF cardinality(wisedb._running_on(vm)) >= machine.slots THEN
+        -- An executor that keeps asking for work has lost its queries, such as to a crash after their claims.
+        IF machine.asking_since IS NULL THEN
+            UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm;
+        ELSIF machine.asking_since < clock_timestamp() - wisedb._duration_setting('wisedb.lease') THEN
+            PERFORM wisedb._give_back(wisedb._running_on(vm), format('the executor of VM %s dropped it', vm));
+        END IF;
         RETURN;
     END IF;
-    UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
-    SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
     WHILE NOT machine.retiring LOOP
         taken := wisedb._next_query(machine);
         EXIT WHEN taken IS NULL OR pg_client_encoding() = getdatabaseencoding()
             OR NOT wisedb._fail_if_unsendable(taken);
     END LOOP;
+    IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND taken IS NOT NULL THEN
+        UPDATE wisedb.vms SET asking_since = NULL,
+            working_since = coalesce(working_since, CASE WHEN taken IS NOT NULL THEN clock_timestamp() END)
+        WHERE id = vm;
+    END IF;
     RETURN QUERY
     UPDATE wisedb.queue SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
     WHERE id = taken RETURNING *;
 END
 $$;
 COMMENT ON FUNCTION wisedb.claim IS
-    'The most fitting query that the VM can run, now running. No row if there is none, or it is still running one.';
+    'The most fitting query that the VM can run, now running. No row if there is none, or no slot is free.';
+
+CREATE OR REPLACE FUNCTION wisedb.renew(vm bigint, running bigint[]) RETURNS bigint[]
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dropped bigint[];
+BEGIN
+    IF running IS NULL THEN
+        RAISE 'running must not be NULL' USING ERRCODE = 'null_value_not_allowed',
+            HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
+    ELSIF NOT wisedb.heartbeat(vm) THEN
+        RETURN NULL;
+    END IF;
+    -- A claim whose answer is still on its way cannot be named yet, so each has a whole lease.
+    dropped := ARRAY(SELECT id FROM wisedb.queue q
+                     WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
+                       AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease'));
+    IF dropped <> '{}' THEN
+        PERFORM wisedb._give_back(dropped, format('the executor of VM %s dropped it', vm));
+    END IF;
+    UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
+    RETURN ARRAY(SELECT id FROM unnest(wisedb._running_on(vm)) id WHERE id = ANY (running) ORDER BY id);
+END
+$$;
+COMMENT ON FUNCTION wisedb.renew IS
+    'A heartbeat that names the queries being run. Returns those to go on with, or NULL once the VM has ended.';
 
 CREATE OR REPLACE FUNCTION wisedb._judge_vms(this_vm bigint, failed_on bigint[], has_run boolean) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -490,7 +606,7 @@ BEGIN
         SET failed_on = array_remove(failed_on, vm) || vm,
             retry_at = clock_timestamp() + least(0.5 * 2 ^ least(attempts - 1, 10), 60) * interval '1 s'
         WHERE q.id = _settle.id;
-        PERFORM wisedb._give_back(query.vm, coalesce(error, 'it failed'));
+        PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
         PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
     ELSE
         UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error
@@ -505,15 +621,42 @@ $$;
 COMMENT ON FUNCTION wisedb.fail IS
     'Marks a claimed query failed, or with retry has it placed again after a pause, while attempts are left.';
 
+CREATE OR REPLACE FUNCTION wisedb.release_vm(vm bigint) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT wisedb.heartbeat(vm) THEN
+        RETURN false;
+    END IF;
+    PERFORM wisedb._close_vm(vm, CASE wisedb._running_on(vm) WHEN '{}' THEN 'released' ELSE 'lost' END);
+    RETURN true;
+END
+$$;
+
+CREATE OR REPLACE VIEW wisedb._model_vm_types AS
+SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
+       wisedb._number(t->'price_per_hour') AS price_per_hour, wisedb._number(t->'startup_cost') AS startup_cost,
+       wisedb._number(t->'boot_time') * interval '1 microsecond' AS boot_time,
+       wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed,
+       wisedb._number(t->'max_vms') AS max_vms,
+       least(coalesce(wisedb._number(t->'slots'), 1), 1e9)::integer AS slots,
+       coalesce(wisedb._number(t->'slowdown'), 1) AS slowdown,
+       coalesce(wisedb._number(t->'warm_up'), 0) * interval '1 microsecond' AS warm_up
+FROM wisedb.models m, jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY AS types (t, place);
+
 CREATE OR REPLACE VIEW wisedb.fleet AS
 SELECT model, vm_type,
        count(v.id) FILTER (WHERE v.requested_at <= statement_timestamp()) AS wanted,
        count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
-       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred
+       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred,
+       coalesce(sum(v.slots) FILTER (WHERE v.state = 'ready'), 0) AS slots,
+       coalesce(sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0)::bigint
+           AS busy_slots
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
-FULL JOIN (SELECT id, model, vm_type, state, requested_at FROM wisedb.vms WHERE released_at IS NULL) v
+FULL JOIN (SELECT id, model, vm_type, state, requested_at, slots FROM wisedb.vms WHERE released_at IS NULL) v
     USING (model, vm_type)
 GROUP BY model, vm_type;
+COMMENT ON COLUMN wisedb.fleet.slots IS 'How many queries the ready VMs can run at once.';
+COMMENT ON COLUMN wisedb.fleet.busy_slots IS 'How many they are running.';
 
 CREATE OR REPLACE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,
@@ -551,6 +694,14 @@ COMMENT ON COLUMN wisedb.status.attainment IS
     'The share of the last wisedb.goal_window finished queries that were done on time. A failed one was not.';
 COMMENT ON COLUMN wisedb.status.tree_share IS
     'The share of those VMs, batches aside, that were rented on the tree''s plan.';
+
+CREATE OR REPLACE FUNCTION wisedb.simulate(
+    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
+        idle interval DEFAULT '2 min'
+) RETURNS TABLE (
+    vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
+    arrival interval, vm_requested interval, vm_released interval, slot integer
+) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
 COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';
 
@@ -853,7 +1004,9 @@ BEGIN
         SELECT l.* FROM enough e, wisedb._store_latency(e.name, on_type, e.calls, e.mean_ms, e.stddev_ms) l
     )
     SELECT k.name, on_type, status, coalesce(s.calls, 0), s.latency, s.stddev,
-           CASE WHEN status = 'recorded' THEN NULL
+           CASE WHEN status = 'recorded'
+                THEN (SELECT 'taken to have run alone; give busy_slots if they did not'
+                      FROM wisedb.vm_types v WHERE v.name = on_type AND slowdown > 1)
                 WHEN status = 'unchanged' THEN format('%s new calls since the last recording', t.calls)
                 WHEN k.has_text AND k.fingerprint IS NULL THEN 'its text in wisedb.templates.query is not SQL'
                 WHEN NOT k.has_text AND k.queryid IS NULL THEN 'it has no text in wisedb.templates.query'
@@ -873,6 +1026,139 @@ BEGIN
     ORDER BY k.name;
 END
 $$;
+COMMENT ON FUNCTION wisedb.record_latencies(text, text, integer, oid, text) IS
+    'Sets each template''s latency on a VM type from its calls since the last recording.';
+
+CREATE OR REPLACE FUNCTION wisedb._slowdown_at(busy_slots float8, slots integer, slowdown float8) RETURNS float8
+    LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN busy_slots >= slots THEN slowdown
+            ELSE 1 + (slowdown - 1) * greatest(busy_slots - 1, 0) / greatest(slots - 1, 1) END;
+COMMENT ON FUNCTION wisedb._slowdown_at IS
+    'Internal: the slowdown with this many slots busy, on a straight line from one to all.';
+
+CREATE OR REPLACE FUNCTION wisedb._as_if_alone(recording wisedb.recording, busy_slots float8) RETURNS wisedb.recording
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    factor float8 := (SELECT wisedb._slowdown_at(busy_slots, slots, slowdown) FROM wisedb.vm_types
+                      WHERE name = recording.vm_type);
+BEGIN
+    IF (busy_slots BETWEEN 1 AND 1024) IS NOT TRUE THEN
+        RAISE 'busy_slots must be from 1 to 1024, not %', busy_slots USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'It is how many queries the measured server ran at once, on average.';
+    ELSIF recording.status = 'recorded' THEN
+        -- A single call leaves the earlier deviation in place.
+        UPDATE wisedb.latencies
+        SET latency = greatest(latency / factor, '1 us'), stddev = stddev / CASE WHEN calls > 1 THEN factor ELSE 1 END
+        WHERE (template, vm_type) = (recording.template, recording.vm_type)
+        RETURNING latency, stddev, NULL INTO recording.latency, recording.stddev, recording.detail;
+    END IF;
+    RETURN recording;
+END
+$$;
+COMMENT ON FUNCTION wisedb._as_if_alone IS 'Internal: takes the slowdown out of a latency that was just recorded.';
+
+CREATE OR REPLACE FUNCTION wisedb.record_latencies(
+    vm_type text, busy_slots float8, source text DEFAULT 'pg_stat_statements', min_calls integer DEFAULT 1,
+    dbid oid DEFAULT NULL, server text DEFAULT NULL
+) RETURNS SETOF wisedb.recording LANGUAGE sql
+BEGIN ATOMIC
+    SELECT alone.* FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server) recording,
+        wisedb._as_if_alone(recording, busy_slots) alone;
+END;
+COMMENT ON FUNCTION wisedb.record_latencies(text, float8, text, integer, oid, text) IS
+    'The same for a server that ran this many queries at once: their slowdown is taken out.';
+
+CREATE OR REPLACE FUNCTION wisedb._runs_on(vms bigint[]) RETURNS TABLE (id bigint, busy_slots float8, first_start timestamptz)
+    LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    WITH ends AS (
+        SELECT id, vm, step, at, extract(epoch FROM at) AS seconds
+        FROM wisedb.queue, LATERAL (VALUES (1, started_at), (-1, coalesce(finished_at, now()))) AS ends (step, at)
+        WHERE vm IN (SELECT unnest(vms)) AND isfinite(started_at) AND isfinite(at)
+    ),
+    areas AS (
+        SELECT *, seconds * sum(step) OVER so_far - sum(step * seconds) OVER so_far AS area,
+               first_value(at) OVER so_far AS first_start
+        FROM ends WINDOW so_far AS (PARTITION BY vm ORDER BY at)
+    )
+    SELECT id, coalesce(sum(step * area) / nullif(sum(step * seconds), 0), 1)::float8, min(first_start)
+    FROM areas GROUP BY id
+$$;
+COMMENT ON FUNCTION wisedb._runs_on IS
+    'Internal: for each run on these VMs, how many slots were busy on average, and when its VM first ran any.';
+
+CREATE OR REPLACE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAULT 5) RETURNS SETOF wisedb.recording
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    WITH fresh AS (
+        SELECT q.id, q.template, q.vm, q.started_at, q.finished_at, v.vm_type, v.working_since,
+               t.slots, t.slowdown, t.warm_up
+        FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm JOIN wisedb.vm_types t ON t.name = v.vm_type
+        WHERE q.state = 'done' AND NOT q.measured AND q.latency IS NULL
+          AND q.template IN (SELECT name FROM wisedb.templates)
+        FOR NO KEY UPDATE OF q SKIP LOCKED
+    ),
+    runs AS (
+        SELECT id, template, vm_type, warm_from = started_at AS is_warm,
+               extract(epoch FROM finished_at - warm_from)::float8 * 1000
+                   / wisedb._slowdown_at(coalesce(busy_slots, 1), slots, slowdown) AS ms
+        FROM fresh
+        LEFT JOIN wisedb._runs_on(ARRAY(SELECT vm FROM fresh WHERE slowdown > 1 OR warm_up > '0')) USING (id),
+        LATERAL (SELECT greatest(started_at, least(working_since, first_start) + nullif(warm_up, '0')))
+            AS warm (warm_from)
+    ),
+    -- What a cold run lost is only known roughly, so it counts only where there are too few warm ones.
+    judged AS (
+        SELECT *, is_warm OR ms > 0 AND count(*) FILTER (WHERE is_warm) OVER alike < greatest(min_calls, 1) AS counts
+        FROM runs WINDOW alike AS (PARTITION BY template, vm_type)
+    ),
+    totals AS (
+        SELECT template, vm_type, count(*) FILTER (WHERE counts) AS calls, avg(ms) FILTER (WHERE counts) AS mean_ms,
+               stddev_pop(ms) FILTER (WHERE counts) AS stddev_ms, array_agg(id) AS ids
+        FROM judged GROUP BY 1, 2
+    ),
+    enough AS MATERIALIZED (SELECT * FROM totals WHERE calls >= greatest(min_calls, 1)),
+    counted AS (UPDATE wisedb.queue SET measured = true WHERE id IN (SELECT unnest(ids) FROM enough))
+    SELECT l.template, l.vm_type, 'recorded', l.calls, l.latency, l.stddev, NULL
+    FROM enough, wisedb._store_latency(template, vm_type, calls, mean_ms, stddev_ms) l
+    UNION ALL
+    SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls) FROM totals
+    WHERE calls < greatest(min_calls, 1)
+    ORDER BY 1, 2
+$$;
+COMMENT ON FUNCTION wisedb.record_queue_latencies IS
+    'Sets latencies from the queue''s finished rows, less slowdown and warm-up, counting each row once.';
+
+CREATE OR REPLACE VIEW wisedb.drift AS
+WITH trained AS (
+    SELECT m.name AS model, t->>'name' AS template, v.vm_type,
+           wisedb._number(t->'latencies'->v.place::integer) * interval '1 microsecond' AS latency
+    FROM wisedb.models m CROSS JOIN jsonb_path_query(m.snapshot, 'lax $.templates[*]') t
+        JOIN wisedb._model_vm_types v ON v.model = m.name
+),
+current AS (
+    SELECT m.name AS model, l.template, l.vm_type, l.latency FROM wisedb.models m JOIN wisedb.latencies l
+      ON (m.templates IS NULL OR l.template = ANY (m.templates))
+          AND (m.vm_types IS NULL OR l.vm_type = ANY (m.vm_types))
+),
+changes (model, change, reason) AS (
+    SELECT model, ratio - 1, format('%s on %s: latency %s, trained on %s', template, vm_type,
+                                    coalesce(c.latency::text, 'none'), coalesce(t.latency::text, 'none'))
+    FROM trained t FULL JOIN current c USING (model, template, vm_type),
+         LATERAL (SELECT (extract(epoch FROM c.latency) / nullif(extract(epoch FROM t.latency), 0))::float8)
+             AS r (ratio)
+    WHERE (t.latency IS NULL) <> (c.latency IS NULL)
+       OR abs(ratio - 1) > coalesce(nullif(current_setting('wisedb.drift_tolerance', true), '')::float8, 0.1)
+    UNION ALL
+    SELECT t.model, c.price_per_hour / nullif(t.price_per_hour, 0) - 1,
+        format('%s: its prices or terms have changed', t.vm_type)
+    FROM wisedb._model_vm_types t LEFT JOIN wisedb.vm_types c ON c.name = t.vm_type
+    WHERE (t.price_per_hour, t.startup_cost, t.boot_time, t.min_billed, t.max_vms, t.slots, t.slowdown, t.warm_up)
+          IS DISTINCT FROM
+          (c.price_per_hour, c.startup_cost, c.boot_time, c.min_billed, c.max_vms, c.slots, c.slowdown, c.warm_up)
+)
+SELECT model, count(*) AS changes, (array_agg(change ORDER BY abs(change) DESC NULLS FIRST, reason))[1]
+    AS largest_change,
+       (array_agg(reason ORDER BY abs(change) DESC NULLS FIRST, reason))[1] AS reason
+FROM changes GROUP BY model;
 
 CREATE TYPE wisedb.retraining AS (model text, status text, reason text, training_time interval, error text);
 COMMENT ON TYPE wisedb.retraining IS 'What became of a drifted model: its status is retrained or failed.';
@@ -962,10 +1248,10 @@ WITH functions (levels, names) AS (VALUES
     ('{read, submit, admin}', '{_caller}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
-    ('{execute, admin}', '{take_vm, claim, heartbeat, complete, fail, release_vm, start_worker}'),
+    ('{execute, admin}', '{take_vm, claim, heartbeat, renew, complete, fail, release_vm, start_worker}'),
     ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
         record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-        _discover, _is_restoring}')
+        _discover, _is_restoring, _as_if_alone, _slowdown_at}')
 )
 SELECT levels, 'EXECUTE', format('FUNCTION wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace

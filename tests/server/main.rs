@@ -20,4 +20,5 @@ mod limits;
 mod neighbour;
 mod queue;
 mod releases;
+mod slots;
 mod worker;

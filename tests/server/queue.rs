@@ -40,7 +40,7 @@ fn nightly(settings: &[&str]) -> (Cluster, Db) {
 #[test]
 fn a_query_is_placed_claimed_and_completed() {
     let (_cluster, mut db) = nightly(&[]);
-    db.expect("SELECT * FROM wisedb.fleet", "nightly|medium|0|0|0");
+    db.expect("SELECT * FROM wisedb.fleet", "nightly|medium|0|0|0|0|0");
     db.expect("SELECT worker, backlog, spend FROM wisedb.status", "stopped|0|0");
     db.run("LISTEN wisedb_vm_1");
     let (id, vm) = place(&mut db);

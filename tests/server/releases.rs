@@ -33,13 +33,23 @@ fn the_public_surface_is_pinned_and_only_grows() {
     }
 }
 
+/// A table may have gained columns at its end since.
+#[track_caller]
+fn expect_contents(db: &mut Db, earlier: &str) {
+    let contents = db.text(&fixture("contents.sql"));
+    assert_eq!(contents.lines().count(), earlier.lines().count());
+    for (line, earlier) in contents.lines().zip(earlier.lines()) {
+        assert!(format!("{line}|").starts_with(&format!("{earlier}|")), "{line} was {earlier}");
+    }
+}
+
 #[test]
 fn every_released_dump_opens_whole() {
     for release in releases() {
         let cluster = Cluster::bare(&[]);
         cluster.psql("postgres", &fixture(release.join("dump.sql")));
         let mut db = cluster.connect();
-        db.expect(&fixture("contents.sql"), fixture(release.join("contents.txt")).trim_end());
+        expect_contents(&mut db, fixture(release.join("contents.txt")).trim_end());
         db.expect("SELECT count(*) FROM wisedb.models m, wisedb.shift(m.name, m.name || ' shifted', 0.2)", "4");
     }
 }
@@ -88,8 +98,32 @@ fn every_release_upgrades_to_the_catalog_of_a_fresh_install() {
         let upgraded = db.text(CATALOG);
         let difference = upgraded.lines().zip(fresh.lines()).find(|(upgraded, fresh)| upgraded != fresh);
         assert!(upgraded == fresh, "the upgrade from {release:?} differs from a fresh install: {difference:?}");
-        db.expect(&fixture("contents.sql"), &before);
+        expect_contents(&mut db, &before);
         drain(&mut db);
+    }
+}
+
+#[test]
+fn views_of_functions_that_gained_a_column_survive_the_upgrade() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    install_release(&mut db, "0.1.0");
+    db.run(&fixture("populate.sql"));
+    let model = db.text("SELECT min(name) FROM wisedb.models");
+    let rows = ["schedule", "simulate", "simulate_cost"].map(|function| {
+        let call = format!(r#"wisedb.{function}('{model}', '[{{"at": 0, "template": "report"}}]')"#);
+        db.run(&format!("CREATE VIEW {function} AS SELECT * FROM {call}"));
+        (function, db.text(&format!("TABLE {function}")), call)
+    });
+    db.run("ALTER EXTENSION wisedb UPDATE");
+    let dump = succeed(&mut cluster.client("pg_dump"));
+    db.run("CREATE DATABASE restored");
+    cluster.psql("restored", &dump);
+    for mut db in [db, cluster.connect(), cluster.connect_to("restored", "postgres")] {
+        for (view, row, call) in &rows {
+            db.expect(&format!("TABLE {view}"), row);
+            assert!(db.text(&format!("SELECT * FROM {call}")).starts_with(&format!("{row}|")));
+        }
     }
 }
 
