@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import advice
+import machines
 import paper
 import quality
 import simulated
@@ -20,6 +21,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *speed.SECTIONS,
     *advice.SECTIONS,
     *uncertain.SECTIONS,
+    *machines.SECTIONS,
     *simulated.SECTIONS,
     *worker.SECTIONS,
 ]

@@ -105,7 +105,7 @@ fn a_retry_gives_back_its_own_query_and_a_lost_vm_all_of_them() {
     db.expect(CLAIM_FOUR, "1\n2\n3\n");
     db.expect("SELECT wanted, ready, slots, busy_slots FROM wisedb.fleet", "1|1|3|3");
     db.expect(&format!("SELECT wisedb.fail(2, 1, 'again', true); {STATES}"), "t\nrunning waiting running placed");
-    db.expect("SELECT id FROM wisedb.claim(1)", "4");
+    db.wait_for("SELECT id FROM wisedb.claim(1)", "4");
     db.expect("SELECT wisedb.complete(1, 1), wisedb.release_vm(1)", "t|t");
     db.expect("SELECT id FROM wisedb.queue WHERE error = 'VM 1 was lost' AND started_at IS NULL ORDER BY id", "3\n4");
     drain(&mut db);

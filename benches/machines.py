@@ -1,0 +1,71 @@
+"""VMs with several slots, a slowdown and a warm-up, and machines that the user owns."""
+
+import statistics
+from collections.abc import Callable
+
+from harness import PAPER_GOALS, Bench, Table, paper_latencies, percent, timed
+from quality import CLICKBENCH_GOALS
+from simulated import best_threshold, set_trace, simulate
+from uncertain import cab, describe, goals, redshift, snowset
+
+SLOWDOWN = 1.25
+
+
+def widen(bench: Bench, slots: int, warm_up: str) -> None:
+    """Each VM becomes `slots` times as large and as dear, so a slot costs what the VM did."""
+    bench.db.execute(
+        """UPDATE wisedb.vm_types SET price_per_hour = price_per_hour * %(k)s / slots,
+               startup_cost = startup_cost * %(k)s / slots, slots = %(k)s, slowdown = %(by)s, warm_up = %(warm)s""",
+        {"k": slots, "by": SLOWDOWN, "warm": warm_up},
+    )
+
+
+def plan_with(bench: Bench, slots: int, warm_up: str, goal: str, size: int) -> tuple[list[float], float, float]:
+    """For three workloads: cost over the bound, the mean number of VMs, and the time for all."""
+    widen(bench, slots, warm_up)
+    bench.train(goal, samples=300)
+    workloads = bench.uniform(size, 3)
+    seconds = timed(lambda: [bench.cost(workload) for workload in workloads], 3)
+    plans = [bench.cost(workload) for workload in workloads]
+    ratios = [plan["total_cost"] / plan["lower_bound"] for plan in plans]
+    return ratios, statistics.mean(plan["vms"] for plan in plans), seconds
+
+
+def slots_in_batches(bench: Bench) -> Table:
+    clickbench = [f"{goal}, 0.01 per second" for goal in [*CLICKBENCH_GOALS["pg_duckdb_parquet"], "per-query factor 3"]]
+    paper = list(PAPER_GOALS.values())
+    cases: list[tuple[str, Callable[[], None], list[str], str, list[tuple[int, int]]]] = [
+        ("paper, 1 type", lambda: bench.load(paper_latencies()), paper, "20 s", [(4, 400), (16, 5000)]),
+        ("paper, 2 types", lambda: bench.load(paper_latencies(types=2)), paper, "20 s", [(8, 800), (8, 5000)]),
+        ("ClickBench", lambda: bench.load_clickbench("pg_duckdb_parquet"), clickbench, "1 s", [(4, 5000)]),
+    ]
+    table: Table = [["latencies", "slots", "queries", "goal", "best, worst of 3", "one slot", "with slots", "ratio"]]
+    for name, load, its_goals, warm_up, sizes in cases:
+        load()
+        for slots, size in sizes:
+            for goal in its_goals:
+                narrow = plan_with(bench, 1, warm_up, goal, size)[2]
+                ratios, vms, wide = plan_with(bench, slots, warm_up, goal, size)
+                gap = f"{percent(max(ratios), 1)} ({vms:,.0f})"
+                times = [f"{1000 * seconds / 3:,.0f} ms" for seconds in (narrow, wide)]
+                table.append([name, slots, f"{size:,}", goal.split(" ")[0], gap, *times, f"{wide / narrow:.1f}"])
+    return table
+
+
+def slots_online(bench: Bench) -> Table:
+    table: Table = [["trace", "machines", *(goal.split(" ")[0] for goal in goals("max 1 h"))]]
+    for trace, max_goal in [(redshift, "max 20 min"), (snowset, "max 90 min"), (cab, "max 5 min")]:
+        _, seen, aside = trace(bench)
+        set_trace(bench, [{**run, "at": round(run["at"] - aside[0]["at"], 6)} for run in aside])
+        for slots in [2, 8]:
+            describe(bench, seen, "1 min", "1 min")
+            widen(bench, slots, "15 s")
+            table.append([trace.__name__, f"{slots} slots"])
+            for goal in goals(max_goal):
+                bench.train(f"{goal} per second", samples=300)
+                ours, theirs = simulate(bench, "wisedb"), best_threshold(bench)
+                table[-1].append(percent(ours["total_cost"], theirs["total_cost"], 1))
+    return table
+
+
+SECTIONS = [slots_in_batches, slots_online]
