@@ -162,11 +162,14 @@ impl<'a> Fleet<'a> {
         own.sort_by_key(|&slot| self.slots[slot].end);
         meter.spend(own.len() + self.slots.len() / 8);
         let others = (0..own.iter().copied().min().unwrap_or(0)).chain(self.hosts[host].slots.end..self.slots.len());
-        let mut trades = Vec::new();
+        let (mut trades, mut last_tried) = (Vec::new(), None);
         for to in own.into_iter().chain(others).filter(|&to| to != from) {
             let is_sibling = self.slots[to].host == host && aim == Aim::ShorterVm;
             let latest = if is_sibling { self.slots[from].end - 1 } else { self.hosts[self.slots[to].host].paid_until };
-            if self.slots[to].end >= latest {
+            // Equal slots lie side by side, and what failed with one fails with the next.
+            let is_repeat =
+                |(tried, until): (usize, Micros)| until == latest && self.slots[tried].vm == self.slots[to].vm;
+            if self.slots[to].end >= latest || last_tried.replace((to, latest)).is_some_and(is_repeat) {
                 continue;
             }
             if meter.is_spent() {
