@@ -16,7 +16,12 @@ ALTER TABLE wisedb.queue
     ADD COLUMN planned_type text,
     ADD COLUMN other_types text[],
     ADD COLUMN retry_at timestamptz,
-    ADD COLUMN failed_on bigint[];
+    ADD COLUMN failed_on bigint[],
+    ADD COLUMN timeout interval
+        CONSTRAINT timeout_is_positive_and_at_most_3650_days CHECK (timeout > '0' AND timeout <= '3650 days'),
+    ADD COLUMN keep_result boolean DEFAULT false,
+    ADD COLUMN result_table text,
+    ADD COLUMN row_count bigint;
 DROP INDEX wisedb.queue_waiting;
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 DROP INDEX wisedb.queue_running;
@@ -48,6 +53,8 @@ REINDEX INDEX wisedb.templates_fingerprint;
 COMMENT ON COLUMN wisedb.vm_types.slots IS 'How many queries a VM runs at once. It is billed until the last one ends.';
 COMMENT ON COLUMN wisedb.vm_types.slowdown IS 'How many times longer a query takes while all the slots are busy.';
 COMMENT ON COLUMN wisedb.vm_types.warm_up IS 'The time that a new VM loses to cold caches.';
+COMMENT ON COLUMN wisedb.templates.query IS
+    'Its SQL, with constants or $n. An executor runs it for a queued row that has no SQL of its own.';
 COMMENT ON COLUMN wisedb.latencies.latency IS
     'The mean running time, alone on a warm VM. NULL, or no row, means the type cannot run it.';
 COMMENT ON COLUMN wisedb.latencies.stddev IS
@@ -101,7 +108,11 @@ RETURNS TABLE (
 
 CREATE OR REPLACE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
-    'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
+    'Internal: has this transaction reach the disk whatever synchronous_commit says, and then wake wisedb.wait.';
+
+CREATE OR REPLACE FUNCTION wisedb._caller() RETURNS name LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'wisedb_caller';
+COMMENT ON FUNCTION wisedb._caller IS
+    'Internal: the role that the session logged in as or has set, or the submitter whose rows it is delivering.';
 COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work with no slot free.';
 COMMENT ON COLUMN wisedb.vms.retiring IS
     'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
@@ -127,12 +138,18 @@ CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
 CREATE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
+COMMENT ON COLUMN wisedb.queue.query IS 'Its SQL text, which also finds its template.';
+COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs, such as sql and params.';
 COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
 COMMENT ON COLUMN wisedb.queue.position IS 'Placed queries are claimed in order of this.';
 COMMENT ON COLUMN wisedb.queue.planned_type IS 'The type whose VMs may claim it; NULL if only its own VM may.';
 COMMENT ON COLUMN wisedb.queue.other_types IS 'Types whose VMs may claim it when they have no work of their own.';
 COMMENT ON COLUMN wisedb.queue.retry_at IS 'After an attempt has failed, it waits until this time.';
 COMMENT ON COLUMN wisedb.queue.failed_on IS 'The VMs on which attempts failed. Others are preferred.';
+COMMENT ON COLUMN wisedb.queue.timeout IS 'The longest that an attempt may run. Past it, the query fails.';
+COMMENT ON COLUMN wisedb.queue.keep_result IS 'Whether its rows are stored for wisedb.result.';
+COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are appended to.';
+COMMENT ON COLUMN wisedb.queue.row_count IS 'The rows that it returned, or else changed. Set when it is done.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
@@ -141,8 +158,29 @@ COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription r
 COMMENT ON TABLE wisedb._changes IS
     'Internal: what the worker is to read again. A query comes with the VM that it had. NULLs mean everything.';
 
+CREATE OR REPLACE FUNCTION wisedb._before_query() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF greatest(octet_length(NEW.payload::text), octet_length(NEW.query)) > 1048576 THEN
+        RAISE 'a payload or query may have at most 1048576 bytes, not %',
+                greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'Store it elsewhere, and queue a reference to it.';
+    ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
+        RAISE 'a queued query needs a template, a latency or a query'
+            USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
+    ELSIF NEW.template IS NULL AND NEW.query IS NOT NULL AND NOT wisedb._is_restoring() THEN
+        NEW.template := wisedb._template_of(NEW.query);
+    END IF;
+    IF NEW.result_table IS NOT NULL THEN
+        PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by) WHERE NOT wisedb._is_restoring();
+    END IF;
+    RETURN NEW;
+END
+$$;
+
 CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
-    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR octet_length(NEW.payload::text) > 1048576)
+    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL
+          OR octet_length(NEW.payload::text) > 1048576)
     EXECUTE FUNCTION wisedb._before_query();
 
 CREATE OR REPLACE FUNCTION wisedb._after_queries() RETURNS trigger
@@ -251,6 +289,34 @@ ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER n
 ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGGER keep_live_model;
 
 CREATE OR REPLACE TRIGGER forward INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION wisedb._forward();
+
+CREATE OR REPLACE FUNCTION wisedb.cancel(id bigint, running boolean) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    was_on bigint;
+BEGIN
+    PERFORM FROM wisedb.queue q WHERE q.id = cancel.id
+        AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
+    IF NOT FOUND THEN
+        RAISE 'query % does not exist, or is another role''s', id
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';
+    END IF;
+    UPDATE wisedb.queue q SET state = 'cancelled', finished_at = clock_timestamp()
+    WHERE q.id = cancel.id AND (q.state IN ('waiting', 'placed') OR running AND q.state = 'running')
+    RETURNING CASE WHEN started_at IS NOT NULL THEN vm END INTO was_on;
+    IF was_on IS NOT NULL THEN
+        PERFORM pg_notify('wisedb_vm_' || was_on, 'cancel');
+    END IF;
+    RETURN FOUND;
+END
+$$;
+COMMENT ON FUNCTION wisedb.cancel(bigint, boolean) IS
+    'With running, also cancels a query that has started: its executor stops it, and it delivers nothing.';
+
+CREATE OR REPLACE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb.cancel(id, false);
+COMMENT ON FUNCTION wisedb.cancel(bigint) IS 'Cancels a query that has not started. False if it is running or finished.';
 
 CREATE OR REPLACE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
 RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
@@ -581,8 +647,8 @@ $$;
 COMMENT ON FUNCTION wisedb._judge_vms IS
     'Internal: weighs an attempt that failed, or that followed a failure, against the VMs concerned.';
 
-CREATE OR REPLACE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text) RETURNS boolean
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text, row_count bigint)
+    RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     query record;
 BEGIN
@@ -609,7 +675,8 @@ BEGIN
         PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
         PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
     ELSE
-        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error
+        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error,
+            row_count = _settle.row_count
         WHERE q.id = _settle.id;
         IF outcome = 'done' AND query.failed_on IS NOT NULL THEN
             PERFORM wisedb._judge_vms(query.vm, query.failed_on, true);
@@ -618,6 +685,23 @@ BEGIN
     RETURN true;
 END
 $$;
+COMMENT ON FUNCTION wisedb._settle(bigint, integer, text, text, bigint) IS
+    'Internal: ends an attempt that is still the current one.';
+
+CREATE OR REPLACE FUNCTION wisedb.complete(id bigint, attempt integer) RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb._settle(id, attempt, 'done', NULL, NULL);
+COMMENT ON FUNCTION wisedb.complete(bigint, integer) IS
+    'Marks a claimed query done. False if it already was; a stale attempt is an error.';
+
+CREATE OR REPLACE FUNCTION wisedb.complete(id bigint, attempt integer, row_count bigint) RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb._settle(id, attempt, 'done', NULL, row_count);
+COMMENT ON FUNCTION wisedb.complete(bigint, integer, bigint) IS 'The same, and sets the row''s row_count.';
+
+CREATE OR REPLACE FUNCTION wisedb.fail(id bigint, attempt integer, error text, retry boolean DEFAULT false) RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb._settle(id, attempt, CASE WHEN retry THEN 'waiting' ELSE 'failed' END, left(error, 10000), NULL);
 COMMENT ON FUNCTION wisedb.fail IS
     'Marks a claimed query failed, or with retry has it placed again after a pause, while attempts are left.';
 
@@ -631,6 +715,325 @@ BEGIN
     RETURN true;
 END
 $$;
+
+CREATE TABLE wisedb._results (
+    query   bigint,
+    attempt integer,
+    part    integer,
+    bytes   bigint NOT NULL,
+    rows    jsonb NOT NULL,
+    PRIMARY KEY (query, attempt, part)
+);
+COMMENT ON TABLE wisedb._results IS
+    'Internal: kept rows, as a list of objects in each part. bytes is the size of all parts so far.';
+
+CREATE OR REPLACE FUNCTION wisedb._drop_results() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF TG_OP = 'TRUNCATE' THEN
+        DELETE FROM wisedb._results;
+    ELSE
+        DELETE FROM wisedb._results WHERE query = OLD.id;
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._drop_results IS 'Internal: deletes the kept rows of queries that are deleted.';
+
+CREATE OR REPLACE TRIGGER drop_result AFTER DELETE ON wisedb.queue FOR EACH ROW
+    WHEN (OLD.keep_result) EXECUTE FUNCTION wisedb._drop_results();
+
+CREATE OR REPLACE TRIGGER drop_results AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._drop_results();
+
+CREATE OR REPLACE FUNCTION wisedb._qualify_result_table() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    NEW.result_table := (pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass,
+                                                       NEW.result_table::pg_catalog.regclass, 0)).identity;
+    RETURN NEW;
+EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported THEN
+    -- The next trigger says what is wrong.
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._qualify_result_table IS 'Internal: adds the schema to a new query''s result_table.';
+
+CREATE OR REPLACE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
+
+ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER add_schema, ENABLE ALWAYS TRIGGER drop_result,
+    ENABLE ALWAYS TRIGGER drop_results;
+
+CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    target record;
+BEGIN
+    BEGIN
+        SELECT oid, relkind, relpersistence, relnamespace INTO STRICT target FROM pg_class WHERE oid = name::regclass;
+    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported
+                   OR no_data_found THEN
+        RAISE 'result_table "%" does not exist', left(name, 200) USING ERRCODE = 'undefined_table',
+            HINT = 'Name a table in the queue''s database, as you would in SQL.';
+    END;
+    IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
+        RAISE 'result_table "%" is not a table that another session can insert into', name
+            USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
+    ELSIF NOT EXISTS (SELECT FROM pg_roles r WHERE rolname = submitter
+                        AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
+                        AND has_any_column_privilege(r.oid, target.oid, 'INSERT')) THEN
+        RAISE 'role "%" may not insert into result_table "%"', submitter, name USING ERRCODE = 'insufficient_privilege',
+            HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
+    END IF;
+    RETURN target.oid;
+END
+$$;
+COMMENT ON FUNCTION wisedb._result_table IS 'Internal: the table of this name, if the role may deliver rows to it.';
+
+CREATE OR REPLACE FUNCTION wisedb._sql_of(query wisedb.queue, OUT sql text, OUT is_template boolean) LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    given jsonb := nullif(CASE jsonb_typeof(query.payload) WHEN 'string' THEN query.payload
+                                                           ELSE query.payload->'sql' END, 'null');
+BEGIN
+    IF jsonb_typeof(given) <> 'string' THEN
+        RAISE 'the payload''s sql must be a string, not a JSON %', jsonb_typeof(given)
+            USING ERRCODE = 'invalid_parameter_value', HINT = 'Write a payload like {"sql": "SELECT 1"}.';
+    ELSIF jsonb_typeof(query.payload->'params') NOT IN ('array', 'null') THEN
+        RAISE 'params must be a JSON list' USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'Write a payload like {"params": ["north", 2]}.';
+    END IF;
+    sql := coalesce(given #>> '{}', query.query);
+    is_template := sql IS NULL;
+    IF is_template THEN
+        SELECT t.query INTO sql FROM wisedb.templates t WHERE t.name = _sql_of.query.template;
+    END IF;
+    IF sql IS NULL THEN
+        RAISE 'there is nothing to run' USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'Give the row a query or a payload like {"sql": "SELECT 1"}, or give its template a query.';
+    END IF;
+    -- Text that cannot be sent would undo the claim, and then stop each executor that came for it.
+    PERFORM convert_to(sql, pg_client_encoding());
+END
+$$;
+COMMENT ON FUNCTION wisedb._sql_of IS 'Internal: what a query is to run, and whether that is its template''s text.';
+
+CREATE OR REPLACE FUNCTION wisedb._result_limit() RETURNS bigint LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'wisedb_result_limit';
+COMMENT ON FUNCTION wisedb._result_limit IS 'Internal: wisedb.max_result_size in bytes.';
+
+CREATE TYPE wisedb.job AS (
+    id bigint, attempt integer, sql text, is_template boolean, params jsonb, timeout interval, result_table text,
+    keep_bytes bigint, lock_key bigint, system_identifier bigint, wal_lsn pg_lsn
+);
+COMMENT ON TYPE wisedb.job IS 'A claimed query, with all that an executor needs to run it.';
+
+CREATE OR REPLACE FUNCTION wisedb.claim_job(vm bigint) RETURNS SETOF wisedb.job
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    query wisedb.queue;
+    job wisedb.job;
+    hint text;
+BEGIN
+    LOOP
+        SELECT * INTO query FROM wisedb.claim(vm);
+        IF NOT FOUND THEN
+            RETURN;
+        END IF;
+        BEGIN
+            SELECT * INTO job.sql, job.is_template FROM wisedb._sql_of(query);
+            IF query.result_table IS NOT NULL THEN
+                PERFORM wisedb._result_table(query.result_table, query.submitted_by);
+            END IF;
+            EXIT;
+        EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation THEN
+            GET STACKED DIAGNOSTICS hint = PG_EXCEPTION_HINT;
+            PERFORM wisedb.fail(query.id, query.attempts, concat(SQLERRM, '. ' || nullif(hint, '')));
+        END;
+    END LOOP;
+    job.id := query.id;
+    job.attempt := query.attempts;
+    job.params := nullif(query.payload->'params', 'null');
+    job.timeout := query.timeout;
+    job.result_table := query.result_table;
+    job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;
+    job.lock_key := hashtextextended(concat_ws(' ', current_database(), extract(epoch FROM query.arrived_at)), query.id);
+    job.system_identifier := (pg_control_system()).system_identifier;
+    -- A commit that was not flushed yet lies past the write position, but before this one.
+    job.wal_lsn := pg_current_wal_insert_lsn();
+    RETURN NEXT job;
+END
+$$;
+COMMENT ON FUNCTION wisedb.claim_job IS
+    'As claim, but works out what to run. Rows that have nothing to run or nowhere to deliver are failed.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_delivery(id bigint, attempt integer, columns text[]) RETURNS wisedb.queue
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    running wisedb.queue;
+    repeated text := (SELECT name FROM unnest(columns) name GROUP BY name HAVING count(*) > 1 LIMIT 1);
+BEGIN
+    SELECT * INTO running FROM wisedb.queue q
+    WHERE q.id = _check_delivery.id AND attempts = attempt AND state = 'running';
+    IF NOT FOUND THEN
+        RAISE 'attempt % of query % is not running', attempt, id USING ERRCODE = 'object_not_in_prerequisite_state',
+            HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
+    ELSIF columns IS NULL OR num_nulls(VARIADIC columns) > 0 THEN
+        RAISE 'columns must not be NULL' USING ERRCODE = 'null_value_not_allowed', HINT = 'Name each column.';
+    ELSIF repeated IS NOT NULL THEN
+        RAISE 'the result has more than one column named "%"', repeated USING ERRCODE = 'duplicate_column',
+            HINT = 'Give each column a name of its own, with AS.';
+    END IF;
+    RETURN running;
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_delivery IS 'Internal: the row of an attempt that may store rows with these columns.';
+
+CREATE OR REPLACE FUNCTION wisedb._copy_as(role text, copy text, insert text) RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_copy_as';
+COMMENT ON FUNCTION wisedb._copy_as IS 'Internal: stores the client''s COPY data with the rights of another role.';
+
+CREATE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET xmloption = content
+    SET array_nulls = on SET row_security = on AS $$
+DECLARE
+    query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
+    target regclass := wisedb._result_table(query.result_table, query.submitted_by);
+    missing text := (SELECT name FROM unnest(columns) name WHERE NOT EXISTS (
+        SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0) LIMIT 1);
+    destination text;
+    parameters text;
+BEGIN
+    IF cardinality(columns) = 0 THEN
+        RAISE 'the result has no columns to put into %', query.result_table USING ERRCODE = 'undefined_column',
+            HINT = 'Select at least one column.';
+    ELSIF missing IS NOT NULL THEN
+        RAISE 'result_table % has no column "%"', query.result_table, missing USING ERRCODE = 'undefined_column',
+            HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
+    END IF;
+    SELECT format('%s (%s)', (pg_identify_object('pg_class'::regclass, target, 0)).identity,
+                  string_agg(quote_ident(name), ', ' ORDER BY place)),
+           string_agg('$' || place, ', ' ORDER BY place)
+    INTO destination, parameters FROM unnest(columns) WITH ORDINALITY AS names (name, place);
+    -- At commit a deferred trigger would have the executor's rights.
+    SET CONSTRAINTS ALL IMMEDIATE;
+    PERFORM wisedb._copy_as(query.submitted_by, format('COPY %s FROM STDIN', destination),
+        (SELECT format('INSERT INTO %s VALUES (%s)', destination, parameters) FROM pg_class
+         WHERE oid = target AND (relrowsecurity OR relhasrules)));
+END
+$$;
+COMMENT ON PROCEDURE wisedb.deliver IS
+    'Reads rows as COPY FROM STDIN does, into the query''s result_table. Call complete in the same transaction.';
+
+CREATE OR REPLACE FUNCTION wisedb.keep_rows(id bigint, attempt integer, columns text[], types oid[], rows text) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET extra_float_digits = 3
+    SET xmloption = content SET array_nulls = on SET jit = off AS $$
+DECLARE
+    -- These have a JSON form of their own. The same oids name them on every server.
+    native CONSTANT regtype[] := '{bool, int2, int4, int8, float4, float8, numeric, json, jsonb, date, timestamp,
+                                   timestamptz}';
+    first_user_oid CONSTANT oid := 10000;
+    kept wisedb._results;
+    fields text;
+BEGIN
+    IF (wisedb._check_delivery(id, attempt, columns)).keep_result IS NOT TRUE THEN
+        RAISE 'query % does not keep its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
+            HINT = 'Store rows only for a query whose keep_result is true.';
+    END IF;
+    SELECT id, keep_rows.attempt, coalesce(max(part), 0) + 1, coalesce(max(bytes), 0) + octet_length(keep_rows.rows)
+    INTO kept FROM wisedb._results r WHERE (r.query, r.attempt) = (id, keep_rows.attempt);
+    IF kept.bytes > wisedb._result_limit() THEN
+        RAISE 'the result is larger than wisedb.max_result_size, which is %', current_setting('wisedb.max_result_size')
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'Use result_table, which has no limit.';
+    END IF;
+    SELECT string_agg(format('(raw->>%s)::%s AS %I', place - 1,
+                             CASE WHEN t.oid = ANY (native) OR element.oid = ANY (native) THEN t.oid::regtype
+                                  WHEN element.typdelim = ',' THEN 'text[]'::regtype
+                                  ELSE 'text'::regtype END, name), ', ' ORDER BY place)
+    INTO fields
+    FROM unnest(columns, types) WITH ORDINALITY AS c (name, type, place)
+    LEFT JOIN pg_type t ON t.oid = type AND t.oid < first_user_oid
+    LEFT JOIN pg_type element ON element.typarray = t.oid AND element.oid = t.typelem;
+    EXECUTE format('SELECT coalesce(jsonb_agg(to_jsonb(typed.*) ORDER BY given.place), ''[]'')
+                    FROM jsonb_array_elements($1::jsonb) WITH ORDINALITY AS given (raw, place),
+                         LATERAL (SELECT %s) typed', fields)
+    INTO kept.rows USING keep_rows.rows;
+    INSERT INTO wisedb._results VALUES (kept.*);
+END
+$$;
+COMMENT ON FUNCTION wisedb.keep_rows IS
+    'Adds to a kept result: rows is a JSON list of lists of text. Call complete in the same transaction.';
+
+CREATE OR REPLACE FUNCTION wisedb._visible_query(id bigint) RETURNS wisedb.queue LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    visible wisedb.queue;
+BEGIN
+    SELECT * INTO visible FROM wisedb.queue q WHERE q.id = _visible_query.id;
+    IF NOT FOUND THEN
+        RAISE 'query % does not exist, or is another role''s', id USING ERRCODE = 'undefined_object',
+            HINT = 'See wisedb.queue for your queries. Finished ones are kept for wisedb.retention.';
+    END IF;
+    RETURN visible;
+END
+$$;
+COMMENT ON FUNCTION wisedb._visible_query IS 'Internal: a row of the queue, if the caller may see it.';
+
+CREATE OR REPLACE FUNCTION wisedb.result(id bigint) RETURNS SETOF jsonb LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    wanted wisedb.queue := wisedb._visible_query(id);
+    each_part jsonb;
+BEGIN
+    IF wanted.keep_result IS NOT TRUE THEN
+        RAISE 'query % does not keep its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
+            HINT = 'Insert the query with keep_result set to true.';
+    ELSIF wanted.state <> 'done' THEN
+        RAISE 'query % has no result, as it is %', id, wanted.state USING ERRCODE = 'object_not_in_prerequisite_state',
+            HINT = 'Wait for it with wisedb.wait. If it failed, see its error column.';
+    END IF;
+    FOR each_part IN SELECT rows FROM wisedb._results WHERE (query, attempt) = (id, wanted.attempts) ORDER BY part LOOP
+        RETURN QUERY SELECT jsonb_array_elements(each_part);
+    END LOOP;
+    IF NOT FOUND THEN
+        RAISE 'the executor of query % did not store its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
+            HINT = 'Run it with wisedb-executor 0.2.0 or later, or have your own executor call wisedb.keep_rows.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb.result IS 'The rows of a done query that has keep_result, in order, each as an object.';
+
+CREATE OR REPLACE FUNCTION wisedb._await_finish(seen bigint, most interval) RETURNS bigint
+    LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_await_finish';
+COMMENT ON FUNCTION wisedb._await_finish IS
+    'Internal: sleeps until the count of transactions that ended a query has passed seen, and returns it.';
+
+CREATE OR REPLACE FUNCTION wisedb._is_uncommitted(xid bigint) RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_is_uncommitted';
+COMMENT ON FUNCTION wisedb._is_uncommitted IS 'Internal: whether an xmin is this transaction''s own.';
+
+CREATE OR REPLACE FUNCTION wisedb.wait(id bigint, timeout interval DEFAULT NULL) RETURNS SETOF wisedb.queue
+    LANGUAGE plpgsql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    until timestamptz := clock_timestamp() + least(timeout, '3650 days');
+    -- Counted before the row is read, so that no finish is missed between the two.
+    seen bigint := wisedb._await_finish(NULL, '0');
+    awaited wisedb.queue;
+BEGIN
+    LOOP
+        SELECT * INTO awaited FROM wisedb._visible_query(id);
+        EXIT WHEN awaited.state IN ('done', 'failed', 'cancelled') OR clock_timestamp() >= until;
+        IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
+            RAISE 'a % transaction would never see query % finish', current_setting('transaction_isolation'), id
+                USING ERRCODE = 'invalid_transaction_state', HINT = 'Wait in a READ COMMITTED transaction.';
+        ELSIF (SELECT wisedb._is_uncommitted(xmin::text::bigint) FROM wisedb.queue q WHERE q.id = wait.id) THEN
+            RAISE 'query % cannot start until this transaction commits', id
+                USING ERRCODE = 'invalid_transaction_state', HINT = 'Commit the insert, and then wait.';
+        END IF;
+        seen := wisedb._await_finish(seen, until - clock_timestamp());
+    END LOOP;
+    RETURN NEXT awaited;
+END
+$$;
+COMMENT ON FUNCTION wisedb.wait IS 'Sleeps until a query has finished or the timeout has passed, and returns its row.';
 
 CREATE OR REPLACE VIEW wisedb._model_vm_types AS
 SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
@@ -1195,7 +1598,8 @@ JOIN pg_proc p ON p.oid = t.tgfoid
 JOIN pg_roles r ON r.oid = p.proowner
 WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._changes'::regclass,
                 'wisedb.models'::regclass, 'wisedb.latencies'::regclass, 'wisedb.templates'::regclass,
-                'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass)
+                'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass,
+                'wisedb._results'::regclass)
   AND NOT t.tgisinternal AND t.tgenabled <> 'D'
   AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
 COMMENT ON VIEW wisedb._foreign_triggers IS 'Internal: the enabled triggers on wisedb''s tables that are not its own.';
@@ -1239,21 +1643,27 @@ CREATE EVENT TRIGGER wisedb_check_new_triggers ON ddl_command_end WHEN TAG IN ('
     EXECUTE FUNCTION wisedb._check_new_triggers();
 COMMENT ON EVENT TRIGGER wisedb_check_new_triggers IS 'Keeps untrusted triggers on wisedb''s tables from running.';
 
+ALTER TABLE wisedb._results ENABLE ROW LEVEL SECURITY;
+
+CREATE POLICY as_its_query ON wisedb._results USING (EXISTS (SELECT FROM wisedb.queue q WHERE q.id = _results.query));
+COMMENT ON POLICY as_its_query ON wisedb._results IS 'Whoever sees a query sees its result.';
+
 CREATE OR REPLACE VIEW wisedb._privileges (levels, privilege, object) AS
 WITH functions (levels, names) AS (VALUES
     ('{read, admin}'::text[],
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
         estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
             _attainment}'::name[]),
-    ('{read, submit, admin}', '{_caller}'),
+    ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
-    ('{execute, admin}', '{take_vm, claim, heartbeat, renew, complete, fail, release_vm, start_worker}'),
+    ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
+        start_worker}'),
     ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
         record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
         _discover, _is_restoring, _as_if_alone, _slowdown_at}')
 )
-SELECT levels, 'EXECUTE', format('FUNCTION wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
+SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace
     WHERE nspname = 'wisedb')
 UNION ALL VALUES
@@ -1261,8 +1671,9 @@ UNION ALL VALUES
     ('{read, admin}', 'SELECT',
         'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
-    ('{read, submit, admin}', 'SELECT', 'wisedb.queue'),
+    ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
+    ('{submit, admin}', 'INSERT (timeout, keep_result, result_table)', 'wisedb.queue'),
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
@@ -1325,7 +1736,11 @@ END
 $$;
 COMMENT ON FUNCTION wisedb.revoke_access IS 'Takes from a role every privilege in the schema, however it was granted.';
 
+SELECT pg_catalog.pg_extension_config_dump('wisedb._results', '');
+
 -- End of the copied statements.
+
+DROP FUNCTION wisedb._settle(bigint, integer, text, text);
 
 -- A worker that has the old library loaded must not meet the new tables. It is started again.
 SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity

@@ -34,7 +34,8 @@ CREATE TABLE wisedb.templates (
 );
 COMMENT ON TABLE wisedb.templates IS 'The recurring queries.';
 COMMENT ON COLUMN wisedb.templates.name IS 'Your name for the query.';
-COMMENT ON COLUMN wisedb.templates.query IS 'Its SQL, with constants or $n. Only ever compared, never run.';
+COMMENT ON COLUMN wisedb.templates.query IS
+    'Its SQL, with constants or $n. An executor runs it for a queued row that has no SQL of its own.';
 COMMENT ON COLUMN wisedb.templates.queryid IS 'A pg_stat_statements id that also counts as this template.';
 
 CREATE TABLE wisedb.latencies (

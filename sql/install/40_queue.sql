@@ -5,12 +5,12 @@ COMMENT ON FUNCTION wisedb._wake IS 'Internal: starts the worker if need be, and
 
 CREATE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_flush_at_commit';
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
-    'Internal: has this transaction reach the disk before others see it, whatever synchronous_commit says.';
+    'Internal: has this transaction reach the disk whatever synchronous_commit says, and then wake wisedb.wait.';
 
 -- Inside a definer function current_user is the owner, so rows belong to this role instead.
-CREATE FUNCTION wisedb._caller() RETURNS name LANGUAGE sql STABLE
-RETURN coalesce(nullif(pg_catalog.current_setting('role'), 'none')::name, session_user);
-COMMENT ON FUNCTION wisedb._caller IS 'Internal: the role that the session logged in as, or has set.';
+CREATE FUNCTION wisedb._caller() RETURNS name LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'wisedb_caller';
+COMMENT ON FUNCTION wisedb._caller IS
+    'Internal: the role that the session logged in as or has set, or the submitter whose rows it is delivering.';
 
 CREATE FUNCTION wisedb._duration_setting(name text) RETURNS interval LANGUAGE sql STABLE
 RETURN pg_catalog.current_setting(name)::interval;
@@ -100,7 +100,12 @@ CREATE TABLE wisedb.queue (
     planned_type  text,
     other_types   text[],
     retry_at      timestamptz,
-    failed_on     bigint[]
+    failed_on     bigint[],
+    timeout       interval
+                  CONSTRAINT timeout_is_positive_and_at_most_3650_days CHECK (timeout > '0' AND timeout <= '3650 days'),
+    keep_result   boolean DEFAULT false,
+    result_table  text,
+    row_count     bigint
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
@@ -117,8 +122,8 @@ COMMENT ON COLUMN wisedb.queue.model IS 'The model whose goal and fleet it runs 
 COMMENT ON COLUMN wisedb.queue.template IS 'Its template; filled in from query if that matches one.';
 COMMENT ON COLUMN wisedb.queue.latency IS 'Its own expected running time, in place of its template''s.';
 COMMENT ON COLUMN wisedb.queue.vm_type IS 'The type that latency refers to; by default the cheapest.';
-COMMENT ON COLUMN wisedb.queue.query IS 'Its SQL text, to find its template by.';
-COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs. wisedb does not look inside.';
+COMMENT ON COLUMN wisedb.queue.query IS 'Its SQL text, which also finds its template.';
+COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs, such as sql and params.';
 COMMENT ON COLUMN wisedb.queue.state IS 'waiting, placed, running, and at last done, failed or cancelled.';
 COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
 COMMENT ON COLUMN wisedb.queue.position IS 'Placed queries are claimed in order of this.';
@@ -134,6 +139,10 @@ COMMENT ON COLUMN wisedb.queue.planned_type IS 'The type whose VMs may claim it;
 COMMENT ON COLUMN wisedb.queue.other_types IS 'Types whose VMs may claim it when they have no work of their own.';
 COMMENT ON COLUMN wisedb.queue.retry_at IS 'After an attempt has failed, it waits until this time.';
 COMMENT ON COLUMN wisedb.queue.failed_on IS 'The VMs on which attempts failed. Others are preferred.';
+COMMENT ON COLUMN wisedb.queue.timeout IS 'The longest that an attempt may run. Past it, the query fails.';
+COMMENT ON COLUMN wisedb.queue.keep_result IS 'Whether its rows are stored for wisedb.result.';
+COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are appended to.';
+COMMENT ON COLUMN wisedb.queue.row_count IS 'The rows that it returned, or else changed. Set when it is done.';
 
 CREATE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
@@ -159,12 +168,16 @@ BEGIN
     ELSIF NEW.template IS NULL AND NEW.query IS NOT NULL AND NOT wisedb._is_restoring() THEN
         NEW.template := wisedb._template_of(NEW.query);
     END IF;
+    IF NEW.result_table IS NOT NULL THEN
+        PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by) WHERE NOT wisedb._is_restoring();
+    END IF;
     RETURN NEW;
 END
 $$;
 COMMENT ON FUNCTION wisedb._before_query IS 'Internal: checks a new query, and finds its template by its text.';
 CREATE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
-    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR octet_length(NEW.payload::text) > 1048576)
+    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL
+          OR octet_length(NEW.payload::text) > 1048576)
     EXECUTE FUNCTION wisedb._before_query();
 
 -- This stands in for a foreign key, which would lock the model's row at every insert.
@@ -280,8 +293,10 @@ $$;
 COMMENT ON FUNCTION wisedb._forward IS 'Internal: moves a row of the inbox into the queue.';
 CREATE TRIGGER forward INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION wisedb._forward();
 
-CREATE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
+CREATE FUNCTION wisedb.cancel(id bigint, running boolean) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    was_on bigint;
 BEGIN
     PERFORM FROM wisedb.queue q WHERE q.id = cancel.id
         AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
@@ -290,11 +305,21 @@ BEGIN
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';
     END IF;
     UPDATE wisedb.queue q SET state = 'cancelled', finished_at = clock_timestamp()
-    WHERE q.id = cancel.id AND q.state IN ('waiting', 'placed');
+    WHERE q.id = cancel.id AND (q.state IN ('waiting', 'placed') OR running AND q.state = 'running')
+    RETURNING CASE WHEN started_at IS NOT NULL THEN vm END INTO was_on;
+    IF was_on IS NOT NULL THEN
+        PERFORM pg_notify('wisedb_vm_' || was_on, 'cancel');
+    END IF;
     RETURN FOUND;
 END
 $$;
-COMMENT ON FUNCTION wisedb.cancel IS 'Cancels a query that has not started. False if it is running or finished.';
+COMMENT ON FUNCTION wisedb.cancel(bigint, boolean) IS
+    'With running, also cancels a query that has started: its executor stops it, and it delivers nothing.';
+
+CREATE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb.cancel(id, false);
+COMMENT ON FUNCTION wisedb.cancel(bigint) IS 'Cancels a query that has not started. False if it is running or finished.';
 
 CREATE FUNCTION wisedb.start_worker() RETURNS boolean LANGUAGE sql SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp

@@ -197,8 +197,8 @@ $$;
 COMMENT ON FUNCTION wisedb._judge_vms IS
     'Internal: weighs an attempt that failed, or that followed a failure, against the VMs concerned.';
 
-CREATE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text) RETURNS boolean
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text, row_count bigint)
+    RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     query record;
 BEGIN
@@ -225,7 +225,8 @@ BEGIN
         PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
         PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
     ELSE
-        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error
+        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error,
+            row_count = _settle.row_count
         WHERE q.id = _settle.id;
         IF outcome = 'done' AND query.failed_on IS NOT NULL THEN
             PERFORM wisedb._judge_vms(query.vm, query.failed_on, true);
@@ -234,17 +235,23 @@ BEGIN
     RETURN true;
 END
 $$;
-COMMENT ON FUNCTION wisedb._settle IS 'Internal: ends an attempt that is still the current one.';
+COMMENT ON FUNCTION wisedb._settle(bigint, integer, text, text, bigint) IS
+    'Internal: ends an attempt that is still the current one.';
 
 CREATE FUNCTION wisedb.complete(id bigint, attempt integer) RETURNS boolean
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-RETURN wisedb._settle(id, attempt, 'done', NULL);
-COMMENT ON FUNCTION wisedb.complete IS
+RETURN wisedb._settle(id, attempt, 'done', NULL, NULL);
+COMMENT ON FUNCTION wisedb.complete(bigint, integer) IS
     'Marks a claimed query done. False if it already was; a stale attempt is an error.';
+
+CREATE FUNCTION wisedb.complete(id bigint, attempt integer, row_count bigint) RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb._settle(id, attempt, 'done', NULL, row_count);
+COMMENT ON FUNCTION wisedb.complete(bigint, integer, bigint) IS 'The same, and sets the row''s row_count.';
 
 CREATE FUNCTION wisedb.fail(id bigint, attempt integer, error text, retry boolean DEFAULT false) RETURNS boolean
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-RETURN wisedb._settle(id, attempt, CASE WHEN retry THEN 'waiting' ELSE 'failed' END, left(error, 10000));
+RETURN wisedb._settle(id, attempt, CASE WHEN retry THEN 'waiting' ELSE 'failed' END, left(error, 10000), NULL);
 COMMENT ON FUNCTION wisedb.fail IS
     'Marks a claimed query failed, or with retry has it placed again after a pause, while attempts are left.';
 

@@ -9,21 +9,26 @@ CREATE POLICY all_rows ON wisedb.queue
     USING ((SELECT pg_catalog.has_table_privilege('wisedb.models'::regclass, 'SELECT')));
 COMMENT ON POLICY all_rows ON wisedb.queue IS 'The read and admin levels see every row.';
 
+ALTER TABLE wisedb._results ENABLE ROW LEVEL SECURITY;
+CREATE POLICY as_its_query ON wisedb._results USING (EXISTS (SELECT FROM wisedb.queue q WHERE q.id = _results.query));
+COMMENT ON POLICY as_its_query ON wisedb._results IS 'Whoever sees a query sees its result.';
+
 CREATE VIEW wisedb._privileges (levels, privilege, object) AS
 WITH functions (levels, names) AS (VALUES
     ('{read, admin}'::text[],
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
         estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
             _attainment}'::name[]),
-    ('{read, submit, admin}', '{_caller}'),
+    ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
-    ('{execute, admin}', '{take_vm, claim, heartbeat, renew, complete, fail, release_vm, start_worker}'),
+    ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
+        start_worker}'),
     ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
         record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
         _discover, _is_restoring, _as_if_alone, _slowdown_at}')
 )
-SELECT levels, 'EXECUTE', format('FUNCTION wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
+SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace
     WHERE nspname = 'wisedb')
 UNION ALL VALUES
@@ -31,8 +36,9 @@ UNION ALL VALUES
     ('{read, admin}', 'SELECT',
         'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
-    ('{read, submit, admin}', 'SELECT', 'wisedb.queue'),
+    ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
+    ('{submit, admin}', 'INSERT (timeout, keep_result, result_table)', 'wisedb.queue'),
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
@@ -136,3 +142,4 @@ SELECT pg_catalog.pg_extension_config_dump('wisedb.vms', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb.vms_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb.queue', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb.queue_id_seq', '');
+SELECT pg_catalog.pg_extension_config_dump('wisedb._results', '');

@@ -89,6 +89,11 @@ impl Call {
         self.result = value.datum();
     }
 
+    /// For a type that [`ToSql`] does not cover. The datum must be of the function's declared type.
+    pub fn returns_datum(&mut self, datum: Datum) {
+        self.result = Some(datum);
+    }
+
     /// Starts the result of a set-returning function.
     pub fn rows(&mut self) -> Rows {
         // SAFETY: the result is checked to accept a tuplestore, which is made in the query's context.

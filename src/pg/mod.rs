@@ -6,6 +6,7 @@ mod advice;
 mod attainment;
 mod compute;
 mod datum;
+mod delivery;
 mod encoding;
 mod goals;
 mod grants;

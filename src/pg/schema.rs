@@ -6,7 +6,8 @@ pgrx::extension_sql_file!("../../sql/install/30_batch.sql", name = "batch", requ
 pgrx::extension_sql_file!("../../sql/install/40_queue.sql", name = "queue", requires = ["batch"]);
 pgrx::extension_sql_file!("../../sql/install/50_fleet.sql", name = "fleet", requires = ["queue"]);
 pgrx::extension_sql_file!("../../sql/install/52_executors.sql", name = "executors", requires = ["fleet"]);
-pgrx::extension_sql_file!("../../sql/install/55_watching.sql", name = "watching", requires = ["executors"]);
+pgrx::extension_sql_file!("../../sql/install/53_results.sql", name = "results", requires = ["executors"]);
+pgrx::extension_sql_file!("../../sql/install/55_watching.sql", name = "watching", requires = ["results"]);
 pgrx::extension_sql_file!("../../sql/install/60_statements.sql", name = "statements", requires = ["watching"]);
 pgrx::extension_sql_file!("../../sql/install/62_discovery.sql", name = "discovery", requires = ["statements"]);
 pgrx::extension_sql_file!("../../sql/install/65_latencies.sql", name = "latencies", requires = ["discovery"]);

@@ -10,6 +10,7 @@ use crate::problem::{Micros, SECOND};
 static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
 static LEASE: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 static MAX_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(3);
+static MAX_RESULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(64 * 1024);
 static RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * 86_400);
 static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new((Options::DEFAULT.boot_timeout * 1000 / SECOND) as i32);
 static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.most_booting as i32);
@@ -47,6 +48,14 @@ pub fn define() {
         Suset,
         plain(),
         c"How often a query may be started before it fails.",
+    );
+    integer(
+        c"wisedb.max_result_size",
+        &MAX_RESULT_SIZE,
+        (1, 1024 * 1024),
+        Suset,
+        GucFlags::UNIT_KB,
+        c"The largest result that keep_result stores.",
     );
     integer(
         c"wisedb.retention",
@@ -117,4 +126,8 @@ pub fn threads() -> usize {
         0 => *CORES,
         most => (most as usize).min(*CORES),
     }
+}
+
+pub fn max_result_bytes() -> i64 {
+    i64::from(MAX_RESULT_SIZE.get()) * 1024
 }

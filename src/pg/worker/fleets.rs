@@ -104,14 +104,19 @@ impl Fleets {
 
     /// Reads these rows again. Those that are gone are dropped.
     pub fn see_queries(&mut self, mut ids: Vec<QueryId>, now: Micros) {
-        let mut found = Vec::new();
+        let (mut found, mut ended) = (Vec::new(), Vec::new());
         for row in QueryRow::by_id(&ids, now) {
             found.push(row.id);
+            if matches!(row.state, State::Done | State::Ended) {
+                ended.push(row.id);
+            }
             self.see_query(row, now);
         }
         found.sort_unstable();
         ids.retain(|id| found.binary_search(id).is_err());
         self.drop_queries(&ids, now);
+        ended.append(&mut ids);
+        writes::announce_ends(ended);
     }
 
     /// Takes in the next new rows past `after`. Returns the last, if there may be more.

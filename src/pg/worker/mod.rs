@@ -3,6 +3,7 @@
 mod background;
 mod cycle;
 mod duty;
+mod finishes;
 mod fleets;
 mod launch;
 mod live;
@@ -19,7 +20,13 @@ use super::call::Call;
 use super::datum::Time;
 use crate::problem::Result;
 
-export!(wake as "wisedb_wake", describe as "wisedb_worker", flush_at_commit as "wisedb_flush_at_commit");
+export!(
+    wake as "wisedb_wake",
+    describe as "wisedb_worker",
+    flush_at_commit as "wisedb_flush_at_commit",
+    await_finish as "wisedb_await_finish",
+    is_uncommitted as "wisedb_is_uncommitted",
+);
 
 fn wake(call: &mut Call) -> Result<()> {
     call.returns(launch::ensure_started(call.arg(0, "has_news")?));
@@ -29,7 +36,20 @@ fn wake(call: &mut Call) -> Result<()> {
 fn flush_at_commit(call: &mut Call) -> Result<()> {
     // SAFETY: sets a flag that lasts until the transaction ends.
     unsafe { pgrx::pg_sys::ForceSyncCommit() };
+    finishes::announce_at_commit();
     call.returns(true);
+    Ok(())
+}
+
+fn await_finish(call: &mut Call) -> Result<()> {
+    call.returns(finishes::sleep(call.arg(0, "seen")?, call.arg(1, "most")?));
+    Ok(())
+}
+
+fn is_uncommitted(call: &mut Call) -> Result<()> {
+    let xid = call.arg::<i64>(0, "xid")? as u32;
+    // SAFETY: compares a number with this backend's own.
+    call.returns(unsafe { pgrx::pg_sys::TransactionIdIsCurrentTransactionId(xid.into()) });
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 //! A preloaded library reserves the space. Otherwise the table goes into the shared memory that
 //! PostgreSQL keeps spare, unless its lock table has grown into all of that. A restart clears it.
 
+use std::ffi::CStr;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI32, AtomicI64, AtomicPtr, AtomicU32, Ordering::SeqCst};
 
@@ -45,20 +46,29 @@ type Table = [Slot; MOST_DATABASES];
 
 static TABLE: OnceLock<&'static Table> = OnceLock::new();
 
-/// Raises an error if there is no room.
-fn find_or_allocate() -> &'static Table {
+/// The piece of shared memory with this name. Raises an error if there is no room.
+///
+/// # Safety
+/// A `T` must be safe to share between processes once it is all zeros and `set_up` has run on it.
+pub unsafe fn shared<T>(name: &CStr, set_up: impl FnOnce(&T)) -> &'static T {
     locked(|| {
         let mut existed = false;
-        // SAFETY: the memory has this size, is zeroed once under the lock, holds only atomics,
-        // and stays mapped for the life of any process but the postmaster.
+        // SAFETY: the memory has this size, is set up once under the lock, and stays mapped for the
+        // life of any process but the postmaster.
         unsafe {
-            let memory = pg_sys::ShmemInitStruct(c"wisedb workers 1".as_ptr(), size_of::<Table>(), &mut existed);
+            let memory = pg_sys::ShmemInitStruct(name.as_ptr(), size_of::<T>(), &mut existed).cast::<T>();
             if !existed {
-                memory.cast::<u8>().write_bytes(0, size_of::<Table>());
+                memory.write_bytes(0, 1);
+                set_up(&*memory);
             }
-            &*memory.cast()
+            &*memory
         }
     })
+}
+
+fn find_or_allocate() -> &'static Table {
+    // SAFETY: the table holds only atomics.
+    unsafe { shared(c"wisedb workers 1", |_| {}) }
 }
 
 fn slots() -> &'static Table {

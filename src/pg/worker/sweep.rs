@@ -1,16 +1,19 @@
-//! The worker's upkeep: losing silent VMs, releasing retiring ones, and trimming old rows.
+//! The worker's upkeep: losing silent VMs, releasing retiring ones, timing out queries, and trimming old rows.
 
 use rustc_hash::FxHashSet;
 
 use super::trust;
-use crate::online::VmId;
-use crate::pg::datum::{Time, now};
+use crate::online::{QueryId, VmId};
+use crate::pg::datum::{Time, interval, now};
 use crate::pg::isolation::write_what_can_be;
 use crate::pg::{messages, settings, spi};
-use crate::problem::Micros;
+use crate::problem::{Micros, SECOND};
 
 /// Keeps one sweep short, however much has piled up.
 const MOST_TRIMMED: i64 = 5000;
+
+/// An executor ends an attempt at its timeout. The worker does so this much later, for one that does not.
+const TIMEOUT_GRACE: Micros = 5 * SECOND;
 
 /// The old rows of one table, taken in order of their time and id.
 struct Trimmer {
@@ -25,8 +28,9 @@ pub struct Sweeper {
     /// Executors could not call while the server was down, so each gets a whole lease from here.
     started_at: Micros,
     trimmers: [Trimmer; 2],
-    /// VMs that could not be ended. They are tried at every sweep, but reported once.
-    reported: FxHashSet<VmId>,
+    /// What could not be ended. It is tried at every sweep, but reported once.
+    reported_vms: FxHashSet<VmId>,
+    reported_queries: FxHashSet<QueryId>,
 }
 
 impl Sweeper {
@@ -49,15 +53,41 @@ impl Sweeper {
             delete: "DELETE FROM wisedb.vms WHERE id = ANY ($1)",
             past,
         };
-        Self { started_at: now(), trimmers: [queue, vms], reported: FxHashSet::default() }
+        Self {
+            started_at: now(),
+            trimmers: [queue, vms],
+            reported_vms: FxHashSet::default(),
+            reported_queries: FxHashSet::default(),
+        }
     }
 
     pub fn sweep(&mut self) {
         trust::disarm_triggers();
         self.end_vms();
+        self.time_out_queries();
         if let Some(retention) = settings::retention() {
             for trimmer in &mut self.trimmers {
                 trimmer.trim(now() - retention);
+            }
+        }
+    }
+
+    fn time_out_queries(&mut self) {
+        let overdue = spi::run(
+            "SELECT id FROM wisedb.queue WHERE state = 'running' AND started_at < clock_timestamp() - timeout - $1
+             FOR NO KEY UPDATE SKIP LOCKED",
+            &[&interval(TIMEOUT_GRACE)],
+        );
+        let overdue: Vec<QueryId> = overdue.into_iter().map(|mut row| row.take()).collect();
+        let mut fail = |queries: &[QueryId]| {
+            let sql = "UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
+                           error = 'it ran past its timeout, and its executor did not stop it'
+                       WHERE id = ANY ($1)";
+            spi::run(sql, &[&queries.to_vec()]);
+        };
+        for (&query, error) in write_what_can_be(&overdue, &mut fail) {
+            if self.reported_queries.insert(query) {
+                messages::warn(&format!("wisedb cannot time out query {query}: {error}"), "It will keep trying.");
             }
         }
     }
@@ -74,7 +104,7 @@ impl Sweeper {
             spi::run("SELECT wisedb._sweep_vm(vm, $2) FROM unnest($1) vm", &[&vms.to_vec(), &silent_since]);
         };
         for (&vm, error) in write_what_can_be(&due, &mut end) {
-            if self.reported.insert(vm) {
+            if self.reported_vms.insert(vm) {
                 messages::warn(&format!("wisedb cannot end VM {vm}: {error}"), "It will keep trying.");
             }
         }

@@ -149,6 +149,13 @@ fn place_all(catalog: &Catalog, placements: &[Placement]) -> Vec<QueryId> {
     missed.into_iter().map(|mut row| row.take()).collect()
 }
 
+/// Tells clients that listen. A trigger cannot, as a transaction that has notified cannot be prepared.
+pub fn announce_ends(queries: Vec<QueryId>) {
+    if !queries.is_empty() {
+        spi::run("SELECT count(pg_notify('wisedb_query_' || id, '')) FROM unnest($1) id", &[&queries]);
+    }
+}
+
 /// Marks locked rows that must go on waiting, so that they are not read again at every cycle.
 /// Returns those where that raised an error.
 pub fn hold(ids: &[QueryId]) -> Vec<(QueryId, String)> {
