@@ -20,6 +20,10 @@ find_postgres() {
     export PG_CONFIG PGRX_PG_CONFIG_PATH="$PG_CONFIG"
 }
 
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
 # PostgreSQL refuses to run as root.
 as_server_user() {
     if ((EUID == 0)); then (cd / && runuser -u nobody -- "$@"); else "$@"; fi

@@ -4,10 +4,6 @@
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
-as_root() {
-    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
-}
-
 install_missing() {
     local package missing=()
     for package in "$@"; do
@@ -21,10 +17,10 @@ install_missing() {
 
 command -v cargo >/dev/null || die "Rust is needed; install it from https://rustup.rs"
 if ! command -v apt-get >/dev/null; then
-    echo "wisedb: no apt-get here, so PostgreSQL, its headers and libclang must be installed already" >&2
+    echo "wisedb: no apt-get here, so PostgreSQL, its headers, libpq and libclang must be installed already" >&2
     exit 0
 fi
-install_missing build-essential pkg-config libclang-dev libssl-dev openssl "$@"
+install_missing build-essential pkg-config libclang-dev libpq-dev openssl "$@"
 [[ -z ${PG_CONFIG:-} ]] || exit 0
 
 install_missing postgresql-common

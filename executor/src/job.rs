@@ -1,78 +1,55 @@
-//! Running one claimed query.
+//! A claimed query.
 
-use bytes::BytesMut;
-use postgres::fallible_iterator::FallibleIterator;
-use postgres::types::{Format, IsNull, ToSql, Type, to_sql_checked};
-use postgres::{Client, SimpleQueryMessage};
-use serde_json::Value;
+use std::time::{Duration, Instant};
 
-use crate::server::{describe, is_passing};
+use crate::pq::Reply;
 
-pub struct Failure {
-    pub reason: String,
-    pub deserves_retry: bool,
+pub const CLAIM: &str = "
+    SELECT id, attempt, sql, is_template, params, extract(epoch FROM timeout), result_table IS NOT NULL, keep_bytes,
+           lock_key, system_identifier, wal_lsn - '0/0'
+    FROM wisedb.claim_job($1)";
+
+pub struct Job {
+    pub id: i64,
+    pub attempt: i32,
+    pub claimed: Instant,
+    pub sql: Vec<u8>,
+    /// Whether `sql` is a template's stored text, and not the submitter's own.
+    pub is_template: bool,
+    /// A JSON list.
+    pub params: Option<Vec<u8>>,
+    pub timeout: Option<Duration>,
+    pub has_result_table: bool,
+    /// How large its kept result may be; `None` if it keeps none.
+    pub keep_bytes: Option<usize>,
+    /// Names the query among the target's advisory locks.
+    pub lock_key: i64,
+    /// The queue's cluster, and how far its write-ahead log had got at the claim.
+    pub system_identifier: i64,
+    pub wal_position: u64,
 }
 
-impl From<postgres::Error> for Failure {
-    fn from(error: postgres::Error) -> Self {
-        Self { reason: describe(&error), deserves_retry: is_passing(&error) }
-    }
-}
-
-fn refuse<T>(reason: &str) -> Result<T, Failure> {
-    Err(Failure { reason: reason.into(), deserves_retry: false })
-}
-
-/// A parameter as text, which the server reads as whatever type the query needs.
-#[derive(Debug)]
-struct Text(Option<String>);
-
-impl ToSql for Text {
-    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
-        out.extend_from_slice(self.0.as_deref().unwrap_or("").as_bytes());
-        Ok(if self.0.is_some() { IsNull::No } else { IsNull::Yes })
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
+impl Job {
+    /// Reads the reply to [`CLAIM`]; `None` if nothing was claimed.
+    pub fn read(reply: &Reply) -> Option<Self> {
+        Some(Self {
+            id: reply.number(0)?,
+            attempt: reply.number(1)?,
+            claimed: Instant::now(),
+            sql: reply.value(2)?.to_vec(),
+            is_template: reply.is_true(3),
+            params: reply.value(4).map(<[u8]>::to_vec),
+            // Months and days of opposite signs can come to less than nothing.
+            timeout: reply.number(5).map(|seconds: f64| Duration::from_secs_f64(seconds.max(0.0))),
+            has_result_table: reply.is_true(6),
+            keep_bytes: reply.number(7),
+            lock_key: reply.number(8)?,
+            system_identifier: reply.number(9)?,
+            wal_position: reply.number(10)?,
+        })
     }
 
-    fn encode_format(&self, _: &Type) -> Format {
-        Format::Text
+    pub fn wants_rows(&self) -> bool {
+        self.has_result_table || self.keep_bytes.is_some()
     }
-
-    to_sql_checked!();
-}
-
-/// Runs the payload's `sql` with its `params`, or else the row's `query`, and discards the rows.
-/// The connection serves this one query, so that no submitter's session state reaches another's.
-pub fn run(mut client: Client, payload: Option<Value>, query: Option<String>) -> Result<(), Failure> {
-    let payload = payload.unwrap_or_default();
-    let Some(sql) = payload["sql"].as_str().or(payload.as_str()).or(query.as_deref()) else {
-        return refuse(r#"there is nothing to run: give the row a query, or a payload like {"sql": "SELECT 1"}"#);
-    };
-    match &payload["params"] {
-        Value::Null => client.batch_execute(sql)?,
-        Value::Array(values) => {
-            let statement = client.prepare(sql)?;
-            if statement.params().len() != values.len() {
-                return refuse(&format!(
-                    "the query takes {} parameters, and params has {}",
-                    statement.params().len(),
-                    values.len()
-                ));
-            }
-            let text = |value: &Value| {
-                Text((!value.is_null()).then(|| value.as_str().map_or_else(|| value.to_string(), String::from)))
-            };
-            client.query_raw(&statement, values.iter().map(text))?.count()?;
-        }
-        _ => return refuse("params must be a JSON list"),
-    }
-    let outside_a_block = client.simple_query("SELECT pg_catalog.now() = pg_catalog.statement_timestamp()")?;
-    if outside_a_block.iter().any(|message| matches!(message, SimpleQueryMessage::Row(row) if row.get(0) == Some("f")))
-    {
-        return refuse("the query left a transaction open, which was rolled back");
-    }
-    Ok(())
 }

@@ -1,23 +1,52 @@
 //! Runs the queries that wisedb places on one VM.
+//!
+//! The main thread [`serve`]s the VM over one connection to the [`queue`]. Each claimed [`job`] gets a [`slot`]: a
+//! thread with its own session on the [`target`], which waits for a standby's [`replay`], runs the query with its
+//! [`params`], and hands its rows to a [`delivery`]. Everything goes through libpq, in [`pq`].
 
+#![deny(unsafe_code)]
+
+mod delivery;
+mod events;
+mod fault;
 mod job;
+mod params;
+mod pool;
+#[allow(unsafe_code)]
+mod pq;
 mod queue;
+mod replay;
+mod report;
 mod serve;
-mod server;
+mod signals;
+mod slot;
+mod spare;
+mod take;
+mod target;
+mod text;
 
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use clap::Parser;
+use clap::builder::BoolishValueParser;
 
-use crate::server::Server;
+use crate::events::{Event, Events};
+use crate::fault::{Fault, Result};
+use crate::pool::Pool;
+use crate::pq::Server;
+use crate::queue::Queue;
+use crate::serve::Executor;
+use crate::slot::Context;
+use crate::spare::Spare;
+use crate::take::{Wanted, take_vm};
 
-/// Claims the queries that wisedb places on one VM, and runs them on that VM's own server.
+/// Claims the queries that wisedb places on one VM, runs them on that VM's own server, and delivers their rows.
 ///
-/// Connection strings are libpq's, as key=value pairs or a URL. Give passwords through the
-/// environment, as other users can see a command line. SIGTERM lets the running query finish and
-/// then gives the VM back; a second one cancels the query.
+/// It connects through libpq, as psql does: connection strings, URLs, PG* variables, service files and .pgpass
+/// all apply. Keep passwords off the command line, which other users can see. SIGTERM lets the running queries
+/// finish and then gives the VM back; a second one stops them.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -27,6 +56,9 @@ struct Arguments {
     /// The server to run queries on
     #[arg(long, env = "WISEDB_TARGET", hide_env_values = true, value_name = "CONNECTION")]
     target: String,
+    /// The target's primary, if the target is a standby of another server than the queue's
+    #[arg(long, env = "WISEDB_PRIMARY", hide_env_values = true, value_name = "CONNECTION")]
+    primary: Option<String>,
     /// This VM's id in wisedb.vms [default: take one that is requested]
     #[arg(long, env = "WISEDB_VM")]
     vm: Option<i64>,
@@ -36,17 +68,39 @@ struct Arguments {
     /// Take only a VM of this model
     #[arg(long, env = "WISEDB_MODEL", conflicts_with = "vm")]
     model: Option<String>,
-    /// Milliseconds between heartbeats; keep it well under wisedb.lease
+    /// Run only templates' stored text, and fail any row that brings SQL of its own
+    #[arg(long, env = "WISEDB_TEMPLATES_ONLY", value_parser = BoolishValueParser::new())]
+    templates_only: bool,
+    /// Milliseconds that a query waits for a standby to catch up, before it is given back
+    #[arg(long, env = "WISEDB_MAX_LAG_MS", default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
+    max_lag_ms: u64,
+    /// Milliseconds between heartbeats; a quarter of wisedb.lease is used if that is less
     #[arg(long, env = "WISEDB_HEARTBEAT_MS", default_value_t = 2000, value_parser = clap::value_parser!(u64).range(10..=3_600_000))]
     heartbeat_ms: u64,
 }
 
 fn run(arguments: Arguments) -> Result<()> {
-    let heartbeat = Duration::from_millis(arguments.heartbeat_ms);
-    let queue = queue::Queue::new(Server::parse(&arguments.queue).context("--queue")?);
-    let mut executor = serve::Executor::new(queue, Server::parse(&arguments.target).context("--target")?, heartbeat)?;
-    match arguments.vm.map_or_else(|| executor.take_vm(arguments.vm_type, arguments.model), |vm| Ok(Some(vm)))? {
-        Some(vm) => executor.serve(vm),
+    Server::set_default_timeout();
+    let server = |text: &str, flag: &str| Server::parse(text).map_err(|fault| fault.at(flag));
+    let (queue, target) = (server(&arguments.queue, "--queue")?, server(&arguments.target, "--target")?);
+    let context = Context {
+        target: target.clone(),
+        queue: Pool::new(queue.clone()),
+        primary: arguments.primary.map(|text| server(&text, "--primary").map(Pool::new)).transpose()?,
+        templates_only: arguments.templates_only,
+        max_lag: Duration::from_millis(arguments.max_lag_ms),
+        leased_until: Mutex::new(Instant::now()),
+    };
+    let system = |error: std::io::Error| Fault::lasting(error.to_string());
+    let (mut queue, mut spare, mut events) = (Queue::new(queue), Spare::new(target), Events::new().map_err(system)?);
+    let sender = events.sender.clone();
+    signals::watch(move || sender.send(Event::Signal)).map_err(system)?;
+
+    let wanted = Wanted { vm_type: arguments.vm_type, model: arguments.model };
+    match arguments.vm.map_or_else(|| take_vm(&wanted, &mut queue, &mut spare, &mut events), |vm| Ok(Some(vm)))? {
+        Some(vm) => {
+            Executor::new(vm, queue, spare, events, context, Duration::from_millis(arguments.heartbeat_ms)).serve()
+        }
         None => {
             eprintln!("no VM is wanted");
             Ok(())
@@ -64,11 +118,13 @@ fn main() -> ExitCode {
         .exit(),
         _ => error.exit(),
     });
-    run(arguments).map_or_else(
-        |error| {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let Err(fault) = run(arguments) else { return ExitCode::SUCCESS };
+    eprintln!("error: {fault}");
+    if fault.is(&["42501", "42883", "3F000"]) {
+        eprintln!(
+            "hint: The queue's database needs wisedb {} or later, and the role needs wisedb.grant_access(role, 'execute').",
+            env!("CARGO_PKG_VERSION")
+        );
+    }
+    ExitCode::FAILURE
 }

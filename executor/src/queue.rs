@@ -1,82 +1,92 @@
-//! The connection to the queue's database, made again whenever it breaks.
+//! The executor's own connection to the queue's database, made again whenever it breaks.
 
-use std::time::Duration;
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
-use postgres::fallible_iterator::FallibleIterator;
-use postgres::types::ToSql;
-use postgres::{Client, Row};
+use crate::fault::{Complaint, Fault, Result};
+use crate::pq::{Connection, Reply, Server};
+use crate::signals;
 
-use crate::server::{Server, describe, is_passing};
+/// How long the queue gets for an answer, and for anything at all once a signal has come.
+const ANSWER_TIME: Duration = Duration::from_secs(10);
+const HURRIED_ANSWER_TIME: Duration = Duration::from_secs(2);
+
+/// A standby after a failover, a time-out, a lock that was not free, and a deadlock on an object.
+const PASSING: [&str; 4] = ["25006", "57014", "55P03", "55006"];
 
 pub struct Queue {
     server: Server,
-    client: Option<Client>,
+    connection: Option<Connection>,
     channel: Option<String>,
-    last_complaint: String,
-}
-
-pub enum Answer {
-    Row(Option<Row>),
-    /// The queue has moved on from this attempt.
-    Stale,
-    /// Try again.
-    Unreachable,
+    /// Whether notifications reach this connection. Through a pooler they do not.
+    is_listening: bool,
+    complaint: Complaint,
 }
 
 impl Queue {
     pub fn new(server: Server) -> Self {
-        Self { server, client: None, channel: None, last_complaint: String::new() }
+        Self { server, connection: None, channel: None, is_listening: false, complaint: Complaint::default() }
     }
 
     pub fn listen_for(&mut self, vm: i64) {
-        (self.channel, self.client) = (Some(format!("wisedb_vm_{vm}")), None);
+        (self.channel, self.connection) = (Some(format!("wisedb_vm_{vm}")), None);
     }
 
-    fn client(&mut self) -> Result<&mut Client, postgres::Error> {
-        if let Some(client) = self.client.take() {
-            return Ok(self.client.insert(client));
-        }
-        let mut client = self.server.connect()?;
-        if let Some(channel) = &self.channel {
-            client.batch_execute(&format!("LISTEN {channel}"))?;
-        }
-        Ok(self.client.insert(client))
+    pub fn is_listening(&self) -> bool {
+        self.is_listening && self.connection.is_some()
     }
 
-    /// An error is one that trying again will not mend, such as a wrong password.
-    pub fn ask(&mut self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Answer> {
-        let error = match self.client().and_then(|client| client.query_opt(sql, parameters)) {
-            Ok(row) => {
-                self.last_complaint.clear();
-                return Ok(Answer::Row(row));
+    /// `None` if the queue is away, and the request should be made again. An error is the server's refusal.
+    pub fn ask(&mut self, sql: &str, parameters: &[Option<&[u8]>]) -> Result<Option<Reply>> {
+        match self.try_ask(sql, parameters) {
+            Ok(reply) => {
+                self.complaint = Complaint::default();
+                Ok(Some(reply))
             }
-            Err(error) => error,
-        };
-        match error.code().map(|code| code.code()) {
-            Some("55000") if self.client.is_some() => return Ok(Answer::Stale),
-            // After a failover, the address may lead to a standby for a while.
-            Some("25006" | "57014") => {}
-            _ if is_passing(&error) => {}
-            _ => bail!("the queue: {}", describe(&error)),
+            Err(fault) if fault.may_pass || fault.is(&PASSING) => {
+                self.connection.take_if(|connection| !connection.is_idle() || fault.is(&["25006"]));
+                self.complaint.make("queue", &fault);
+                Ok(None)
+            }
+            Err(fault) => Err(fault),
         }
-        self.client = None;
-        if self.last_complaint != describe(&error) {
-            self.last_complaint = describe(&error);
-            eprintln!("cannot reach the queue, and will keep trying: {}", self.last_complaint);
-        }
-        Ok(Answer::Unreachable)
     }
 
-    /// Waits up to `timeout` for news of this VM, and says whether any came.
-    pub fn wait(&mut self, timeout: Duration) -> bool {
-        let Some(client) = self.client.as_mut().filter(|client| !client.is_closed()) else {
-            std::thread::sleep(timeout);
-            return false;
+    fn try_ask(&mut self, sql: &str, parameters: &[Option<&[u8]>]) -> Result<Reply> {
+        let limit = |usual: Duration| {
+            let started = Instant::now();
+            move || match if signals::is_draining() { HURRIED_ANSWER_TIME } else { usual } {
+                limit if started.elapsed() >= limit => Err(Fault::passing(format!("no answer within {limit:?}"))),
+                _ => Ok(()),
+            }
         };
-        let mut notifications = client.notifications();
-        let has_news = !matches!(notifications.timeout_iter(timeout).next(), Ok(None));
-        while let Ok(Some(_)) = notifications.iter().next() {}
-        has_news
+        let connection = match &mut self.connection {
+            Some(connection) => connection,
+            None => {
+                // libpq has its own time-out, for each host.
+                let mut connection = self.server.connect(&limit(Duration::MAX))?;
+                let check = &limit(ANSWER_TIME);
+                let pid = connection.ask("SELECT pg_catalog.pg_backend_pid()", &[], check)?.number(0);
+                self.is_listening = pid == Some(connection.announced_pid());
+                if let Some(channel) = self.channel.as_ref().filter(|_| self.is_listening) {
+                    connection.ask(&format!("LISTEN {channel}"), &[], check)?;
+                }
+                self.connection.insert(connection)
+            }
+        };
+        connection.ask(sql, parameters, &limit(ANSWER_TIME))
+    }
+
+    pub fn socket(&self) -> Option<BorrowedFd<'_>> {
+        self.connection.as_ref()?.socket()
+    }
+
+    /// The payloads of the notifications for this VM since the last call.
+    pub fn news(&mut self) -> Vec<String> {
+        let Some(connection) = &mut self.connection else { return Vec::new() };
+        connection.notifications().unwrap_or_else(|_| {
+            self.connection = None;
+            Vec::new()
+        })
     }
 }

@@ -1,151 +1,251 @@
-//! The executor's life: claim, run, report, until the VM is released or a signal comes.
+//! Serving one VM: claim a query for each free slot, renew the lease and report, until the VM ends or a signal comes.
+//!
+//! This thread alone talks to the queue about the VM, and it never waits for the target. While the VM can run
+//! nothing, its lease is left to lapse, so that its work moves elsewhere.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
-use postgres::types::ToSql;
-use postgres::{Client, Row};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use crate::events::{Event, Events};
+use crate::fault::{Fault, Result};
+use crate::job::{CLAIM, Job};
+use crate::queue::Queue;
+use crate::slot::{self, Context, Outcome};
+use crate::spare::Spare;
+use crate::text::array;
+use crate::{report, signals};
 
-use crate::job::{self, Failure};
-use crate::queue::{Answer, Queue};
-use crate::server::{Server, describe, is_passing};
-
-/// How soon a signal is noticed, and a failed request repeated.
+/// How soon a request that went unanswered is repeated.
 const PAUSE: Duration = Duration::from_millis(100);
-/// How long a draining executor tries to tell an unreachable queue that it is leaving.
-const FAREWELL: Duration = Duration::from_secs(5);
+/// How often a free slot asks for work where notifications cannot be had.
+const POLL: Duration = Duration::from_millis(250);
+/// How long an executor tries to tell an unreachable queue that it is leaving.
+const FAREWELL: Duration = Duration::from_secs(3);
+/// A lease sees at least this many renewals.
+const RENEWALS_A_LEASE: u32 = 4;
+/// Queries are stopped this share of the lease before it ends, so that they are gone by then.
+const LEASE_MARGIN: f64 = 0.1;
+
+const RENEW: &str = "
+    SELECT held, (SELECT slots FROM wisedb.vms WHERE id = $1), extract(epoch FROM current_setting('wisedb.lease')::interval)
+    FROM wisedb.renew($1, $2) held";
+
+struct Attempt {
+    id: i64,
+    attempt: i32,
+    claimed: Instant,
+    is_lost: Arc<AtomicBool>,
+    /// Set from its end until the queue has taken the report.
+    outcome: Option<Outcome>,
+}
 
 pub struct Executor {
+    vm: String,
     queue: Queue,
-    target: Server,
+    spare: Spare,
+    events: Events,
+    context: Arc<Context>,
     heartbeat: Duration,
-    signal: Arc<AtomicBool>,
-    signals: u32,
+    attempts: Vec<Attempt>,
+    /// 0 until the first renewal.
+    slots: usize,
+    renew_at: Instant,
+    /// When to see whether the VM has ended, while its lease is not being renewed.
+    look_at: Instant,
+    claim_at: Instant,
+    /// A notification means new work. If a claim finds none, a renewal shows what else has happened.
+    has_news: bool,
+    has_ended: bool,
+    /// An error of the target's that will not pass. The running queries may finish first.
+    failure: Option<Fault>,
 }
 
 impl Executor {
-    pub fn new(queue: Queue, target: Server, heartbeat: Duration) -> Result<Self> {
-        let signal = Arc::new(AtomicBool::new(false));
-        for number in [SIGTERM, SIGINT] {
-            signal_hook::flag::register(number, signal.clone())?;
+    pub fn new(vm: i64, mut queue: Queue, spare: Spare, events: Events, context: Context, heartbeat: Duration) -> Self {
+        queue.listen_for(vm);
+        let now = Instant::now();
+        Self {
+            vm: vm.to_string(),
+            queue,
+            spare,
+            events,
+            context: Arc::new(context),
+            heartbeat,
+            attempts: Vec::new(),
+            slots: 0,
+            renew_at: now,
+            look_at: now + heartbeat.max(POLL),
+            claim_at: now,
+            has_news: false,
+            has_ended: false,
+            failure: None,
         }
-        Ok(Self { queue, target, heartbeat, signal, signals: 0 })
     }
 
-    /// 1 asks it to drain, and 2 to stop at once.
-    fn signals(&mut self) -> u32 {
-        if self.signal.swap(false, SeqCst) {
-            self.signals += 1;
-            eprintln!("{}", if self.signals == 1 { "draining" } else { "stopping" });
-        }
-        self.signals
-    }
-
-    /// Repeats a request until the queue answers, or for a short while after `signals` signals.
-    fn insist(&mut self, signals: u32, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Answer> {
-        let mut give_up_at = None;
-        loop {
-            let answer = self.queue.ask(sql, parameters)?;
-            let is_out_of_time =
-                self.signals() >= signals && *give_up_at.get_or_insert(Instant::now() + FAREWELL) < Instant::now();
-            if !matches!(answer, Answer::Unreachable) || is_out_of_time {
-                return Ok(answer);
+    pub fn serve(mut self) -> Result<()> {
+        eprintln!("serving VM {}", self.vm);
+        while !(self.is_leaving() && self.attempts.is_empty()) {
+            match self.step() {
+                Ok(until) => self.wait(until),
+                Err(fault) => {
+                    self.abandon();
+                    return Err(fault.at("the queue"));
+                }
             }
+        }
+        if self.has_ended {
+            eprintln!("VM {} is no longer wanted", self.vm);
+        } else if self.slots > 0 || self.failure.is_none() {
+            self.release().map_err(|fault| fault.at("the queue"))?;
+        }
+        self.failure.map_or(Ok(()), Err)
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.has_ended || self.failure.is_some() || signals::is_draining()
+    }
+
+    /// Does what is due, and returns when to go on if nothing happens first.
+    fn step(&mut self) -> Result<Instant> {
+        if !self.report()? {
+            return Ok(Instant::now() + PAUSE);
+        }
+        let can_start = !self.is_leaving() && self.spare.ensure(&self.events.sender);
+        if !can_start && self.attempts.is_empty() {
+            return if self.is_leaving() { Ok(Instant::now()) } else { self.look() };
+        }
+        if self.renew_at <= Instant::now() && !self.renew()? {
+            return Ok(Instant::now() + PAUSE);
+        }
+        if !can_start || self.has_ended || self.attempts.len() >= self.slots {
+            return Ok(if self.has_ended { Instant::now() + PAUSE } else { self.renew_at });
+        }
+        if self.claim_at <= Instant::now() {
+            self.claim()?;
+        }
+        Ok(self.renew_at.min(self.claim_at))
+    }
+
+    fn wait(&mut self, until: Instant) {
+        // libpq may have read a notification along with the last answer.
+        let most = if self.hear() { Duration::ZERO } else { until.saturating_duration_since(Instant::now()) };
+        for event in self.events.wait(self.queue.socket(), most) {
+            match event {
+                Event::Opened(opened, reached) => self.failure = self.spare.accept(opened, reached).err(),
+                Event::Ended { id, attempt, outcome } => {
+                    if let Outcome::Behind(position) = outcome {
+                        self.spare.hold_until(position);
+                    }
+                    if let Some(ended) = self.attempts.iter_mut().find(|each| (each.id, each.attempt) == (id, attempt))
+                    {
+                        ended.outcome = Some(outcome);
+                    }
+                    self.claim_at = Instant::now();
+                }
+                Event::Signal => {}
+            }
+        }
+        self.hear();
+    }
+
+    /// Takes in notifications, and says whether there were any.
+    fn hear(&mut self) -> bool {
+        let news = self.queue.news();
+        if !news.is_empty() {
+            (self.claim_at, self.has_news) = (Instant::now(), true);
+            if self.attempts.len() >= self.slots || news.iter().any(|payload| payload == "cancel") {
+                self.renew_at = Instant::now();
+            }
+        }
+        !news.is_empty()
+    }
+
+    fn look(&mut self) -> Result<Instant> {
+        if self.look_at <= Instant::now() {
+            let sql = "SELECT FROM wisedb.vms WHERE id = $1 AND released_at IS NULL";
+            self.has_ended = self.queue.ask(sql, &[Some(self.vm.as_bytes())])?.is_some_and(|live| live.is_empty());
+            self.look_at = Instant::now() + if self.has_ended { Duration::ZERO } else { self.heartbeat };
+        }
+        Ok(self.look_at)
+    }
+
+    /// Says whether the queue answered.
+    fn renew(&mut self) -> Result<bool> {
+        let (running, sent) = (array(self.attempts.iter().map(|each| each.id.to_string())), Instant::now());
+        let Some(reply) = self.queue.ask(RENEW, &[Some(self.vm.as_bytes()), Some(&running)])? else { return Ok(false) };
+        let held = String::from_utf8_lossy(reply.value(0).unwrap_or_default());
+        let held: Vec<i64> = held.split(['{', ',', '}']).filter_map(|id| id.parse().ok()).collect();
+        for attempt in self.attempts.iter().filter(|attempt| !held.contains(&attempt.id)) {
+            attempt.is_lost.store(true, SeqCst);
+        }
+        let lease = Duration::from_secs_f64(reply.number(2).unwrap_or(0.0));
+        *self.context.leased_until.lock().unwrap() = sent + lease.mul_f64(1.0 - LEASE_MARGIN);
+        self.renew_at = sent + self.heartbeat.min(lease / RENEWALS_A_LEASE);
+        self.look_at = self.renew_at;
+        (self.slots, self.has_ended) = (reply.number(1).unwrap_or(0), reply.value(0).is_none());
+        Ok(true)
+    }
+
+    fn claim(&mut self) -> Result<()> {
+        let Some(reply) = self.queue.ask(CLAIM, &[Some(self.vm.as_bytes())])? else {
+            self.claim_at = Instant::now() + PAUSE;
+            return Ok(());
+        };
+        let Some((job, session)) = Job::read(&reply).and_then(|job| Some((job, self.spare.take()?))) else {
+            let gap = if self.queue.is_listening() { self.heartbeat } else { self.heartbeat.min(POLL) };
+            self.claim_at = Instant::now() + gap;
+            if std::mem::take(&mut self.has_news) {
+                self.renew_at = Instant::now();
+            }
+            return Ok(());
+        };
+        for earlier in self.attempts.iter().filter(|earlier| earlier.id == job.id) {
+            earlier.is_lost.store(true, SeqCst);
+        }
+        let (&Job { id, attempt, claimed, .. }, is_lost) = (&job, Arc::new(AtomicBool::new(false)));
+        self.attempts.push(Attempt { id, attempt, claimed, is_lost: is_lost.clone(), outcome: None });
+        let (context, events) = (self.context.clone(), self.events.sender.clone());
+        std::thread::spawn(move || {
+            let run = std::panic::AssertUnwindSafe(|| slot::run(&job, session, &is_lost, &context));
+            let outcome = std::panic::catch_unwind(run);
+            let outcome = outcome.unwrap_or_else(|_| Outcome::Failed(Fault::lasting("the executor failed")));
+            events.send(Event::Ended { id, attempt, outcome });
+        });
+        Ok(())
+    }
+
+    /// Reports the attempts that have ended, and says whether the queue answered. The log gets no query text and
+    /// no server message, as either may hold a secret.
+    fn report(&mut self) -> Result<bool> {
+        while let Some(index) = self.attempts.iter().position(|attempt| attempt.outcome.is_some()) {
+            let Attempt { id, attempt, claimed, outcome: Some(outcome), .. } = &self.attempts[index] else { break };
+            let Some(ending) = report::send(&mut self.queue, (*id, *attempt), outcome, self.context.max_lag)? else {
+                return Ok(false);
+            };
+            eprintln!("query {id}, attempt {attempt}, after {:.3} s: {ending}", claimed.elapsed().as_secs_f64());
+            self.attempts.swap_remove(index);
+        }
+        Ok(true)
+    }
+
+    /// Stops every query, as the queue can no longer be told anything.
+    fn abandon(&mut self) {
+        for attempt in &self.attempts {
+            attempt.is_lost.store(true, SeqCst);
+        }
+        while self.attempts.iter().any(|attempt| attempt.outcome.is_none()) {
+            self.wait(Instant::now() + PAUSE);
+        }
+    }
+
+    fn release(&mut self) -> Result<()> {
+        let give_up_at = Instant::now() + FAREWELL;
+        while self.queue.ask("SELECT wisedb.release_vm($1)", &[Some(self.vm.as_bytes())])?.is_none()
+            && Instant::now() < give_up_at
+        {
             std::thread::sleep(PAUSE);
         }
-    }
-
-    /// `None` if a signal comes first. No heartbeats are sent meanwhile, so the queries of a VM whose
-    /// server is gone move elsewhere.
-    fn connect_to_target(&mut self) -> Result<Option<Client>> {
-        let mut complaint = String::new();
-        while self.signals() == 0 {
-            match self.target.connect() {
-                Ok(client) => return Ok(Some(client)),
-                Err(error) if !is_passing(&error) => bail!("the target: {}", describe(&error)),
-                Err(error) if complaint == describe(&error) => {}
-                Err(error) => {
-                    complaint = describe(&error);
-                    eprintln!("cannot reach the target, and will keep trying: {complaint}");
-                }
-            }
-            std::thread::sleep(PAUSE);
-        }
-        Ok(None)
-    }
-
-    pub fn take_vm(&mut self, vm_type: Option<String>, model: Option<String>) -> Result<Option<i64>> {
-        if self.connect_to_target()?.is_none() {
-            return Ok(None);
-        }
-        let answer = self.insist(1, "SELECT wisedb.take_vm($1, $2)", &[&vm_type, &model])?;
-        Ok(if let Answer::Row(Some(row)) = answer { row.get(0) } else { None })
-    }
-
-    pub fn serve(&mut self, vm: i64) -> Result<()> {
-        eprintln!("serving VM {vm}");
-        self.queue.listen_for(vm);
-        while let Some(mut target) = self.connect_to_target()? {
-            while self.signals() == 0 && target.is_valid(self.heartbeat.max(FAREWELL)).is_ok() {
-                if let Answer::Row(Some(claimed)) =
-                    self.queue.ask("SELECT id, attempts, payload, query FROM wisedb.claim($1)", &[&vm])?
-                {
-                    self.execute(vm, target, &claimed)?;
-                    break;
-                }
-                if !self.is_wanted(vm)? {
-                    eprintln!("VM {vm} is no longer wanted");
-                    return Ok(());
-                }
-                let until = Instant::now() + self.heartbeat;
-                while Instant::now() < until && self.signals() == 0 && !self.queue.wait(PAUSE.min(self.heartbeat)) {}
-            }
-        }
-        self.insist(1, "SELECT wisedb.release_vm($1)", &[&vm]).map(drop)
-    }
-
-    fn is_wanted(&mut self, vm: i64) -> Result<bool> {
-        Ok(
-            !matches!(self.queue.ask("SELECT wisedb.heartbeat($1)", &[&vm])?, Answer::Row(Some(row)) if !row.get::<_, bool>(0)),
-        )
-    }
-
-    /// The log gets no query text and no server message, as either may hold a secret.
-    fn execute(&mut self, vm: i64, target: Client, claimed: &Row) -> Result<()> {
-        let (id, attempt, payload, query): (i64, i32, _, _) =
-            (claimed.get(0), claimed.get(1), claimed.try_get(2).unwrap_or(None), claimed.get(3));
-        let (cancel, (sender, receiver), started) = (target.cancel_token(), mpsc::channel(), Instant::now());
-        std::thread::spawn(move || sender.send(job::run(target, payload, query)));
-        let (mut beat_at, mut is_abandoned) = (started, false);
-        let outcome = loop {
-            match receiver.recv_timeout(PAUSE.min(self.heartbeat)) {
-                Ok(outcome) => break outcome,
-                Err(mpsc::RecvTimeoutError::Disconnected) => {
-                    break Err(Failure { reason: "the executor failed".into(), deserves_retry: false });
-                }
-                Err(mpsc::RecvTimeoutError::Timeout) => {}
-            }
-            if beat_at.elapsed() >= self.heartbeat {
-                beat_at = Instant::now();
-                is_abandoned |= !self.is_wanted(vm)?;
-            }
-            is_abandoned |= self.signals() > 1;
-            if is_abandoned {
-                _ = cancel.cancel_query(self.target.tls.clone());
-            }
-        };
-        let (answer, ending) = match outcome {
-            Ok(()) => (self.insist(2, "SELECT wisedb.complete($1, $2)", &[&id, &attempt])?, "done"),
-            Err(Failure { reason, deserves_retry }) => {
-                let parameters: [&(dyn ToSql + Sync); 4] = [&id, &attempt, &reason, &(deserves_retry || is_abandoned)];
-                (self.insist(2, "SELECT wisedb.fail($1, $2, $3, $4)", &parameters)?, "failed; see its error column")
-            }
-        };
-        let note = if matches!(answer, Answer::Row(_)) { "" } else { ", but the queue did not take the report" };
-        eprintln!("query {id}, attempt {attempt}, after {:.3} s: {ending}{note}", started.elapsed().as_secs_f64());
         Ok(())
     }
 }

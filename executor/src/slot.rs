@@ -1,0 +1,123 @@
+//! One attempt at a query, on a thread of its own.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use crate::delivery::Delivery;
+use crate::fault::{Check, Fault, Result};
+use crate::job::Job;
+use crate::pool::Pool;
+use crate::pq::{Connection, Server, Status};
+use crate::target::Session;
+use crate::{params, replay, signals};
+
+/// What all the slots share.
+pub struct Context {
+    pub target: Server,
+    pub queue: Pool,
+    pub primary: Option<Pool>,
+    pub templates_only: bool,
+    pub max_lag: Duration,
+    /// Past this time the queue may have given the VM's queries to another.
+    pub leased_until: Mutex<Instant>,
+}
+
+pub enum Outcome {
+    /// It ran, and is still to be reported with this row count.
+    Done(u64),
+    /// It was completed together with its rows.
+    Delivered,
+    Failed(Fault),
+    /// It did not start, as the standby had not reached this position in time.
+    Behind(u64),
+}
+
+/// `is_lost` is set once the queue no longer counts the query as this attempt's.
+pub fn run(job: &Job, mut session: Session, is_lost: &AtomicBool, context: &Context) -> Outcome {
+    let check = || {
+        if is_lost.load(SeqCst) {
+            Err(Fault::passing("its claim has ended"))
+        } else if let Some(timeout) = job.timeout.filter(|&timeout| job.claimed.elapsed() >= timeout) {
+            Err(Fault::of_server("57014", &format!("it ran past its timeout of {} s", timeout.as_secs_f64()), None))
+        } else if signals::is_stopping() {
+            Err(Fault::passing("its executor was stopped"))
+        } else if Instant::now() >= *context.leased_until.lock().unwrap() {
+            Err(Fault::passing("its executor could not renew its lease"))
+        } else {
+            Ok(())
+        }
+    };
+    let outcome = attempt(job, &mut session, context, &check).unwrap_or_else(Outcome::Failed);
+    // The failure is reported only after this, so that a retry does not run beside it.
+    session.stop(&context.target);
+    outcome
+}
+
+fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) -> Result<Outcome> {
+    if context.templates_only && !job.is_template {
+        return Err(Fault::lasting(
+            "this executor runs only templates. Give the row a template and params, and no query or sql of its own",
+        ));
+    }
+    check()?;
+    session.lock(job, check)?;
+    if session.is_standby
+        && let Some(position) = replay::needed(&mut session.connection, job, context.primary.as_ref(), check)?
+    {
+        let is_late = || job.claimed.elapsed() >= context.max_lag;
+        let in_time = || if is_late() { Err(Fault::passing("the standby is behind")) } else { check() };
+        match replay::wait(&mut session.connection, position, &in_time) {
+            Err(_) if is_late() => return Ok(Outcome::Behind(position)),
+            waited => waited?,
+        }
+    }
+
+    let settings = session.output_settings();
+    let mut delivery = job.wants_rows().then(|| Delivery::new(job, &context.queue, check, None));
+    let row_count = execute(job, &mut session.connection, delivery.as_mut(), check)?;
+    if !session.connection.is_idle() {
+        return Err(Fault::lasting("the query left a transaction open, which was rolled back"));
+    }
+    match delivery {
+        None => Ok(Outcome::Done(row_count)),
+        Some(_) if session.output_settings() != settings => Err(Fault::lasting(
+            "the query changed DateStyle, IntervalStyle or client_encoding, so its rows could be misread. \
+             Use to_char for text in another style",
+        )),
+        Some(delivery) => delivery.commit(row_count).map(|()| Outcome::Delivered),
+    }
+}
+
+/// Returns the row count of the last statement that has one.
+fn execute(job: &Job, target: &mut Connection, mut delivery: Option<&mut Delivery>, check: Check) -> Result<u64> {
+    let values = match &job.params {
+        Some(params) => params::bind(target, &job.sql, params, check)?,
+        None => Vec::new(),
+    };
+    target.send(&job.sql, &values.iter().map(Option::as_deref).collect::<Vec<_>>(), true, check)?;
+    // `streamed` counts the rows of the statement that is under way.
+    let (mut row_count, mut streamed) = (0, 0);
+    while let Some(reply) = target.next(check)? {
+        let status = reply.status().inspect_err(|_| drop(target.finish(check)))?;
+        if let (Status::Row | Status::Rows, 0, Some(delivery)) = (status, streamed, &mut delivery) {
+            delivery.restart(reply.columns());
+        }
+        match status {
+            Status::Row => {
+                streamed += 1;
+                if let Some(delivery) = &mut delivery {
+                    delivery.add(&reply)?;
+                }
+            }
+            Status::Rows => row_count = std::mem::take(&mut streamed),
+            Status::Command => row_count = reply.row_count().unwrap_or(row_count),
+            Status::CopyOut if delivery.is_some() => {
+                return Err(Fault::lasting("COPY TO STDOUT has no column names to deliver by. Give its SELECT alone"));
+            }
+            Status::CopyOut => target.discard_copy_data(check)?,
+            Status::CopyIn => target.put_copy_end(Some(c"an executor has no data to send"), check)?,
+        }
+    }
+    Ok(row_count)
+}
