@@ -21,6 +21,7 @@ fleet-demo: setup
 
 test: setup
 	cargo build --locked -p wisedb-executor
+	PGBOUNCER="$$(scripts/fetch-pgbouncer.sh)" && export PGBOUNCER && \
 	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
 
 test-pg18: setup

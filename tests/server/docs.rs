@@ -1,7 +1,11 @@
 //! Runs the SQL in the README and the manual. A `text` block straight after a `sql` block is its
 //! output, and must match.
 
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::time::Duration;
+
 use crate::cluster::Cluster;
+use crate::runner::Executor;
 
 /// Each SQL block, with its output if that is shown.
 pub fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
@@ -19,6 +23,20 @@ fn tidy(output: &str) -> Vec<&str> {
         .collect()
 }
 
+/// Keeps an executor going until the sender is dropped.
+fn supervise(cluster: &Cluster) -> Sender<()> {
+    let (server, (alive, ended)) = (format!("host={} user=postgres", cluster.data.display()), channel());
+    std::thread::spawn(move || {
+        let mut executor = Executor::start(&server, &server, &[]);
+        while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+            if executor.has_exited() {
+                executor = Executor::start(&server, &server, &[]);
+            }
+        }
+    });
+    alive
+}
+
 #[test]
 fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
     let readme = std::fs::read_to_string("README.md").unwrap();
@@ -33,6 +51,7 @@ fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
         // Every page goes on from the README's example.
         let cluster = Cluster::bare(&["shared_preload_libraries = pg_stat_statements"]);
         cluster.file("latencies.csv", "template;medium\nreport;4 min\n");
+        let _executor = page.contains("FROM wisedb.wait(").then(|| supervise(&cluster));
         for (sql, shown) in examples(&readme).into_iter().chain(examples(&page)) {
             // `cron.rs` runs these, on the real pg_cron.
             if sql.contains("cron.schedule") {

@@ -1,82 +1,6 @@
-//! The executor binary, against real servers.
+//! The executor binary, against real servers: what it runs, and how it comes and goes.
 
-use std::os::unix::fs::MetadataExt;
-use std::process::{Child, Command, Stdio};
-
-use crate::cluster::{Cluster, Db, eventually, kill, succeed};
-use crate::queue::placed_on;
-
-const PASSWORD: &str = "hunter2-secret";
-
-struct Executor(Child);
-
-impl Executor {
-    fn start(queue: &str, target: &str, arguments: &[&str]) -> Self {
-        let program = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("wisedb-executor");
-        let mut command = Command::new(program);
-        command.env("WISEDB_QUEUE", queue).env("WISEDB_TARGET", target).args(["--heartbeat-ms", "50"]).args(arguments);
-        Self(command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap())
-    }
-
-    /// Whether it succeeded, and its log.
-    fn finish(mut self) -> (bool, String) {
-        eventually("the executor to exit", || self.0.try_wait().unwrap().is_some());
-        let log = std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap();
-        assert!(!log.contains(PASSWORD), "{log}");
-        (self.0.wait().unwrap().success(), log)
-    }
-
-    fn terminate(&self) {
-        kill(&self.0.id().to_string(), "TERM");
-    }
-}
-
-impl Drop for Executor {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
-}
-
-/// One VM at a time, which is released as soon as it is idle.
-fn fleet(settings: &[&str]) -> (Cluster, Db) {
-    let cluster = Cluster::new(settings);
-    let mut db = cluster.connect();
-    db.run(&format!(
-        "INSERT INTO wisedb.vm_types (name, price_per_hour, max_vms) VALUES ('node', 1, 1);
-         INSERT INTO wisedb.latencies VALUES ('job', 'node', '1 s');
-         SELECT FROM wisedb.train('m', wisedb.max_goal('1 h'), samples => 1);
-         CREATE ROLE runner LOGIN PASSWORD '{PASSWORD}'; SELECT wisedb.grant_access('runner', 'execute');
-         CREATE TABLE trace (n int, note text, who name DEFAULT current_user); GRANT INSERT ON trace TO runner"
-    ));
-    (cluster, db)
-}
-
-fn local(cluster: &Cluster) -> String {
-    format!("host={} dbname=postgres user=runner password={PASSWORD}", cluster.data.display())
-}
-
-/// Returns the VM of the last one.
-fn submit(db: &mut Db, payloads: &[&str]) -> String {
-    db.client
-        .execute(
-            "INSERT INTO wisedb.queue (model, template, payload) SELECT 'm', 'job', unnest($1::text[])::jsonb",
-            &[&payloads],
-        )
-        .unwrap();
-    let last = db.text("SELECT max(id) FROM wisedb.queue");
-    placed_on(db, &last)
-}
-
-/// A job that runs until the [`gate`] is dropped.
-const HELD: &str = r#"{"sql": "SELECT pg_advisory_lock(1)"}"#;
-const IS_HELD: &str = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted";
-
-fn gate(cluster: &Cluster) -> Db {
-    let mut gate = cluster.connect();
-    gate.run("SELECT pg_advisory_lock(1)");
-    gate
-}
+use crate::runner::{Executor, HELD, IS_HELD, fleet, gate, insert, local, run_all, submit, with_slots};
 
 #[test]
 fn it_runs_payloads_under_its_own_role_and_leaves_when_released() {
@@ -148,49 +72,90 @@ fn it_outlives_restarts_of_either_server_and_stops_a_query_it_has_lost() {
 }
 
 #[test]
-fn it_speaks_tls_checks_certificates_and_logs_no_password() {
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+fn parameters_reach_the_server_as_written() {
     let (cluster, mut db) = fleet(&[]);
-    submit(&mut db, &[r#""INSERT INTO trace SELECT 1, ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()""#]);
-    for name in ["server", "stranger"] {
-        let (key, certificate) = (format!("{name}.key"), format!("{name}.crt"));
-        let request =
-            "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=wisedb-test -addext subjectAltName=IP:127.0.0.1"
-                .split(' ');
-        succeed(Command::new("openssl").current_dir(&cluster.data).args(request).args([
-            "-keyout",
-            &key,
-            "-out",
-            &certificate,
-        ]));
-        std::os::unix::fs::chown(cluster.data.join(key), Some(cluster.data.metadata().unwrap().uid()), None).unwrap();
+    let deep = format!("{}{}", "[".repeat(300), "]".repeat(300));
+    let cases = [
+        ("$1::numeric", "98765432109876543210.0123456789012345670", "98765432109876543210.0123456789012345670"),
+        ("$1::float8", "0.30000000000000004", "0.30000000000000004"),
+        ("$1::bool", "true", "true"),
+        ("$1::int", "null", "nothing"),
+        ("$1::numeric[]", "[[1.10, null], [3, 4]]", "{{1.10,NULL},{3,4}}"),
+        ("($1::text[])[2]", r#"["NULL", "a \"b\" \\ {c}, é"]"#, r#"a "b" \ {c}, é"#),
+        ("cardinality($1::int[])", "[]", "0"),
+        ("2 = ANY ($1)", "[1, 2]", "true"),
+        ("$1::jsonb", r#"[1, {"a": 2.50}]"#, r#"[1, {"a": 2.50}]"#),
+        ("($1::jsonb[])[2]", r#"[[1], "two"]"#, r#""two""#),
+        ("length($1::jsonb::text)", &deep, "600"),
+    ];
+    for (number, (expression, value, _)) in cases.iter().enumerate() {
+        let sql = format!("INSERT INTO trace VALUES ({number}, coalesce(({expression})::text, 'nothing'))");
+        submit(&mut db, &[&format!(r#"{{"sql": "{sql}", "params": [{value}], "unread": {deep}}}"#)]);
     }
-    cluster.file("pg_hba.conf", "local all all trust\nhostssl all runner 127.0.0.1/32 scram-sha-256\n");
-    cluster.file("postgresql.auto.conf", format!("ssl = on\nlisten_addresses = '127.0.0.1'\nport = {port}\n"));
-    cluster.stop("fast");
-    cluster.start();
-    let url = |password: &str, root: &str| {
-        format!(
-            "postgresql://runner:{password}@127.0.0.1:{port}/postgres?sslmode=verify-full&sslrootcert={}/{root}.crt",
-            cluster.data.display()
-        )
-    };
-    let good = url(PASSWORD, "server");
+    run_all(&cluster, &cluster, &[]);
+    db.expect("SELECT note FROM trace ORDER BY n", &cases.map(|(.., expected)| expected).join("\n"));
+}
 
-    let mut distrustful = Executor::start(&good, &url(PASSWORD, "stranger"), &["--vm", "1"]);
-    let mut log = std::io::BufRead::lines(std::io::BufReader::new(distrustful.0.stderr.take().unwrap()));
-    assert!(log.nth(1).unwrap().unwrap().contains("certificate verify failed"));
-    drop(distrustful);
-    for (queue, arguments) in [
-        (url(&format!("{PASSWORD}!"), "server"), &[][..]),
-        (format!("password={PASSWORD} nonsense"), &[]),
-        (good.clone(), &[PASSWORD]),
+#[test]
+fn each_kind_of_statement_runs_once_and_is_counted() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run("CREATE SEQUENCE runs; GRANT USAGE ON runs TO runner; ALTER TABLE trace OWNER TO runner; ALTER ROLE runner SET temp_file_limit = 0");
+    for (values, expected) in [
+        ("'COPY (SELECT nextval(''runs'') FROM generate_series(1, 3)) TO STDOUT', NULL", "done|3|"),
+        ("'COPY trace FROM STDIN', NULL", "failed||57014: COPY from stdin failed: an executor has no data to send"),
+        ("'BEGIN; INSERT INTO trace VALUES (1), (2); COMMIT', NULL", "done|2|"),
+        ("'SELECT 1; SELECT generate_series(1, 5)', NULL", "done|5|"),
+        ("'VACUUM trace', '{\"params\": []}'", "done|0|"),
+        ("'', NULL", "done|0|"),
+        ("'SELECT $1', '{\"params\": [1, 2]}'", "failed||the query takes 1 parameters, and params has 2"),
+        ("'SELECT nextval(''runs'')', '{\"sql\": [\"SELECT 1\"]}'", "failed||the payload's sql must be a string"),
+        ("'SELECT nextval(''runs'')', '{\"params\": 1}'", "failed||params must be a JSON list"),
+        ("'SET work_mem = 64; SELECT generate_series(1, 99999) ORDER BY 1 DESC', NULL", "failed||53400"),
     ] {
-        assert!(!Executor::start(&queue, &good, arguments).finish().0);
+        let id = insert(&mut db, "query, payload", values);
+        run_all(&cluster, &cluster, &[]);
+        let row =
+            db.text(&format!("SELECT state, row_count, error FROM wisedb.queue WHERE id = {id} AND attempts = 1"));
+        assert!(row.starts_with(expected), "{values}: {row}");
     }
-    assert!(Executor::start(&good, &good, &["--vm", "1"]).finish().0);
-    assert_eq!(
-        succeed(cluster.client("psql").args(["-XAtp", &port.to_string(), "-c", "SELECT note FROM trace"])),
-        "true\n"
+    db.expect("SELECT last_value FROM runs", "3");
+}
+
+#[test]
+fn a_row_with_only_a_template_runs_its_text_and_templates_only_runs_nothing_else() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run("UPDATE wisedb.templates SET query = 'INSERT INTO trace VALUES ($1, $2)'");
+    for arguments in [&[][..], &["--templates-only"]] {
+        db.run("TRUNCATE trace");
+        insert(&mut db, "payload", r#"'{"params": [1, "x); DROP TABLE trace; --"]}'"#);
+        insert(&mut db, "payload", r#"'{"sql": "INSERT INTO trace VALUES (2)"}'"#);
+        insert(&mut db, "payload", r#"'"INSERT INTO trace VALUES (3)"'"#);
+        insert(&mut db, "query", "'INSERT INTO trace VALUES (4, ''like the template'')'");
+        run_all(&cluster, &cluster, arguments);
+        db.expect(
+            "SELECT string_agg(n::text, '' ORDER BY n) FROM trace",
+            if arguments.is_empty() { "1234" } else { "1" },
+        );
+    }
+    db.expect(
+        "SELECT string_agg(id::text, '' ORDER BY id) FROM wisedb.queue WHERE error LIKE '%only templates%'",
+        "678",
     );
+}
+
+#[test]
+fn it_fills_every_slot_and_no_more() {
+    let (cluster, mut db) = fleet(&[]);
+    with_slots(&mut db, 3);
+    let gate = gate(&cluster);
+    submit(&mut db, &[HELD; 5]);
+    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    db.wait_for(IS_HELD, "3");
+    db.run("SELECT pg_sleep(0.3)");
+    db.expect(&format!("SELECT ({IS_HELD}), busy_slots FROM wisedb.fleet"), "3|3");
+    db.run("SELECT pg_terminate_backend(min(pid)) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted");
+    db.wait_for("SELECT sum(attempts), count(*) FILTER (WHERE state = 'running') FROM wisedb.queue", "4|3");
+    drop(gate);
+    assert!(executor.finish().0);
+    db.expect("SELECT state, sum(attempts) FROM wisedb.queue GROUP BY 1", "done|6");
 }

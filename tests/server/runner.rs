@@ -1,0 +1,135 @@
+//! Starting the executor, and a small fleet for it to serve.
+
+use std::process::{Child, Command, Stdio};
+
+use crate::cluster::{Cluster, Db, eventually, kill};
+use crate::queue::placed_on;
+
+pub const PASSWORD: &str = "hunter2-secret";
+
+pub struct Executor {
+    child: Child,
+    log: tempfile::NamedTempFile,
+}
+
+impl Executor {
+    pub fn start(queue: &str, target: &str, arguments: &[&str]) -> Self {
+        Self::start_with(&[], queue, target, arguments)
+    }
+
+    /// It gets no other variable, and so no setting of the user's.
+    pub fn start_with(variables: &[(&str, &str)], queue: &str, target: &str, arguments: &[&str]) -> Self {
+        let program = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("wisedb-executor");
+        let (mut command, log) = (Command::new(program), tempfile::NamedTempFile::new().unwrap());
+        command.env_clear().envs([
+            ("HOME", "/nonexistent"),
+            ("WISEDB_HEARTBEAT_MS", "50"),
+            ("PGGSSENCMODE", "disable"),
+        ]);
+        command.envs([("WISEDB_QUEUE", queue), ("WISEDB_TARGET", target)]).envs(variables.iter().copied());
+        Self {
+            child: command.args(arguments).stdout(Stdio::null()).stderr(log.reopen().unwrap()).spawn().unwrap(),
+            log,
+        }
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.log.path()).unwrap()).into_owned()
+    }
+
+    pub fn wait_for(&self, words: &str) {
+        eventually(&format!("the executor to say {words}"), || self.log().contains(words));
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    /// Whether it succeeded, and its log.
+    pub fn finish(mut self) -> (bool, String) {
+        eventually("the executor to exit", || self.has_exited());
+        assert!(!self.log().contains(PASSWORD), "{}", self.log());
+        (self.child.wait().unwrap().success(), self.log())
+    }
+
+    pub fn pid(&self) -> String {
+        self.child.id().to_string()
+    }
+
+    pub fn signal(&self, signal: &str) {
+        kill(&self.pid(), signal);
+    }
+
+    pub fn terminate(&self) {
+        self.signal("TERM");
+    }
+}
+
+impl Drop for Executor {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("the executor said:\n{}", self.log());
+        }
+    }
+}
+
+pub const ONE_NODE: &str = "
+    INSERT INTO wisedb.vm_types (name, price_per_hour, max_vms) VALUES ('node', 1, 1);
+    INSERT INTO wisedb.latencies VALUES ('job', 'node', '1 s');
+    SELECT FROM wisedb.train('m', wisedb.max_goal('1 h'), samples => 1);
+    SELECT wisedb.grant_access('runner', 'execute')";
+
+/// One VM at a time, which is released as soon as it is idle.
+pub fn fleet(settings: &[&str]) -> (Cluster, Db) {
+    let cluster = Cluster::new(settings);
+    let mut db = cluster.connect();
+    db.run(&format!(
+        "CREATE ROLE runner LOGIN PASSWORD '{PASSWORD}'; {ONE_NODE};
+         CREATE TABLE trace (n int, note text, who name DEFAULT current_user); GRANT INSERT ON trace TO runner"
+    ));
+    (cluster, db)
+}
+
+pub fn with_slots(db: &mut Db, slots: u32) {
+    db.run(&format!("UPDATE wisedb.vm_types SET slots = {slots}; SELECT FROM wisedb.retrain('m')"));
+}
+
+pub fn local(cluster: &Cluster) -> String {
+    format!("host={} dbname=postgres user=runner password={PASSWORD}", cluster.data.display())
+}
+
+/// Returns the VM of the last one.
+pub fn submit(db: &mut Db, payloads: &[&str]) -> String {
+    let sql = "INSERT INTO wisedb.queue (model, template, payload) SELECT 'm', 'job', unnest($1::text[])::jsonb";
+    db.client.execute(sql, &[&payloads]).unwrap();
+    let last = db.text("SELECT max(id) FROM wisedb.queue");
+    placed_on(db, &last)
+}
+
+/// Queues a row with these further columns, and returns its id once it is no longer waiting.
+pub fn insert(db: &mut Db, columns: &str, values: &str) -> String {
+    let id = db.text(&format!(
+        "INSERT INTO wisedb.queue (model, template, {columns}) VALUES ('m', 'job', {values}) RETURNING id"
+    ));
+    db.wait_for(&format!("SELECT state <> 'waiting' FROM wisedb.queue WHERE id = {id}"), "t");
+    id
+}
+
+/// Runs an executor until its VM is released.
+#[track_caller]
+pub fn run_all(queue: &Cluster, target: &Cluster, arguments: &[&str]) {
+    let (has_succeeded, log) = Executor::start(&local(queue), &local(target), arguments).finish();
+    assert!(has_succeeded && log.contains("no longer wanted"), "{log}");
+}
+
+/// A job that runs until the [`gate`] is dropped.
+pub const HELD: &str = r#"{"sql": "SELECT pg_advisory_lock_shared(1)"}"#;
+pub const IS_HELD: &str = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND objid = 1 AND NOT granted";
+
+pub fn gate(cluster: &Cluster) -> Db {
+    let mut gate = cluster.connect();
+    gate.run("SELECT pg_advisory_lock(1)");
+    gate
+}
