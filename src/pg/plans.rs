@@ -119,7 +119,7 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
     };
     messages::warn(
         &format!("the goal cannot be met: even with the fastest VM to each query, {reason}"),
-        "Loosen the goal, or add a VM type that is faster or boots sooner.",
+        "Loosen the goal, or add a VM type that is faster or boots sooner. Its slowdown and warm_up count too.",
     );
     true
 }
