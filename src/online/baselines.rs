@@ -10,7 +10,8 @@ use crate::problem::{Class, Micros, NEVER};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Rule {
-    /// Each query goes to the first slot where it is on time, or to a new VM.
+    /// Each query goes to the first slot where it is on time, or to a new VM. If its type is at its cap,
+    /// that is a VM of the cheapest other type on which it is on time.
     FirstFit,
     /// One queue. A slot is added for every `queue_length` queries that wait beyond what the booting
     /// VMs will take. A VM is dropped once all its slots have been free for `idle`.
@@ -111,12 +112,25 @@ impl Baseline {
             // A VM is billed until its last slot ends, so within it the slot that is free first is used.
             let first_vm = self.slots().find(fits).map(|((vm, _), ..)| vm);
             let vm = first_vm.or_else(|| self.rent(vm_type, now, output));
+            let vm = vm
+                .or_else(|| self.overflow_types(&job, now).into_iter().find_map(|other| self.rent(other, now, output)));
             let open =
                 self.slots().filter(|((id, _), machine, _)| vm.map_or(machine.vm_type == vm_type, |vm| vm == *id));
             if let Some((place, ..)) = open.min_by_key(|(.., slot)| slot.busy_until) {
                 self.place(job, place, now, output);
             }
         }
+    }
+
+    /// The types on which a new VM would finish the job in time, cheapest first.
+    fn overflow_types(&self, job: &Job, now: Micros) -> Vec<usize> {
+        let catalog = &self.model.catalog;
+        let end = |vm_type: usize| catalog.vm_types[vm_type].lead_time() + job.class.planned_latency(catalog, vm_type);
+        let bill = |vm_type: usize| catalog.vm_types[vm_type].share().bill(end(vm_type));
+        let mut types: Vec<usize> =
+            (0..catalog.vm_types.len()).filter(|&each| now + end(each) <= job.deadline).collect();
+        types.sort_by(|&a, &b| bill(a).total_cmp(&bill(b)));
+        types
     }
 
     /// Gives the oldest queries to the free slots of VMs that are ready, the oldest VM first.
