@@ -9,7 +9,7 @@ use super::fleet::Pool;
 use super::forecast::{Forecast, expected_free};
 use super::job::Job;
 use super::lanes::Lanes;
-use super::policy::Place;
+use super::outlook::delays;
 use super::routing::queued_in;
 use super::tree_plan::{self, Rented};
 use super::tuning::TUNING;
@@ -37,7 +37,8 @@ pub fn tree_wins(lanes: &Lanes, waits: &mut WaitModels, is_burst: bool, now: Mic
         let free_at = vm.rented.map_or(now + fleet.pool(vm.vm_type).lead_time(), |index| rented[index].free_at);
         let mut timeline = Timeline::of_vm(now, [free_at]);
         for job in vm.jobs {
-            let queued = Queued { movable_at: queue.get(job.id)?.movable_at, ..queued_in(vm.vm_type, job, outlook)? };
+            let &Queued { movable_at, pledge, .. } = queue.get(job.id)?;
+            let queued = Queued { movable_at, pledge, ..queued_in(vm.vm_type, job, outlook)? };
             rival.push((timeline.run(job.release, queued.work as Micros)?.start, queued));
         }
     }
@@ -49,9 +50,10 @@ pub fn tree_wins(lanes: &Lanes, waits: &mut WaitModels, is_burst: bool, now: Mic
     for index in 1..ranks.len() {
         ranks[index] = ranks[index].max(ranks[index - 1] + 1);
     }
-    let ranked =
-        |((_, queued), rank): ((Micros, Queued), i64)| Queued { place: Place { rank, ..queued.place }, ..queued };
-    let rival: Vec<Queued> = rival.into_iter().zip(ranks).map(ranked).collect();
+    let (starts, mut rival): (Vec<Micros>, Vec<Queued>) = rival.into_iter().unzip();
+    for (queued, rank) in rival.iter_mut().zip(ranks) {
+        queued.place.rank = rank;
+    }
 
     let cost = |arrangement: &[Queued]| {
         let in_lane = |pool: &Pool| {
@@ -67,6 +69,15 @@ pub fn tree_wins(lanes: &Lanes, waits: &mut WaitModels, is_burst: bool, now: Mic
         fleet.pools().iter().map(in_lane).sum::<f64>()
     };
     let least_overhead = fleet.pools().iter().map(Pool::overhead).fold(f64::INFINITY, f64::min);
-    (rival.len() == standing.len() && cost(&rival) < cost(&standing) - TUNING.tree.margin * least_overhead)
-        .then_some(rival)
+    let wins = rival.len() == standing.len() && cost(&rival) < cost(&standing) - TUNING.tree.margin * least_overhead;
+    let pledged = |(queued, start): (Queued, Micros)| {
+        let Queued { job, place, .. } = queued;
+        let duration =
+            outlook.estimate(&job, place.lane).filter(|_| fleet.pool(place.lane).is_fixed(&outlook.options, now));
+        Queued {
+            pledge: duration.map_or(0.0, |duration| outlook.ledger.entry(delays(&job, duration, start))),
+            ..queued
+        }
+    };
+    wins.then(|| rival.into_iter().zip(starts).map(pledged).collect())
 }

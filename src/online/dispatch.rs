@@ -56,6 +56,8 @@ pub struct Queued {
     pub work: f64,
     /// After a change of lanes it stays until this time, so that two lanes cannot pass it back and forth.
     pub movable_at: Micros,
+    /// What it is expected to add to a shared goal's balance, if it waits where no further VM can change that.
+    pub pledge: f64,
 }
 
 #[derive(Clone, Default)]

@@ -173,6 +173,11 @@ impl Pool {
         most_booting.saturating_sub(booting).min((self.terms.cap() as usize).saturating_sub(rented))
     }
 
+    /// Whether the VMs that it will have are known, whatever waits for them: it is at its limit, or they are free.
+    pub fn is_fixed(&self, options: &Options, now: Micros) -> bool {
+        self.may_rent(options) == 0 || self.is_owned() && self.distrust(options, now) == 0
+    }
+
     /// How many times in a row the type has failed to boot, until that is long enough ago to try again.
     pub fn distrust(&self, options: &Options, now: Micros) -> u32 {
         let remembered = scale(options.boot_timeout, TUNING.capacity.distrust_timeouts * f64::from(self.failed_rounds));

@@ -112,15 +112,17 @@ impl<'a> Forecast<'a> {
     /// `waiting` are in order of rank, and `expected` are jobs that may come, in order of arrival.
     pub fn new(
         pool: &'a Pool,
-        waiting: impl Iterator<Item = Queued>,
+        waiting: impl Iterator<Item = Queued> + Clone,
         expected: impl Iterator<Item = Queued>,
         outlook: &'a Outlook,
         now: Micros,
     ) -> Self {
+        let (queued, pledged) = (waiting.size_hint().0, waiting.clone().map(|queued| queued.pledge).sum());
+        let is_fixed = outlook.vm_types().len() > 1 && pool.is_fixed(&outlook.options, now);
         let mut forecast = Self {
             pool,
             now,
-            tariff: outlook.tariff(waiting.size_hint().0),
+            tariff: if is_fixed { outlook.fixed_lane_tariff(queued, pledged) } else { outlook.tariff(queued, pledged) },
             vms: Vec::with_capacity(pool.serving_count() + 1),
             slots: Vec::with_capacity(pool.serving_slots() + pool.slots()),
             entries: Vec::with_capacity(waiting.size_hint().0 + expected.size_hint().1.unwrap_or(0)),

@@ -1,7 +1,8 @@
 //! The state that the scheduler's parts read together.
 
-use super::dispatch::SharedQueue;
+use super::dispatch::{Queued, SharedQueue};
 use super::fleet::{Fleet, Pool};
+use super::job::QueryId;
 use super::outlook::Outlook;
 
 pub struct Lanes {
@@ -17,6 +18,19 @@ impl Lanes {
 
     pub fn count(&self) -> usize {
         self.fleet.pools().len()
+    }
+
+    /// Adds a job or moves it, and keeps the ledger in step.
+    pub fn insert(&mut self, queued: Queued) {
+        let replaced = self.queue.get(queued.job.id).map_or(0.0, |earlier| earlier.pledge);
+        self.outlook.ledger.pledged += queued.pledge - replaced;
+        self.queue.insert(queued);
+    }
+
+    pub fn remove(&mut self, id: QueryId) -> Option<Queued> {
+        let queued = self.queue.remove(id)?;
+        self.outlook.ledger.pledged -= queued.pledge;
+        Some(queued)
     }
 
     /// The jobs and slots that a forecast of the lane has to read.

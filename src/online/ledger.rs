@@ -42,6 +42,8 @@ pub struct Ledger {
     debt: f64,
     /// What the running queries are expected to add.
     running: f64,
+    /// The same for the queries that wait where no further VM can help them.
+    pub pledged: f64,
     /// A moving average of the balance.
     usual_balance: f64,
 }
@@ -85,6 +87,7 @@ impl Ledger {
             in_window: 0.0,
             debt: 0.0,
             running: 0.0,
+            pledged: 0.0,
             usual_balance: 0.0,
         }
     }
@@ -132,9 +135,13 @@ impl Ledger {
         self.entries.len() + more
     }
 
-    /// Prices for a queue of this length. `urgency` multiplies them, up to a shared goal's penalty.
-    pub fn tariff(&self, queued: usize, urgency: f64) -> Tariff {
-        self.tariff_at(self.balance(), queued, urgency)
+    /// Prices for a queue of this length, whose `own` pledges are left out.
+    /// `urgency` multiplies them, up to a shared goal's penalty.
+    pub fn tariff(&self, queued: usize, own: f64, urgency: f64) -> Tariff {
+        let others = self.pledged - own;
+        let tariff = self.tariff_at(self.balance() + others, queued, urgency);
+        // A deficit from before is mended slowly, by the price. One that is only pledged can still be prevented.
+        Tariff { spare: self.balance().max(0.0) + others, ..tariff }
     }
 
     /// Prices as they would be if the balance stood where it has on the whole, and not after a bad spell.
@@ -176,7 +183,6 @@ impl Ledger {
         let price = ((urgency * usual).min(most) * steps.exp()).min(most);
         let response = tuning.haste * self.rent + price * unit.response;
         let rates = Rates { query: 0.0, response, miss: price * unit.miss, lateness: price * unit.lateness };
-        // A deficit from before is mended slowly, at that price. It does not make this queue an overdraft.
-        Tariff { rates, entries: self.entry_rates(), spare: balance.max(0.0), overdraft: tuning.overdraft * most }
+        Tariff { rates, entries: self.entry_rates(), spare: 0.0, overdraft: tuning.overdraft * most }
     }
 }

@@ -43,8 +43,15 @@ impl Outlook {
         self.durations.estimate(&self.model.catalog, job, vm_type)
     }
 
-    pub fn tariff(&self, queued: usize) -> Tariff {
-        self.ledger.tariff(queued, self.settings.urgency)
+    pub fn tariff(&self, queued: usize, pledged: f64) -> Tariff {
+        self.ledger.tariff(queued, pledged, self.settings.urgency)
+    }
+
+    /// While jobs keep coming, a longer queue in a lane that cannot grow gets no more done, and delays
+    /// every one of them. So an overdraft there is charged as if each query had made it.
+    pub fn fixed_lane_tariff(&self, queued: usize, pledged: f64) -> Tariff {
+        let tariff = self.tariff(queued, pledged);
+        Tariff { overdraft: tariff.overdraft * self.ledger.queries(queued + 1) as f64, ..tariff }
     }
 }
 

@@ -3,6 +3,10 @@
 //! It joins the lane where it adds least to rent and delay together. A lane with no VM also charges
 //! for starting one, which no single job may be worth although many would be. So each such lane keeps
 //! count of what jobs have lost by going elsewhere, and opens once that reaches the start-up.
+//!
+//! Under an average or percentile goal, a lane that can grow rents what the goal needs. One that cannot must
+//! not be given more than the goal allows. So a job that joins it pledges its expected delay, which the
+//! ledger counts at once, and the next job pays the overdraft if nothing is left.
 
 use super::dispatch::{Lane, Queued, rank};
 use super::durations::Estimate;
@@ -12,7 +16,7 @@ use super::job::Job;
 use super::lanes::Lanes;
 use super::outlook::{Outlook, delays};
 use super::policy::Place;
-use super::tariff::Rates;
+use super::tariff::{Delays, Tariff};
 use super::tuning::TUNING;
 use crate::problem::Micros;
 use crate::problem::duration::scale;
@@ -27,6 +31,7 @@ struct Quote {
     lane: usize,
     usual: f64,
     opening: f64,
+    pledge: f64,
 }
 
 pub struct Router {
@@ -52,7 +57,7 @@ impl Router {
             self.regrets[quote.lane] = TUNING.routing.regret_kept * self.regrets[quote.lane] + saving;
         }
         self.regrets[best.lane] = 0.0;
-        queued_in(best.lane, job, &lanes.outlook)
+        Some(Queued { pledge: best.pledge, ..queued_in(best.lane, job, &lanes.outlook)? })
     }
 }
 
@@ -69,7 +74,7 @@ pub fn queued_in(lane: usize, job: Job, outlook: &Outlook) -> Option<Queued> {
         stand_ins |= u64::from(is_cheap && is_quick) << vm_type;
     }
     let place = Place { lane, rank: rank(&job, duration, outlook), stand_ins };
-    Some(Queued { job, place, work: duration.mean(), movable_at: Micros::MIN })
+    Some(Queued { job, place, work: duration.mean(), movable_at: Micros::MIN, pledge: 0.0 })
 }
 
 /// Which of a lane's jobs are offered to the other lanes.
@@ -109,25 +114,39 @@ impl Reach {
 pub fn in_better_lane(queued: &Queued, work_ahead: f64, lanes: &Lanes, now: Micros) -> Option<Queued> {
     let (tuning, lane) = (&TUNING.routing, queued.place.lane);
     let asked = |quote: &Quote| (quote.usual + quote.opening) * if quote.lane == lane { 1.0 } else { tuning.margin };
-    let quotes = quotes(&queued.job, Some((lane, work_ahead)), lanes, now);
+    let quotes = quotes(&queued.job, Some((queued, work_ahead)), lanes, now);
     let best =
         quotes.iter().min_by(|a, b| asked(a).total_cmp(&asked(b)).then((b.lane == lane).cmp(&(a.lane == lane))))?;
     let movable_at = now + scale(queued.job.allowed(), tuning.move_pause).max(TUNING.review.shortest_gap);
-    (best.lane != lane).then_some(Queued { movable_at, ..queued_in(best.lane, queued.job, &lanes.outlook)? })
+    (best.lane != lane).then_some(Queued {
+        movable_at,
+        pledge: best.pledge,
+        ..queued_in(best.lane, queued.job, &lanes.outlook)?
+    })
 }
 
-/// `standing` is the lane that the job is in already, and the work ahead of it there.
-fn quotes(job: &Job, standing: Option<(usize, f64)>, lanes: &Lanes, now: Micros) -> Vec<Quote> {
+/// What delay costs a job that has pledged this much already.
+fn tariff(pledged: f64, lanes: &Lanes, now: Micros) -> Tariff {
     let Lanes { queue, fleet, outlook } = lanes;
-    let rates = outlook.tariff(queue.len()).rates;
+    if !fleet.pools().iter().any(|pool| pool.is_fixed(&outlook.options, now)) {
+        return Tariff { overdraft: 0.0, ..outlook.tariff(queue.len(), pledged) };
+    }
+    let tariff = outlook.fixed_lane_tariff(queue.len(), pledged);
+    Tariff { spare: tariff.spare.max(0.0), ..tariff }
+}
+
+/// `standing` is the job as it is queued already, and the work ahead of it.
+fn quotes(job: &Job, standing: Option<(&Queued, f64)>, lanes: &Lanes, now: Micros) -> Vec<Quote> {
+    let Lanes { queue, fleet, outlook } = lanes;
+    let tariff = tariff(standing.map_or(0.0, |(queued, _)| queued.pledge), lanes, now);
     let mut quotes = Vec::new();
     for pool in fleet.pools() {
         let Some(duration) = outlook.estimate(job, pool.vm_type) else { continue };
-        let own = standing.filter(|&(lane, _)| lane == pool.vm_type);
+        let own = standing.filter(|(queued, _)| queued.place.lane == pool.vm_type);
         let (lane, pace) = (queue.lane(pool.vm_type), outlook.pace.factor());
         let work_ahead = own.map_or(lane.work(), |(_, work)| work) * pace;
         let usual_work = (!lane.is_empty()).then(|| (lane.work() * pace / lane.len() as f64).max(1.0));
-        quotes.push(Offer { job, duration, pool, outlook, rates, now }.quote(work_ahead, usual_work));
+        quotes.push(Offer { job, duration, pool, outlook, tariff, now }.quote(work_ahead, usual_work));
     }
     // The favoured type gets every job that it can run and that owned machines leave, unless it cannot grow.
     let is_open = |&lane: &usize| lanes.may_rent(lane) > 0 && fleet.pool(lane).distrust(&outlook.options, now) == 0;
@@ -144,13 +163,17 @@ struct Offer<'a> {
     duration: Estimate<'a>,
     pool: &'a Pool,
     outlook: &'a Outlook,
-    rates: Rates,
+    tariff: Tariff,
     now: Micros,
 }
 
 impl Offer<'_> {
+    fn delays(&self, wait: f64) -> Delays {
+        delays(self.job, self.duration, self.now + wait.min(HORIZON as f64) as Micros)
+    }
+
     fn delay_cost(&self, wait: f64) -> f64 {
-        self.rates.of(delays(self.job, self.duration, self.now + wait.min(HORIZON as f64) as Micros))
+        self.tariff.cost(self.delays(wait))
     }
 
     /// Its wait, if the slots of `vms` share the work ahead and are free after `first_free`.
@@ -193,7 +216,7 @@ impl Offer<'_> {
     fn quote(&self, work_ahead: f64, usual_work: Option<f64>) -> Quote {
         let Self { job, pool, outlook, now, .. } = *self;
         let (price, mean, serving) = (pool.terms.slot_price_per_micro(), self.duration.mean(), pool.serving_count());
-        let quote = |usual: f64, opening: f64| Quote { lane: pool.vm_type, usual, opening };
+        let quote = |usual: f64, opening: f64| Quote { lane: pool.vm_type, usual, opening, pledge: 0.0 };
         if work_ahead < pool.free_slots() as f64 * mean {
             let paid_until = pool.idle().last().map_or(now, |&(requested, _)| pool.terms.paid_until(requested));
             let prepaid = (paid_until - now).max(0) as f64;
@@ -202,8 +225,9 @@ impl Offer<'_> {
         let (may_rent, failures) = (pool.may_rent(&outlook.options), f64::from(pool.distrust(&outlook.options, now)));
         if serving + may_rent == 0 {
             return quote(UNAVAILABLE, 0.0);
-        } else if may_rent == 0 || pool.is_owned() && failures == 0.0 {
-            return quote(self.cost(self.wait_in_turn(work_ahead, usual_work.unwrap_or(mean), may_rent)), 0.0);
+        } else if pool.is_fixed(&outlook.options, now) {
+            let wait = self.wait_in_turn(work_ahead, usual_work.unwrap_or(mean), may_rent);
+            return Quote { pledge: outlook.ledger.entry(self.delays(wait)), ..quote(self.cost(wait), 0.0) };
         }
         let sampled = serving.min(TUNING.routing.slots_sampled.div_ceil(pool.slots()));
         let free_at = pool.serving().take(sampled).flat_map(|(_, machine)| expected_free(machine, pool, outlook, now));

@@ -80,7 +80,7 @@ impl Scheduler {
     }
 
     fn forget(&mut self, id: QueryId, now: Micros) -> Option<Job> {
-        if let Some(queued) = self.lanes.queue.remove(id) {
+        if let Some(queued) = self.lanes.remove(id) {
             self.stir(queued.place.lane);
             return Some(queued.job);
         }
@@ -98,7 +98,7 @@ impl Scheduler {
     }
 
     fn enqueue(&mut self, queued: Queued, now: Micros) {
-        self.lanes.queue.insert(queued);
+        self.lanes.insert(queued);
         self.desks[queued.place.lane].agenda.add(&queued, &self.lanes, now);
         self.stir(queued.place.lane);
     }
@@ -106,7 +106,7 @@ impl Scheduler {
     /// Gives queued jobs other places.
     fn rearrange(&mut self, jobs: Vec<Queued>) {
         for queued in jobs {
-            self.lanes.queue.insert(queued);
+            self.lanes.insert(queued);
             self.untold.push(queued.job.id);
         }
     }

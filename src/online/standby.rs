@@ -73,7 +73,7 @@ fn standing_fleet(demand: &Demand, pool: &Pool, outlook: &Outlook, now: Micros) 
     if boot == 0 || !demand.is_stream() || demand.silence(now) > tuning.longest {
         return 0;
     }
-    let (rates, rate) = (outlook.tariff(0).rates, demand.rate(boot, now));
+    let (rates, rate) = (outlook.tariff(0, 0.0).rates, demand.rate(boot, now));
     let harm = demand.delays.map(|delays| outlook.settings.readiness * (rates.of(delays) - rates.of(demand.delays[0])));
     let load = rate * demand.duration.mean * outlook.pace.factor().powf(tuning.pace_power);
     let (price, with_none) = (pool.terms.price_per_micro(), rate * harm[WAITS.len() - 1]);

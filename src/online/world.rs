@@ -183,7 +183,7 @@ impl World<'_> {
                 self.agenda.insert((ready_at, vm, None));
             }
             Decision::Queue { job, place } => {
-                self.queue.insert(Queued { job, place, work: 0.0, movable_at: 0 });
+                self.queue.insert(Queued { job, place, work: 0.0, movable_at: 0, pledge: 0.0 });
                 self.placements += 1;
             }
             Decision::Bind { query, vm, slot, position } => {

@@ -84,3 +84,32 @@ fn only_what_owned_machines_cannot_finish_in_time_is_run_on_rented_ones() {
         assert_eq!((on_owned, price.goal_met()), (16, true), "{queries} queries, {gap} s apart");
     }
 }
+
+#[test]
+fn a_shared_goal_that_owned_machines_cannot_meet_alone_is_met_by_renting() {
+    for slots in [1, 4] {
+        let owned = VmType { slots, max_vms: Some(2), ..VmType::new("owned", 0.0, 0.0) };
+        let template = Template::new("report", vec![Some(4 * MINUTE); 2]);
+        let catalog = Catalog::new(vec![owned, VmType::new("rented", 0.052, 0.0008)], vec![template], 0.0).unwrap();
+        for text in ["average 6 min", "percentile 0.9 within 9 min", "average 6 min, 0.01 per second"] {
+            let trained = trained(&catalog, &goal(text));
+            for (queries, gap) in [(40, 0.0), (40, 1.0), (200, 0.1), (200, 1.0), (600, 20.0)] {
+                let arrivals: Vec<Arrival> = (0..queries).map(|index| at(f64::from(index) * gap, 0)).collect();
+                let Outcome { vms, price, .. } = simulate(&trained, &arrivals, Choice::Wisedb);
+                let on_owned: usize = vms.iter().filter(|vm| vm.vm_type == 0).map(|vm| vm.runs.len()).sum();
+                let case =
+                    format!("{slots} slots, {text}, {queries} queries {gap} s apart: {on_owned} on owned, {price:?}");
+                let is_near = price.goal_met() || (0.0 < price.penalty && price.penalty < 0.01 * price.rental);
+                assert!(is_near && on_owned >= 4 * slots as usize, "{case}");
+            }
+        }
+    }
+}
+
+#[test]
+fn first_fit_rents_another_type_when_its_own_is_at_its_cap() {
+    let trained = trained(&owned_and_rented(), &goal("max 150 s"));
+    let Outcome { vms, price, .. } = simulate(&trained, &[at(0.0, 0); 24], Choice::Greedy);
+    let runs: Vec<_> = vms.iter().map(|vm| (vm.vm_type, vm.runs.len())).collect();
+    assert_eq!((runs, price.goal_met()), (vec![(0, 8), (0, 8), (1, 8)], true));
+}
