@@ -54,8 +54,6 @@ pub struct Executor {
     /// When to see whether the VM has ended, while its lease is not being renewed.
     look_at: Instant,
     claim_at: Instant,
-    /// A notification means new work. If a claim finds none, a renewal shows what else has happened.
-    has_news: bool,
     has_ended: bool,
     /// An error of the target's that will not pass. The running queries may finish first.
     failure: Option<Fault>,
@@ -77,7 +75,6 @@ impl Executor {
             renew_at: now,
             look_at: now + heartbeat.max(POLL),
             claim_at: now,
-            has_news: false,
             has_ended: false,
             failure: None,
         }
@@ -132,7 +129,9 @@ impl Executor {
         let most = if self.hear() { Duration::ZERO } else { until.saturating_duration_since(Instant::now()) };
         for event in self.events.wait(self.queue.socket(), most) {
             match event {
-                Event::Opened(opened, reached) => self.failure = self.spare.accept(opened, reached).err(),
+                Event::Opened(opened, reached) => {
+                    self.failure = self.spare.accept(opened, reached).err().or(self.failure.take())
+                }
                 Event::Ended { id, attempt, outcome } => {
                     if let Outcome::Behind(position) = outcome {
                         self.spare.hold_until(position);
@@ -153,8 +152,9 @@ impl Executor {
     fn hear(&mut self) -> bool {
         let news = self.queue.news();
         if !news.is_empty() {
-            (self.claim_at, self.has_news) = (Instant::now(), true);
-            if self.attempts.len() >= self.slots || news.iter().any(|payload| payload == "cancel") {
+            self.claim_at = Instant::now();
+            // New work has no payload. A renewal shows what else has happened.
+            if news.iter().any(|payload| !payload.is_empty()) {
                 self.renew_at = Instant::now();
             }
         }
@@ -195,9 +195,6 @@ impl Executor {
         let Some((job, session)) = Job::read(&reply).and_then(|job| Some((job, self.spare.take()?))) else {
             let gap = if self.queue.is_listening() { self.heartbeat } else { self.heartbeat.min(POLL) };
             self.claim_at = Instant::now() + gap;
-            if std::mem::take(&mut self.has_news) {
-                self.renew_at = Instant::now();
-            }
             return Ok(());
         };
         for earlier in self.attempts.iter().filter(|earlier| earlier.id == job.id) {

@@ -1,5 +1,6 @@
-//! The session for the next query. It is opened ahead, so a query is claimed only if the target is there to run it.
+//! The sessions for the next queries. They are opened ahead, so a query is claimed only if the target is there to run it.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::events::{Event, Sender};
@@ -11,41 +12,55 @@ use crate::target::Session;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
+/// Opening a session takes longer than a quick query does, so with one spare each would wait for the next.
+const SPARES: usize = 2;
+/// While a spare is left, a quick query gets this long to finish before a new session competes for the processor.
+const RESTOCK_DELAY: Duration = Duration::from_millis(6);
+
 pub struct Spare {
     target: Server,
-    session: Option<Session>,
-    is_opening: bool,
+    sessions: VecDeque<Session>,
+    opening: usize,
     /// A standby that was too far behind for a query gets no other until it has replayed this far.
     must_reach: u64,
 }
 
 impl Spare {
     pub fn new(target: Server) -> Self {
-        Self { target, session: None, is_opening: false, must_reach: 0 }
+        Self { target, sessions: VecDeque::new(), opening: 0, must_reach: 0 }
     }
 
     /// Whether there is a session. If not, one is being opened, and will come as an event.
     pub fn ensure(&mut self, events: &Sender) -> bool {
-        self.session.take_if(|session| !session.connection.is_alive());
-        if self.session.is_none() && !std::mem::replace(&mut self.is_opening, true) {
+        self.sessions.retain_mut(|session| session.connection.is_alive());
+        while self.sessions.len() + self.opening < SPARES {
+            self.opening += 1;
             let (target, position, events) = (self.target.clone(), self.must_reach, events.clone());
-            std::thread::spawn(move || events.send(Event::Opened(open_patiently(&target, position), position)));
+            let delay = if self.sessions.is_empty() { Duration::ZERO } else { RESTOCK_DELAY };
+            std::thread::spawn(move || {
+                std::thread::sleep(delay);
+                events.send(Event::Opened(open_patiently(&target, position), position));
+            });
         }
-        self.session.is_some()
+        !self.sessions.is_empty()
     }
 
     pub fn accept(&mut self, opened: Result<Session>, reached: u64) -> Result<()> {
-        self.session = Some(opened.map_err(|fault| fault.at("the target"))?).filter(|_| reached >= self.must_reach);
-        self.is_opening = false;
+        let session = opened.map_err(|fault| fault.at("the target"))?;
+        if reached >= self.must_reach {
+            self.sessions.push_back(session);
+        }
+        self.opening -= 1;
         Ok(())
     }
 
     pub fn take(&mut self) -> Option<Session> {
-        self.session.take()
+        self.sessions.pop_front()
     }
 
     pub fn hold_until(&mut self, position: u64) {
-        (self.session, self.must_reach) = (None, position);
+        self.sessions.clear();
+        self.must_reach = position;
     }
 }
 

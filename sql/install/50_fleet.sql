@@ -38,7 +38,7 @@ BEGIN
     PERFORM wisedb._give_back(wisedb._running_on(vm), format('VM %s was %s', vm, state)), wisedb._unplace(vm);
     UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
         WHERE id = vm;
-    PERFORM pg_notify('wisedb_vm_' || vm, '');
+    PERFORM pg_notify('wisedb_vm_' || vm, 'end');
 END
 $$;
 COMMENT ON FUNCTION wisedb._close_vm IS 'Internal: ends a locked VM, and takes back its queries.';
