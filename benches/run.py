@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import advice
+import delivery
 import machines
 import paper
 import quality
@@ -24,6 +25,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *machines.SECTIONS,
     *simulated.SECTIONS,
     *worker.SECTIONS,
+    *delivery.SECTIONS,
 ]
 
 

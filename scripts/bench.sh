@@ -1,8 +1,12 @@
 #!/usr/bin/env bash
-# Runs benches/run.py on a throwaway cluster with default durability. Expects with-postgres.sh.
+# Runs benches/run.py on throwaway clusters with default durability: the queue, and a target for its executor.
+# Expects with-postgres.sh.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
 python="$(scripts/python.sh -r benches/requirements.txt)"
+cargo build --locked --release -p wisedb-executor
 start_cluster "$WISEDB_STAGE/bench"
+start_cluster "$WISEDB_STAGE/bench-target"
+export WISEDB_BENCH_EXECUTOR="$target/release/wisedb-executor" WISEDB_BENCH_TARGET="host=$WISEDB_STAGE/bench-target"
 PGHOST="$WISEDB_STAGE/bench" PGUSER=postgres PGDATABASE=postgres "$python" -B benches/run.py "$@"
