@@ -4,11 +4,12 @@
 //! the end, since one connection cannot send both at once. Nothing commits before [`Delivery::commit`], and
 //! dropping a delivery closes its connection, which rolls back whatever was sent.
 
-use crate::fault::{Check, Fault, Result};
+use wisedb_client::fault::{Check, Fault, Result};
+use wisedb_client::pq::{Column, Connection, Reply, Status};
+use wisedb_client::text::{array, put_copy_field, put_json};
+
 use crate::job::Job;
 use crate::pool::Pool;
-use crate::pq::{Column, Connection, Reply, Status};
-use crate::text::{array, put_copy_field, put_json};
 
 /// Large enough that system calls cost little, and small enough to fit a socket's buffer.
 const COPY_BUFFER: usize = 64 * 1024;

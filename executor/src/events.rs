@@ -6,10 +6,11 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use crate::fault::Result;
-use crate::pq::wait_for_any;
+use wisedb_client::fault::Result;
+use wisedb_client::pq::wait_for_any;
+use wisedb_client::session::Session;
+
 use crate::slot::Outcome;
-use crate::target::Session;
 
 pub enum Event {
     /// A session is ready, on a server that has replayed this far. An error is one that will not pass.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::pq::Reply;
+use wisedb_client::pq::Reply;
 
 pub const CLAIM: &str = "
     SELECT id, attempt, sql, is_template, params, extract(epoch FROM timeout), result_table IS NOT NULL, keep_bytes,

@@ -1,29 +1,21 @@
 //! Runs the queries that wisedb places on one VM.
 //!
-//! The main thread [`serve`]s the VM over one connection to the [`queue`]. Each claimed [`job`] gets a [`slot`]: a
-//! thread with its own session on the [`target`], which waits for a standby's [`replay`], runs the query with its
-//! [`params`], and hands its rows to a [`delivery`]. Everything goes through libpq, in [`pq`].
+//! The main thread [`serve`]s the VM over one connection to the queue. Each claimed [`job`] gets a [`slot`]: a
+//! thread with its own session on the target, which waits for a standby's [`replay`], runs the query, and hands
+//! its rows to a [`delivery`].
 
-#![deny(unsafe_code)]
+#![forbid(unsafe_code)]
 
 mod delivery;
 mod events;
-mod fault;
 mod job;
-mod params;
 mod pool;
-#[allow(unsafe_code)]
-mod pq;
-mod queue;
 mod replay;
 mod report;
 mod serve;
-mod signals;
 mod slot;
 mod spare;
 mod take;
-mod target;
-mod text;
 
 use std::process::ExitCode;
 use std::sync::Mutex;
@@ -31,12 +23,13 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use clap::builder::BoolishValueParser;
+use wisedb_client::fault::Result;
+use wisedb_client::pq::Server;
+use wisedb_client::queue::Queue;
+use wisedb_client::signals;
 
-use crate::events::{Event, Events};
-use crate::fault::{Fault, Result};
+use crate::events::{Event, Events, Sender};
 use crate::pool::Pool;
-use crate::pq::Server;
-use crate::queue::Queue;
 use crate::serve::Executor;
 use crate::slot::Context;
 use crate::spare::Spare;
@@ -79,6 +72,20 @@ struct Arguments {
     heartbeat_ms: u64,
 }
 
+/// After the second signal, this long is left for stopping queries and giving them back.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+/// The process ends soon after a second signal, whatever its other threads are waiting for.
+fn hear_signal(count: u32, events: &Sender) {
+    eprintln!("{}", if count == 1 { "draining" } else { "stopping" });
+    events.send(Event::Signal);
+    if count > 1 {
+        std::thread::sleep(LAST_WORDS);
+        eprintln!("error: stopped without an answer from the servers");
+        std::process::exit(1);
+    }
+}
+
 fn run(arguments: Arguments) -> Result<()> {
     Server::set_default_timeout();
     let server = |text: &str, flag: &str| Server::parse(text).map_err(|fault| fault.at(flag));
@@ -91,10 +98,9 @@ fn run(arguments: Arguments) -> Result<()> {
         max_lag: Duration::from_millis(arguments.max_lag_ms),
         leased_until: Mutex::new(Instant::now()),
     };
-    let system = |error: std::io::Error| Fault::lasting(error.to_string());
-    let (mut queue, mut spare, mut events) = (Queue::new(queue), Spare::new(target), Events::new().map_err(system)?);
+    let (mut queue, mut spare, mut events) = (Queue::new(queue), Spare::new(target), Events::new()?);
     let sender = events.sender.clone();
-    signals::watch(move || sender.send(Event::Signal)).map_err(system)?;
+    signals::watch(move |count| hear_signal(count, &sender))?;
 
     let wanted = Wanted { vm_type: arguments.vm_type, model: arguments.model };
     match arguments.vm.map_or_else(|| take_vm(&wanted, &mut queue, &mut spare, &mut events), |vm| Ok(Some(vm)))? {
@@ -109,16 +115,7 @@ fn run(arguments: Arguments) -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    // A stray argument may be half of an unquoted connection string, so it is not echoed.
-    let arguments = Arguments::try_parse().unwrap_or_else(|error| match error.kind() {
-        clap::error::ErrorKind::UnknownArgument => clap::Error::raw(
-            error.kind(),
-            "unexpected argument; put quotes around connection strings, and see --help\n",
-        )
-        .exit(),
-        _ => error.exit(),
-    });
-    let Err(fault) = run(arguments) else { return ExitCode::SUCCESS };
+    let Err(fault) = run(wisedb_client::arguments::parse()) else { return ExitCode::SUCCESS };
     eprintln!("error: {fault}");
     if fault.is(&["42501", "42883", "3F000"]) {
         eprintln!(

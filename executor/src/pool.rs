@@ -2,8 +2,8 @@
 
 use std::sync::Mutex;
 
-use crate::fault::{Check, Result};
-use crate::pq::{Connection, Server};
+use wisedb_client::fault::{Check, Result};
+use wisedb_client::pq::{Connection, Server};
 
 /// Idle connections beyond this many are closed, so that a large fleet does not exhaust the server's.
 const MOST_IDLE: usize = 2;

@@ -3,10 +3,11 @@
 use std::sync::Once;
 use std::time::Duration;
 
-use crate::fault::{Check, Result};
+use wisedb_client::fault::{Check, Result};
+use wisedb_client::pq::Connection;
+
 use crate::job::Job;
 use crate::pool::Pool;
-use crate::pq::Connection;
 
 /// A standby is usually a millisecond behind, so the first looks come quickly.
 const FIRST_PAUSE: Duration = Duration::from_micros(500);

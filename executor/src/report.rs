@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use crate::fault::{Fault, Result};
-use crate::queue::Queue;
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::queue::Queue;
+
 use crate::slot::Outcome;
 
 /// The attempt is stale, or its row was deleted.
 const TOO_LATE: [&str; 2] = ["55000", "42704"];
 const NOT_TAKEN: &str = "ended, but the queue did not take the report";
+const GIVEN_BACK: &str = "failed, and given back if it has attempts left; see its error column";
 const FAILED: &str = "failed; see its error column";
 
 /// Returns words for the log, or `None` if the queue is away.
@@ -44,7 +46,7 @@ fn fail(queue: &mut Queue, (id, attempt): (i64, i32), fault: &Fault) -> Result<O
         answer = queue.ask(&sql, &[Some(fault.text.replace(|c: char| !c.is_ascii(), "?").as_bytes())]);
     }
     match answer {
-        Ok(reply) => Ok(reply.map(|_| FAILED)),
+        Ok(reply) => Ok(reply.map(|_| if fault.may_pass { GIVEN_BACK } else { FAILED })),
         // The server has answered, so a fault of the role's would show in the next renewal too.
         Err(refusal) if refusal.sqlstate.is_some() => Ok(Some(NOT_TAKEN)),
         Err(refusal) => Err(refusal),

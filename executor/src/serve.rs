@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::queue::Queue;
+use wisedb_client::signals;
+use wisedb_client::text::array;
+
 use crate::events::{Event, Events};
-use crate::fault::{Fault, Result};
 use crate::job::{CLAIM, Job};
-use crate::queue::Queue;
+use crate::report;
 use crate::slot::{self, Context, Outcome};
 use crate::spare::Spare;
-use crate::text::array;
-use crate::{report, signals};
 
 /// How soon a request that went unanswered is repeated.
 const PAUSE: Duration = Duration::from_millis(100);

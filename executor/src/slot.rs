@@ -4,13 +4,15 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use wisedb_client::fault::{Check, Fault, Result};
+use wisedb_client::pq::{Connection, Server, Status};
+use wisedb_client::session::Session;
+use wisedb_client::{params, signals};
+
 use crate::delivery::Delivery;
-use crate::fault::{Check, Fault, Result};
 use crate::job::Job;
 use crate::pool::Pool;
-use crate::pq::{Connection, Server, Status};
-use crate::target::Session;
-use crate::{params, replay, signals};
+use crate::replay;
 
 /// What all the slots share.
 pub struct Context {
@@ -61,7 +63,7 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
         ));
     }
     check()?;
-    session.lock(job, check)?;
+    session.lock(job.lock_key, job.attempt, job.wants_rows(), check)?;
     if session.is_standby
         && let Some(position) = replay::needed(&mut session.connection, job, context.primary.as_ref(), check)?
     {

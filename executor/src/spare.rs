@@ -1,13 +1,15 @@
 //! The sessions for the next queries. They are opened ahead, so a query is claimed only if the target is there to run it.
 
 use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use wisedb_client::fault::{Complaint, Result};
+use wisedb_client::pq::Server;
+use wisedb_client::session::Session;
+
 use crate::events::{Event, Sender};
-use crate::fault::{Complaint, Result};
-use crate::pq::Server;
 use crate::replay;
-use crate::target::Session;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -21,13 +23,14 @@ pub struct Spare {
     target: Server,
     sessions: VecDeque<Session>,
     opening: usize,
+    complaint: Arc<Mutex<Complaint>>,
     /// A standby that was too far behind for a query gets no other until it has replayed this far.
     must_reach: u64,
 }
 
 impl Spare {
     pub fn new(target: Server) -> Self {
-        Self { target, sessions: VecDeque::new(), opening: 0, must_reach: 0 }
+        Self { target, sessions: VecDeque::new(), opening: 0, complaint: Arc::default(), must_reach: 0 }
     }
 
     /// Whether there is a session. If not, one is being opened, and will come as an event.
@@ -36,10 +39,11 @@ impl Spare {
         while self.sessions.len() + self.opening < SPARES {
             self.opening += 1;
             let (target, position, events) = (self.target.clone(), self.must_reach, events.clone());
+            let complaint = self.complaint.clone();
             let delay = if self.sessions.is_empty() { Duration::ZERO } else { RESTOCK_DELAY };
             std::thread::spawn(move || {
                 std::thread::sleep(delay);
-                events.send(Event::Opened(open_patiently(&target, position), position));
+                events.send(Event::Opened(open_patiently(&target, position, &complaint), position));
             });
         }
         !self.sessions.is_empty()
@@ -51,6 +55,7 @@ impl Spare {
             self.sessions.push_back(session);
         }
         self.opening -= 1;
+        *self.complaint.lock().unwrap() = Complaint::default();
         Ok(())
     }
 
@@ -64,7 +69,7 @@ impl Spare {
     }
 }
 
-fn open_patiently(target: &Server, position: u64) -> Result<Session> {
+fn open_patiently(target: &Server, position: u64, complaint: &Mutex<Complaint>) -> Result<Session> {
     let open = || {
         let mut session = Session::open(target)?;
         if session.is_standby && position > 0 {
@@ -72,11 +77,11 @@ fn open_patiently(target: &Server, position: u64) -> Result<Session> {
         }
         Ok(session)
     };
-    let (mut complaint, mut pause) = (Complaint::default(), FIRST_PAUSE);
+    let mut pause = FIRST_PAUSE;
     loop {
         let outcome: Result<Session> = open();
         match outcome {
-            Err(fault) if fault.may_pass => complaint.make("target", &fault),
+            Err(fault) if fault.may_pass => complaint.lock().unwrap().make("target", &fault),
             outcome => return outcome,
         }
         std::thread::sleep(pause);

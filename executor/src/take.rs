@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::queue::Queue;
+use wisedb_client::signals;
+
 use crate::events::{Event, Events};
-use crate::fault::{Fault, Result};
-use crate::queue::Queue;
-use crate::signals;
 use crate::spare::Spare;
 
 const PAUSE: Duration = Duration::from_millis(250);

@@ -7,7 +7,6 @@
 use std::time::Duration;
 
 use crate::fault::{Check, Fault, Result, within};
-use crate::job::Job;
 use crate::pq::{Connection, Server, Status};
 
 /// How long the target gets for a statement of the executor's own.
@@ -54,9 +53,10 @@ impl Session {
     }
 
     /// Takes the query's lock, which it holds until the session ends, from any earlier attempt that still has it.
-    pub fn lock(&mut self, job: &Job, check: Check) -> Result<()> {
-        let (key, mut sql) = (job.lock_key, String::new());
-        if job.attempt > 1 {
+    /// If its rows are to be delivered, it also has them written in a portable form.
+    pub fn lock(&mut self, key: i64, attempt: i32, wants_rows: bool, check: Check) -> Result<()> {
+        let mut sql = String::new();
+        if attempt > 1 {
             sql += &format!(
                 "SELECT pg_catalog.pg_terminate_backend(pid)
                  FROM pg_catalog.pg_locks JOIN pg_catalog.pg_stat_activity USING (pid)
@@ -66,7 +66,7 @@ impl Session {
             );
         }
         sql += &format!("SELECT pg_catalog.pg_advisory_lock('{key}');");
-        if job.wants_rows() {
+        if wants_rows {
             sql += PORTABLE_OUTPUT;
         }
         let in_time = within(ANSWER_TIME);

@@ -13,12 +13,8 @@ use super::{c_string, read_text};
 use crate::fault::{Check, Fault, Result};
 
 /// The connection string overrides these. A peer that vanishes must turn into an error, not a wait without end.
-const DEFAULTS: [(&CStr, &CStr); 4] = [
-    (c"fallback_application_name", c"wisedb-executor"),
-    (c"keepalives_idle", c"10"),
-    (c"keepalives_interval", c"2"),
-    (c"keepalives_count", c"5"),
-];
+const DEFAULTS: [(&CStr, &CStr); 3] =
+    [(c"keepalives_idle", c"10"), (c"keepalives_interval", c"2"), (c"keepalives_count", c"5")];
 
 /// What libpq says when a server is away, or is not yet in the role that was asked for. It speaks English
 /// here, as the program sets no locale.
@@ -113,7 +109,20 @@ impl Server {
     fn dial(&self) -> Result<Connection> {
         extern "C" fn ignore_notice(_: *mut c_void, _: *const c_char) {}
 
-        let given = [(c"dbname", self.connection_string.as_c_str()), (c"client_encoding", c"UTF8")];
+        let program = c_string(
+            std::env::args_os()
+                .next()
+                .unwrap_or_default()
+                .as_encoded_bytes()
+                .rsplit(|&byte| byte == b'/')
+                .next()
+                .unwrap_or_default(),
+        )?;
+        let given = [
+            (c"fallback_application_name", program.as_c_str()),
+            (c"dbname", self.connection_string.as_c_str()),
+            (c"client_encoding", c"UTF8"),
+        ];
         let pairs = DEFAULTS.iter().chain(&given).map(|(key, value)| (key.as_ptr(), value.as_ptr()));
         let (keys, values): (Vec<_>, Vec<_>) = pairs.chain([(null(), null())]).unzip();
         // SAFETY: both lists end in null and outlive the call. The connection is owned from here on.

@@ -1,4 +1,4 @@
-//! The executor's own connection to the queue's database, made again whenever it breaks.
+//! A program's own connection to the queue's database, made again whenever it breaks.
 
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};

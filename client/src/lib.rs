@@ -1,0 +1,14 @@
+//! What wisedb's programs share: libpq in [`pq`], a lasting connection to the [`queue`], a [`session`] for one
+//! query and its [`params`], and the [`signals`] that end a program.
+
+#![deny(unsafe_code)]
+
+pub mod arguments;
+pub mod fault;
+pub mod params;
+#[allow(unsafe_code)]
+pub mod pq;
+pub mod queue;
+pub mod session;
+pub mod signals;
+pub mod text;
