@@ -10,6 +10,7 @@ use wisedb_client::text::{array, put_copy_field, put_json};
 
 use crate::job::Job;
 use crate::pool::Pool;
+use crate::styles;
 
 /// Large enough that system calls cost little, and small enough to fit a socket's buffer.
 const COPY_BUFFER: usize = 64 * 1024;
@@ -17,9 +18,11 @@ const COPY_BUFFER: usize = 64 * 1024;
 const KEPT_PART: usize = 256 * 1024;
 
 /// The executor's role may have settings that suit only its short calls. Under a stricter isolation
-/// level, every heartbeat would keep this transaction from completing its query.
+/// level, every heartbeat would keep this transaction from completing its query. And a delivery that
+/// is given up must not go on waiting for a lock.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0;
-                     SET LOCAL idle_in_transaction_session_timeout = 0";
+                     SET LOCAL idle_in_transaction_session_timeout = 0;
+                     SET LOCAL client_connection_check_interval = 200";
 
 pub struct Delivery<'a> {
     job: &'a Job,
@@ -37,12 +40,12 @@ pub struct Delivery<'a> {
 }
 
 impl<'a> Delivery<'a> {
-    pub fn new(job: &'a Job, queue: &'a Pool, check: Check<'a>, columns: Option<Vec<Column>>) -> Self {
+    pub fn new(job: &'a Job, queue: &'a Pool, check: Check<'a>) -> Self {
         Self {
             job,
             queue,
             check,
-            columns,
+            columns: None,
             rows: 0,
             connection: None,
             unsent: Vec::new(),
@@ -53,11 +56,14 @@ impl<'a> Delivery<'a> {
 
     /// Starts again with other columns, as only the last statement that returns rows counts.
     pub fn restart(&mut self, columns: Vec<Column>) {
-        *self = Self::new(self.job, self.queue, self.check, Some(columns));
+        *self = Self { columns: Some(columns), ..Self::new(self.job, self.queue, self.check) };
     }
 
     pub fn add(&mut self, row: &Reply) -> Result<()> {
         let width = self.columns.as_ref().map_or(0, Vec::len);
+        for (index, column) in self.columns.iter().flatten().enumerate() {
+            styles::check(column.type_oid, row.value(index).unwrap_or_default())?;
+        }
         self.rows += 1;
         if self.job.has_result_table {
             for column in 0..width {

@@ -15,6 +15,7 @@ mod report;
 mod serve;
 mod slot;
 mod spare;
+mod styles;
 mod take;
 
 use std::process::ExitCode;

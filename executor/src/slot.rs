@@ -12,7 +12,7 @@ use wisedb_client::{params, signals};
 use crate::delivery::Delivery;
 use crate::job::Job;
 use crate::pool::Pool;
-use crate::replay;
+use crate::{replay, styles};
 
 /// What all the slots share.
 pub struct Context {
@@ -76,17 +76,14 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
     }
 
     let settings = session.output_settings();
-    let mut delivery = job.wants_rows().then(|| Delivery::new(job, &context.queue, check, None));
+    let mut delivery = job.wants_rows().then(|| Delivery::new(job, &context.queue, check));
     let row_count = execute(job, &mut session.connection, delivery.as_mut(), check)?;
     if !session.connection.is_idle() {
         return Err(Fault::lasting("the query left a transaction open, which was rolled back"));
     }
     match delivery {
         None => Ok(Outcome::Done(row_count)),
-        Some(_) if session.output_settings() != settings => Err(Fault::lasting(
-            "the query changed DateStyle, IntervalStyle or client_encoding, so its rows could be misread. \
-             Use to_char for text in another style",
-        )),
+        Some(_) if session.output_settings() != settings => Err(styles::changed()),
         Some(delivery) => delivery.commit(row_count).map(|()| Outcome::Delivered),
     }
 }

@@ -257,6 +257,11 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        // A server that is busy, or has data still to read, would not notice the close.
+        // SAFETY: the connection is live.
+        if unsafe { pq_sys::PQtransactionStatus(self.raw()) } == PGTransactionStatusType::PQTRANS_ACTIVE {
+            self.cancel();
+        }
         // SAFETY: the connection is owned, and is not used again.
         unsafe { pq_sys::PQfinish(self.raw()) };
     }
