@@ -916,8 +916,8 @@ BEGIN
     -- At commit a deferred trigger would have the executor's rights.
     SET CONSTRAINTS ALL IMMEDIATE;
     PERFORM wisedb._copy_as(query.submitted_by, format('COPY %s FROM STDIN', destination),
-        (SELECT format('INSERT INTO %s VALUES (%s)', destination, parameters) FROM pg_class
-         WHERE oid = target AND (relrowsecurity OR relhasrules)));
+        (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
+         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules)));
 END
 $$;
 COMMENT ON PROCEDURE wisedb.deliver IS

@@ -7,6 +7,7 @@
 //! that would run later, such as a deferred trigger, a prepared statement or a setting.
 
 use std::cell::Cell;
+use std::ffi::{c_char, c_int, c_void};
 use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -65,6 +66,44 @@ fn as_submitter(role: Oid, task: impl FnOnce()) {
     }
 }
 
+/// Only an error's context names the row and the column that COPY refused, and pgrx drops it. So an error
+/// that has no detail gets its context as one.
+fn with_context_as_detail(task: impl FnOnce()) {
+    unsafe extern "C-unwind" {
+        fn errdetail_internal(format: *const c_char, ...) -> c_int;
+    }
+    unsafe extern "C-unwind" fn copy_context(_: *mut c_void) {
+        // SAFETY: a report is being made, and the callbacks within this one have run. Its copy must not be
+        // made in the error's own memory.
+        unsafe {
+            let memory = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, pg_sys::CurTransactionContext);
+            let report = pg_sys::CopyErrorData();
+            pg_sys::CurrentMemoryContext = memory;
+            if (*report).elevel == pg_sys::PGERROR as c_int
+                && (*report).detail.is_null()
+                && !(*report).context.is_null()
+            {
+                errdetail_internal(c"%s".as_ptr(), (*report).context);
+            }
+            pg_sys::FreeErrorData(report);
+        }
+    }
+    struct Pop(*mut pg_sys::ErrorContextCallback);
+    impl Drop for Pop {
+        fn drop(&mut self) {
+            // SAFETY: puts back the stack as it was.
+            unsafe { pg_sys::error_context_stack = self.0 };
+        }
+    }
+    // SAFETY: the entry is taken off the stack before it goes out of scope, also after an error.
+    unsafe {
+        let previous = pg_sys::error_context_stack;
+        let mut entry = pg_sys::ErrorContextCallback { previous, callback: Some(copy_context), arg: null_mut() };
+        let _pop = Pop(std::ptr::replace(&raw mut pg_sys::error_context_stack, &raw mut entry));
+        task();
+    }
+}
+
 /// Runs a COPY FROM STDIN as a role. With an INSERT, each row goes through that instead.
 fn copy_as(call: &mut Call) -> Result<()> {
     let (role, copy): (String, String) = (call.arg(0, "role")?, call.arg(1, "copy")?);
@@ -84,7 +123,7 @@ fn copy_as(call: &mut Call) -> Result<()> {
         let (statement, state) = (&*node.cast::<pg_sys::CopyStmt>(), pg_sys::make_parsestate(null_mut()));
         (*state).p_sourcetext = copy.as_ptr();
         as_submitter(pg_sys::get_role_oid(to_server(&role).as_ptr(), false), || match insert {
-            None => pg_sys::DoCopy(state, statement, 0, 0, &mut 0),
+            None => with_context_as_detail(|| pg_sys::DoCopy(state, statement, 0, 0, &mut 0)),
             Some(insert) => insert_each(state, statement, &insert),
         });
     }
@@ -114,7 +153,7 @@ unsafe fn insert_each(state: *mut pg_sys::ParseState, copy: &pg_sys::CopyStmt, i
             check_for_interrupts();
             assert!(count as usize == types.len(), "a row has {count} fields for {} columns", types.len());
             let fields = std::slice::from_raw_parts(fields, types.len());
-            let read = |(&field, &oid): (&*mut std::ffi::c_char, &Oid)| {
+            let read = |(&field, &oid): (&*mut c_char, &Oid)| {
                 let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
                 pg_sys::getTypeInputInfo(oid, &mut input, &mut parameter);
                 pg_sys::OidInputFunctionCall(input, field, parameter, -1)

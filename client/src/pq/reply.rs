@@ -46,7 +46,15 @@ impl Reply {
         // SAFETY: the result is live, and these return null or a C string that it owns.
         let field = |code: u8| unsafe { read_text(pq_sys::PQresultErrorField(self.0.as_ptr(), code.into())) };
         match field(b'C') {
-            Some(sqlstate) => Fault::of_server(&sqlstate, &field(b'M').unwrap_or_default(), field(b'H').as_deref()),
+            Some(sqlstate) => {
+                // wisedb.deliver names the row and the column that it could not take.
+                let detail = field(b'D').unwrap_or_default();
+                let place =
+                    detail.lines().find(|line| line.starts_with("COPY ")).and_then(|line| line.split(": ").next());
+                let message =
+                    field(b'M').unwrap_or_default() + &place.map_or(String::new(), |place| format!(", in {place}"));
+                Fault::of_server(&sqlstate, &message, field(b'H').as_deref())
+            }
             // SAFETY: as above.
             None => super::dial::broken(unsafe { read_text(pq_sys::PQresultErrorMessage(self.0.as_ptr())) }),
         }
