@@ -45,6 +45,7 @@ impl Queue {
             }
             Err(fault) if fault.may_pass || fault.is(&PASSING) => {
                 self.connection.take_if(|connection| !connection.is_idle() || fault.is(&["25006"]));
+                let fault = if fault.is(&["25006"]) { fault.at("it is a standby, or read-only") } else { fault };
                 self.complaint.make("queue", &fault);
                 Ok(None)
             }

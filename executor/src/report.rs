@@ -9,7 +9,7 @@ use crate::slot::Outcome;
 
 /// The attempt is stale, or its row was deleted.
 const TOO_LATE: [&str; 2] = ["55000", "42704"];
-const NOT_TAKEN: &str = "ended, but the queue did not take the report";
+const NOT_TAKEN: &str = "cancelled or given back already, so the queue did not take the report";
 const GIVEN_BACK: &str = "failed, and given back if it has attempts left; see its error column";
 const FAILED: &str = "failed; see its error column";
 

@@ -94,6 +94,14 @@ impl Executor {
             }
         }
         if self.has_ended {
+            let sql = "SELECT FROM wisedb.vms WHERE id = $1 AND state = 'lost'";
+            if self
+                .queue
+                .ask(sql, &[Some(self.vm.as_bytes())])
+                .is_ok_and(|lost| lost.is_some_and(|lost| !lost.is_empty()))
+            {
+                eprintln!("the queue has given this VM up as lost");
+            }
             eprintln!("VM {} is no longer wanted", self.vm);
         } else if self.slots > 0 || self.failure.is_none() {
             self.release().map_err(|fault| fault.at("the queue"))?;

@@ -55,6 +55,10 @@ fn rows_are_appended_by_name_and_only_those_of_a_query_that_succeeds() {
         ("SELECT FROM generate_series(1, 2)", "no columns"),
         ("COPY (SELECT 1 AS n) TO STDOUT", "Give its SELECT alone"),
         ("SET DateStyle = German; SELECT current_date AS note", "changed DateStyle"),
+        ("SET LOCAL DateStyle = 'SQL, DMY'; SELECT date '2024-02-03' AS note", "changed DateStyle"),
+        ("SET DateStyle = Postgres; SELECT ARRAY[now()] AS note; SET DateStyle = ISO", "changed DateStyle"),
+        ("SET LOCAL IntervalStyle = sql_standard; SELECT interval '-1 day -2 h' AS note", "changed DateStyle"),
+        ("SELECT 2.5 AS n", "line 1, column n"),
     ];
     let bad = bad.map(|(sql, words)| (deliver(&mut app, sql, table), words));
     run_all(&cluster, &cluster, &[]);
@@ -221,6 +225,39 @@ fn a_stale_attempt_lands_nothing_even_if_its_executor_has_not_heard() {
     drop(held);
     executor.wait_for("did not take the report");
     db.expect("SELECT (SELECT count(*) FROM landed), (SELECT count(*) FROM wisedb._results)", "0|0");
+}
+
+#[test]
+fn a_delivery_that_times_out_leaves_nothing_waiting_on_the_queue() {
+    let (cluster, mut db, mut app) = with_submitter(&[]);
+    app.run("CREATE TABLE locked (n int)");
+    let ids = [1, 500_000].map(|rows| {
+        insert(
+            &mut app,
+            "query, result_table, timeout",
+            &format!("'SELECT generate_series(1, {rows}) n', 'locked', '0.5 s'"),
+        )
+    });
+    app.run("BEGIN; LOCK locked");
+    run_all(&cluster, &cluster, &[]);
+    for id in ids {
+        expect_failure(&mut db, &id, "past its timeout");
+    }
+    db.wait_for("SELECT count(*) FROM pg_stat_activity WHERE usename = 'runner'", "0");
+}
+
+#[test]
+fn an_identity_column_takes_its_value_with_or_without_row_security() {
+    let (cluster, _db, mut app) = with_submitter(&[]);
+    app.run(
+        "CREATE TABLE plain (id int GENERATED ALWAYS AS IDENTITY); CREATE TABLE guarded (LIKE plain INCLUDING ALL);
+         ALTER TABLE guarded ENABLE ROW LEVEL SECURITY",
+    );
+    for table in ["plain", "guarded"] {
+        deliver(&mut app, "SELECT 77 AS id", table);
+    }
+    run_all(&cluster, &cluster, &[]);
+    app.expect("SELECT * FROM plain, guarded", "77|77");
 }
 
 #[test]
