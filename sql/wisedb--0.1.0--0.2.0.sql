@@ -11,7 +11,9 @@ ALTER TABLE wisedb.vms
     ADD COLUMN failures integer NOT NULL DEFAULT 0,
     ADD COLUMN faults float8 NOT NULL DEFAULT 0,
     ADD COLUMN slots integer NOT NULL DEFAULT 1,
-    ADD COLUMN working_since timestamptz;
+    ADD COLUMN working_since timestamptz,
+    ADD COLUMN machine text,
+    ADD COLUMN error text;
 ALTER TABLE wisedb.queue
     ADD COLUMN planned_type text,
     ADD COLUMN other_types text[],
@@ -113,6 +115,8 @@ COMMENT ON FUNCTION wisedb._flush_at_commit IS
 CREATE OR REPLACE FUNCTION wisedb._caller() RETURNS name LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'wisedb_caller';
 COMMENT ON FUNCTION wisedb._caller IS
     'Internal: the role that the session logged in as or has set, or the submitter whose rows it is delivering.';
+
+CREATE INDEX vms_unstopped ON wisedb.vms (id) WHERE machine <> 'stopped';
 COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked for work with no slot free.';
 COMMENT ON COLUMN wisedb.vms.retiring IS
     'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
@@ -124,6 +128,8 @@ COMMENT ON COLUMN wisedb.vms.faults IS
     'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
 COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
 COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
+COMMENT ON COLUMN wisedb.vms.machine IS 'starting, running, stopping or stopped, as its provisioner has reported.';
+COMMENT ON COLUMN wisedb.vms.error IS 'What went wrong in starting, serving or stopping it.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS
@@ -1117,6 +1123,155 @@ CREATE OR REPLACE FUNCTION wisedb.simulate_cost(
 ) LANGUAGE c STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate_cost';
 COMMENT ON FUNCTION wisedb.simulate_cost IS 'What the run from simulate costs, and how much of it the tree planned.';
 
+CREATE OR REPLACE FUNCTION wisedb.queue_id() RETURNS text LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp
+RETURN (SELECT left(encode(sha256(int8send(system_identifier) || oidsend(d.oid)), 'hex'), 12)
+        FROM pg_control_system(), pg_database d WHERE datname = current_database());
+COMMENT ON FUNCTION wisedb.queue_id IS
+    'What this queue''s machines are tagged with. A failover keeps it, and a restored dump gets another.';
+
+CREATE OR REPLACE FUNCTION wisedb.report_machine(vm bigint, machine text, error text DEFAULT NULL) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_live boolean;
+BEGIN
+    IF machine NOT IN ('starting', 'running', 'stopping', 'stopped') THEN
+        RAISE 'a machine cannot be "%"', left(machine, 200) USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'Pass starting, running, stopping or stopped, or NULL to leave it as it is.';
+    END IF;
+    -- A machine that is started on the strength of this must not be forgotten in a crash.
+    PERFORM wisedb._flush_at_commit() WHERE machine = 'starting';
+    UPDATE wisedb.vms v SET machine = coalesce(report_machine.machine, v.machine),
+        error = CASE WHEN strpos(v.error, report_machine.error) > 0 THEN v.error
+                     ELSE nullif(left(concat_ws('; ', v.error, report_machine.error), 4000), '') END
+    WHERE id = vm RETURNING released_at IS NULL INTO is_live;
+    DELETE FROM wisedb._calibrations WHERE id = vm AND machine = 'stopped';
+    RETURN coalesce(is_live, false);
+END
+$$;
+COMMENT ON FUNCTION wisedb.report_machine IS
+    'Sets a VM''s machine column, and adds to its error. False once the VM is released or lost.';
+
+CREATE OR REPLACE FUNCTION wisedb.fail_vm(vm bigint, error text) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT wisedb.report_machine(vm, NULL, error) THEN
+        RETURN false;
+    END IF;
+    PERFORM wisedb._close_vm(vm, 'lost');
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb.fail_vm IS 'Gives up on a VM, such as one that could not be started. It is lost at once.';
+
+CREATE OR REPLACE FUNCTION wisedb._retire_vm(vm bigint) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE wisedb.vms SET retiring = true WHERE id = vm AND released_at IS NULL;
+    PERFORM wisedb._unplace(vm);
+END
+$$;
+COMMENT ON FUNCTION wisedb._retire_vm IS 'Internal: gives a VM no more queries, so that it is released once it is idle.';
+
+CREATE UNLOGGED TABLE wisedb._provisioners (
+    token    uuid PRIMARY KEY,
+    vm_types text[],
+    pid      integer NOT NULL,
+    seen_at  timestamptz NOT NULL
+);
+COMMENT ON TABLE wisedb._provisioners IS 'Internal: the provisioners that are in charge, each of some types or of all.';
+
+CREATE OR REPLACE FUNCTION wisedb._lead(token uuid, vm_types text[], lease interval) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    LOCK wisedb._provisioners IN EXCLUSIVE MODE;
+    -- One whose session has ended too is most likely dead, as it would have connected again.
+    DELETE FROM wisedb._provisioners p
+    WHERE p.token <> _lead.token AND seen_at < clock_timestamp()
+        - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
+    IF wisedb._is_subscriber() OR EXISTS (
+        SELECT FROM wisedb._provisioners p WHERE p.token <> _lead.token AND coalesce(p.vm_types && _lead.vm_types, true)
+    ) THEN
+        RETURN false;
+    END IF;
+    INSERT INTO wisedb._provisioners VALUES (token, vm_types, pg_backend_pid(), clock_timestamp())
+    ON CONFLICT ON CONSTRAINT _provisioners_pkey DO UPDATE SET pid = excluded.pid, seen_at = excluded.seen_at;
+    -- After a restart of the server, nothing else may have started the worker.
+    PERFORM wisedb._wake(false);
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb._lead IS 'Internal: takes or keeps charge of these types, unless another provisioner has it.';
+
+CREATE OR REPLACE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp AS $$
+    DELETE FROM wisedb._provisioners p WHERE p.token = $1
+$$;
+COMMENT ON FUNCTION wisedb._resign IS 'Internal: lets another provisioner take charge at once.';
+
+CREATE TABLE wisedb._calibrations (
+    id         bigint PRIMARY KEY,
+    vm_type    text NOT NULL,
+    held_until timestamptz NOT NULL
+);
+COMMENT ON TABLE wisedb._calibrations IS
+    'Internal: machines that are being measured. Their ids are from the VMs'' sequence. Past held_until, they are stopped.';
+
+CREATE OR REPLACE FUNCTION wisedb._machines(listed bigint[])
+    RETURNS TABLE (id bigint, model text, vm_type text, state text, machine text, seen_at timestamptz,
+                   retiring boolean, max_vms bigint, boot_seconds float8)
+    LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
+    SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+BEGIN
+    -- This loads the library, without which the caller could not read wisedb's settings.
+    PERFORM wisedb._result_limit();
+    RETURN QUERY
+    WITH known AS (
+        SELECT v.id, v.model, v.vm_type,
+               CASE WHEN v.state = 'requested' AND requested_at > statement_timestamp() THEN 'deferred' ELSE v.state END,
+               v.machine, v.seen_at, v.retiring
+        FROM wisedb.vms v WHERE released_at IS NULL OR v.machine <> 'stopped' OR v.id = ANY (listed)
+        UNION ALL
+        SELECT c.id, NULL, c.vm_type, CASE WHEN held_until > statement_timestamp() THEN 'calibrating' ELSE 'lost' END,
+               'running', NULL, false
+        FROM wisedb._calibrations c
+    ),
+    trained AS MATERIALIZED (SELECT t.model, t.vm_type, t.max_vms FROM wisedb._model_vm_types t)
+    SELECT k.*, CASE WHEN k.state = 'requested' AND k.machine IS NULL THEN least(t.max_vms, (
+               SELECT min(m.max_vms) FROM trained m WHERE (m.model, m.vm_type) = (k.model, k.vm_type)))::bigint END,
+           coalesce(extract(epoch FROM t.boot_time), 0)::float8
+    FROM known k LEFT JOIN wisedb.vm_types t ON t.name = k.vm_type
+    UNION ALL
+    SELECT stray, NULL, NULL, 'unknown', NULL, NULL, false, NULL, 0
+    FROM (SELECT unnest(listed) EXCEPT SELECT k.id FROM known k) strays (stray);
+END
+$$;
+COMMENT ON FUNCTION wisedb._machines IS
+    'Internal: each VM that needs a machine or may have one, and what is known of the ids that a driver has listed.';
+
+CREATE OR REPLACE FUNCTION wisedb._hold_calibration(id bigint, vm_type text, lease interval) RETURNS bigint
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    cap bigint := (SELECT max_vms FROM wisedb.vm_types WHERE name = vm_type);
+BEGIN
+    IF id IS NULL THEN
+        LOCK wisedb._calibrations IN EXCLUSIVE MODE;
+        IF cap <= (SELECT count(*) FROM wisedb._machines('{}') m WHERE m.vm_type = _hold_calibration.vm_type
+                     AND (m.machine <> 'stopped' OR m.state = 'ready')) THEN
+            RAISE 'VM type "%" already has as many machines as its max_vms of % allows', vm_type, cap
+                USING ERRCODE = 'configuration_limit_exceeded', HINT = 'Try again when it is idle, or raise max_vms.';
+        END IF;
+        id := nextval('wisedb.vms_id_seq');
+        PERFORM wisedb._flush_at_commit();
+    END IF;
+    INSERT INTO wisedb._calibrations VALUES (id, vm_type, clock_timestamp() + lease)
+    ON CONFLICT ON CONSTRAINT _calibrations_pkey DO UPDATE SET held_until = excluded.held_until;
+    RETURN id;
+END
+$$;
+COMMENT ON FUNCTION wisedb._hold_calibration IS
+    'Internal: keeps provisioners from stopping a machine that is being measured. Without an id, it gives a new one.';
+
 CREATE OR REPLACE FUNCTION wisedb._source(source text) RETURNS regclass LANGUAGE plpgsql STABLE AS $$
 DECLARE
     found_as regclass;
@@ -1599,7 +1754,7 @@ JOIN pg_roles r ON r.oid = p.proowner
 WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._changes'::regclass,
                 'wisedb.models'::regclass, 'wisedb.latencies'::regclass, 'wisedb.templates'::regclass,
                 'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass,
-                'wisedb._results'::regclass)
+                'wisedb._results'::regclass, 'wisedb._provisioners'::regclass, 'wisedb._calibrations'::regclass)
   AND NOT t.tgisinternal AND t.tgenabled <> 'D'
   AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
 COMMENT ON VIEW wisedb._foreign_triggers IS 'Internal: the enabled triggers on wisedb''s tables that are not its own.';
@@ -1658,10 +1813,10 @@ WITH functions (levels, names) AS (VALUES
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
-        start_worker}'),
+        start_worker, queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
     ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
         record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-        _discover, _is_restoring, _as_if_alone, _slowdown_at}')
+        _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace

@@ -37,10 +37,13 @@ CREATE TABLE wisedb.vms (
     faults         float8 NOT NULL DEFAULT 0,
     slots          integer NOT NULL DEFAULT 1,
     working_since  timestamptz,
+    machine        text,
+    error          text,
     CONSTRAINT ended_vms_have_released_at CHECK ((state IN ('released', 'lost')) = (released_at IS NOT NULL))
 ) WITH (fillfactor = 70);
 CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
 CREATE INDEX vms_ended ON wisedb.vms (released_at) WHERE released_at IS NOT NULL;
+CREATE INDEX vms_unstopped ON wisedb.vms (id) WHERE machine <> 'stopped';
 COMMENT ON TABLE wisedb.vms IS
     'The VMs that the worker has asked for. A provisioner starts and stops machines to match.';
 COMMENT ON SEQUENCE wisedb.vms_id_seq IS 'Numbers the VMs.';
@@ -68,6 +71,8 @@ COMMENT ON COLUMN wisedb.vms.faults IS
     'Queries that it failed and another VM ran, less a quarter for each that it ran itself. At 3 it is retired.';
 COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
 COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
+COMMENT ON COLUMN wisedb.vms.machine IS 'starting, running, stopping or stopped, as its provisioner has reported.';
+COMMENT ON COLUMN wisedb.vms.error IS 'What went wrong in starting, serving or stopping it.';
 
 CREATE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS

@@ -23,10 +23,10 @@ WITH functions (levels, names) AS (VALUES
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
-        start_worker}'),
+        start_worker, queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
     ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
         record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-        _discover, _is_restoring, _as_if_alone, _slowdown_at}')
+        _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace

@@ -10,6 +10,9 @@ use super::tuning::{Options, TUNING};
 use crate::problem::duration::scale;
 use crate::problem::{Micros, VmType};
 
+/// Starts can fail far faster than they time out, and the time-out must stay one that is ever reached.
+const MOST_DOUBLINGS: u32 = 12;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     /// Its request is still to come, and may be moved or dropped.
@@ -189,7 +192,10 @@ impl Pool {
         let &(requested, id) = self.booting.first()?;
         // Each failed round doubles the wait, so requests to a dead fleet grow ever rarer.
         let doublings = self.failed_rounds.saturating_sub(u32::from(requested < self.last_round));
-        Some((requested + self.lead_time() + scale(options.boot_timeout, f64::from(doublings).exp2()), id))
+        Some((
+            requested + self.lead_time() + scale(options.boot_timeout, f64::from(doublings.min(MOST_DOUBLINGS)).exp2()),
+            id,
+        ))
     }
 
     fn index(&mut self, id: VmId, machine: &Machine, is_in: bool) {
@@ -354,15 +360,20 @@ impl Fleet {
         output.decisions.push(Decision::Release { vm });
     }
 
+    /// Removes a VM that will never be ready, and holds that against its type, which it returns.
+    pub fn fail_boot(&mut self, vm: VmId, now: Micros) -> Option<usize> {
+        let pool = &mut self.pools[*self.type_of.get(&vm)?];
+        if pool.get(vm).is_some_and(|machine| machine.requested >= pool.last_round && machine.role != Role::Retiring) {
+            (pool.failed_rounds, pool.last_round) = (pool.failed_rounds + 1, now);
+        }
+        self.remove(vm)
+    }
+
     /// Gives up on the VMs that have not booted in time, and says whether there were any.
     pub fn give_up_overdue(&mut self, vm_type: usize, options: &Options, now: Micros, output: &mut Output) -> bool {
         let mut has_any = false;
         while let Some((_, vm)) = self.pools[vm_type].next_time_out(options).filter(|&(at, _)| at <= now) {
-            let pool = &mut self.pools[vm_type];
-            if pool.machines[&vm].requested >= pool.last_round {
-                (pool.failed_rounds, pool.last_round) = (pool.failed_rounds + 1, now);
-            }
-            self.remove(vm);
+            self.fail_boot(vm, now);
             output.decisions.push(Decision::GiveUp { vm });
             has_any = true;
         }

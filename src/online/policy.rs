@@ -27,6 +27,8 @@ pub enum Event {
     Dropped(QueryId),
     Vm(VmState),
     VmGone(VmId),
+    /// Its provisioner gave up on it before it was ready.
+    BootFailed(VmId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -281,6 +281,12 @@ impl Policy for Scheduler {
                 self.lanes.fleet.see(state, now);
                 if changes_nothing { self.stir(vm_type) } else { self.review_soon(vm_type, now) }
             }
+            Event::BootFailed(id) => {
+                if let Some(lane) = self.lanes.fleet.fail_boot(id, now) {
+                    self.move_jobs(lane, Reach::All, now);
+                    self.review_soon(lane, now);
+                }
+            }
             Event::VmGone(id) => {
                 if let Some(lane) = self.lanes.fleet.remove(id) {
                     self.review_soon(lane, now);

@@ -67,6 +67,7 @@ impl Live {
                     self.maybe_drained.insert(id);
                 }
             }
+            (None, _) if ready.is_none() => self.observe(Event::BootFailed(id), now),
             _ => self.drop_vm(id, now),
         }
     }

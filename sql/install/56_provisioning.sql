@@ -1,0 +1,151 @@
+-- What a provisioner calls, to make machines match wisedb.vms.
+
+CREATE FUNCTION wisedb.queue_id() RETURNS text LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp
+RETURN (SELECT left(encode(sha256(int8send(system_identifier) || oidsend(d.oid)), 'hex'), 12)
+        FROM pg_control_system(), pg_database d WHERE datname = current_database());
+COMMENT ON FUNCTION wisedb.queue_id IS
+    'What this queue''s machines are tagged with. A failover keeps it, and a restored dump gets another.';
+
+CREATE FUNCTION wisedb.report_machine(vm bigint, machine text, error text DEFAULT NULL) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_live boolean;
+BEGIN
+    IF machine NOT IN ('starting', 'running', 'stopping', 'stopped') THEN
+        RAISE 'a machine cannot be "%"', left(machine, 200) USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'Pass starting, running, stopping or stopped, or NULL to leave it as it is.';
+    END IF;
+    -- A machine that is started on the strength of this must not be forgotten in a crash.
+    PERFORM wisedb._flush_at_commit() WHERE machine = 'starting';
+    UPDATE wisedb.vms v SET machine = coalesce(report_machine.machine, v.machine),
+        error = CASE WHEN strpos(v.error, report_machine.error) > 0 THEN v.error
+                     ELSE nullif(left(concat_ws('; ', v.error, report_machine.error), 4000), '') END
+    WHERE id = vm RETURNING released_at IS NULL INTO is_live;
+    DELETE FROM wisedb._calibrations WHERE id = vm AND machine = 'stopped';
+    RETURN coalesce(is_live, false);
+END
+$$;
+COMMENT ON FUNCTION wisedb.report_machine IS
+    'Sets a VM''s machine column, and adds to its error. False once the VM is released or lost.';
+
+CREATE FUNCTION wisedb.fail_vm(vm bigint, error text) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT wisedb.report_machine(vm, NULL, error) THEN
+        RETURN false;
+    END IF;
+    PERFORM wisedb._close_vm(vm, 'lost');
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb.fail_vm IS 'Gives up on a VM, such as one that could not be started. It is lost at once.';
+
+CREATE FUNCTION wisedb._retire_vm(vm bigint) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE wisedb.vms SET retiring = true WHERE id = vm AND released_at IS NULL;
+    PERFORM wisedb._unplace(vm);
+END
+$$;
+COMMENT ON FUNCTION wisedb._retire_vm IS 'Internal: gives a VM no more queries, so that it is released once it is idle.';
+
+-- It is written every second, and means nothing after a crash.
+CREATE UNLOGGED TABLE wisedb._provisioners (
+    token    uuid PRIMARY KEY,
+    vm_types text[],
+    pid      integer NOT NULL,
+    seen_at  timestamptz NOT NULL
+);
+COMMENT ON TABLE wisedb._provisioners IS 'Internal: the provisioners that are in charge, each of some types or of all.';
+
+CREATE FUNCTION wisedb._lead(token uuid, vm_types text[], lease interval) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    LOCK wisedb._provisioners IN EXCLUSIVE MODE;
+    -- One whose session has ended too is most likely dead, as it would have connected again.
+    DELETE FROM wisedb._provisioners p
+    WHERE p.token <> _lead.token AND seen_at < clock_timestamp()
+        - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
+    IF wisedb._is_subscriber() OR EXISTS (
+        SELECT FROM wisedb._provisioners p WHERE p.token <> _lead.token AND coalesce(p.vm_types && _lead.vm_types, true)
+    ) THEN
+        RETURN false;
+    END IF;
+    INSERT INTO wisedb._provisioners VALUES (token, vm_types, pg_backend_pid(), clock_timestamp())
+    ON CONFLICT ON CONSTRAINT _provisioners_pkey DO UPDATE SET pid = excluded.pid, seen_at = excluded.seen_at;
+    -- After a restart of the server, nothing else may have started the worker.
+    PERFORM wisedb._wake(false);
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb._lead IS 'Internal: takes or keeps charge of these types, unless another provisioner has it.';
+
+CREATE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp AS $$
+    DELETE FROM wisedb._provisioners p WHERE p.token = $1
+$$;
+COMMENT ON FUNCTION wisedb._resign IS 'Internal: lets another provisioner take charge at once.';
+
+CREATE TABLE wisedb._calibrations (
+    id         bigint PRIMARY KEY,
+    vm_type    text NOT NULL,
+    held_until timestamptz NOT NULL
+);
+COMMENT ON TABLE wisedb._calibrations IS
+    'Internal: machines that are being measured. Their ids are from the VMs'' sequence. Past held_until, they are stopped.';
+
+CREATE FUNCTION wisedb._machines(listed bigint[])
+    RETURNS TABLE (id bigint, model text, vm_type text, state text, machine text, seen_at timestamptz,
+                   retiring boolean, max_vms bigint, boot_seconds float8)
+    LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
+    SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+BEGIN
+    -- This loads the library, without which the caller could not read wisedb's settings.
+    PERFORM wisedb._result_limit();
+    RETURN QUERY
+    WITH known AS (
+        SELECT v.id, v.model, v.vm_type,
+               CASE WHEN v.state = 'requested' AND requested_at > statement_timestamp() THEN 'deferred' ELSE v.state END,
+               v.machine, v.seen_at, v.retiring
+        FROM wisedb.vms v WHERE released_at IS NULL OR v.machine <> 'stopped' OR v.id = ANY (listed)
+        UNION ALL
+        SELECT c.id, NULL, c.vm_type, CASE WHEN held_until > statement_timestamp() THEN 'calibrating' ELSE 'lost' END,
+               'running', NULL, false
+        FROM wisedb._calibrations c
+    ),
+    trained AS MATERIALIZED (SELECT t.model, t.vm_type, t.max_vms FROM wisedb._model_vm_types t)
+    SELECT k.*, CASE WHEN k.state = 'requested' AND k.machine IS NULL THEN least(t.max_vms, (
+               SELECT min(m.max_vms) FROM trained m WHERE (m.model, m.vm_type) = (k.model, k.vm_type)))::bigint END,
+           coalesce(extract(epoch FROM t.boot_time), 0)::float8
+    FROM known k LEFT JOIN wisedb.vm_types t ON t.name = k.vm_type
+    UNION ALL
+    SELECT stray, NULL, NULL, 'unknown', NULL, NULL, false, NULL, 0
+    FROM (SELECT unnest(listed) EXCEPT SELECT k.id FROM known k) strays (stray);
+END
+$$;
+COMMENT ON FUNCTION wisedb._machines IS
+    'Internal: each VM that needs a machine or may have one, and what is known of the ids that a driver has listed.';
+
+CREATE FUNCTION wisedb._hold_calibration(id bigint, vm_type text, lease interval) RETURNS bigint
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    cap bigint := (SELECT max_vms FROM wisedb.vm_types WHERE name = vm_type);
+BEGIN
+    IF id IS NULL THEN
+        LOCK wisedb._calibrations IN EXCLUSIVE MODE;
+        IF cap <= (SELECT count(*) FROM wisedb._machines('{}') m WHERE m.vm_type = _hold_calibration.vm_type
+                     AND (m.machine <> 'stopped' OR m.state = 'ready')) THEN
+            RAISE 'VM type "%" already has as many machines as its max_vms of % allows', vm_type, cap
+                USING ERRCODE = 'configuration_limit_exceeded', HINT = 'Try again when it is idle, or raise max_vms.';
+        END IF;
+        id := nextval('wisedb.vms_id_seq');
+        PERFORM wisedb._flush_at_commit();
+    END IF;
+    INSERT INTO wisedb._calibrations VALUES (id, vm_type, clock_timestamp() + lease)
+    ON CONFLICT ON CONSTRAINT _calibrations_pkey DO UPDATE SET held_until = excluded.held_until;
+    RETURN id;
+END
+$$;
+COMMENT ON FUNCTION wisedb._hold_calibration IS
+    'Internal: keeps provisioners from stopping a machine that is being measured. Without an id, it gives a new one.';
