@@ -31,9 +31,10 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn open(server: &Server) -> Result<Self> {
-        let mut connection = server.connect(&|| Ok(()))?;
-        let (check, pid) = (&within(ANSWER_TIME), connection.announced_pid());
+    pub fn open(server: &Server, check: Check) -> Result<Self> {
+        let mut connection = server.connect(check)?;
+        let in_time = within(ANSWER_TIME);
+        let (check, pid) = (&|| check().and_then(|()| in_time()), connection.announced_pid());
         let sql = "SELECT pg_catalog.pg_backend_pid(), extract(epoch FROM pg_catalog.clock_timestamp()),
                           pg_catalog.pg_is_in_recovery()";
         let facts = connection.ask(sql, &[], check)?;

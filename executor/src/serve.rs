@@ -93,6 +93,10 @@ impl Executor {
                 }
             }
         }
+        if let Some(fault) = &self.failure {
+            let parameters = [Some(self.vm.as_bytes()), Some(fault.text.as_bytes())];
+            _ = self.queue.ask("SELECT wisedb.report_machine($1, NULL, $2)", &parameters);
+        }
         if self.has_ended {
             let sql = "SELECT FROM wisedb.vms WHERE id = $1 AND state = 'lost'";
             if self

@@ -71,7 +71,7 @@ impl Spare {
 
 fn open_patiently(target: &Server, position: u64, complaint: &Mutex<Complaint>) -> Result<Session> {
     let open = || {
-        let mut session = Session::open(target)?;
+        let mut session = Session::open(target, &|| Ok(()))?;
         if session.is_standby && position > 0 {
             replay::wait(&mut session.connection, position, &|| Ok(()))?;
         }

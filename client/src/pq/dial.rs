@@ -6,10 +6,10 @@ use std::ffi::{CStr, CString, c_char, c_void};
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::mpsc::{self, RecvTimeoutError};
 
-use pq_sys::{PGVerbosity, PQconninfoOption};
+use pq_sys::PGVerbosity;
 
 use super::connection::{Connection, TICK};
-use super::{c_string, read_text};
+use super::{Settings, c_string};
 use crate::fault::{Check, Fault, Result};
 
 /// The connection string overrides these. A peer that vanishes must turn into an error, not a wait without end.
@@ -68,24 +68,10 @@ impl Server {
     }
 
     pub fn parse(text: &str) -> Result<Self> {
-        let (connection_string, mut error) = (c_string(text.as_bytes())?, null_mut());
-        let mut roots = None;
-        // Anything else is the name of a database.
-        if text.contains('=') || text.starts_with("postgres://") || text.starts_with("postgresql://") {
-            // SAFETY: libpq gives either options or an error, and each is freed once.
-            unsafe {
-                let options = pq_sys::PQconninfoParse(connection_string.as_ptr(), &mut error);
-                if options.is_null() {
-                    let message = read_text(error).unwrap_or_default();
-                    pq_sys::PQfreemem(error.cast());
-                    return Err(Fault::lasting(without_secrets(&message)));
-                }
-                roots = take_root_file(options);
-            }
-        }
+        let roots = Settings::parse(text)?.get("sslrootcert").map(str::to_owned);
         // A service file comes before the environment, and is checked once libpq has read it.
         check_roots(roots.or_else(|| std::env::var("PGSSLROOTCERT").ok()))?;
-        Ok(Self { connection_string })
+        Ok(Self { connection_string: c_string(text.as_bytes())? })
     }
 
     /// Only libpq's blocking call moves on to the next host after a time-out, so it gets a thread.
@@ -129,7 +115,7 @@ impl Server {
         unsafe {
             let raw = pq_sys::PQconnectdbParams(keys.as_ptr(), values.as_ptr(), 1);
             let connection = Connection(NonNull::new(raw).ok_or_else(|| Fault::passing("out of memory"))?);
-            check_roots(take_root_file(pq_sys::PQconninfo(raw)))?;
+            check_roots(Settings::take(pq_sys::PQconninfo(raw)).get("sslrootcert").map(str::to_owned))?;
             // A notice may hold a secret, and libpq would print it.
             pq_sys::PQsetNoticeProcessor(raw, Some(ignore_notice), null_mut());
             if !connection.is_open() {
@@ -150,25 +136,6 @@ impl Server {
     }
 }
 
-/// Frees the options, and returns their `sslrootcert`.
-///
-/// # Safety
-/// `options` must be null or a list from libpq that is not used again.
-unsafe fn take_root_file(options: *mut PQconninfoOption) -> Option<String> {
-    let (mut option, mut file) = (NonNull::new(options)?, None);
-    // SAFETY: the list ends in an option with no keyword.
-    unsafe {
-        while let Some(keyword) = read_text(option.as_ref().keyword) {
-            if keyword == "sslrootcert" {
-                file = read_text(option.as_ref().val);
-            }
-            option = option.add(1);
-        }
-        pq_sys::PQconninfoFree(options);
-    }
-    file
-}
-
 /// An older libpq takes `system` for the name of a missing file, and may then verify nothing.
 fn check_roots(file: Option<String>) -> Result<()> {
     // SAFETY: returns a constant.
@@ -179,19 +146,6 @@ fn check_roots(file: Option<String>) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-/// libpq quotes the part that it cannot read, which may be a password. Only an option's name is kept.
-fn without_secrets(message: &str) -> String {
-    let names_option = ["invalid connection option", "invalid URI query parameter"];
-    if names_option.iter().any(|start| message.starts_with(start)) {
-        return message.trim().into();
-    }
-    let kind = message.replace("\"=\"", "=");
-    format!(
-        "not a valid connection string: {}",
-        kind.split('"').next().unwrap_or("").trim_end_matches([' ', ':', '\n'])
-    )
 }
 
 /// libpq goes through hosts and TLS modes until it meets an answer that settles the matter.

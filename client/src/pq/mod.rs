@@ -6,12 +6,14 @@
 mod connection;
 mod dial;
 mod reply;
+mod settings;
 
 use std::ffi::{CStr, CString, c_char};
 
 pub use connection::{Connection, wait_for_any};
 pub use dial::Server;
 pub use reply::{Column, Reply, Status};
+pub use settings::{Settings, pair};
 
 use crate::fault::{Fault, Result};
 

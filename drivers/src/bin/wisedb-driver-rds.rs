@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    wisedb_drivers::main::<wisedb_drivers::rds::Rds>()
+}

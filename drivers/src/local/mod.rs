@@ -1,0 +1,142 @@
+//! Streaming standbys on this host. Each lives in a folder that is named for its id, and listens only on a
+//! socket there. A folder whose server is not running is the remains of a start, and is made anew.
+
+mod cores;
+mod primary;
+
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, Uid, User};
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::pq::pair;
+
+use self::primary::Primary;
+use crate::{Driver, VmId, login, run, variable};
+
+/// It only names the socket, since no standby listens on the network.
+const PORT: u16 = 5432;
+const TICK: Duration = Duration::from_millis(10);
+
+pub struct Local {
+    /// Holds this queue's standbys.
+    home: PathBuf,
+}
+
+/// PostgreSQL refuses to run as root, so the whole driver starts again as another user.
+fn leave_root() -> Result<()> {
+    let name = variable("WISEDB_LOCAL_USER").unwrap_or("postgres".into());
+    let user = User::from_name(&name).ok().flatten().filter(|user| !user.uid.is_root());
+    let user = user.ok_or_else(|| Fault::lasting(format!("standbys cannot run as {name:?}; set WISEDB_LOCAL_USER")))?;
+    let mut again = Command::new("/proc/self/exe");
+    again.arg0("wisedb-driver-local").args(std::env::args_os().skip(1)).env("HOME", user.dir).current_dir("/");
+    Err(again.uid(user.uid.as_raw()).gid(user.gid.as_raw()).exec().into())
+}
+
+/// A standby trusts whoever reaches its socket, so the folder must be this user's alone.
+fn make_private(folder: &Path) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder).and_then(|()| folder.symlink_metadata());
+    let metadata = made.map_err(|error| Fault::from(error).at(&folder.display().to_string()))?;
+    if metadata.uid() != Uid::effective().as_raw() || metadata.mode() & 0o077 != 0 {
+        return Err(Fault::lasting(format!("{} must be open to this user alone", folder.display())));
+    }
+    Ok(())
+}
+
+/// After a reboot the id in the file may be another process's, so its working directory must be the server's.
+fn postmaster(data: &Path) -> Option<Pid> {
+    let pid: i32 = fs::read_to_string(data.join("postmaster.pid")).ok()?.lines().next()?.parse().ok()?;
+    (fs::read_link(format!("/proc/{pid}/cwd")).ok()? == data.canonicalize().ok()?).then_some(Pid::from_raw(pid))
+}
+
+/// The eighth line of that file is the server's status. `standby` is one that takes no connections.
+fn is_ready(data: &Path) -> bool {
+    let lines = fs::read_to_string(data.join("postmaster.pid")).unwrap_or_default();
+    postmaster(data).is_some() && lines.lines().nth(7).map(str::trim) == Some("ready")
+}
+
+fn remove(folder: &Path) -> Result<()> {
+    let data = folder.join("data");
+    if let Some(pid) = postmaster(&data) {
+        // An immediate shutdown, as nothing there is kept. The second signal wakes a server that was frozen.
+        _ = kill(pid, Signal::SIGQUIT).and_then(|()| kill(pid, Signal::SIGCONT));
+        while postmaster(&data).is_some() {
+            std::thread::sleep(TICK);
+        }
+    }
+    match fs::remove_dir_all(folder) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+impl Local {
+    fn folder(&self, id: VmId) -> PathBuf {
+        self.home.join(id.to_string())
+    }
+
+    fn build(&self, folder: &Path) -> Result<()> {
+        let primary = Primary::ask()?;
+        remove(folder)?;
+        make_private(folder)?;
+        // This process starts the server, which inherits its cores.
+        cores::take(&self.home, folder)?;
+        primary.copy_to(folder, PORT)?;
+        let mut start = Command::new(primary.programs.join("pg_ctl"));
+        let log = folder.join("log");
+        start.args(["start", "--wait", "--timeout=86400", "-D"]).arg(folder.join("data")).arg("-l").arg(&log);
+        // The server's environment would pass secrets on to its backends.
+        start.env_clear().envs(
+            std::env::vars_os().filter(|(name, _)| ["PATH", "HOME", "LD_LIBRARY_PATH"].iter().any(|kept| name == kept)),
+        );
+        run(&mut start).map(drop).map_err(|_| {
+            let log = fs::read_to_string(&log).unwrap_or_default();
+            let cause = log.lines().find(|line| line.contains("FATAL")).or(log.lines().last());
+            Fault::lasting(format!("the standby did not start: {}", cause.unwrap_or("")))
+        })
+    }
+}
+
+impl Driver for Local {
+    fn new(queue_id: &str) -> Result<Self> {
+        if Uid::effective().is_root() {
+            leave_root()?;
+        }
+        let base = match variable("WISEDB_LOCAL_DIR") {
+            Some(chosen) => std::path::absolute(chosen)?,
+            None => {
+                let own = PathBuf::from(format!("/var/tmp/wisedb-{}", Uid::effective()));
+                make_private(&own).map(|()| own)?
+            }
+        };
+        Ok(Self { home: base.join(queue_id) })
+    }
+
+    fn start(&self, id: VmId, _vm_type: &str) -> Result<String> {
+        make_private(&self.home)?;
+        let folder = self.folder(id);
+        if !is_ready(&folder.join("data")) {
+            self.build(&folder)?;
+        }
+        let (login, host) = (login()?.without(&["password"]), pair("host", &folder.to_string_lossy()));
+        Ok(format!("{} {host} hostaddr='' port={PORT}", login.connection_string()))
+    }
+
+    fn stop(&self, id: VmId) -> Result<()> {
+        remove(&self.folder(id))
+    }
+
+    fn list(&self) -> Result<Vec<VmId>> {
+        match fs::read_dir(&self.home) {
+            Ok(entries) => Ok(entries.flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}

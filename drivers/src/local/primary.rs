@@ -1,0 +1,119 @@
+//! The server that local standbys follow, and making a copy of it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde::Deserialize;
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::pq::{Server, Settings};
+
+use crate::{run, settings, variable};
+
+/// A standby gets the settings that steer queries, and those that it must have as high as its primary does. It
+/// does not get the primary's files, which may name the primary's own folders, or lie outside what is copied.
+const FACTS: &str = "
+    SELECT json_build_object(
+        'major', current_setting('server_version_num')::integer / 10000,
+        'tablespaces', ARRAY(SELECT place FROM pg_tablespace, pg_tablespace_location(oid) place WHERE place LIKE '/%'),
+        'settings', ARRAY(
+            SELECT ARRAY[name, setting] FROM pg_settings
+            WHERE context = 'user' AND source IN ('configuration file', 'command line')
+               OR name IN ('max_connections', 'max_worker_processes', 'max_wal_senders', 'max_prepared_transactions',
+                           'max_locks_per_transaction', 'shared_preload_libraries')))";
+
+/// A temporary slot keeps the log that a standby needs, and cannot be left behind to fill the primary's disk.
+/// Feedback keeps vacuum from cancelling long queries. Nothing is flushed, since no standby outlives a crash.
+const OWN_SETTINGS: [(&str, &str); 6] = [
+    ("listen_addresses", ""),
+    ("hot_standby", "on"),
+    ("hot_standby_feedback", "on"),
+    ("wal_receiver_create_temp_slot", "on"),
+    ("fsync", "off"),
+    ("cluster_name", "wisedb"),
+];
+
+#[derive(Deserialize)]
+struct Facts {
+    major: u32,
+    tablespaces: Vec<String>,
+    settings: Vec<(String, String)>,
+}
+
+pub struct Primary {
+    login: Settings,
+    facts: Facts,
+    /// The folder with `pg_ctl` of its version.
+    pub programs: PathBuf,
+}
+
+fn find_programs(major: u32) -> Result<PathBuf> {
+    if let Some(chosen) = variable("WISEDB_LOCAL_BINDIR") {
+        return Ok(chosen.into());
+    }
+    let on_path = which::which("pg_ctl").ok().and_then(|program| Some(program.parent()?.to_owned()));
+    let configured = run(Command::new("pg_config").arg("--bindir")).ok().map(|folder| folder.trim().into());
+    let packaged = [format!("/usr/lib/postgresql/{major}/bin"), format!("/usr/pgsql-{major}/bin")].map(PathBuf::from);
+    let fits = |folder: &PathBuf| {
+        let version = run(Command::new(folder.join("pg_ctl")).arg("--version"));
+        version.is_ok_and(|version| version.contains(&format!("(PostgreSQL) {major}")))
+    };
+    on_path.into_iter().chain(configured).chain(packaged).find(fits).ok_or_else(|| {
+        Fault::lasting(format!("PostgreSQL {major}'s pg_ctl was not found; set WISEDB_LOCAL_BINDIR to its folder"))
+    })
+}
+
+fn line(name: &str, value: &str) -> String {
+    format!("{name} = '{}'\n", value.replace('\\', r"\\").replace('\'', "''").replace('\n', r"\n"))
+}
+
+impl Primary {
+    pub fn ask() -> Result<Self> {
+        let names = ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"];
+        let login = settings(names.into_iter().find(|name| variable(name).is_some()).unwrap_or("WISEDB_QUEUE"))?;
+        let check = &|| Ok(());
+        let connection = Server::parse(&login.connection_string())?.connect(check);
+        let reply = connection.and_then(|mut connection| connection.ask(FACTS, &[], check));
+        let facts: Facts =
+            serde_json::from_slice(reply.map_err(|fault| fault.at("the primary"))?.value(0).unwrap_or_default())
+                .map_err(|error| Fault::lasting(format!("the primary's settings cannot be read: {error}")))?;
+        Ok(Self { login, programs: find_programs(facts.major)?, facts })
+    }
+
+    /// Makes `data` in the folder, ready to be started.
+    pub fn copy_to(&self, folder: &Path, port: u16) -> Result<()> {
+        let (data, mut backup) = (folder.join("data"), Command::new(self.programs.join("pg_basebackup")));
+        backup.args([
+            "--write-recovery-conf",
+            "--checkpoint=fast",
+            "--no-sync",
+            "--no-manifest",
+            "--no-password",
+            "-D",
+        ]);
+        // Only the passwords must stay off the command line. A service file would win over other variables.
+        backup
+            .arg(&data)
+            .arg("--dbname")
+            .arg(self.login.clone().without(&["password", "sslpassword"]).connection_string());
+        backup.envs(self.login.get("password").map(|password| ("PGPASSWORD", password)));
+        for (number, place) in self.facts.tablespaces.iter().enumerate() {
+            let new = folder.join(format!("tablespace{number}")).to_string_lossy().replace('=', r"\=");
+            backup.arg(format!("--tablespace-mapping={}={new}", place.replace('=', r"\=")));
+        }
+        run(&mut backup)?;
+
+        // pg_basebackup has added how to reach the primary to that file, after the primary's own settings.
+        let automatic = data.join("postgresql.auto.conf");
+        let written = String::from_utf8_lossy(&fs::read(&automatic)?).into_owned();
+        fs::write(automatic, written.lines().rfind(|line| line.starts_with("primary_conninfo")).unwrap_or(""))?;
+        let inherited = self.facts.settings.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let mut configuration: String = inherited.chain(OWN_SETTINGS).map(|(name, value)| line(name, value)).collect();
+        configuration += &line("port", &port.to_string());
+        configuration += &line("unix_socket_directories", &format!("\"{}\"", folder.display()));
+        configuration.extend(variable("WISEDB_LOCAL_CONFIG").map(|file| line("include", &file)));
+        fs::write(data.join("postgresql.conf"), configuration)?;
+        fs::write(data.join("pg_hba.conf"), "local all all trust\n")?;
+        Ok(fs::write(data.join("pg_ident.conf"), "")?)
+    }
+}

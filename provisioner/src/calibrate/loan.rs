@@ -1,0 +1,75 @@
+//! The machine that a calibration runs on. Three things see that it is stopped: this process, a guard if this
+//! process is killed, and any provisioner once the hold on it has lapsed.
+
+use std::process::Child;
+use std::time::{Duration, Instant};
+
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::pq::Server;
+
+use super::until;
+use crate::driver::{Driver, TICK, VmId};
+use crate::guard::Duty;
+use crate::records::{Phase, Records, Report};
+
+/// Long enough to sit out a restart of the queue's server.
+const HOLD: &str = "SELECT wisedb._hold_calibration($1, $2, '2 min')";
+const RENEWAL: Duration = Duration::from_secs(10);
+/// A cloud takes minutes to delete an instance.
+const STOP_LIMIT: Duration = Duration::from_secs(30 * 60);
+const STOP_TRIES: u32 = 3;
+const STOP_PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Loan<'a> {
+    id: VmId,
+    vm_type: &'a str,
+    driver: &'a Driver,
+    guard: Child,
+}
+
+impl<'a> Loan<'a> {
+    pub fn take(vm_type: &'a str, records: &mut Records, driver: &'a Driver) -> Result<Self> {
+        let id = records.ask_json(HOLD, &[None, Some(vm_type.as_bytes())])?;
+        Ok(Self { id, vm_type, driver, guard: driver.stop_at_exit(id)? })
+    }
+
+    pub fn start(&self, deadline: Instant) -> Result<Server> {
+        eprintln!("starting machine {} of type {:?}", self.id, self.vm_type);
+        let mut call = self.driver.start(self.id, self.vm_type, Duty::Watch, Duration::MAX)?;
+        let output = call.wait(|| until(deadline)().is_err());
+        until(deadline)().map_err(|fault| fault.at("while the machine was starting"))?;
+        Server::parse(&call.connection_string(&output?)?)
+    }
+
+    pub fn hold_during<T: Send>(&self, records: &mut Records, task: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        std::thread::scope(|scope| {
+            let (task, id, mut renewed) = (scope.spawn(task), self.id.to_string(), Instant::now());
+            while !task.is_finished() {
+                std::thread::sleep(TICK);
+                if renewed.elapsed() >= RENEWAL {
+                    _ = records.ask(HOLD, &[Some(id.as_bytes()), Some(self.vm_type.as_bytes())]);
+                    renewed = Instant::now();
+                }
+            }
+            task.join().unwrap_or_else(|_| Err(Fault::lasting("the measurement failed")))
+        })
+    }
+
+    pub fn give_back(mut self, records: &mut Records) -> Result<()> {
+        eprintln!("stopping machine {}", self.id);
+        let stop = || self.driver.stop(self.id, STOP_LIMIT)?.wait(|| false);
+        let mut stopped = stop();
+        for _ in 1..STOP_TRIES {
+            stopped = stopped.or_else(|_| {
+                std::thread::sleep(STOP_PAUSE);
+                stop()
+            });
+        }
+        _ = self.guard.kill().and_then(|()| self.guard.wait());
+        stopped.map_err(|fault| fault.at(&format!("machine {} is left for a provisioner to stop", self.id)))?;
+        records.report(self.id, Report::Phase(Phase::Stopped));
+        // If the queue is away, a provisioner stops it once more, and then forgets it.
+        _ = records.flush();
+        Ok(())
+    }
+}

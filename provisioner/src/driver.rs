@@ -1,0 +1,181 @@
+//! Calls to the program that starts, stops and lists machines.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::pq::{Server, Settings};
+
+use crate::guard::{self, Duty};
+use crate::secrets::Secrets;
+
+pub type VmId = i64;
+
+/// How often a call that is waited for is looked at.
+pub const TICK: Duration = Duration::from_millis(20);
+/// A driver that prints more than this would go on to fill the disk.
+const MOST_OUTPUT: u64 = 16 << 20;
+/// How much of the end of a driver's complaint is reported.
+const QUOTED_LINES: usize = 3;
+const QUOTED_CHARACTERS: usize = 600;
+
+/// A program of wisedb's own is looked for beside this one, and then on the PATH.
+pub fn find_own(name: &str) -> Option<PathBuf> {
+    let beside = std::env::current_exe().ok()?.with_file_name(name);
+    which::which(beside).or_else(|_| which::which(name)).ok()
+}
+
+pub fn find(driver: &str) -> Result<PathBuf> {
+    let shipped = if driver.contains('/') { None } else { find_own(&format!("wisedb-driver-{driver}")) };
+    shipped
+        .or_else(|| which::which(driver).ok())
+        .ok_or_else(|| Fault::lasting(format!("--driver: {driver:?} is not local, rds, or a program that can be run")))
+}
+
+pub struct Driver {
+    program: PathBuf,
+    variables: [(&'static str, String); 2],
+    secrets: Secrets,
+}
+
+impl Driver {
+    pub fn new(program: PathBuf, queue: &str, queue_id: &str) -> Self {
+        let variables = [("WISEDB_QUEUE", queue.into()), ("WISEDB_QUEUE_ID", queue_id.into())];
+        Self { program, variables, secrets: Secrets::new(queue) }
+    }
+
+    fn command(&self, duty: Duty, arguments: &[&str]) -> Command {
+        let mut command = guard::command(duty);
+        command.arg(&self.program).args(arguments).envs(self.variables.clone());
+        command
+    }
+
+    fn call(&self, duty: Duty, verb: &'static str, arguments: &[&str], limit: Duration) -> Result<Call> {
+        // A server that the driver leaves running may inherit these, and would keep a pipe open for ever.
+        let (output, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let mut command = self.command(duty, &[&[verb], arguments].concat());
+        let guard = command.stdout(output.try_clone()?).stderr(errors.try_clone()?).spawn()?;
+        let (began, secrets) = (Instant::now(), self.secrets.clone());
+        Ok(Call { verb, guard, output, errors, began, limit, offence: None, secrets })
+    }
+
+    pub fn start(&self, id: VmId, vm_type: &str, duty: Duty, limit: Duration) -> Result<Call> {
+        self.call(duty, "start", &[&id.to_string(), vm_type], limit)
+    }
+
+    pub fn stop(&self, id: VmId, limit: Duration) -> Result<Call> {
+        self.call(Duty::Watch, "stop", &[&id.to_string()], limit)
+    }
+
+    pub fn list(&self, limit: Duration) -> Result<Call> {
+        self.call(Duty::Watch, "list", &[], limit)
+    }
+
+    /// Stops the machine when this process ends, however that comes about, unless the child is killed first.
+    pub fn stop_at_exit(&self, id: VmId) -> Result<Child> {
+        let mut command = self.command(Duty::CleanUp, &["stop", &id.to_string()]);
+        Ok(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?)
+    }
+}
+
+pub struct Call {
+    verb: &'static str,
+    guard: Child,
+    output: File,
+    errors: File,
+    pub began: Instant,
+    limit: Duration,
+    /// Why it is being ended, if that is the driver's fault.
+    offence: Option<String>,
+    secrets: Secrets,
+}
+
+fn size(file: &File) -> u64 {
+    file.metadata().map_or(0, |metadata| metadata.len())
+}
+
+fn read(file: &File) -> String {
+    let mut bytes = vec![0; size(file).min(MOST_OUTPUT) as usize];
+    _ = file.read_exact_at(&mut bytes, 0);
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+impl Call {
+    /// Keeps a fenced call going.
+    pub fn renew(&mut self) {
+        if let Some(pipe) = &mut self.guard.stdin {
+            _ = pipe.write(&[0]);
+        }
+    }
+
+    /// It goes on for a moment, until [`poll`](Self::poll) gives an answer.
+    pub fn abort(&mut self) {
+        self.guard.stdin = None;
+    }
+
+    /// Its output once it has ended. A fault that may pass means that it was cut short through no fault of its own.
+    pub fn poll(&mut self) -> Option<Result<String>> {
+        let Some(status) = self.guard.try_wait().transpose() else {
+            if self.began.elapsed() >= self.limit {
+                self.offence = Some(format!("did not finish within {:.0} s", self.limit.as_secs_f64()));
+            } else if size(&self.output) + size(&self.errors) > MOST_OUTPUT {
+                self.offence = Some("printed without end".into());
+            }
+            if self.offence.is_some() {
+                self.abort();
+            }
+            return None;
+        };
+        Some(match (status.map(|status| status.code()), &self.offence) {
+            (Err(error), _) => Err(error.into()),
+            (Ok(Some(0)), _) => Ok(read(&self.output)),
+            (_, Some(offence)) => Err(self.fault(offence)),
+            (Ok(Some(code)), None) => Err(self.fault(&format!("failed with status {code}"))),
+            (Ok(None), None) => Err(Fault::passing(format!("the driver's {} was cut short", self.verb))),
+        })
+    }
+
+    /// Sleeps until it has ended, or ends it once `must_end` holds.
+    pub fn wait(&mut self, must_end: impl Fn() -> bool) -> Result<String> {
+        loop {
+            if let Some(outcome) = self.poll() {
+                return outcome;
+            } else if must_end() {
+                self.abort();
+            }
+            std::thread::sleep(TICK);
+        }
+    }
+
+    /// Quotes the driver's last words. Its standard output is never shown, as that is where passwords go.
+    pub fn fault(&self, what: &str) -> Fault {
+        let errors = self.secrets.hide(&read(&self.errors));
+        let lines: Vec<&str> = errors.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty()).collect();
+        let last = lines[lines.len().saturating_sub(QUOTED_LINES)..].join(" / ");
+        let skipped = last.chars().count().saturating_sub(QUOTED_CHARACTERS);
+        let words: String = last.chars().skip(skipped).map(|c| if c.is_control() { ' ' } else { c }).collect();
+        Fault::lasting(format!("the driver's {} {what}{}{words}", self.verb, if words.is_empty() { "" } else { ": " }))
+    }
+
+    /// libpq would take any other text for the name of a database on the default server.
+    pub fn connection_string(&self, output: &str) -> Result<String> {
+        let last = output.lines().map(str::trim).rfind(|line| !line.is_empty()).unwrap_or("");
+        if !Settings::is_spelled_out(last) {
+            return Err(self.fault("did not print a connection string as its last line"));
+        }
+        let unusable = |fault: Fault| self.fault(&format!("printed a last line that cannot be used ({fault})"));
+        Server::parse(last).map(|_| last.into()).map_err(unusable)
+    }
+
+    /// One line of nonsense spoils the list, since the rest may then be nonsense too.
+    pub fn ids(&self, output: &str) -> Result<BTreeSet<VmId>> {
+        let lines = output.lines().map(str::trim).filter(|line| !line.is_empty());
+        let ids: Option<_> = lines.map(|line| line.parse().ok().filter(|id: &VmId| id.to_string() == line)).collect();
+        ids.ok_or_else(|| self.fault("printed a line that is not an id"))
+    }
+}

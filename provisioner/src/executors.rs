@@ -1,0 +1,33 @@
+//! Starting an executor for a machine.
+
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use wisedb_client::fault::{Fault, Result};
+
+use crate::driver::{VmId, find_own};
+
+pub struct Executors {
+    program: PathBuf,
+    queue: String,
+    templates_only: bool,
+}
+
+impl Executors {
+    pub fn new(queue: &str, templates_only: bool) -> Result<Self> {
+        let missing = || Fault::lasting("wisedb-executor is neither beside this program nor on the PATH");
+        Ok(Self { program: find_own("wisedb-executor").ok_or_else(missing)?, queue: queue.into(), templates_only })
+    }
+
+    /// It has a process group of its own, so that a Ctrl-C reaches it once and not twice. It outlives a
+    /// provisioner that is killed, so that no query is lost with that.
+    pub fn spawn(&self, id: VmId, target: &str) -> Result<Child> {
+        let mut command = Command::new(&self.program);
+        command.args(["--vm", &id.to_string()]).args(self.templates_only.then_some("--templates-only"));
+        command.env("WISEDB_QUEUE", &self.queue).env("WISEDB_TARGET", target);
+        command.env_remove("WISEDB_VM_TYPE").env_remove("WISEDB_MODEL");
+        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0).spawn();
+        child.map_err(|error| Fault::from(error).at("cannot run wisedb-executor"))
+    }
+}

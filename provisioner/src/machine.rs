@@ -1,0 +1,220 @@
+//! The life of one machine, from its start to its stop.
+
+use std::process::Child;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use wisedb_client::fault::Fault;
+
+use crate::backoff::Backoff;
+use crate::driver::{Call, Driver, VmId};
+use crate::executors::Executors;
+use crate::guard::Duty;
+use crate::records::{Phase, Records, Report, State, Vm};
+
+/// An executor that is killed is started again this many times before its VM is given up.
+const MOST_RESTARTS: u32 = 3;
+/// The worker gives up on a start first, unless it is paused. It may double its time-out, so this leaves room.
+const START_LIMITS: u32 = 4;
+
+enum Stage {
+    Starting(Call),
+    Serving {
+        executor: Child,
+        target: String,
+        restarts: u32,
+        signals: u32,
+    },
+    /// It was adopted, and its executor is taken to live while `seen_at` keeps changing.
+    Watched {
+        seen_at: Option<String>,
+        since: Instant,
+    },
+    /// It is to be stopped, once a start that was aborted has ended.
+    Doomed(Option<Call>),
+    Stopping(Call),
+    Stopped,
+    /// Its start was cut short, and is to be resumed by whoever is in charge.
+    Forgotten,
+}
+
+pub struct Tools {
+    pub records: Records,
+    pub driver: Driver,
+    pub executors: Executors,
+}
+
+pub struct Machine {
+    pub id: VmId,
+    pub vm_type: String,
+    stage: Stage,
+    /// How long the driver may take over it.
+    limit: Duration,
+    pub stops: Backoff,
+    /// Set when it fails, for its type to be held back.
+    pub has_failed: bool,
+}
+
+impl Machine {
+    pub fn watch(vm: &Vm, limit: Duration) -> Self {
+        let stage = Stage::Watched { seen_at: vm.seen_at.clone(), since: Instant::now() };
+        let vm_type = vm.vm_type.clone().unwrap_or_default();
+        Self { id: vm.id, vm_type, stage, limit, stops: Backoff::default(), has_failed: false }
+    }
+
+    pub fn is_starting(&self) -> bool {
+        matches!(self.stage, Stage::Starting(_))
+    }
+
+    pub fn is_watched(&self) -> bool {
+        matches!(self.stage, Stage::Watched { .. })
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        matches!(self.stage, Stage::Stopping(_))
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        matches!(self.stage, Stage::Stopped)
+    }
+
+    pub fn is_forgotten(&self) -> bool {
+        matches!(self.stage, Stage::Forgotten)
+    }
+
+    pub fn start(&mut self, tools: &mut Tools) {
+        match tools.driver.start(self.id, &self.vm_type, Duty::Fence, START_LIMITS * self.limit) {
+            Ok(call) => self.stage = Stage::Starting(call),
+            Err(fault) => self.fail(fault.at("cannot run the driver"), &mut tools.records),
+        }
+    }
+
+    /// This provisioner is still in charge.
+    pub fn renew(&mut self) {
+        if let Stage::Starting(call) = &mut self.stage {
+            call.renew();
+        }
+    }
+
+    /// Another provisioner is in charge now. An executor works on, and will be watched by that one.
+    pub fn hand_over(&mut self) {
+        match &mut self.stage {
+            Stage::Starting(call) => call.abort(),
+            Stage::Watched { .. } | Stage::Doomed(None) => self.stage = Stage::Forgotten,
+            _ => {}
+        }
+    }
+
+    /// How long an adopted machine's executor has been seen to be silent.
+    pub fn silence(&mut self, vm: &Vm, is_after_outage: bool) -> Option<Duration> {
+        let Stage::Watched { seen_at, since } = &mut self.stage else { return None };
+        if *seen_at != vm.seen_at || is_after_outage {
+            (*seen_at, *since) = (vm.seen_at.clone(), Instant::now());
+        }
+        Some(since.elapsed())
+    }
+
+    /// Its VM has ended. If that was lost before it was ready, only this process knows how far it had got.
+    pub fn end(&mut self, vm: &Vm, records: &mut Records) {
+        let cause = match &self.stage {
+            Stage::Doomed(_) | Stage::Stopping(_) | Stage::Stopped => return,
+            _ if vm.state != State::Lost => None,
+            Stage::Starting(call) => Some(call.fault("timed out").text),
+            _ if vm.seen_at.is_none() => Some("it started, but its database did not answer in time".into()),
+            _ => Some("its executor fell silent, or could not reach its database".into()),
+        };
+        if let Some(cause) = cause.filter(|_| !self.is_watched()) {
+            records.report(self.id, Report::Error(cause));
+        }
+        self.doom(records);
+    }
+
+    pub fn fail(&mut self, fault: Fault, records: &mut Records) {
+        records.report(self.id, Report::Failure(fault.text));
+        self.has_failed = true;
+        self.doom(records);
+    }
+
+    fn doom(&mut self, records: &mut Records) {
+        records.report(self.id, Report::Phase(Phase::Stopping));
+        match std::mem::replace(&mut self.stage, Stage::Doomed(None)) {
+            Stage::Starting(mut call) => {
+                call.abort();
+                self.stage = Stage::Doomed(Some(call));
+            }
+            Stage::Serving { mut executor, .. } => _ = executor.kill().and_then(|()| executor.wait()),
+            _ => {}
+        }
+    }
+
+    /// The provisioner has had this many signals, which its executor is to have too.
+    pub fn wind_down(&mut self, count: u32, records: &mut Records) {
+        let reason = || Fault::lasting("its provisioner was stopped");
+        match &mut self.stage {
+            Stage::Serving { executor, signals, .. } if *signals < count => {
+                *signals += 1;
+                _ = kill_process(Pid::from_child(executor), Signal::TERM);
+            }
+            Stage::Starting(_) => self.fail(reason(), records),
+            Stage::Watched { .. } if count > 1 => self.fail(reason(), records),
+            _ => {}
+        }
+    }
+
+    fn serve(&mut self, target: String, restarts: u32, tools: &mut Tools) {
+        match tools.executors.spawn(self.id, &target) {
+            Ok(executor) => self.stage = Stage::Serving { executor, target, restarts, signals: 0 },
+            Err(fault) => self.fail(fault, &mut tools.records),
+        }
+    }
+
+    fn fail_stop(&mut self, fault: Fault, records: &mut Records) {
+        records.report(self.id, Report::Error(fault.text));
+        self.stops.fail();
+        self.stage = Stage::Doomed(None);
+    }
+
+    /// Moves on if a child process has ended. It needs no word from the queue.
+    pub fn advance(&mut self, may_stop: bool, tools: &mut Tools) {
+        let id = self.id;
+        match &mut self.stage {
+            Stage::Starting(call) => match call.poll().map(|output| call.connection_string(&output?)) {
+                Some(Ok(target)) => {
+                    eprintln!("VM {id}: started in {:.1} s", call.began.elapsed().as_secs_f64());
+                    tools.records.report(id, Report::Phase(Phase::Running));
+                    self.serve(target, 0, tools);
+                }
+                Some(Err(fault)) if fault.may_pass => self.stage = Stage::Forgotten,
+                Some(Err(fault)) => self.fail(fault, &mut tools.records),
+                None => {}
+            },
+            Stage::Serving { executor, target, restarts, signals } => match executor.try_wait().ok().flatten() {
+                Some(status) if status.success() => self.doom(&mut tools.records),
+                Some(status) if status.code().is_none() && *restarts < MOST_RESTARTS && *signals == 0 => {
+                    eprintln!("VM {id}: its executor ended with {status}, and is started again");
+                    let (target, restarts) = (std::mem::take(target), *restarts + 1);
+                    self.serve(target, restarts, tools);
+                }
+                Some(status) => {
+                    self.fail(Fault::lasting(format!("its executor ended with {status}")), &mut tools.records)
+                }
+                None => {}
+            },
+            Stage::Doomed(start @ Some(_)) => _ = start.take_if(|call| call.poll().is_some()),
+            Stage::Doomed(None) if may_stop && self.stops.is_over() => match tools.driver.stop(id, self.limit) {
+                Ok(call) => self.stage = Stage::Stopping(call),
+                Err(fault) => self.fail_stop(fault.at("cannot run the driver"), &mut tools.records),
+            },
+            Stage::Stopping(call) => match call.poll() {
+                Some(Ok(_)) => {
+                    eprintln!("VM {id}: stopped");
+                    tools.records.report(id, Report::Phase(Phase::Stopped));
+                    self.stage = Stage::Stopped;
+                }
+                Some(Err(fault)) => self.fail_stop(fault, &mut tools.records),
+                None => {}
+            },
+            _ => {}
+        }
+    }
+}

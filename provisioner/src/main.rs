@@ -1,0 +1,136 @@
+//! Makes machines match `wisedb.vms`, and measures what a type of machine can do.
+//!
+//! The queue's [`records`] are the truth, so a provisioner that starts needs no memory of the last one. In each
+//! round, [`serve`] reads them, has [`plan`] decide what to do, and moves each [`machine`] on through calls to
+//! the [`driver`]. Every call runs under a [`guard`], so that none outlives its purpose. [`calibrate`] uses the
+//! same driver for one machine of its own.
+
+#![forbid(unsafe_code)]
+
+mod backoff;
+mod calibrate;
+mod driver;
+mod executors;
+mod guard;
+mod listing;
+mod machine;
+mod plan;
+mod records;
+mod secrets;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, Parser, Subcommand};
+use wisedb_client::fault::{Fault, Result};
+use wisedb_client::pq::Server;
+use wisedb_client::signals;
+
+use crate::driver::Driver;
+use crate::executors::Executors;
+use crate::records::Records;
+use crate::serve::Provisioner;
+
+/// Starts a machine for each VM that wisedb requests, runs an executor for it, and stops it when it is released.
+///
+/// It connects through libpq, as psql does. SIGTERM lets the running queries finish and then stops every machine;
+/// a second one stops the queries too. If it is killed, its machines work on, and the next one adopts them.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(flatten)]
+    common: Common,
+    /// Provide only machines of this type; may be repeated [default: all types]
+    #[arg(long = "vm-type", value_name = "NAME", env = "WISEDB_VM_TYPE")]
+    vm_types: Vec<String>,
+    /// How many machines may be starting at once, and how many stopping
+    #[arg(long, env = "WISEDB_PARALLEL", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
+    parallel: u16,
+    /// Have executors run only templates' stored text
+    #[arg(long, env = "WISEDB_TEMPLATES_ONLY", value_parser = BoolishValueParser::new())]
+    templates_only: bool,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Args)]
+struct Common {
+    /// The database that has the wisedb extension
+    #[arg(long, global = true, env = "WISEDB_QUEUE", hide_env_values = true, value_name = "CONNECTION")]
+    queue: Option<String>,
+    /// local, rds, or a program of your own
+    #[arg(long, global = true, env = "WISEDB_DRIVER", default_value = "local", value_name = "PROGRAM")]
+    driver: String,
+    /// What this queue's machines are tagged with [default: wisedb.queue_id()]
+    #[arg(long, global = true, env = "WISEDB_QUEUE_ID", value_parser = queue_id, value_name = "ID")]
+    queue_id: Option<String>,
+    /// Print what would be done, and exit
+    #[arg(long, global = true)]
+    dry_run: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start one machine of a type, measure it with the templates, record the figures, and stop it
+    Calibrate(calibrate::Options),
+}
+
+/// It becomes part of file names and of instance names.
+fn queue_id(text: &str) -> std::result::Result<String, &'static str> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
+    if is_plain && (1..=24).contains(&text.len()) { Ok(text.into()) } else { Err("use 1 to 24 of a-z and 0-9") }
+}
+
+fn hear_signal(count: u32) {
+    match count {
+        1 => eprintln!("ending, and stopping the machines"),
+        2 => eprintln!("stopping the running queries too"),
+        _ => {
+            eprintln!("error: gave up; machines may be left running");
+            std::process::exit(1)
+        }
+    }
+}
+
+fn run(arguments: Arguments) -> Result<()> {
+    let Common { queue, driver, queue_id, dry_run } = arguments.common;
+    let queue = queue.ok_or_else(|| Fault::lasting("name the queue's database with --queue or WISEDB_QUEUE"))?;
+    secrets::leave_command_line(&queue)?;
+    Server::set_default_timeout();
+    let mut records = Records::new(Server::parse(&queue).map_err(|fault| fault.at("--queue"))?);
+    let program = driver::find(&driver)?;
+    signals::watch(hear_signal)?;
+
+    // Only the service waits for a queue that is down. A person at a terminal would rather know.
+    let own_id = records.queue_id(arguments.command.is_none() && !dry_run)?;
+    let Some(own_id) = own_id else { return Ok(()) };
+    let driver = Driver::new(program, &queue, &queue_id.unwrap_or(own_id));
+    match arguments.command {
+        Some(Command::Calibrate(options)) => calibrate::run(&options, dry_run, records, &driver),
+        None => {
+            records.choose_types(arguments.vm_types)?;
+            if dry_run {
+                return serve::rehearse(records, &driver);
+            }
+            let executors = Executors::new(&queue, arguments.templates_only)?;
+            Provisioner::new(records, driver, executors, arguments.parallel.into()).serve()
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    if let Some(code) = guard::run_if_asked() {
+        return code;
+    }
+    let Err(fault) = run(wisedb_client::arguments::parse()) else { return ExitCode::SUCCESS };
+    eprintln!("error: {fault}");
+    if fault.is(&["42501", "42883", "3F000"]) {
+        eprintln!(
+            "hint: The queue's database needs wisedb {} or later. The role needs wisedb.grant_access(role, 'execute'), \
+             or 'admin' to calibrate.",
+            env!("CARGO_PKG_VERSION")
+        );
+    }
+    ExitCode::FAILURE
+}

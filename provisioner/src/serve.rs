@@ -1,0 +1,269 @@
+//! The provisioner's loop.
+//!
+//! It starts and stops machines only on the strength of records that it has just read, and only while it is in
+//! charge. So while the queue is away, whatever is working goes on working.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use wisedb_client::fault::{Complaint, Fault, Result};
+use wisedb_client::signals;
+
+use crate::backoff::Backoff;
+use crate::driver::{Driver, TICK, VmId};
+use crate::executors::Executors;
+use crate::listing::{LONGEST_LIST, Listing};
+use crate::machine::{Machine, Tools};
+use crate::plan::{Action, plan};
+use crate::records::{Phase, Records, Report, Snapshot, State, Vm};
+
+/// How often the queue is read. On average, half of this is added to each boot.
+pub const POLL: Duration = Duration::from_millis(200);
+/// How often charge is renewed, or asked for.
+const RENEWAL: Duration = Duration::from_secs(1);
+/// An adopted machine gets a new executor after this share of a lease with no heartbeat. One comes each quarter.
+const SILENT_SHARE: f64 = 0.4;
+/// However short `wisedb.boot_timeout` is, a driver's call gets this long.
+const SHORTEST_LIMIT: Duration = Duration::from_secs(5);
+/// A provisioner that is ending tries a stop this many times.
+const LAST_STOPS: u32 = 3;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Unknown,
+    InCharge,
+    StandingBy,
+}
+
+pub struct Provisioner {
+    tools: Tools,
+    machines: BTreeMap<VmId, Machine>,
+    listing: Listing,
+    /// By type, for starts that failed.
+    backoffs: HashMap<String, Backoff>,
+    /// VMs that it has started, until one of them becoming ready shows that its type works.
+    on_trial: BTreeSet<VmId>,
+    parallel: usize,
+    standing: Standing,
+    renew_at: Instant,
+    boot_timeout: Duration,
+    /// Whether the last round with the queue failed.
+    is_cut_off: bool,
+    complaint: Complaint,
+    /// The VMs that are known to wait for `max_vms`, so that each is logged once.
+    waiting: BTreeSet<VmId>,
+}
+
+/// Prints what a provisioner that started now would do first.
+pub fn rehearse(mut records: Records, driver: &Driver) -> Result<()> {
+    let mut call = driver.list(LONGEST_LIST)?;
+    let output = call.wait(signals::is_draining)?;
+    let listed = call.ids(&output)?;
+    let vms = records.snapshot(&listed)?.vms;
+    let actions = plan(&vms, &listed, &BTreeSet::new());
+    for (action, vm) in &actions {
+        let vm_type = vm.vm_type.as_ref().map_or(String::new(), |name| format!(" of type {name:?}"));
+        println!("would {action} VM {}{vm_type}, which is {}", vm.id, format!("{:?}", vm.state).to_lowercase());
+    }
+    if actions.is_empty() {
+        println!("would do nothing");
+    }
+    Ok(())
+}
+
+impl Provisioner {
+    pub fn new(records: Records, driver: Driver, executors: Executors, parallel: usize) -> Self {
+        Self {
+            tools: Tools { records, driver, executors },
+            machines: BTreeMap::new(),
+            listing: Listing::default(),
+            backoffs: HashMap::new(),
+            on_trial: BTreeSet::new(),
+            parallel,
+            standing: Standing::Unknown,
+            renew_at: Instant::now(),
+            boot_timeout: LONGEST_LIST,
+            is_cut_off: false,
+            complaint: Complaint::default(),
+            waiting: BTreeSet::new(),
+        }
+    }
+
+    pub fn serve(mut self) -> Result<()> {
+        let mut read_at = Instant::now();
+        loop {
+            self.advance_machines();
+            if read_at <= Instant::now() {
+                self.talk_to_queue()?;
+                read_at = Instant::now() + POLL;
+                if signals::is_draining() && self.has_done_all_it_can() {
+                    break;
+                }
+            }
+            std::thread::sleep(if self.machines.is_empty() && self.listing.has_tried() { POLL } else { TICK });
+        }
+        self.tools.records.resign();
+        let left: Vec<String> = self.machines.keys().map(VmId::to_string).collect();
+        if left.is_empty() { Ok(()) } else { Err(Fault::lasting(format!("machines are left: {}", left.join(", ")))) }
+    }
+
+    fn has_done_all_it_can(&self) -> bool {
+        let is_stuck = |machine: &Machine| {
+            machine.stops.failures >= LAST_STOPS && !machine.is_stopping() || machine.is_watched() && self.is_cut_off
+        };
+        self.machines.values().all(is_stuck)
+    }
+
+    fn count(&self, is_counted: fn(&Machine) -> bool) -> usize {
+        self.machines.values().filter(|machine| is_counted(machine)).count()
+    }
+
+    fn advance_machines(&mut self) {
+        let mut stopping = self.count(Machine::is_stopping);
+        let signals = u32::from(signals::is_draining()) + u32::from(signals::is_stopping());
+        for machine in self.machines.values_mut() {
+            if self.standing == Standing::StandingBy {
+                machine.hand_over();
+            } else if signals > 0 {
+                machine.wind_down(signals, &mut self.tools.records);
+            }
+            let was_stopping = machine.is_stopping();
+            machine.advance(stopping < self.parallel && self.standing == Standing::InCharge, &mut self.tools);
+            stopping += usize::from(machine.is_stopping() && !was_stopping);
+            if std::mem::take(&mut machine.has_failed) {
+                self.backoffs.entry(machine.vm_type.clone()).or_default().fail();
+            }
+            if machine.is_stopped() {
+                self.listing.note_stopped(machine.id);
+            }
+        }
+        // One that stands by has nothing to stop, and leaves its executors to whoever is in charge.
+        let is_leaving = self.standing == Standing::StandingBy && signals > 0;
+        self.machines.retain(|_, machine| !(machine.is_stopped() || machine.is_forgotten() || is_leaving));
+    }
+
+    /// Only at the very start is a refusal fatal. Later, there may be machines to see to.
+    fn talk_to_queue(&mut self) -> Result<()> {
+        let outcome = self.round();
+        self.is_cut_off = outcome.is_err();
+        match outcome {
+            Ok(()) => self.complaint = Complaint::default(),
+            Err(fault) if fault.may_pass => {}
+            Err(fault) if self.standing == Standing::Unknown => return Err(fault),
+            Err(fault) => self.complaint.make("queue", &fault),
+        }
+        Ok(())
+    }
+
+    fn round(&mut self) -> Result<()> {
+        if self.renew_at <= Instant::now() || self.is_cut_off {
+            self.renew()?;
+        }
+        self.tools.records.flush()?;
+        if self.standing != Standing::InCharge {
+            return Ok(());
+        }
+        let list_failure = self.listing.advance(&self.tools.driver, self.boot_timeout).err();
+        let held: BTreeSet<VmId> = self.machines.keys().copied().collect();
+        let snapshot = self.tools.records.snapshot(&(&(&held | &self.on_trial) | &self.listing.found))?;
+        self.boot_timeout = Duration::from_secs_f64(snapshot.boot_timeout_seconds).max(SHORTEST_LIMIT);
+        if let Some(fault) = list_failure {
+            eprintln!("{fault}");
+            for vm in snapshot.vms.iter().filter(|vm| vm.state == State::Requested) {
+                self.tools.records.report(vm.id, Report::Error(fault.text.clone()));
+            }
+        }
+        self.judge_trials(&snapshot.vms);
+        self.tend(&snapshot);
+        let actions = plan(&snapshot.vms, &self.listing.found, &held);
+        let waiting: BTreeSet<VmId> =
+            actions.iter().filter(|(action, _)| *action == Action::Wait).map(|(_, vm)| vm.id).collect();
+        for id in &waiting - &std::mem::replace(&mut self.waiting, waiting.clone()) {
+            eprintln!("VM {id}: waiting until max_vms allows another machine");
+        }
+        for (action, vm) in actions {
+            self.carry_out(action, vm)?;
+        }
+        self.listing.found.clear();
+        self.tools.records.flush()
+    }
+
+    fn renew(&mut self) -> Result<()> {
+        let standing = if self.tools.records.lead()? { Standing::InCharge } else { Standing::StandingBy };
+        if standing == Standing::InCharge {
+            for machine in self.machines.values_mut() {
+                machine.renew();
+            }
+        }
+        if std::mem::replace(&mut self.standing, standing) != standing {
+            self.listing = Listing::default();
+            let is_in_charge = standing == Standing::InCharge;
+            eprintln!(
+                "{}",
+                if is_in_charge { "in charge" } else { "standing by, as another provisioner is in charge" }
+            );
+        }
+        self.renew_at = Instant::now() + RENEWAL;
+        Ok(())
+    }
+
+    fn judge_trials(&mut self, vms: &[Vm]) {
+        for vm in vms.iter().filter(|vm| vm.seen_at.is_some() || vm.state.has_ended()) {
+            if self.on_trial.remove(&vm.id) && vm.seen_at.is_some() {
+                self.backoffs.retain(|vm_type, _| vm.vm_type.as_ref() != Some(vm_type));
+            }
+        }
+    }
+
+    /// Sees to the machines that it holds, and whose VMs have not ended.
+    fn tend(&mut self, snapshot: &Snapshot) {
+        let longest_silence = Duration::from_secs_f64(SILENT_SHARE * snapshot.lease_seconds);
+        for vm in snapshot.vms.iter().filter(|vm| !vm.state.has_ended()) {
+            let Some(machine) = self.machines.get_mut(&vm.id) else { continue };
+            let Some(silence) = machine.silence(vm, self.is_cut_off) else { continue };
+            if signals::is_draining() && !vm.retiring {
+                self.tools.records.report(vm.id, Report::Retire);
+            } else if silence >= longest_silence {
+                eprintln!("VM {}: it has no executor, so it is given one", vm.id);
+                machine.start(&mut self.tools);
+            }
+        }
+    }
+
+    fn may_start(&self, vm: &Vm) -> bool {
+        let backoff = vm.vm_type.as_ref().and_then(|vm_type| self.backoffs.get(vm_type));
+        self.listing.has_tried()
+            && !signals::is_draining()
+            && backoff.is_none_or(Backoff::is_over)
+            && self.count(Machine::is_starting) < self.parallel
+    }
+
+    fn carry_out(&mut self, action: Action, vm: &Vm) -> Result<()> {
+        let may_go_on = match action {
+            Action::Wait => false,
+            Action::Start => self.may_start(vm) && self.tools.records.begin_start(vm.id)?,
+            Action::Resume => self.tools.records.begin_start(vm.id)?,
+            Action::Watch | Action::Stop | Action::GiveUp => true,
+        };
+        if !may_go_on {
+            return Ok(());
+        }
+        let limit = Duration::from_secs_f64(vm.boot_seconds.max(0.0)) + self.boot_timeout;
+        let machine = self.machines.entry(vm.id).or_insert_with(|| Machine::watch(vm, limit));
+        match action {
+            Action::Start | Action::Resume => {
+                eprintln!("VM {}: starting a machine of type {:?}", vm.id, machine.vm_type);
+                machine.start(&mut self.tools);
+                self.on_trial.insert(vm.id);
+            }
+            Action::Watch => {
+                eprintln!("VM {}: adopted", vm.id);
+                self.tools.records.report(vm.id, Report::Phase(Phase::Running));
+            }
+            Action::Stop => machine.end(vm, &mut self.tools.records),
+            Action::GiveUp => machine.fail(Fault::lasting("its machine was stopped"), &mut self.tools.records),
+            Action::Wait => {}
+        }
+        Ok(())
+    }
+}
