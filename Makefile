@@ -1,5 +1,6 @@
 # PG_CONFIG picks the PostgreSQL to build for. The default is the one on the PATH.
 export PG_CONFIG
+PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers
 
 .PHONY: build install demo fleet-demo test test-pg18 test-package lint bench package setup
 
@@ -16,12 +17,14 @@ demo: setup
 	scripts/with-postgres.sh scripts/demo.sh
 
 fleet-demo: setup
-	cargo build --locked -p wisedb-executor
+	cargo build --locked $(PROGRAMS)
 	scripts/with-postgres.sh scripts/fleet-demo.sh $(FORM)
 
 test: setup
-	cargo build --locked -p wisedb-executor
-	PGBOUNCER="$$(scripts/fetch-pgbouncer.sh)" && export PGBOUNCER && \
+	cargo build --locked $(PROGRAMS)
+	$(if $(TESTS),,cargo test --locked $(PROGRAMS))
+	PGBOUNCER="$$(scripts/fetch-pgbouncer.sh)" && PYTHON="$$(scripts/python.sh -r tests/requirements.txt)" && \
+	export PGBOUNCER PYTHON && \
 	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
 
 test-pg18: setup

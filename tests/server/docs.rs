@@ -5,7 +5,7 @@ use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
 use crate::cluster::Cluster;
-use crate::runner::Executor;
+use crate::runner::Program;
 
 /// Each SQL block, with its output if that is shown.
 pub fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
@@ -27,10 +27,10 @@ fn tidy(output: &str) -> Vec<&str> {
 fn supervise(cluster: &Cluster) -> Sender<()> {
     let (server, (alive, ended)) = (format!("host={} user=postgres", cluster.data.display()), channel());
     std::thread::spawn(move || {
-        let mut executor = Executor::start(&server, &server, &[]);
+        let mut executor = Program::executor(&server, &server, &[]);
         while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
             if executor.has_exited() {
-                executor = Executor::start(&server, &server, &[]);
+                executor = Program::executor(&server, &server, &[]);
             }
         }
     });

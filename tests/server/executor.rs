@@ -1,6 +1,6 @@
 //! The executor binary, against real servers: what it runs, and how it comes and goes.
 
-use crate::runner::{Executor, HELD, IS_HELD, fleet, gate, insert, local, run_all, submit, with_slots};
+use crate::runner::{HELD, IS_HELD, Program, fleet, gate, insert, local, run_all, submit, with_slots};
 
 #[test]
 fn it_runs_payloads_under_its_own_role_and_leaves_when_released() {
@@ -16,13 +16,13 @@ fn it_runs_payloads_under_its_own_role_and_leaves_when_released() {
             r#"{"nothing": true}"#,
         ],
     );
-    assert!(Executor::start(&local(&cluster), &local(&cluster), &["--vm-type", "node"]).finish().0);
+    assert!(Program::executor(&local(&cluster), &local(&cluster), &["--vm-type", "node"]).finish().0);
     db.expect("SELECT * FROM trace", "7|'); DROP TABLE trace; --|runner");
     db.expect(
         "SELECT state, left(error, 14) FROM wisedb.queue ORDER BY id",
         "done|\ndone|\nfailed|22012: divisio\nfailed|42501: permiss\nfailed|the query left\nfailed|there is nothi",
     );
-    assert_eq!(Executor::start(&local(&cluster), &local(&cluster), &[]).finish(), (true, "no VM is wanted\n".into()));
+    assert_eq!(Program::executor(&local(&cluster), &local(&cluster), &[]).finish(), (true, "no VM is wanted\n".into()));
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn it_heartbeats_through_a_long_query_and_drains_on_sigterm() {
     let (cluster, mut db) = fleet(&["wisedb.lease = 1500"]);
     let gate = gate(&cluster);
     submit(&mut db, &[HELD, HELD]);
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &["--vm", "1"]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &["--vm", "1"]);
     db.wait_for(IS_HELD, "1");
     executor.terminate();
     db.wait_for("SELECT seen_at > ready_at + '2.5 s' FROM wisedb.vms WHERE id = 1", "t");
@@ -45,7 +45,7 @@ fn it_outlives_restarts_of_either_server_and_stops_a_query_it_has_lost() {
     let ((queue, mut db), (target, mut there)) = (fleet(&[]), fleet(&[]));
     let held = gate(&target);
     submit(&mut db, &[HELD, HELD, HELD]);
-    let executor = Executor::start(&local(&queue), &local(&target), &["--vm", "1"]);
+    let executor = Program::executor(&local(&queue), &local(&target), &["--vm", "1"]);
     there.wait_for(IS_HELD, "1");
     queue.stop("immediate");
     drop(held);
@@ -64,7 +64,7 @@ fn it_outlives_restarts_of_either_server_and_stops_a_query_it_has_lost() {
 
     let mut held = gate(&target);
     let vm = submit(&mut db, &[HELD]);
-    let executor = Executor::start(&local(&queue), &local(&target), &["--vm", &vm]);
+    let executor = Program::executor(&local(&queue), &local(&target), &["--vm", &vm]);
     held.wait_for(IS_HELD, "1");
     db.run(&format!("SELECT wisedb.release_vm({vm})"));
     assert!(executor.finish().1.contains("did not take the report"));
@@ -149,7 +149,7 @@ fn it_fills_every_slot_and_no_more() {
     with_slots(&mut db, 3);
     let gate = gate(&cluster);
     submit(&mut db, &[HELD; 5]);
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "3");
     db.run("SELECT pg_sleep(0.3)");
     db.expect(&format!("SELECT ({IS_HELD}), busy_slots FROM wisedb.fleet"), "3|3");

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::cluster::eventually;
-use crate::runner::{Executor, fleet, local};
+use crate::runner::{Program, fleet, local};
 
 const ROWS: usize = 6000;
 
@@ -18,11 +18,11 @@ fn no_result_row_is_lost_or_doubled() {
         "UPDATE wisedb.vm_types SET slots = 2, max_vms = 3; SELECT FROM wisedb.train('m', wisedb.max_goal('1 s'), samples => 1, replace => true);
          CREATE TABLE landed (job int, n int, filler text)",
     );
-    let (mut rng, mut executors, mut frozen) = (ChaCha8Rng::seed_from_u64(0), Vec::<Executor>::new(), Vec::new());
-    let provide = |executors: &mut Vec<Executor>| {
+    let (mut rng, mut executors, mut frozen) = (ChaCha8Rng::seed_from_u64(0), Vec::<Program>::new(), Vec::new());
+    let provide = |executors: &mut Vec<Program>| {
         executors.retain_mut(|executor| !executor.has_exited());
         if executors.len() < 3 {
-            executors.push(Executor::start(&local(&cluster), &local(&cluster), &[]));
+            executors.push(Program::executor(&local(&cluster), &local(&cluster), &[]));
         }
     };
     let refill = format!(

@@ -5,14 +5,14 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
 use crate::cluster::{Cluster, eventually, succeed};
-use crate::runner::{Executor, HELD, IS_HELD, PASSWORD, fleet, gate, insert, local, submit, with_slots};
+use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit, with_slots};
 
 fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 #[track_caller]
-fn expect_error(executor: Executor, words: &str) {
+fn expect_error(executor: Program, words: &str) {
     let (has_succeeded, log) = executor.finish();
     assert!(!has_succeeded && log.contains(words), "{words}: {log}");
 }
@@ -56,7 +56,7 @@ fn it_takes_its_settings_from_wherever_psql_does() {
             "query",
             "$$SELECT 1 / (current_database() || current_setting('work_mem') = 'elsewhere77kB')::int$$",
         );
-        assert!(Executor::start_with(&variables, queue, target, &[]).finish().0);
+        assert!(Program::executor_with(&variables, queue, target, &[]).finish().0);
         db.expect(&format!("SELECT state FROM wisedb.queue WHERE id = {id}"), "done");
     }
 
@@ -72,16 +72,16 @@ fn it_takes_its_settings_from_wherever_psql_does() {
         (PASSWORD.into(), "not a valid connection string"),
     ] {
         let bad = format!("{good} {wrong}");
-        expect_error(Executor::start(&bad, &good, &[]), words);
-        expect_error(Executor::start(&good, &bad, &["--vm", "4"]), words);
+        expect_error(Program::executor(&bad, &good, &[]), words);
+        expect_error(Program::executor(&good, &bad, &["--vm", "4"]), words);
     }
-    expect_error(Executor::start(&format!("postgresql://runner:{PASSWORD}@[::1"), &good, &[]), "not a valid");
-    expect_error(Executor::start(&good, &good, &[PASSWORD]), "unexpected argument");
-    expect_error(Executor::start(&format!("{good} dbname=elsewhere"), &good, &[]), "grant_access");
+    expect_error(Program::executor(&format!("postgresql://runner:{PASSWORD}@[::1"), &good, &[]), "not a valid");
+    expect_error(Program::executor(&good, &good, &[PASSWORD]), "unexpected argument");
+    expect_error(Program::executor(&format!("{good} dbname=elsewhere"), &good, &[]), "grant_access");
     db.expect("SELECT state FROM wisedb.vms WHERE id = 4", "requested");
 
     db.run("ALTER ROLE runner CONNECTION LIMIT 0");
-    let executor = Executor::start(&good, &good, &["--vm", "4"]);
+    let executor = Program::executor(&good, &good, &["--vm", "4"]);
     executor.wait_for("too many connections");
     db.run("ALTER ROLE runner CONNECTION LIMIT -1");
     assert!(executor.finish().0);
@@ -125,9 +125,9 @@ fn it_checks_certificates_as_psql_does_and_never_falls_back_to_plaintext() {
         // libpq 16 and later verify this, and earlier ones must not get the chance to skip that.
         ("sslrootcert=system".into(), "verify"),
     ] {
-        expect_error(Executor::start(&good, &with(&options), &["--vm", "1"]), words);
+        expect_error(Program::executor(&good, &with(&options), &["--vm", "1"]), words);
     }
-    assert!(Executor::start(&good, &good, &["--vm", "1"]).finish().0);
+    assert!(Program::executor(&good, &good, &["--vm", "1"]).finish().0);
     let note = succeed(cluster.client("psql").args(["-XAtp", &port.to_string(), "-c", "SELECT note FROM trace"]));
     assert_eq!(note, "/CN=runner\n");
 }
@@ -171,14 +171,17 @@ fn it_works_through_pgbouncer_to_the_queue_and_refuses_it_before_the_target() {
     with_slots(&mut db, 3);
     let (bouncer, _held) = (Bouncer::start(&cluster), gate(&cluster));
     submit(&mut db, &[HELD]);
-    expect_error(Executor::start(&local(&cluster), &bouncer.1, &[]), "behind a connection pooler");
+    expect_error(Program::executor(&local(&cluster), &bouncer.1, &[]), "behind a connection pooler");
     expect_error(
-        Executor::start(&format!("{} password=wrong", bouncer.1), &local(&cluster), &[]),
+        Program::executor(&format!("{} password=wrong", bouncer.1), &local(&cluster), &[]),
         "authentication failed",
     );
-    expect_error(Executor::start(&format!("{} dbname=nowhere", bouncer.1), &local(&cluster), &[]), "no such database");
+    expect_error(
+        Program::executor(&format!("{} dbname=nowhere", bouncer.1), &local(&cluster), &[]),
+        "no such database",
+    );
 
-    let executor = Executor::start(&bouncer.1, &local(&cluster), &[]);
+    let executor = Program::executor(&bouncer.1, &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     db.run(
         "INSERT INTO wisedb.queue (model, template, query, result_table, keep_result)

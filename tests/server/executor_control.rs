@@ -1,7 +1,7 @@
 //! Stopping queries and executors: timeouts, cancels, lost claims and signals.
 
 use crate::cluster::kill;
-use crate::runner::{Executor, HELD, IS_HELD, fleet, gate, insert, local, submit, with_slots};
+use crate::runner::{HELD, IS_HELD, Program, fleet, gate, insert, local, submit, with_slots};
 
 /// It undoes every setting that would stop it, and shrugs off a cancel.
 const STUBBORN: &str = "$q$SET statement_timeout = 0; SET client_connection_check_interval = 0;
@@ -17,7 +17,7 @@ fn a_timeout_or_a_cancel_stops_only_its_own_query_whatever_that_does() {
     let [cancelled, spared] = [(); 2].map(|()| insert(&mut db, "query", STUBBORN));
     // With heartbeats this rare, only a notification can bring the news in time.
     db.run("ALTER ROLE runner SET wisedb.lease = '1 h'");
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &["--heartbeat-ms", "600000"]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &["--heartbeat-ms", "600000"]);
     let ending = format!("SELECT state, attempts, error FROM wisedb.wait({timed})");
     db.expect(&ending, "failed|1|57014: it ran past its timeout of 0.3 s");
     db.wait_for(IS_HELD, "2");
@@ -48,7 +48,7 @@ fn a_query_dies_with_its_executor() {
     let (cluster, mut db) = fleet(&[]);
     let _held = gate(&cluster);
     submit(&mut db, &[HELD]);
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     executor.signal("KILL");
     db.wait_for(IS_HELD, "0");
@@ -60,12 +60,12 @@ fn a_retry_ends_the_attempt_of_a_frozen_executor_before_it_starts() {
     let (cluster, mut db) = fleet(&["wisedb.lease = 1500"]);
     let held = gate(&cluster);
     insert(&mut db, "query", STUBBORN);
-    let frozen = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let frozen = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     let first = db.text("SELECT pid FROM pg_locks WHERE NOT granted");
     frozen.signal("STOP");
     db.wait_for("SELECT state, vm FROM wisedb.queue", "placed|2");
-    let second = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let second = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(&format!("SELECT pid <> {first} FROM pg_locks WHERE objid = 1 AND NOT granted"), "t");
     frozen.signal("CONT");
     assert!(frozen.finish().0);
@@ -79,7 +79,7 @@ fn it_sits_out_a_short_lock_and_stops_its_queries_before_the_lease_ends_in_a_lon
     let (cluster, mut db) = fleet(&["wisedb.lease = 4000", "lock_timeout = 100"]);
     let held = gate(&cluster);
     submit(&mut db, &[r#""SET lock_timeout = 0; SELECT pg_advisory_lock_shared(1)""#]);
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     let mut locker = cluster.connect();
     locker.run("SET lock_timeout = 0; BEGIN; LOCK wisedb.vms");
@@ -102,21 +102,21 @@ fn it_exits_when_its_vm_is_lost_although_its_target_is_down() {
         (fleet(&["wisedb.lease = 1000", "wisedb.boot_timeout = 1500"]), fleet(&[]));
     let _held = gate(&target);
     submit(&mut db, &[HELD]);
-    let executor = Executor::start(&local(&queue), &local(&target), &[]);
+    let executor = Program::executor(&local(&queue), &local(&target), &[]);
     there.wait_for(IS_HELD, "1");
     target.stop("immediate");
     assert!(executor.finish().1.contains("VM 1 is no longer wanted"));
     db.expect("SELECT state FROM wisedb.vms WHERE id = 1", "lost");
     // One that never got as far as taking a VM must not be counted as a machine for ever either.
     db.wait_for("SELECT wanted FROM wisedb.fleet", "1");
-    assert!(Executor::start(&local(&queue), &local(&target), &[]).finish().1.ends_with("no VM is wanted\n"));
+    assert!(Program::executor(&local(&queue), &local(&target), &[]).finish().1.ends_with("no VM is wanted\n"));
     db.expect("SELECT attempts FROM wisedb.queue", "1");
 }
 
 #[test]
 fn two_signals_stop_it_whatever_the_servers_do() {
     let (cluster, mut db) = fleet(&[]);
-    let stop = |executor: Executor| {
+    let stop = |executor: Program| {
         executor.terminate();
         executor.wait_for("draining");
         executor.terminate();
@@ -124,7 +124,7 @@ fn two_signals_stop_it_whatever_the_servers_do() {
     };
     let _held = gate(&cluster);
     insert(&mut db, "query", STUBBORN);
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     stop(executor);
     db.wait_for(&format!("SELECT state, attempts, ({IS_HELD}) FROM wisedb.queue"), "placed|1|0");
@@ -132,12 +132,12 @@ fn two_signals_stop_it_whatever_the_servers_do() {
     let mute = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let silent = format!("host=127.0.0.1 port={} user=runner connect_timeout=0", mute.local_addr().unwrap().port());
     for (queue, target) in [(&silent, &local(&cluster)), (&local(&cluster), &silent)] {
-        let executor = Executor::start(queue, target, &[]);
+        let executor = Program::executor(queue, target, &[]);
         let _accepted = mute.accept().unwrap();
         stop(executor);
     }
 
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     let backends = db.text("SELECT pid FROM pg_stat_activity WHERE usename = 'runner'");
     backends.lines().for_each(|pid| assert!(kill(pid, "STOP")));

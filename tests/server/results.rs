@@ -3,7 +3,7 @@
 use postgres::fallible_iterator::FallibleIterator;
 
 use crate::cluster::{Cluster, Db, succeed};
-use crate::runner::{Executor, HELD, IS_HELD, ONE_NODE, fleet, gate, insert, local, run_all, submit};
+use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, local, run_all, submit};
 
 /// A fleet, and a session of `app`, who may submit and owns the schema `mine`.
 fn with_submitter(settings: &[&str]) -> (Cluster, Db, Db) {
@@ -101,7 +101,7 @@ fn values_arrive_unchanged_whatever_the_servers_encodings_and_styles() {
     let unsendable = keep(&mut queue, "SELECT chr(129) AS odd");
     let unsayable = keep(&mut queue, "SELECT chr(129)::int");
     let on = |database: &str| format!("{} dbname={database} client_encoding=SJIS", local(&cluster));
-    assert!(Executor::start(&on("queue"), &on("target"), &[]).finish().0);
+    assert!(Program::executor(&on("queue"), &on("target"), &[]).finish().0);
     queue.expect(
         "SELECT landed::text FROM landed",
         &cluster.connect_to("queue", "postgres").text(&format!("SELECT v::text FROM ({VALUES}) v")),
@@ -120,7 +120,7 @@ fn bytes_of_no_known_encoding_pass_between_servers_that_allow_them() {
     raw.run(&format!("CREATE EXTENSION wisedb; {ONE_NODE}; CREATE TABLE landed (word text)"));
     insert(&mut raw, "query, result_table, keep_result", r"E'SELECT ''caf\xe9'' AS word', 'landed', true");
     let on_raw = format!("{} dbname=raw", local(&cluster));
-    assert!(Executor::start(&on_raw, &on_raw, &[]).finish().0);
+    assert!(Program::executor(&on_raw, &on_raw, &[]).finish().0);
     raw.expect(r"SELECT word = E'caf\xe9', word = (SELECT wisedb.result(1)->>'word') FROM landed", "t|t");
 }
 
@@ -219,7 +219,7 @@ fn a_stale_attempt_lands_nothing_even_if_its_executor_has_not_heard() {
     );
     let held = gate(&cluster);
     insert(&mut db, "query, result_table, keep_result", "'SELECT generate_series(1, 100) AS n', 'landed', true");
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &["--heartbeat-ms", "60000"]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &["--heartbeat-ms", "60000"]);
     db.wait_for(IS_HELD, "1");
     db.run("UPDATE wisedb.queue SET attempts = 2");
     drop(held);
@@ -314,7 +314,7 @@ fn a_client_waits_for_its_row_or_is_notified() {
     submit(&mut app, &[HELD]);
     let mut listener = cluster.connect_to("postgres", "app");
     listener.run("LISTEN wisedb_query_1");
-    let executor = Executor::start(&local(&cluster), &local(&cluster), &[]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     app.expect("SELECT state FROM wisedb.wait(1, '50 ms')", "running");
     cluster.connect_to("postgres", "other").refuses("SELECT wisedb.wait(1)", "42704", "another role");
@@ -345,7 +345,7 @@ fn on_a_standby_a_query_sees_all_that_was_committed_or_is_given_back() {
         there.wait_for("SELECT pg_get_wal_replay_pause_state()", "paused");
         let rows = db.text("INSERT INTO trace VALUES (1); SELECT count(*) FROM trace");
         let id = keep(&mut db, "SELECT count(*) FROM trace");
-        let executor = Executor::start(&local(&queue), &local(&standby), arguments);
+        let executor = Program::executor(&local(&queue), &local(&standby), arguments);
         let row = format!("SELECT state, attempts FROM wisedb.queue WHERE id = {id}");
         db.wait_for(&row, &format!("{waiting}|1"));
         db.expect(&format!("SELECT FROM pg_sleep(0.5); {row}"), &format!("{waiting}|1"));
@@ -366,7 +366,7 @@ fn a_standby_of_another_server_waits_for_the_primary_that_it_is_given() {
         "SELECT pg_switch_wal(); INSERT INTO trace VALUES (1); SELECT pg_switch_wal(); INSERT INTO trace VALUES (2)",
     );
     let id = keep(&mut db, "SELECT count(*) FROM trace");
-    let executor = Executor::start(&local(&queue), &local(&standby), &["--primary", &local(&primary)]);
+    let executor = Program::executor(&local(&queue), &local(&standby), &["--primary", &local(&primary)]);
     db.wait_for("SELECT state FROM wisedb.queue", "running");
     db.expect("SELECT FROM pg_sleep(0.3); SELECT state FROM wisedb.queue", "running");
     there.run("SELECT pg_wal_replay_resume()");

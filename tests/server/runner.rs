@@ -1,36 +1,43 @@
-//! Starting the executor, and a small fleet for it to serve.
+//! Starting wisedb's programs, and a small fleet for them to serve.
 
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 
 use crate::cluster::{Cluster, Db, eventually, kill};
 use crate::queue::placed_on;
 
 pub const PASSWORD: &str = "hunter2-secret";
 
-pub struct Executor {
+pub struct Program {
     child: Child,
     log: tempfile::NamedTempFile,
 }
 
-impl Executor {
-    pub fn start(queue: &str, target: &str, arguments: &[&str]) -> Self {
-        Self::start_with(&[], queue, target, arguments)
+impl Program {
+    pub fn executor(queue: &str, target: &str, arguments: &[&str]) -> Self {
+        Self::executor_with(&[], queue, target, arguments)
     }
 
-    /// It gets no other variable, and so no setting of the user's.
-    pub fn start_with(variables: &[(&str, &str)], queue: &str, target: &str, arguments: &[&str]) -> Self {
-        let program = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("wisedb-executor");
+    pub fn executor_with(variables: &[(&str, &str)], queue: &str, target: &str, arguments: &[&str]) -> Self {
+        let servers = [("WISEDB_QUEUE", queue), ("WISEDB_TARGET", target)];
+        Self::launch("wisedb-executor", &[&servers, variables].concat(), arguments)
+    }
+
+    /// It gets no other variable, and so no setting of the user's. Both its outputs go to its log.
+    pub fn launch(name: &str, variables: &[(&str, &str)], arguments: &[&str]) -> Self {
+        let program = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
         let (mut command, log) = (Command::new(program), tempfile::NamedTempFile::new().unwrap());
-        command.env_clear().envs([
-            ("HOME", "/nonexistent"),
-            ("WISEDB_HEARTBEAT_MS", "50"),
-            ("PGGSSENCMODE", "disable"),
-        ]);
-        command.envs([("WISEDB_QUEUE", queue), ("WISEDB_TARGET", target)]).envs(variables.iter().copied());
-        Self {
-            child: command.args(arguments).stdout(Stdio::null()).stderr(log.reopen().unwrap()).spawn().unwrap(),
-            log,
-        }
+        command.env_clear().env("HOME", "/nonexistent").env("PATH", "/usr/bin:/bin").env("PGGSSENCMODE", "disable");
+        command.env("WISEDB_HEARTBEAT_MS", "50").envs(variables.iter().copied()).args(arguments);
+        let output = log.reopen().unwrap();
+        Self { child: command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap(), log }
+    }
+
+    /// Their process ids.
+    pub fn children_named(&self, name: &str) -> Vec<String> {
+        let read = |path: String| std::fs::read_to_string(path).unwrap_or_default();
+        let children = read(format!("/proc/{0}/task/{0}/children", self.pid()));
+        let is_named = |pid: &&str| read(format!("/proc/{pid}/comm")).trim() == name;
+        children.split_whitespace().filter(is_named).map(str::to_owned).collect()
     }
 
     pub fn log(&self) -> String {
@@ -38,7 +45,7 @@ impl Executor {
     }
 
     pub fn wait_for(&self, words: &str) {
-        eventually(&format!("the executor to say {words}"), || self.log().contains(words));
+        eventually(&format!("the program to say {words}"), || self.log().contains(words));
     }
 
     pub fn has_exited(&mut self) -> bool {
@@ -47,7 +54,7 @@ impl Executor {
 
     /// Whether it succeeded, and its log.
     pub fn finish(mut self) -> (bool, String) {
-        eventually("the executor to exit", || self.has_exited());
+        eventually("the program to exit", || self.has_exited());
         assert!(!self.log().contains(PASSWORD), "{}", self.log());
         (self.child.wait().unwrap().success(), self.log())
     }
@@ -65,12 +72,16 @@ impl Executor {
     }
 }
 
-impl Drop for Executor {
+impl Drop for Program {
     fn drop(&mut self) {
+        let executors = if self.has_exited() { Vec::new() } else { self.children_named("wisedb-executor") };
         _ = self.child.kill();
+        for pid in executors {
+            kill(&pid, "KILL");
+        }
         _ = self.child.wait();
         if std::thread::panicking() {
-            eprintln!("the executor said:\n{}", self.log());
+            eprintln!("the program said:\n{}", self.log());
         }
     }
 }
@@ -120,7 +131,7 @@ pub fn insert(db: &mut Db, columns: &str, values: &str) -> String {
 /// Runs an executor until its VM is released.
 #[track_caller]
 pub fn run_all(queue: &Cluster, target: &Cluster, arguments: &[&str]) {
-    let (has_succeeded, log) = Executor::start(&local(queue), &local(target), arguments).finish();
+    let (has_succeeded, log) = Program::executor(&local(queue), &local(target), arguments).finish();
     assert!(has_succeeded && log.contains("no longer wanted"), "{log}");
 }
 

@@ -1,0 +1,99 @@
+# Runs the VMs of the model "nightly" and the type "medium" as Kubernetes Jobs. Each pod is a new standby of the
+# primary, with an executor beside it. It needs KEDA 2.8 and Kubernetes 1.29, or later ones.
+# docs/provisioning.md explains it. Change the names, the passwords, the images and the sizes.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: wisedb
+stringData:
+  # KEDA reads this from its own namespace, so the host needs its full name. The role needs the execute level.
+  queue: postgresql://runner:CHANGE_ME@postgres.default.svc.cluster.local:5432/app?sslmode=require
+  # This role needs REPLICATION.
+  replication-password: CHANGE_ME
+---
+apiVersion: keda.sh/v1alpha1
+kind: TriggerAuthentication
+metadata:
+  name: wisedb
+spec:
+  secretTargetRef:
+    - { parameter: connection, name: wisedb, key: queue }
+---
+apiVersion: keda.sh/v1alpha1
+kind: ScaledJob
+metadata:
+  name: wisedb-nightly-medium
+spec:
+  # A request can wait this many seconds to be seen, so count them in the type's boot_time. The default is 30.
+  pollingInterval: 5
+  # Keep this at least as high as the type's max_vms. The default of 100 would silently cap a larger fleet.
+  maxReplicaCount: 20
+  successfulJobsHistoryLimit: 5
+  failedJobsHistoryLimit: 20
+  rollout:
+    # The default deletes running jobs, and their queries with them, whenever this manifest is changed.
+    strategy: gradual
+  scalingStrategy:
+    # "wanted" includes the VMs that are running, and this strategy subtracts the running jobs. Others start too many.
+    strategy: default
+  triggers:
+    - type: postgresql
+      authenticationRef:
+        name: wisedb
+      metadata:
+        # It must give a row even before the model is trained.
+        query: SELECT coalesce(sum(wanted), 0)::integer FROM wisedb.fleet WHERE model = 'nightly' AND vm_type = 'medium'
+        targetQueryValue: "1"
+  jobTargetRef:
+    # wisedb replaces a VM that fails, so Kubernetes need not.
+    backoffLimit: 0
+    template:
+      spec:
+        restartPolicy: Never
+        # On an eviction, the executor has this long to finish its queries.
+        terminationGracePeriodSeconds: 600
+        securityContext: { runAsUser: 999, runAsGroup: 999, fsGroup: 999 }
+        volumes:
+          - { name: data, emptyDir: {} }
+          - { name: socket, emptyDir: {} }
+        initContainers:
+          - name: copy
+            image: postgres:15
+            command: [pg_basebackup, --pgdata=/data/standby, --write-recovery-conf, --checkpoint=fast, --no-sync]
+            env:
+              - { name: PGHOST, value: postgres.default.svc.cluster.local }
+              - { name: PGUSER, value: replicator }
+              - name: PGPASSWORD
+                valueFrom: { secretKeyRef: { name: wisedb, key: replication-password } }
+            volumeMounts:
+              - { name: data, mountPath: /data }
+          # restartPolicy makes this a sidecar, which is stopped when the executor exits. As a plain container it
+          # would keep the Job from ever ending, and KEDA would count that Job as a running VM.
+          - name: postgres
+            restartPolicy: Always
+            # It must have the primary's major version, and every library that the primary preloads.
+            image: postgres:15
+            command: [postgres, -D, /data/standby, -c, listen_addresses=, -c, unix_socket_directories=/socket,
+                      -c, hot_standby_feedback=on]
+            # The executor takes no VM until this passes.
+            startupProbe:
+              exec: { command: [pg_isready, --host=/socket] }
+              periodSeconds: 1
+              failureThreshold: 600
+            resources:
+              requests: { cpu: "4", memory: 16Gi }
+            volumeMounts:
+              - { name: data, mountPath: /data }
+              - { name: socket, mountPath: /socket }
+        containers:
+          - name: executor
+            # Build it with the Dockerfile beside this file.
+            image: wisedb-executor:0.2.0
+            args: [--model, nightly, --vm-type, medium]
+            env:
+              - name: WISEDB_QUEUE
+                valueFrom: { secretKeyRef: { name: wisedb, key: queue } }
+              # The standby has the primary's pg_hba.conf, whose "local" lines must let this role in.
+              - { name: WISEDB_TARGET, value: host=/socket dbname=app user=analyst }
+            volumeMounts:
+              - { name: socket, mountPath: /socket }

@@ -1,0 +1,313 @@
+//! The provisioner, with a driver that does as each test tells it. WISEDB_SOAK lengthens the run of kills.
+
+use std::time::Duration;
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::cluster::{eventually, kill};
+use crate::runner::{HELD, IS_HELD, PASSWORD, fleet, gate, submit};
+use crate::yard::{Yard, command_lines_with, with_cap};
+
+const QUICK: &str = r#""SELECT 1""#;
+const OUTCOMES: &str = "SELECT string_agg(DISTINCT state || ' ' || attempts, ', ') FROM wisedb.queue";
+
+#[test]
+fn it_starts_machines_side_by_side_serves_them_and_stops_them() {
+    let (cluster, mut db) = fleet(&[]);
+    let name = "-n $(touch x); `a` 'b\" *";
+    db.client.execute("UPDATE wisedb.vm_types SET name = $1", &[&name]).unwrap();
+    with_cap(&mut db, 3);
+    let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
+    yard.close("start");
+    submit(&mut db, &[HELD; 3]);
+    let provisioner = yard.provision(&[]);
+    yard.wait_for_up("1 2 3");
+    db.expect("SELECT DISTINCT state, machine FROM wisedb.vms", "requested|starting");
+    yard.open("start");
+    db.wait_for(IS_HELD, "3");
+    db.wait_for("SELECT DISTINCT state, machine FROM wisedb.vms", "ready|running");
+    drop(held);
+    yard.wait_for_quiet(&mut db);
+    db.expect(OUTCOMES, "done 1");
+    db.expect("SELECT DISTINCT state, machine, error FROM wisedb.vms", "released|stopped|");
+    assert_eq!(yard.calls("start 2"), [format!("start 2 {name}")]);
+    provisioner.terminate();
+    assert!(provisioner.finish().0);
+}
+
+#[test]
+fn a_dry_run_prints_what_it_would_do_and_does_nothing() {
+    let (cluster, mut db) = fleet(&[]);
+    with_cap(&mut db, 3);
+    let yard = Yard::new(&cluster, &cluster);
+    assert_eq!(yard.provision(&["--dry-run"]).finish(), (true, "would do nothing\n".into()));
+    submit(&mut db, &[QUICK; 3]);
+    yard.add("1");
+    yard.add("77");
+    assert_eq!(
+        yard.provision(&["--dry-run"]).finish().1,
+        "would adopt VM 1 of type \"node\", which is requested\nwould start VM 2 of type \"node\", which is requested\n\
+         would wait for room under max_vms to start VM 3 of type \"node\", which is requested\n\
+         would stop VM 77, which is unknown\n"
+    );
+    assert_eq!(yard.calls(""), ["list", "list"]);
+    db.expect("SELECT count(machine) FROM wisedb.vms", "0");
+}
+
+#[test]
+fn a_machine_counts_towards_the_cap_until_it_is_stopped_however_long_that_takes() {
+    let (cluster, mut db) = fleet(&["wisedb.retention = 0"]);
+    let yard = Yard::new(&cluster, &cluster);
+    yard.on("stop", "echo 'the cloud is busy' >&2; exit 3");
+    let provisioner = yard.provision(&[]);
+    submit(&mut db, &[QUICK]);
+    let first = "SELECT state, machine, error FROM wisedb.vms WHERE id = 1";
+    db.wait_for(first, "released|stopping|the driver's stop failed with status 3: the cloud is busy");
+    db.run(&format!("INSERT INTO wisedb.queue (model, template, payload) VALUES ('m', 'job', '{QUICK}')"));
+    provisioner.wait_for("VM 2: waiting until max_vms allows");
+    eventually("the stop to be tried again", || yard.calls("stop 1").len() >= 3);
+    db.expect(first, "released|stopping|the driver's stop failed with status 3: the cloud is busy");
+    yard.open("stop");
+    yard.wait_for_quiet(&mut db);
+    assert_eq!(yard.calls("count"), ["count 1", "count 1"]);
+}
+
+#[test]
+fn a_start_that_fails_hangs_or_prints_nonsense_is_cleaned_up_and_reported() {
+    let (cluster, mut db) = fleet(&["wisedb.boot_timeout = 3000"]);
+    let yard = Yard::new(&cluster, &cluster);
+    let _provisioner = yard.provision(&[]);
+    for (code, error) in [
+        ("echo \"no room for $MACHINE\" >&2; false", "status 1: no room for % password=***"),
+        ("echo 'all is well'; exit", "did not print a connection string"),
+        ("exit", "did not print a connection string"),
+        ("echo \"$MACHINE colour=red\"; exit", "invalid connection option \"colour\""),
+        ("yes", "printed without end"),
+        ("kill -9 $$", "failed with status 137"),
+        ("echo \"$MACHINE dbname=missing\"; exit", "the target: %database \"missing\" does not exist"),
+        ("echo \"host=$FLEET\"; exit", "its database did not answer in time"),
+        ("trap '' TERM; sleep 600 & echo $! >$FLEET/pid; echo 'still booting' >&2; wait", "timed out: still booting"),
+    ] {
+        let failing = db.text("SELECT coalesce(max(id), 0) + 1 FROM wisedb.vms");
+        yard.on("start", &format!("if [[ $2 == {failing} ]]; then {code}; fi"));
+        db.run(&format!("INSERT INTO wisedb.queue (model, template, payload) VALUES ('m', 'job', '{QUICK}')"));
+        yard.wait_for_quiet(&mut db);
+        let row = db.text(&format!("SELECT state, error FROM wisedb.vms WHERE id = {failing}"));
+        let sql = "SELECT $1 LIKE 'lost|%' || $2 || '%'";
+        assert!(db.client.query_one(sql, &[&row, &error]).unwrap().get::<_, bool>(0), "{code}: {row}");
+        assert!(!row.contains(PASSWORD), "{row}");
+    }
+    db.expect(OUTCOMES, "done 1");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", yard.read("pid").trim()));
+    assert!(status.is_err() || status.is_ok_and(|status| status.contains("zombie")));
+    assert_eq!(yard.calls("start").len(), yard.calls("stop").len());
+}
+
+#[test]
+fn work_moves_to_another_type_when_one_cannot_be_started() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run(
+        "INSERT INTO wisedb.vm_types (name, price_per_hour) VALUES ('dear', 2);
+         INSERT INTO wisedb.latencies VALUES ('job', 'dear', '1 s'); SELECT FROM wisedb.retrain('m')",
+    );
+    let yard = Yard::new(&cluster, &cluster);
+    yard.on("start", "[[ $3 == dear ]] || exit 1");
+    let _provisioner = yard.provision(&[]);
+    submit(&mut db, &[QUICK]);
+    yard.wait_for_quiet(&mut db);
+    db.expect("SELECT vm_type, state FROM wisedb.vms ORDER BY id", "node|lost\ndear|released");
+}
+
+#[test]
+fn a_list_of_nonsense_stops_nothing_and_holds_nothing_up() {
+    let (cluster, mut db) = fleet(&[]);
+    let yard = Yard::new(&cluster, &cluster);
+    yard.add("77");
+    yard.on("list", "echo 'Instances:'");
+    submit(&mut db, &[QUICK]);
+    let _provisioner = yard.provision(&[]);
+    db.wait_for("SELECT machine, error FROM wisedb.vms", "stopped|the driver's list printed a line that is not an id");
+    assert_eq!(yard.up(), "77");
+    yard.open("list");
+    yard.wait_for_quiet(&mut db);
+}
+
+#[test]
+fn after_a_kill_the_next_one_adopts_what_works_and_stops_the_rest() {
+    let (cluster, mut db) = fleet(&["wisedb.lease = 12000"]);
+    with_cap(&mut db, 4);
+    let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
+    let first = yard.provision(&[]);
+    submit(&mut db, &[HELD]);
+    db.wait_for(IS_HELD, "1");
+    let survivor = first.children_named("wisedb-executor");
+    submit(&mut db, &[HELD]);
+    db.wait_for(IS_HELD, "2");
+    let victim = first.children_named("wisedb-executor").into_iter().find(|pid| !survivor.contains(pid)).unwrap();
+    yard.close("start");
+    submit(&mut db, &[HELD]);
+    yard.wait_for_up("1 2 3");
+    first.signal("KILL");
+    kill(&victim, "KILL");
+    yard.add("77");
+
+    let second = yard.provision(&[]);
+    eventually("the start to be resumed", || yard.calls("start 3").len() == 2);
+    yard.open("start");
+    second.wait_for("VM 2: it has no executor");
+    yard.wait_for_up("1 2 3");
+    drop(held);
+    yard.wait_for_quiet(&mut db);
+    db.expect("SELECT string_agg(attempts::text, ' ' ORDER BY id) FROM wisedb.queue WHERE state = 'done'", "1 2 1");
+    db.expect("SELECT DISTINCT state FROM wisedb.vms", "released");
+    assert_eq!(yard.calls("start 1").len(), 1);
+}
+
+#[test]
+fn killed_at_any_point_it_forgets_no_machine_and_keeps_to_the_cap() {
+    let (cluster, mut db) = fleet(&["wisedb.lease = 2000", "wisedb.max_attempts = 100"]);
+    with_cap(&mut db, 3);
+    let (yard, mut rng) = (Yard::new(&cluster, &cluster), ChaCha8Rng::seed_from_u64(0));
+    for verb in ["start", "stop"] {
+        yard.on(verb, "sleep 0.$((RANDOM % 4))");
+    }
+    for _ in 0..6 * std::env::var("WISEDB_SOAK").map_or(1, |times| times.parse().unwrap()) {
+        let provisioner = yard.provision(&[]);
+        eventually("it to take charge", || provisioner.log().lines().any(|line| line == "in charge"));
+        db.run(
+            "INSERT INTO wisedb.queue (model, template, query) SELECT 'm', 'job', 'SELECT pg_sleep(0.1)' FROM generate_series(1, 4)",
+        );
+        std::thread::sleep(Duration::from_millis(rng.gen_range(200..1200)));
+        provisioner.signal("KILL");
+        provisioner.finish();
+    }
+    let _last = yard.provision(&[]);
+    yard.wait_for_quiet(&mut db);
+    db.expect("SELECT DISTINCT state FROM wisedb.queue", "done");
+    assert_eq!(yard.calls("count").iter().max().unwrap(), "count 3");
+}
+
+#[test]
+fn of_two_copies_one_stands_by_until_the_other_has_ended_or_is_frozen() {
+    let (cluster, mut db) = fleet(&[]);
+    let yard = Yard::new(&cluster, &cluster);
+    let first = yard.provision(&[]);
+    first.wait_for("in charge");
+    let second = yard.provision(&["--vm-type", "node"]);
+    second.wait_for("standing by");
+    yard.close("start");
+    submit(&mut db, &[QUICK]);
+    yard.wait_for_up("1");
+    assert_eq!(yard.calls("start").len(), 1);
+
+    first.signal("STOP");
+    eventually("the second to take over", || yard.calls("start").len() == 2);
+    first.signal("CONT");
+    first.wait_for("standing by");
+    yard.open("start");
+    yard.wait_for_quiet(&mut db);
+    db.expect("SELECT id, state FROM wisedb.vms", "1|released");
+
+    // Other types are another's business.
+    let third = yard.provision(&["--vm-type", "other"]);
+    third.wait_for("in charge\n");
+    second.terminate();
+    assert!(second.finish().0);
+    third.terminate();
+    assert!(!third.finish().1.contains("standing by"));
+    submit(&mut db, &[QUICK]);
+    yard.wait_for_quiet(&mut db);
+}
+
+#[test]
+fn while_the_queue_is_away_it_stops_nothing() {
+    let ((queue, mut db), (machine, mut there)) = (fleet(&[]), fleet(&[]));
+    let (yard, held) = (Yard::new(&queue, &machine), gate(&machine));
+    let provisioner = yard.provision(&[]);
+    submit(&mut db, &[HELD]);
+    there.wait_for(IS_HELD, "1");
+    queue.stop("immediate");
+    eventually("both programs to notice", || provisioner.log().matches("No such file").count() >= 2);
+    queue.start();
+    db = queue.connect();
+    db.wait_for("SELECT count(*) FROM wisedb._provisioners", "1");
+    assert_eq!(yard.calls("stop"), [""; 0]);
+    drop(held);
+    yard.wait_for_quiet(&mut db);
+    db.expect(OUTCOMES, "done 1");
+}
+
+#[test]
+fn a_signal_lets_queries_finish_and_a_second_stops_them_and_either_leaves_no_machine() {
+    let (cluster, mut db) = fleet(&[]);
+    with_cap(&mut db, 2);
+    let yard = Yard::new(&cluster, &cluster);
+    for signals in [1, 2] {
+        let (provisioner, held) = (yard.provision(&[]), gate(&cluster));
+        yard.open("start");
+        submit(&mut db, &[HELD]);
+        db.wait_for(IS_HELD, "1");
+        yard.close("start");
+        submit(&mut db, &[HELD]);
+        eventually("a second machine", || yard.up().contains(' '));
+        provisioner.terminate();
+        eventually("the one that was starting to go", || !yard.up().contains(' '));
+        db.expect(IS_HELD, "1");
+        if signals == 1 {
+            drop(held)
+        } else {
+            provisioner.terminate()
+        };
+        assert!(provisioner.finish().0);
+        assert_eq!(yard.up(), "");
+        db.expect("SELECT count(*) FROM wisedb.queue WHERE state = 'done'", "1");
+        db.run("SELECT wisedb.cancel(id) FROM wisedb.queue");
+        yard.wait_for_quiet(&mut db);
+    }
+}
+
+#[test]
+fn an_executor_that_is_killed_is_started_again() {
+    let (cluster, mut db) = fleet(&["wisedb.lease = 2000"]);
+    let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
+    let provisioner = yard.provision(&[]);
+    submit(&mut db, &[HELD]);
+    db.wait_for(IS_HELD, "1");
+    kill(&provisioner.children_named("wisedb-executor")[0], "KILL");
+    db.wait_for("SELECT state, attempts, vm FROM wisedb.queue", "running|2|1");
+    drop(held);
+    yard.wait_for_quiet(&mut db);
+}
+
+#[test]
+fn passwords_reach_no_command_line_and_mistakes_are_named() {
+    let (cluster, mut db) = fleet(&[]);
+    let (mut yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
+    let secret = format!("password=only-in-{}", std::process::id());
+    yard.machine += &format!(" {secret}");
+    let provisioner = yard.provision(&["--queue", &yard.machine, "--templates-only"]);
+    db.run(
+        "UPDATE wisedb.templates SET query = 'SELECT pg_advisory_lock_shared(1)';
+         INSERT INTO wisedb.queue (model, template, query) VALUES ('m', 'job', 'SELECT 1'), ('m', 'job', NULL)",
+    );
+    db.wait_for(IS_HELD, "1");
+    assert_eq!(command_lines_with(&secret), [""; 0]);
+    drop(held);
+    yard.wait_for_quiet(&mut db);
+    db.expect(OUTCOMES, "done 1, failed 1");
+    assert!(!provisioner.log().contains(&secret));
+
+    db.run("CREATE ROLE outsider LOGIN");
+    let outsider = format!("{} user=outsider", yard.queue);
+    for (arguments, words) in [
+        (["--driver", "missing"], "is not local, rds, or a program"),
+        (["--queue", &outsider], "grant_access"),
+        (["--queue-id", "../up"], "a-z and 0-9"),
+        (["--parallel", "0"], "--parallel"),
+        (["host=a", "password=hunter2-secret"], "put quotes around"),
+    ] {
+        let (has_succeeded, log) = yard.provision(&arguments).finish();
+        assert!(!has_succeeded && log.contains(words), "{log}");
+    }
+}
