@@ -16,6 +16,8 @@ use super::until;
 
 /// A higher level makes every query slower, so it must do this much more work. Noise alone can give a tenth.
 const LEAST_GAIN: f64 = 1.15;
+/// A gain below this may come from the machine having sped up since, so both levels are measured once more.
+const SURE_GAIN: f64 = 1.5;
 /// The climb ends after this many levels in a row without such a gain.
 const MOST_FLAT_LEVELS: usize = 2;
 /// Quick templates are run for at least this long at each level, if the budget has that many times as much left.
@@ -93,7 +95,7 @@ fn slowdown_at(slots: usize, machine: &Server, timings: &[Timing], deadline: Ins
         }
     });
     let Tally { together, alone, fault, .. } = tally.into_inner().unwrap();
-    fault.map_or(Ok((together / alone).max(1.0)), Err)
+    fault.map_or(Ok(together / alone), Err)
 }
 
 /// `None` if not even two at once could be measured.
@@ -104,7 +106,7 @@ pub fn measure(machine: &Server, timings: &[Timing], max_slots: usize, deadline:
     let (mut best, mut flat_levels) = (Sharing { slots: 1, slowdown: 1.0 }, 0);
     for slots in levels(most) {
         let sharing = match slowdown_at(slots, machine, timings, deadline) {
-            Ok(slowdown) => Sharing { slots, slowdown },
+            Ok(slowdown) => Sharing { slots, slowdown: slowdown.max(1.0) },
             Err(fault) => {
                 eprintln!("{slots} at once was not measured: {fault}");
                 return (slots > 2).then_some(best);
@@ -115,8 +117,15 @@ pub fn measure(machine: &Server, timings: &[Timing], max_slots: usize, deadline:
             sharing.slowdown,
             sharing.work()
         );
-        (best, flat_levels) =
-            if sharing.work() >= LEAST_GAIN * best.work() { (sharing, 0) } else { (best, flat_levels + 1) };
+        let work_at =
+            |slots: usize| slowdown_at(slots, machine, timings, deadline).map(|slowdown| slots as f64 / slowdown);
+        let gain = match sharing.work() / best.work() {
+            gain if (LEAST_GAIN..SURE_GAIN).contains(&gain) => {
+                work_at(best.slots).and_then(|before| Ok(work_at(slots)? / before)).unwrap_or(gain)
+            }
+            gain => gain,
+        };
+        (best, flat_levels) = if gain >= LEAST_GAIN { (sharing, 0) } else { (best, flat_levels + 1) };
         if flat_levels == MOST_FLAT_LEVELS {
             break;
         }
