@@ -1,5 +1,6 @@
 # PG_CONFIG picks the PostgreSQL to build for. The default is the one on the PATH.
 export PG_CONFIG
+PREFIX = /usr/local
 PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers
 
 .PHONY: build install demo fleet-demo test test-pg18 test-package lint bench package setup
@@ -9,6 +10,7 @@ build:
 
 install:
 	scripts/install.sh "$(DESTDIR)"
+	scripts/install-programs.sh "$(DESTDIR)" "$(PREFIX)"
 
 setup:
 	scripts/setup.sh
