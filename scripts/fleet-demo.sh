@@ -1,109 +1,91 @@
 #!/usr/bin/env bash
-# The whole loop on one machine, with streaming replicas as the VMs. Expects with-postgres.sh.
+# A night's work on one host: calibrate, train, submit and provision, with streaming standbys as the VMs.
+# It fails if a result is wrong, but never for being slow. Expects with-postgres.sh.
 # fleet-demo.sh [short]
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
-if [[ ${1:-} == short ]]; then scale=0.05 queries=24; else scale=0.1 queries=96; fi
-examples="$PWD/examples/fleet"
+if [[ ${1:-} == short ]]; then scale=0.05 waves=1 budget=15s; else scale=0.1 waves=3 budget=45s; fi
+# Each standby gets a core of its own, so that it is as fast beside the others as it was when it was measured.
+vms=$(($(nproc) < 3 ? $(nproc) : 3))
+examples="$PWD/examples/fleet" primary="$WISEDB_STAGE/primary" log="$WISEDB_STAGE/provisioner.log"
 python="$(scripts/python.sh tpchgen-cli)"
-primary="$WISEDB_STAGE/primary"
-PGPASSWORD="$(openssl rand -hex 16)"
-export PGPASSWORD PGUSER=postgres PGDATABASE=postgres
-declare -A executors ports
-background=()
-trap 'kill "${background[@]}" "${executors[@]}" 2>/dev/null || true' EXIT
+password="$(openssl rand -hex 16)"
+export PATH="$target/debug:$PATH" PGHOST="$primary" PGDATABASE=postgres PGPASSWORD="$password"
+export WISEDB_LOCAL_DIR="$WISEDB_STAGE/standbys" WISEDB_LOCAL_BINDIR="$WISEDB_PG_BIN" WISEDB_LOCAL_USER=nobody
+export WISEDB_LOCAL_CORES=1
 
 say() { printf '\n== %s\n' "$*"; }
-free_port() { "$python" -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])'; }
-sql() { "$WISEDB_PG_BIN/psql" -Xq -h "$primary" -p "$primary_port" -v ON_ERROR_STOP=1 -v password="$PGPASSWORD" -P pager=off "$@"; }
-ask() { sql -At -F ' ' -c "$1"; }
+sql() { "$WISEDB_PG_BIN/psql" -Xq -U postgres -v ON_ERROR_STOP=1 -v vms="$vms" -v waves="$waves" -P pager=off "$@"; }
+ask() { sql -Atc "$1"; }
 
-start_replica() {
-    ports[$1]="$(free_port)"
-    cp -a "$WISEDB_STAGE/image" "$WISEDB_STAGE/replica-$1"
-    start_cluster "$WISEDB_STAGE/replica-$1" "port = ${ports[$1]}"
+# await CONDITION
+await() {
+    sql -c "SET statement_timeout = '5 min'" \
+        -c "DO \$\$ BEGIN WHILE NOT ($1) LOOP COMMIT; PERFORM pg_sleep(0.05); END LOOP; END \$\$" ||
+        die "the provisioner said: $(cat "$log")"
 }
 
-stop_replica() {
-    as_server_user "$WISEDB_PG_BIN/pg_ctl" -s -D "$WISEDB_STAGE/replica-$1" -m immediate stop
-    rm -rf "$WISEDB_STAGE/replica-$1"
+await_quiet() {
+    await "NOT EXISTS (SELECT FROM wisedb.queue WHERE finished_at IS NULL)
+           AND NOT EXISTS (SELECT FROM wisedb.vms WHERE released_at IS NULL OR machine <> 'stopped')"
 }
 
-start_vm() {
-    start_replica "$1"
-    WISEDB_QUEUE="host=127.0.0.1 port=$primary_port user=runner dbname=postgres" \
-        WISEDB_TARGET="host=127.0.0.1 port=${ports[$1]} user=runner dbname=postgres" \
-        "$target/debug/wisedb-executor" --vm "$1" --heartbeat-ms 200 2>>"$WISEDB_STAGE/executors.log" &
-    executors[$1]=$!
-    disown
-    echo "started VM $1 on port ${ports[$1]}"
+# The second signal stops any query that is still running.
+end_provisioner() {
+    for _ in 1 2; do kill "$provisioner" 2>/dev/null && sleep 0.1; done || true
+    wait "$provisioner"
 }
 
-stop_vm() {
-    kill -s "$2" "${executors[$1]}" 2>/dev/null || true
-    unset "executors[$1]"
-    stop_replica "$1"
-}
-
-# One round of a provisioner: make the machines match wisedb.vms.
-provision() {
-    local vm state
-    while read -r vm state; do
-        if [[ $state == requested && -z ${ports[$vm]:-} ]]; then
-            start_vm "$vm"
-        elif [[ $state =~ released|lost && -n ${executors[$vm]:-} ]]; then
-            stop_vm "$vm" TERM
-            echo "stopped VM $vm, which is $state"
-        fi
-    done < <(ask 'SELECT id, state FROM wisedb.vms WHERE requested_at <= now() ORDER BY id')
-}
-
-# The executor is frozen first, so that its query cannot finish just before the kill.
-kill_a_busy_vm() {
-    local vm
-    vm="$(ask "SELECT vm FROM wisedb.queue WHERE state = 'running' AND id > $queries / 3 ORDER BY started_at DESC LIMIT 1")"
-    [[ -n $vm ]] && kill -s STOP "${executors[$vm]}" || return 0
-    if [[ $(ask "SELECT count(*) FROM wisedb.queue, pg_sleep(0.05) WHERE state = 'running' AND vm = $vm") == 0 ]]; then
-        kill -s CONT "${executors[$vm]}"
-    else
-        victim=$vm
-        stop_vm "$vm" KILL
-        echo "KILLED VM $vm in the middle of a query"
-    fi
+show_vms() {
+    sql -c "SELECT id, state, machine, date_trunc('milliseconds', ready_at - requested_at) AS boot,
+                   date_trunc('milliseconds', released_at - requested_at) AS held,
+                   (SELECT count(*) FROM wisedb.queue WHERE vm = vms.id) AS queries
+            FROM wisedb.vms WHERE id > $1 ORDER BY id"
 }
 
 say "A primary with TPC-H at scale $scale"
-primary_port="$(free_port)"
 cp -a "$WISEDB_STAGE/template" "$primary"
-printf '%s\n' 'local all all trust' 'local replication all trust' 'host all all 127.0.0.1/32 scram-sha-256' >"$primary/pg_hba.conf"
-start_cluster "$primary" "listen_addresses = '127.0.0.1'" "port = $primary_port" 'fsync = off' 'max_parallel_workers_per_gather = 0' \
-    "shared_preload_libraries = 'wisedb, pg_stat_statements'" "wisedb.lease = '2 s'" 'hot_standby_feedback = on' "wal_keep_size = '256MB'"
+printf 'local %s\n' 'all postgres trust' 'all all scram-sha-256' 'replication all scram-sha-256' >"$primary/pg_hba.conf"
+start_cluster "$primary" 'fsync = off' 'max_parallel_workers_per_gather = 0' "shared_preload_libraries = 'wisedb'" \
+    "wisedb.lease = '3 s'" 'wisedb.patience = 0'
 mkdir "$WISEDB_STAGE/tpch"
 "$(dirname "$python")/tpchgen-cli" csv --quiet -s "$scale" --tables customer,orders,lineitem --output-dir "$WISEDB_STAGE/tpch"
 (cd "$WISEDB_STAGE/tpch" && sql -f "$examples/tpch.sql")
-sql -o /dev/null -v queries="$queries" -f "$examples/setup.sql" -f - <<<"ALTER ROLE postgres PASSWORD :'password'"
-PGOPTIONS='-c client_min_messages=error' as_server_user "$WISEDB_PG_BIN/pg_basebackup" -h "$primary" -p "$primary_port" -U postgres -R -N -c fast -D "$WISEDB_STAGE/image"
+sql -o /dev/null -f - -f "$examples/setup.sql" -c CHECKPOINT <<<"\\set password $password"
 
-say "Latencies from a replica's pg_stat_statements, and a model"
-start_replica 0
-ask "SELECT query || ';' FROM arrivals ORDER BY id LIMIT 18" | "$WISEDB_PG_BIN/psql" -Xq -h 127.0.0.1 -p "${ports[0]}" -v ON_ERROR_STOP=1 >/dev/null
-sql -v port="${ports[0]}" -f "$examples/learn.sql"
-stop_replica 0
+say 'Calibrate'
+wisedb-provisioner calibrate --queue user=measurer --vm-type standby --budget "$budget" \
+    --params={margins,late_orders,top_customers}='["1992-01-01"]'
 
-say "$queries queries arrive, and replicas come and go as wisedb.vms asks"
-sql -c 'CALL submit_arrivals()' &
-background+=($!)
-victim='' deadline=$((SECONDS + 300))
-until [[ $(ask "SELECT count(finished_at) = $queries AND NOT EXISTS (SELECT FROM wisedb.vms WHERE released_at IS NULL) FROM wisedb.queue") == t ]]; do
-    ((SECONDS < deadline)) || die "the queue did not drain; the executors said: $(cat "$WISEDB_STAGE/executors.log")"
-    provision
-    [[ -n $victim ]] || kill_a_busy_vm
-    sleep 0.05
-done
-provision
+say 'Train, and predict'
+sql -f "$examples/train.sql"
 
-say 'What happened'
+say "Submit $(ask "SELECT count(*) FROM arrivals WHERE wave <= $waves") queries, and provision up to $vms standbys"
+wisedb-provisioner --queue user=runner --templates-only 2>"$log" &
+provisioner=$!
+trap end_provisioner EXIT
+await 'EXISTS (SELECT FROM wisedb._provisioners)'
+sql -c "CALL submit(1, $waves)"
+await_quiet
+show_vms 0
 sql -f "$examples/compare.sql"
-[[ $(ask "SELECT done, lost_vms > 0 FROM wisedb.status") == "$queries t" ]] || die 'a query was lost, or no replica was'
-echo "All $queries queries ran, although a replica was killed."
+
+say 'Second act: another wave, and a standby is killed'
+last_vm="$(ask 'SELECT max(id) FROM wisedb.vms')"
+sql -c "CALL submit($waves + 1, $waves + 1)"
+await "EXISTS (SELECT FROM wisedb.queue WHERE state = 'running')"
+victim="$(ask "SELECT min(id) FROM wisedb.vms WHERE state = 'ready'")"
+as_server_user "$WISEDB_PG_BIN/pg_ctl" -s -m immediate -D "$WISEDB_LOCAL_DIR"/*/"$victim/data" stop
+echo "killed VM $victim"
+await_quiet
+show_vms "$last_vm"
+sql -c 'SELECT id, template, state, attempts, failed_on, vm FROM wisedb.queue WHERE attempts > 1'
+
+say 'The results, against the same queries on the primary'
+sql -c 'SELECT * FROM results ORDER BY since, report, item LIMIT 3' -c 'CREATE TABLE wanted AS SELECT * FROM expected()'
+differences="$(ask 'SELECT count(*) FROM ((TABLE results EXCEPT ALL TABLE wanted) UNION ALL (TABLE wanted EXCEPT ALL TABLE results)) rows')"
+((differences == 0)) || die "$differences rows differ"
+[[ $(ask 'SELECT lost_vms > 0 FROM wisedb.status') == t ]] || die 'no standby was lost'
+[[ -z $(find "$WISEDB_LOCAL_DIR" -mindepth 2) ]] || die 'a standby was left behind'
+echo "All $(ask 'SELECT count(*) FROM results') rows are equal, and no standby is left."

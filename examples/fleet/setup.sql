@@ -1,39 +1,51 @@
 CREATE EXTENSION wisedb;
-CREATE EXTENSION pg_stat_statements;
 
--- Executors may claim and report, and read the data. Nothing more.
-CREATE ROLE runner LOGIN PASSWORD :'password';
-SELECT FROM wisedb.grant_access('runner', 'execute');
-GRANT SELECT ON customer, orders, lineitem TO runner;
+-- The provisioner may copy the primary, see to VMs and read the data. Calibration also stores what it finds.
+CREATE ROLE runner LOGIN REPLICATION PASSWORD :'password';
+CREATE ROLE measurer LOGIN REPLICATION PASSWORD :'password';
+SELECT wisedb.grant_access('runner', 'execute'), wisedb.grant_access('measurer', 'admin');
+GRANT SELECT ON customer, orders, lineitem TO runner, measurer;
 
--- A replica here starts in about a second. The price makes a second cost a thousandth.
-INSERT INTO wisedb.vm_types (name, price_per_hour, startup_cost, boot_time, max_vms)
-VALUES ('replica', 3.6, 0.002, '1 s', 3);
+-- Only prices are typed. These make a second cost a thousandth.
+INSERT INTO wisedb.vm_types (name, price_per_hour, startup_cost, max_vms) VALUES ('standby', 3.6, 0.002, :vms);
 
 INSERT INTO wisedb.templates (name, query) VALUES
-('margins', $$SELECT l_shipmode, l_returnflag, sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)), avg(l_quantity)
-              FROM lineitem WHERE l_shipdate >= date '1992-01-01' + 0 GROUP BY 1, 2 ORDER BY 1, 2$$),
-('late_orders', $$SELECT o_orderpriority, count(DISTINCT o_orderkey) FROM orders JOIN lineitem ON l_orderkey = o_orderkey
-                  WHERE l_receiptdate > l_commitdate AND o_orderdate >= date '1992-01-01' + 0 GROUP BY 1$$),
-('top_customers', $$SELECT c_name, sum(l_extendedprice) FROM customer JOIN orders ON o_custkey = c_custkey
-                    JOIN lineitem ON l_orderkey = o_orderkey WHERE o_orderdate >= date '1992-01-01' + 0
-                    GROUP BY 1 ORDER BY 2 DESC LIMIT 10$$);
+('margins', $$SELECT 'margins' AS report, $1::date AS since, l_shipmode || ' ' || l_returnflag AS item,
+                     sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)) AS value
+              FROM lineitem WHERE l_shipdate >= $1 GROUP BY l_shipmode, l_returnflag$$),
+('late_orders', $$SELECT 'late_orders' AS report, $1::date AS since, o_orderpriority AS item,
+                         count(DISTINCT o_orderkey) AS value
+                  FROM orders JOIN lineitem ON l_orderkey = o_orderkey
+                  WHERE l_receiptdate > l_commitdate AND o_orderdate >= $1 GROUP BY 3$$),
+('top_customers', $$SELECT 'top_customers' AS report, $1::date AS since, c_name AS item, sum(l_extendedprice) AS value
+                    FROM customer JOIN orders ON o_custkey = c_custkey JOIN lineitem ON l_orderkey = o_orderkey
+                    WHERE o_orderdate >= $1 GROUP BY 3 ORDER BY 4 DESC, 3 LIMIT 10$$);
 
--- Each arrival is one of the templates with a constant of its own, in bursts of twelve.
-CREATE TABLE arrivals AS
-SELECT n AS id, (n / 12 * 3 + n % 12 * 0.05) AS at, replace(query, '+ 0', '+ ' || n) AS query
-FROM generate_series(0, :queries - 1) n,
-     LATERAL (SELECT query FROM wisedb.templates ORDER BY name OFFSET n * n / 2 % 3 LIMIT 1) template;
+CREATE TABLE results (report text, since date, item text, value numeric);
+CREATE TABLE arrivals (id integer, wave integer, at float8, template text, since date);
 
-CREATE PROCEDURE submit_arrivals() LANGUAGE plpgsql AS $$
+CREATE PROCEDURE submit(first_wave integer, last_wave integer) LANGUAGE plpgsql AS $$
 DECLARE
-    start timestamptz := clock_timestamp();
+    start timestamptz := clock_timestamp() - (SELECT min(at) FROM arrivals WHERE wave = first_wave) * interval '1 s';
     arrival record;
 BEGIN
-    FOR arrival IN SELECT * FROM arrivals ORDER BY at LOOP
+    FOR arrival IN SELECT * FROM arrivals WHERE wave BETWEEN first_wave AND last_wave ORDER BY id LOOP
         PERFORM pg_sleep_until(start + arrival.at * interval '1 s');
-        INSERT INTO wisedb.queue (model, query) VALUES ('dashboards', arrival.query);
+        INSERT INTO wisedb.queue (model, template, payload, result_table)
+        VALUES ('reports', arrival.template, jsonb_build_object('params', jsonb_build_array(arrival.since)), 'results');
         COMMIT;
+    END LOOP;
+END
+$$;
+
+-- What the same queries give on the primary.
+CREATE FUNCTION expected() RETURNS SETOF results LANGUAGE plpgsql AS $$
+DECLARE
+    arrival record;
+BEGIN
+    FOR arrival IN SELECT query, since FROM arrivals JOIN wisedb.templates ON name = template LOOP
+        RETURN QUERY EXECUTE format('SELECT report, since, item, value::numeric FROM (%s) rows', arrival.query)
+        USING arrival.since;
     END LOOP;
 END
 $$;
