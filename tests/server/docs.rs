@@ -15,7 +15,7 @@ pub fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
     (1..parts.len()).step_by(2).filter_map(|index| Some((parts[index].strip_prefix("sql\n")?, output(index)))).collect()
 }
 
-fn tidy(output: &str) -> Vec<&str> {
+pub fn tidy(output: &str) -> Vec<&str> {
     output
         .lines()
         .map(str::trim_end)
@@ -42,6 +42,8 @@ fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
     let readme = std::fs::read_to_string("README.md").unwrap();
     let mut pages: Vec<_> = std::fs::read_dir("docs").unwrap().map(|entry| entry.unwrap().path()).collect();
     pages.retain(|path| path.extension().is_some_and(|extension| extension == "md"));
+    // `tutorial.rs` runs that page, with its commands.
+    pages.retain(|path| !path.ends_with("tutorial.md"));
     let mut compared = 0;
     for path in pages {
         let page = std::fs::read_to_string(&path).unwrap();

@@ -9,10 +9,10 @@ use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local
 use crate::yard::{wait_for_quiet, with_cap};
 
 /// The local driver's folder. Its standbys are stopped with it.
-struct Standbys(Vec<(&'static str, String)>, PathBuf);
+pub struct Standbys(Vec<(&'static str, String)>, PathBuf);
 
 impl Standbys {
-    fn of(cluster: &Cluster) -> Self {
+    pub fn of(cluster: &Cluster) -> Self {
         let folder = cluster.data.with_extension("a b");
         let variables = vec![
             ("WISEDB_QUEUE", local(cluster)),
@@ -24,7 +24,7 @@ impl Standbys {
         Self(variables, folder)
     }
 
-    fn launch(&self, program: &str, more: &[(&str, &str)], arguments: &[&str]) -> Program {
+    pub fn launch(&self, program: &str, more: &[(&str, &str)], arguments: &[&str]) -> Program {
         let variables: Vec<_> =
             self.0.iter().map(|(name, value)| (*name, value.as_str())).chain(more.to_vec()).collect();
         Program::launch(program, &variables, arguments)

@@ -29,5 +29,6 @@ mod releases;
 mod results;
 mod runner;
 mod slots;
+mod tutorial;
 mod worker;
 mod yard;
