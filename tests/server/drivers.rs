@@ -4,7 +4,7 @@ use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use crate::cluster::{Cluster, eventually, succeed};
+use crate::cluster::{Cluster, eventually, succeed, try_connect};
 use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit};
 use crate::yard::{wait_for_quiet, with_cap};
 
@@ -92,7 +92,7 @@ fn each_call_of_the_local_driver_is_safe_to_repeat_and_touches_only_its_own_queu
     let (cluster, mut db) = fleet(&[]);
     let standbys = Standbys::of(&cluster);
     let (has_succeeded, complaint) = standbys.call("a", &[], &["start", "1", "node"]);
-    assert!(!has_succeeded && complaint.contains("walsender") | complaint.contains("WAL sender"), "{complaint}");
+    assert!(!has_succeeded && complaint.contains("replication slots"), "{complaint}");
     db.run("ALTER ROLE runner REPLICATION");
     let pid = |queue_id: &str| {
         let file = std::fs::read_to_string(standbys.1.join(queue_id).join("1/data/postmaster.pid")).unwrap();
@@ -100,7 +100,7 @@ fn each_call_of_the_local_driver_is_safe_to_repeat_and_touches_only_its_own_queu
     };
     let started = standbys.call("a", &[("WISEDB_LOCAL_CORES", "1")], &["start", "1", "node"]);
     let first = pid("a");
-    assert!(started.0 && standbys.call("a", &[], &["start", "1", "node"]) == started && pid("a") == first);
+    assert!(started.0 && started.1.ends_with(&standbys.call("a", &[], &["start", "1", "node"]).1) && pid("a") == first);
     let status = std::fs::read_to_string(format!("/proc/{first}/status")).unwrap();
     assert!(
         status
@@ -115,6 +115,22 @@ fn each_call_of_the_local_driver_is_safe_to_repeat_and_touches_only_its_own_queu
     assert_eq!([standbys.call("a", &[], &["list"]).1, standbys.call("b", &[], &["list"]).1], ["", "1\n"]);
     db.wait_for("SELECT count(*) FROM pg_stat_replication", "1");
     assert!(!standbys.call("b", &[], &["stop", ".."]).0);
+}
+
+#[test]
+fn a_local_standby_streams_although_the_primary_keeps_removing_its_log() {
+    let (cluster, mut db) = fleet(&["min_wal_size = 32MB"]);
+    db.run("ALTER ROLE runner REPLICATION");
+    let standbys = Standbys::of(&cluster);
+    let mut start = standbys.launch("wisedb-driver-local", &[("WISEDB_QUEUE_ID", "a")], &["start", "1", "node"]);
+    eventually("the start to end", || {
+        db.run("INSERT INTO trace VALUES (1); SELECT pg_switch_wal()");
+        db.run("CHECKPOINT");
+        start.has_exited()
+    });
+    assert!(start.finish().0);
+    let mut standby = try_connect(&standbys.1.join("a/1"), "postgres", "postgres").unwrap();
+    standby.wait_for("SELECT count(*) FROM trace", &db.text("SELECT count(*) FROM trace"));
 }
 
 #[test]

@@ -1,5 +1,5 @@
 //! Streaming standbys on this host. Each lives in a folder that is named for its id, and listens only on a
-//! socket there. A folder whose server is not running is the remains of a start, and is made anew.
+//! socket there. A folder whose start did not finish, or whose server has stopped, is made anew.
 
 mod cores;
 mod primary;
@@ -22,6 +22,8 @@ use crate::{Driver, VmId, login, run, variable};
 
 /// It only names the socket, since no standby listens on the network.
 const PORT: u16 = 5432;
+/// This file in its folder says that a standby has been started and has caught up.
+const DONE: &str = "started";
 const TICK: Duration = Duration::from_millis(10);
 
 pub struct Local {
@@ -55,10 +57,9 @@ fn postmaster(data: &Path) -> Option<Pid> {
     (fs::read_link(format!("/proc/{pid}/cwd")).ok()? == data.canonicalize().ok()?).then_some(Pid::from_raw(pid))
 }
 
-/// The eighth line of that file is the server's status. `standby` is one that takes no connections.
-fn is_ready(data: &Path) -> bool {
-    let lines = fs::read_to_string(data.join("postmaster.pid")).unwrap_or_default();
-    postmaster(data).is_some() && lines.lines().nth(7).map(str::trim) == Some("ready")
+/// It overrides what the environment or a service file might say.
+fn address(folder: &Path) -> String {
+    format!("{} hostaddr='' port={PORT} target_session_attrs=any", pair("host", &folder.to_string_lossy()))
 }
 
 fn remove(folder: &Path) -> Result<()> {
@@ -82,7 +83,7 @@ impl Local {
     }
 
     fn build(&self, folder: &Path) -> Result<()> {
-        let primary = Primary::ask()?;
+        let mut primary = Primary::connect()?;
         remove(folder)?;
         make_private(folder)?;
         // This process starts the server, which inherits its cores.
@@ -99,7 +100,10 @@ impl Local {
             let log = fs::read_to_string(&log).unwrap_or_default();
             let cause = log.lines().find(|line| line.contains("FATAL")).or(log.lines().last());
             Fault::lasting(format!("the standby did not start: {}", cause.unwrap_or("")))
-        })
+        })?;
+        eprintln!("waiting for the standby to stream; see {}", log.display());
+        primary.await_standby(&address(folder))?;
+        Ok(fs::write(folder.join(DONE), "")?)
     }
 }
 
@@ -121,11 +125,10 @@ impl Driver for Local {
     fn start(&self, id: VmId, _vm_type: &str) -> Result<String> {
         make_private(&self.home)?;
         let folder = self.folder(id);
-        if !is_ready(&folder.join("data")) {
+        if !folder.join(DONE).exists() || postmaster(&folder.join("data")).is_none() {
             self.build(&folder)?;
         }
-        let (login, host) = (login()?.without(&["password"]), pair("host", &folder.to_string_lossy()));
-        Ok(format!("{} {host} hostaddr='' port={PORT}", login.connection_string()))
+        Ok(format!("{} {}", login()?.without(&["password"]).connection_string(), address(&folder)))
     }
 
     fn stop(&self, id: VmId) -> Result<()> {

@@ -6,8 +6,9 @@ use std::process::Command;
 
 use serde::Deserialize;
 use wisedb_client::fault::{Fault, Result};
-use wisedb_client::pq::{Server, Settings};
+use wisedb_client::pq::{Connection, Server, Settings};
 
+use super::TICK;
 use crate::{run, settings, variable};
 
 /// A standby gets the settings that steer queries, and those that it must have as high as its primary does. It
@@ -21,6 +22,15 @@ const FACTS: &str = "
             WHERE context = 'user' AND source IN ('configuration file', 'command line')
                OR name IN ('max_connections', 'max_worker_processes', 'max_wal_senders', 'max_prepared_transactions',
                            'max_locks_per_transaction', 'shared_preload_libraries')))";
+
+/// Between the end of a copy and the standby's own slot, a checkpoint could remove the log that the standby needs.
+/// It would then be up, and never catch up. The copy for another standby makes just such a checkpoint.
+const KEEP_LOG: &str = "SELECT set_config(name, '0', false) FROM pg_settings WHERE name = 'idle_session_timeout';
+                        SELECT FROM pg_create_physical_replication_slot('wisedb_' || pg_backend_pid(), true, true)";
+const POSITION: &str =
+    "SELECT CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END";
+/// Nothing counts as received until it has begun to stream.
+const HAS_CAUGHT_UP: &str = "SELECT pg_last_wal_receive_lsn() >= $1 AND EXISTS (SELECT FROM pg_stat_wal_receiver)";
 
 /// A temporary slot keeps the log that a standby needs, and cannot be left behind to fill the primary's disk.
 /// Feedback keeps vacuum from cancelling long queries. Nothing is flushed, since no standby outlives a crash.
@@ -42,6 +52,8 @@ struct Facts {
 
 pub struct Primary {
     login: Settings,
+    /// While this is open, the primary keeps its log.
+    connection: Connection,
     facts: Facts,
     /// The folder with `pg_ctl` of its version.
     pub programs: PathBuf,
@@ -68,16 +80,27 @@ fn line(name: &str, value: &str) -> String {
 }
 
 impl Primary {
-    pub fn ask() -> Result<Self> {
+    pub fn connect() -> Result<Self> {
         let names = ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"];
         let login = settings(names.into_iter().find(|name| variable(name).is_some()).unwrap_or("WISEDB_QUEUE"))?;
+        let (check, at_primary) = (&|| Ok(()), |fault: Fault| fault.at("the primary"));
+        let mut connection = Server::parse(&login.connection_string())?.connect(check).map_err(at_primary)?;
+        let reply = connection.ask(FACTS, &[], check).map_err(at_primary)?;
+        let facts: Facts = serde_json::from_slice(reply.value(0).unwrap_or_default())
+            .map_err(|error| Fault::lasting(format!("the primary's settings cannot be read: {error}")))?;
+        connection.ask(KEEP_LOG, &[], check).map_err(at_primary)?;
+        Ok(Self { login, connection, programs: find_programs(facts.major)?, facts })
+    }
+
+    /// Waits until the standby at this address is streaming, and has received all that the primary had.
+    pub fn await_standby(&mut self, address: &str) -> Result<()> {
         let check = &|| Ok(());
-        let connection = Server::parse(&login.connection_string())?.connect(check);
-        let reply = connection.and_then(|mut connection| connection.ask(FACTS, &[], check));
-        let facts: Facts =
-            serde_json::from_slice(reply.map_err(|fault| fault.at("the primary"))?.value(0).unwrap_or_default())
-                .map_err(|error| Fault::lasting(format!("the primary's settings cannot be read: {error}")))?;
-        Ok(Self { login, programs: find_programs(facts.major)?, facts })
+        let position = self.connection.ask(POSITION, &[], check)?;
+        let mut standby = Server::parse(&format!("{} {address}", self.login.connection_string()))?.connect(check)?;
+        while !standby.ask(HAS_CAUGHT_UP, &[position.value(0)], check)?.is_true(0) {
+            std::thread::sleep(TICK);
+        }
+        Ok(())
     }
 
     /// Makes `data` in the folder, ready to be started.
@@ -89,6 +112,7 @@ impl Primary {
             "--no-sync",
             "--no-manifest",
             "--no-password",
+            "--no-slot",
             "-D",
         ]);
         // Only the passwords must stay off the command line. A service file would win over other variables.
