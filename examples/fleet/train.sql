@@ -17,5 +17,6 @@ CREATE VIEW workload AS SELECT jsonb_agg(arrivals) AS list FROM arrivals WHERE w
 CREATE TABLE predicted AS
 SELECT vms, total_cost, goal_met, responses.*
 FROM workload, wisedb.simulate_cost('reports', list),
-     LATERAL (SELECT extract(epoch FROM avg(finish - arrival)) AS mean, extract(epoch FROM max(finish - arrival)) AS worst
+     LATERAL (SELECT extract(epoch FROM avg(finish - arrival)) AS mean, extract(epoch FROM max(finish - arrival)) AS worst,
+                     extract(epoch FROM avg(finish - start)) AS running
               FROM wisedb.simulate('reports', list)) responses;

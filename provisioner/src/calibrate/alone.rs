@@ -13,9 +13,10 @@ use super::until;
 /// further warm rounds must leave time for running queries together.
 const COLD_SHARE: f64 = 0.45;
 const ROUNDS_SHARE: f64 = 0.55;
-/// Enough for a standard deviation that is good to about a third. Quick templates get more, to even out noise.
+/// Enough for a standard deviation that is good to about a third. Quick templates get more, since a shared
+/// host is slow or fast for seconds at a time.
 const ENOUGH_ROUNDS: usize = 5;
-const ENOUGH_TIME: Duration = Duration::from_secs(4);
+const ENOUGH_TIME: Duration = Duration::from_secs(15);
 const MOST_ROUNDS: usize = 30;
 
 /// Times are seconds.
