@@ -96,7 +96,8 @@ def executor_overhead(bench: Bench) -> Table:
         for _ in range(200):
             time.sleep(0.02)
             alone.append(timed(lambda: finish(bench, bench.value(SUBMIT, "SELECT 1 AS n", result_table, keep, 1))))
-        return [f"{1000 * took:.1f} ms" for took in [timed(lambda: run(backlog), 3) / backlog, statistics.median(alone)]]
+        times = [timed(lambda: run(backlog), 3) / backlog, statistics.median(alone)]
+        return [f"{1000 * took:.1f} ms" for took in times]
 
     for name, result_table, keep in [("nowhere", None, False), ("a table", "landed", False), ("result", None, True)]:
         with executor(bench):

@@ -29,7 +29,7 @@ const SHORTEST_LIMIT: Duration = Duration::from_secs(5);
 const LAST_STOPS: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum Role {
     Unknown,
     InCharge,
     StandingBy,
@@ -44,7 +44,7 @@ pub struct Provisioner {
     /// VMs that it has started, until one of them becoming ready shows that its type works.
     on_trial: BTreeSet<VmId>,
     parallel: usize,
-    standing: Standing,
+    role: Role,
     renew_at: Instant,
     boot_timeout: Duration,
     /// Whether the last round with the queue failed.
@@ -80,7 +80,7 @@ impl Provisioner {
             backoffs: HashMap::new(),
             on_trial: BTreeSet::new(),
             parallel,
-            standing: Standing::Unknown,
+            role: Role::Unknown,
             renew_at: Instant::now(),
             boot_timeout: LONGEST_LIST,
             is_cut_off: false,
@@ -122,13 +122,13 @@ impl Provisioner {
         let mut stopping = self.count(Machine::is_stopping);
         let signals = u32::from(signals::is_draining()) + u32::from(signals::is_stopping());
         for machine in self.machines.values_mut() {
-            if self.standing == Standing::StandingBy {
+            if self.role == Role::StandingBy {
                 machine.hand_over();
             } else if signals > 0 {
                 machine.wind_down(signals, &mut self.tools.records);
             }
             let was_stopping = machine.is_stopping();
-            machine.advance(stopping < self.parallel && self.standing == Standing::InCharge, &mut self.tools);
+            machine.advance(stopping < self.parallel && self.role == Role::InCharge, &mut self.tools);
             stopping += usize::from(machine.is_stopping() && !was_stopping);
             if std::mem::take(&mut machine.has_failed) {
                 self.backoffs.entry(machine.vm_type.clone()).or_default().fail();
@@ -138,7 +138,7 @@ impl Provisioner {
             }
         }
         // One that stands by has nothing to stop, and leaves its executors to whoever is in charge.
-        let is_leaving = self.standing == Standing::StandingBy && signals > 0;
+        let is_leaving = self.role == Role::StandingBy && signals > 0;
         self.machines.retain(|_, machine| !(machine.is_stopped() || machine.is_forgotten() || is_leaving));
     }
 
@@ -149,7 +149,7 @@ impl Provisioner {
         match outcome {
             Ok(()) => self.complaint = Complaint::default(),
             Err(fault) if fault.may_pass => {}
-            Err(fault) if self.standing == Standing::Unknown => return Err(fault),
+            Err(fault) if self.role == Role::Unknown => return Err(fault),
             Err(fault) => self.complaint.make("queue", &fault),
         }
         Ok(())
@@ -160,7 +160,7 @@ impl Provisioner {
             self.renew()?;
         }
         self.tools.records.flush()?;
-        if self.standing != Standing::InCharge {
+        if self.role != Role::InCharge {
             return Ok(());
         }
         let list_failure = self.listing.advance(&self.tools.driver, self.boot_timeout).err();
@@ -189,15 +189,15 @@ impl Provisioner {
     }
 
     fn renew(&mut self) -> Result<()> {
-        let standing = if self.tools.records.lead()? { Standing::InCharge } else { Standing::StandingBy };
-        if standing == Standing::InCharge {
+        let role = if self.tools.records.lead()? { Role::InCharge } else { Role::StandingBy };
+        if role == Role::InCharge {
             for machine in self.machines.values_mut() {
                 machine.renew();
             }
         }
-        if std::mem::replace(&mut self.standing, standing) != standing {
+        if std::mem::replace(&mut self.role, role) != role {
             self.listing = Listing::default();
-            let is_in_charge = standing == Standing::InCharge;
+            let is_in_charge = role == Role::InCharge;
             eprintln!(
                 "{}",
                 if is_in_charge { "in charge" } else { "standing by, as another provisioner is in charge" }
