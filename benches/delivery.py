@@ -4,8 +4,9 @@ import os
 import statistics
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import psycopg
 
@@ -64,13 +65,13 @@ def result_speed(bench: Bench) -> Table:
 
     def measure(rows: int) -> list[float]:
         """The two ways take turns, so that a slow spell of the machine falls on both."""
-        times: list[list[float]] = [[], []]
+        times: dict[Callable[[str], None], list[float]] = {pipe: [], deliver: []}
         for _ in range(ROUNDS):
-            for took, way in zip(times, [lambda: pipe(ROWS.format(rows)), lambda: deliver(ROWS.format(rows))]):
+            for way, took in times.items():
                 bench.db.execute("TRUNCATE landed; CHECKPOINT")
-                took.append(timed(way))
+                took.append(timed(partial(way, ROWS.format(rows))))
                 assert bench.value("SELECT count(*) FROM landed") == rows
-        return [statistics.median(took) for took in times]
+        return [statistics.median(took) for took in times.values()]
 
     for rows in [1_000_000, 4_000_000]:
         with executor(bench) as pid:
