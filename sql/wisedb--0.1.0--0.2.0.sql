@@ -13,7 +13,7 @@ ALTER TABLE wisedb.vms
     ADD COLUMN slots integer NOT NULL DEFAULT 1,
     ADD COLUMN working_since timestamptz,
     ADD COLUMN machine text,
-    ADD COLUMN error text;
+    ADD COLUMN machine_error text;
 ALTER TABLE wisedb.queue
     ADD COLUMN planned_type text,
     ADD COLUMN other_types text[],
@@ -129,7 +129,7 @@ COMMENT ON COLUMN wisedb.vms.faults IS
 COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
 COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
 COMMENT ON COLUMN wisedb.vms.machine IS 'starting, running, stopping or stopped, as its provisioner has reported.';
-COMMENT ON COLUMN wisedb.vms.error IS 'What went wrong in starting, serving or stopping it.';
+COMMENT ON COLUMN wisedb.vms.machine_error IS 'What went wrong in starting, serving or stopping it.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS
@@ -865,6 +865,8 @@ BEGIN
     job.system_identifier := (pg_control_system()).system_identifier;
     -- A commit that was not flushed yet lies past the write position, but before this one.
     job.wal_lsn := pg_current_wal_insert_lsn();
+    -- A standby is sent only what has been flushed, and the query is about to wait for this.
+    PERFORM wisedb._flush_at_commit();
     RETURN NEXT job;
 END
 $$;
@@ -1142,15 +1144,15 @@ BEGIN
     -- A machine that is started on the strength of this must not be forgotten in a crash.
     PERFORM wisedb._flush_at_commit() WHERE machine = 'starting';
     UPDATE wisedb.vms v SET machine = coalesce(report_machine.machine, v.machine),
-        error = CASE WHEN strpos(v.error, report_machine.error) > 0 THEN v.error
-                     ELSE nullif(left(concat_ws('; ', v.error, report_machine.error), 4000), '') END
+        machine_error = CASE WHEN strpos(machine_error, error) > 0 THEN machine_error
+                             ELSE nullif(left(concat_ws('; ', machine_error, error), 4000), '') END
     WHERE id = vm RETURNING released_at IS NULL INTO is_live;
     DELETE FROM wisedb._calibrations WHERE id = vm AND machine = 'stopped';
     RETURN coalesce(is_live, false);
 END
 $$;
 COMMENT ON FUNCTION wisedb.report_machine IS
-    'Sets a VM''s machine column, and adds to its error. False once the VM is released or lost.';
+    'Sets a VM''s machine column, and adds to its machine_error. False once the VM is released or lost.';
 
 CREATE OR REPLACE FUNCTION wisedb.fail_vm(vm bigint, error text) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

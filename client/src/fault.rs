@@ -65,6 +65,10 @@ pub fn within(limit: Duration) -> impl Fn() -> Result<()> {
 pub struct Complaint(String);
 
 impl Complaint {
+    pub fn last(&self) -> Option<&str> {
+        Some(self.0.as_str()).filter(|text| !text.is_empty())
+    }
+
     pub fn make(&mut self, server: &str, fault: &Fault) {
         if self.0 != fault.text {
             self.0.clone_from(&fault.text);

@@ -93,8 +93,8 @@ impl Executor {
                 }
             }
         }
-        if let Some(fault) = &self.failure {
-            let parameters = [Some(self.vm.as_bytes()), Some(fault.text.as_bytes())];
+        if let Some(trouble) = self.failure.as_ref().map(Fault::to_string).or_else(|| self.spare.trouble()) {
+            let parameters = [Some(self.vm.as_bytes()), Some(trouble.as_bytes())];
             _ = self.queue.ask("SELECT wisedb.report_machine($1, NULL, $2)", &parameters);
         }
         if self.has_ended {

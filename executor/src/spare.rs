@@ -59,6 +59,11 @@ impl Spare {
         Ok(())
     }
 
+    /// Why there is no session, if the target cannot be reached.
+    pub fn trouble(&self) -> Option<String> {
+        self.complaint.lock().unwrap().last().map(|fault| format!("its database did not answer: {fault}"))
+    }
+
     pub fn take(&mut self) -> Option<Session> {
         self.sessions.pop_front()
     }

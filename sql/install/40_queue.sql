@@ -38,7 +38,7 @@ CREATE TABLE wisedb.vms (
     slots          integer NOT NULL DEFAULT 1,
     working_since  timestamptz,
     machine        text,
-    error          text,
+    machine_error  text,
     CONSTRAINT ended_vms_have_released_at CHECK ((state IN ('released', 'lost')) = (released_at IS NOT NULL))
 ) WITH (fillfactor = 70);
 CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
@@ -72,7 +72,7 @@ COMMENT ON COLUMN wisedb.vms.faults IS
 COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
 COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
 COMMENT ON COLUMN wisedb.vms.machine IS 'starting, running, stopping or stopped, as its provisioner has reported.';
-COMMENT ON COLUMN wisedb.vms.error IS 'What went wrong in starting, serving or stopping it.';
+COMMENT ON COLUMN wisedb.vms.machine_error IS 'What went wrong in starting, serving or stopping it.';
 
 CREATE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS

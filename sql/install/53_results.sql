@@ -141,6 +141,8 @@ BEGIN
     job.system_identifier := (pg_control_system()).system_identifier;
     -- A commit that was not flushed yet lies past the write position, but before this one.
     job.wal_lsn := pg_current_wal_insert_lsn();
+    -- A standby is sent only what has been flushed, and the query is about to wait for this.
+    PERFORM wisedb._flush_at_commit();
     RETURN NEXT job;
 END
 $$;

@@ -19,15 +19,15 @@ BEGIN
     -- A machine that is started on the strength of this must not be forgotten in a crash.
     PERFORM wisedb._flush_at_commit() WHERE machine = 'starting';
     UPDATE wisedb.vms v SET machine = coalesce(report_machine.machine, v.machine),
-        error = CASE WHEN strpos(v.error, report_machine.error) > 0 THEN v.error
-                     ELSE nullif(left(concat_ws('; ', v.error, report_machine.error), 4000), '') END
+        machine_error = CASE WHEN strpos(machine_error, error) > 0 THEN machine_error
+                             ELSE nullif(left(concat_ws('; ', machine_error, error), 4000), '') END
     WHERE id = vm RETURNING released_at IS NULL INTO is_live;
     DELETE FROM wisedb._calibrations WHERE id = vm AND machine = 'stopped';
     RETURN coalesce(is_live, false);
 END
 $$;
 COMMENT ON FUNCTION wisedb.report_machine IS
-    'Sets a VM''s machine column, and adds to its error. False once the VM is released or lost.';
+    'Sets a VM''s machine column, and adds to its machine_error. False once the VM is released or lost.';
 
 CREATE FUNCTION wisedb.fail_vm(vm bigint, error text) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

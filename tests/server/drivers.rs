@@ -77,7 +77,7 @@ fn by_default_queries_run_on_local_standbys() {
         insert(&mut db, "query, keep_result", &format!("{query}, true"));
     }
     wait_for_quiet(&mut db);
-    db.expect("SELECT DISTINCT state, error FROM wisedb.vms", "released|");
+    db.expect("SELECT DISTINCT state, machine_error FROM wisedb.vms", "released|");
     db.expect(
         "SELECT DISTINCT wisedb.result(id) FROM wisedb.queue",
         r#"{"n": 7, "standby": true, "work_mem": "5MB", "current_user": "analyst"}"#,

@@ -30,7 +30,7 @@ fn it_starts_machines_side_by_side_serves_them_and_stops_them() {
     drop(held);
     yard.wait_for_quiet(&mut db);
     db.expect(OUTCOMES, "done 1");
-    db.expect("SELECT DISTINCT state, machine, error FROM wisedb.vms", "released|stopped|");
+    db.expect("SELECT DISTINCT state, machine, machine_error FROM wisedb.vms", "released|stopped|");
     assert_eq!(yard.calls("start 2"), [format!("start 2 {name}")]);
     provisioner.terminate();
     assert!(provisioner.finish().0);
@@ -62,7 +62,7 @@ fn a_machine_counts_towards_the_cap_until_it_is_stopped_however_long_that_takes(
     yard.on("stop", "echo 'the cloud is busy' >&2; exit 3");
     let provisioner = yard.provision(&[]);
     submit(&mut db, &[QUICK]);
-    let first = "SELECT state, machine, error FROM wisedb.vms WHERE id = 1";
+    let first = "SELECT state, machine, machine_error FROM wisedb.vms WHERE id = 1";
     db.wait_for(first, "released|stopping|the driver's stop failed with status 3: the cloud is busy");
     db.run(&format!("INSERT INTO wisedb.queue (model, template, payload) VALUES ('m', 'job', '{QUICK}')"));
     provisioner.wait_for("VM 2: waiting until max_vms allows");
@@ -86,14 +86,14 @@ fn a_start_that_fails_hangs_or_prints_nonsense_is_cleaned_up_and_reported() {
         ("yes", "printed without end"),
         ("kill -9 $$", "failed with status 137"),
         ("echo \"$MACHINE dbname=missing\"; exit", "the target: %database \"missing\" does not exist"),
-        ("echo \"host=$FLEET\"; exit", "its database did not answer in time"),
+        ("echo \"host=$FLEET\"; exit", "its database did not answer"),
         ("trap '' TERM; sleep 600 & echo $! >$FLEET/pid; echo 'still booting' >&2; wait", "timed out: still booting"),
     ] {
         let failing = db.text("SELECT coalesce(max(id), 0) + 1 FROM wisedb.vms");
         yard.on("start", &format!("if [[ $2 == {failing} ]]; then {code}; fi"));
         db.run(&format!("INSERT INTO wisedb.queue (model, template, payload) VALUES ('m', 'job', '{QUICK}')"));
         yard.wait_for_quiet(&mut db);
-        let row = db.text(&format!("SELECT state, error FROM wisedb.vms WHERE id = {failing}"));
+        let row = db.text(&format!("SELECT state, machine_error FROM wisedb.vms WHERE id = {failing}"));
         let sql = "SELECT $1 LIKE 'lost|%' || $2 || '%'";
         assert!(db.client.query_one(sql, &[&row, &error]).unwrap().get::<_, bool>(0), "{code}: {row}");
         assert!(!row.contains(PASSWORD), "{row}");
@@ -127,7 +127,10 @@ fn a_list_of_nonsense_stops_nothing_and_holds_nothing_up() {
     yard.on("list", "echo 'Instances:'");
     submit(&mut db, &[QUICK]);
     let _provisioner = yard.provision(&[]);
-    db.wait_for("SELECT machine, error FROM wisedb.vms", "stopped|the driver's list printed a line that is not an id");
+    db.wait_for(
+        "SELECT machine, machine_error FROM wisedb.vms",
+        "stopped|the driver's list printed a line that is not an id",
+    );
     assert_eq!(yard.up(), "77");
     yard.open("list");
     yard.wait_for_quiet(&mut db);

@@ -340,7 +340,7 @@ fn on_a_standby_a_query_sees_all_that_was_committed_or_is_given_back() {
     db.run("GRANT SELECT ON trace TO runner");
     let standby = queue.standby();
     let mut there = standby.connect();
-    for (arguments, waiting, attempts) in [(&[][..], "running", "1"), (&["--max-lag-ms", "100"], "placed", "2")] {
+    for (arguments, waiting, attempts) in [(&[][..], "running", "1"), (&["--max-lag-ms", "500"], "placed", "2")] {
         there.run("SELECT pg_wal_replay_pause()");
         there.wait_for("SELECT pg_get_wal_replay_pause_state()", "paused");
         let rows = db.text("INSERT INTO trace VALUES (1); SELECT count(*) FROM trace");
