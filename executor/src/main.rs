@@ -25,6 +25,7 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use clap::builder::BoolishValueParser;
 use wisedb_client::fault::Result;
+use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::queue::Queue;
 use wisedb_client::signals;
@@ -78,11 +79,11 @@ const LAST_WORDS: Duration = Duration::from_secs(2);
 
 /// The process ends soon after a second signal, whatever its other threads are waiting for.
 fn hear_signal(count: u32, events: &Sender) {
-    eprintln!("{}", if count == 1 { "draining" } else { "stopping" });
+    log!("{}", if count == 1 { "draining" } else { "stopping" });
     events.send(Event::Signal);
     if count > 1 {
         std::thread::sleep(LAST_WORDS);
-        eprintln!("error: stopped without an answer from the servers");
+        log!("error: stopped without an answer from the servers");
         std::process::exit(1);
     }
 }
@@ -109,7 +110,7 @@ fn run(arguments: Arguments) -> Result<()> {
             Executor::new(vm, queue, spare, events, context, Duration::from_millis(arguments.heartbeat_ms)).serve()
         }
         None => {
-            eprintln!("no VM is wanted");
+            log!("no VM is wanted");
             Ok(())
         }
     }
@@ -117,9 +118,9 @@ fn run(arguments: Arguments) -> Result<()> {
 
 fn main() -> ExitCode {
     let Err(fault) = run(wisedb_client::arguments::parse()) else { return ExitCode::SUCCESS };
-    eprintln!("error: {fault}");
+    log!("error: {fault}");
     if fault.is(&["42501", "42883", "3F000"]) {
-        eprintln!(
+        log!(
             "hint: The queue's database needs wisedb {} or later, and the role needs wisedb.grant_access(role, 'execute').",
             env!("CARGO_PKG_VERSION")
         );

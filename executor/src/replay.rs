@@ -4,6 +4,7 @@ use std::sync::Once;
 use std::time::Duration;
 
 use wisedb_client::fault::{Check, Result};
+use wisedb_client::log;
 use wisedb_client::pq::Connection;
 
 use crate::job::Job;
@@ -34,9 +35,7 @@ pub fn needed(standby: &mut Connection, job: &Job, primary: Option<&Pool>, check
     };
     static WARNING: Once = Once::new();
     WARNING.call_once(|| {
-        eprintln!(
-            "the target is not a standby of the queue's server, so it may be stale: name its primary with --primary"
-        );
+        log!("the target is not a standby of the queue's server, so it may be stale: name its primary with --primary");
     });
     Ok(received)
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
+use wisedb_client::log;
 use wisedb_client::queue::Queue;
 use wisedb_client::signals;
 use wisedb_client::text::array;
@@ -83,7 +84,7 @@ impl Executor {
     }
 
     pub fn serve(mut self) -> Result<()> {
-        eprintln!("serving VM {}", self.vm);
+        log!("serving VM {}", self.vm);
         while !(self.is_leaving() && self.attempts.is_empty()) {
             match self.step() {
                 Ok(until) => self.wait(until),
@@ -104,9 +105,9 @@ impl Executor {
                 .ask(sql, &[Some(self.vm.as_bytes())])
                 .is_ok_and(|lost| lost.is_some_and(|lost| !lost.is_empty()))
             {
-                eprintln!("the queue has given this VM up as lost");
+                log!("the queue has given this VM up as lost");
             }
-            eprintln!("VM {} is no longer wanted", self.vm);
+            log!("VM {} is no longer wanted", self.vm);
         } else if self.slots > 0 || self.failure.is_none() {
             self.release().map_err(|fault| fault.at("the queue"))?;
         }
@@ -234,7 +235,7 @@ impl Executor {
             let Some(ending) = report::send(&mut self.queue, (*id, *attempt), outcome, self.context.max_lag)? else {
                 return Ok(false);
             };
-            eprintln!("query {id}, attempt {attempt}, after {:.3} s: {ending}", claimed.elapsed().as_secs_f64());
+            log!("query {id}, attempt {attempt}, after {:.3} s: {ending}", claimed.elapsed().as_secs_f64());
             self.attempts.swap_remove(index);
         }
         Ok(true)

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use wisedb_client::fault::Fault;
+use wisedb_client::log;
 
 use crate::backoff::Backoff;
 use crate::driver::{Call, Driver, VmId};
@@ -180,7 +181,7 @@ impl Machine {
         match &mut self.stage {
             Stage::Starting(call) => match call.poll().map(|output| call.connection_string(&output?)) {
                 Some(Ok(target)) => {
-                    eprintln!("VM {id}: started in {:.1} s", call.began.elapsed().as_secs_f64());
+                    log!("VM {id}: started in {:.1} s", call.began.elapsed().as_secs_f64());
                     tools.records.report(id, Report::Phase(Phase::Running));
                     self.serve(target, 0, tools);
                 }
@@ -191,7 +192,7 @@ impl Machine {
             Stage::Serving { executor, target, restarts, signals } => match executor.try_wait().ok().flatten() {
                 Some(status) if status.success() => self.doom(&mut tools.records),
                 Some(status) if status.code().is_none() && *restarts < MOST_RESTARTS && *signals == 0 => {
-                    eprintln!("VM {id}: its executor ended with {status}, and is started again");
+                    log!("VM {id}: its executor ended with {status}, and is started again");
                     let (target, restarts) = (std::mem::take(target), *restarts + 1);
                     self.serve(target, restarts, tools);
                 }
@@ -207,7 +208,7 @@ impl Machine {
             },
             Stage::Stopping(call) => match call.poll() {
                 Some(Ok(_)) => {
-                    eprintln!("VM {id}: stopped");
+                    log!("VM {id}: stopped");
                     tools.records.report(id, Report::Phase(Phase::Stopped));
                     self.stage = Stage::Stopped;
                 }

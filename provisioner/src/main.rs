@@ -24,6 +24,7 @@ use std::process::ExitCode;
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand};
 use wisedb_client::fault::{Fault, Result};
+use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::signals;
 
@@ -84,10 +85,10 @@ fn queue_id(text: &str) -> std::result::Result<String, &'static str> {
 
 fn hear_signal(count: u32) {
     match count {
-        1 => eprintln!("ending, and stopping the machines"),
-        2 => eprintln!("stopping the running queries too"),
+        1 => log!("ending, and stopping the machines"),
+        2 => log!("stopping the running queries too"),
         _ => {
-            eprintln!("error: gave up; machines may be left running");
+            log!("error: gave up; machines may be left running");
             std::process::exit(1)
         }
     }
@@ -124,9 +125,9 @@ fn main() -> ExitCode {
         return code;
     }
     let Err(fault) = run(wisedb_client::arguments::parse()) else { return ExitCode::SUCCESS };
-    eprintln!("error: {fault}");
+    log!("error: {fault}");
     if fault.is(&["42501", "42883", "3F000"]) {
-        eprintln!(
+        log!(
             "hint: The queue's database needs wisedb {} or later. The role needs wisedb.grant_access(role, 'execute'), \
              or 'admin' to calibrate.",
             env!("CARGO_PKG_VERSION")

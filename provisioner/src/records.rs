@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use wisedb_client::fault::{Fault, Result};
+use wisedb_client::log;
 use wisedb_client::pq::{Reply, Server};
 use wisedb_client::queue::Queue;
 use wisedb_client::signals;
@@ -134,7 +135,7 @@ impl Records {
     pub fn choose_types(&mut self, vm_types: Vec<String>) -> Result<()> {
         let known: Vec<String> = self.ask_json("SELECT coalesce(json_agg(vm_type), '[]') FROM wisedb.fleet", &[])?;
         for name in vm_types.iter().filter(|name| !known.contains(name)) {
-            eprintln!("warning: no model has the VM type {name:?} yet");
+            log!("warning: no model has the VM type {name:?} yet");
         }
         self.vm_types = vm_types;
         Ok(())
@@ -169,7 +170,7 @@ impl Records {
     /// It is kept until the queue can be [told](Self::flush).
     pub fn report(&mut self, id: VmId, report: Report) {
         if let Report::Error(text) | Report::Failure(text) = &report {
-            eprintln!("VM {id}: {text}");
+            log!("VM {id}: {text}");
         }
         self.unsent.push_back((id, report));
     }
@@ -191,7 +192,7 @@ impl Records {
             match send(text).or_else(|fault| if fault.is(&["22P05"]) { send(plain) } else { Err(fault) }) {
                 Err(fault) if fault.may_pass => return Err(fault),
                 // One report that is refused, as by a trigger, must not hold up the other machines.
-                Err(fault) => eprintln!("VM {id}: a report was refused by {fault}"),
+                Err(fault) => log!("VM {id}: a report was refused by {fault}"),
                 Ok(_) => {}
             }
             self.unsent.pop_front();

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Complaint, Fault, Result};
+use wisedb_client::log;
 use wisedb_client::signals;
 
 use crate::backoff::Backoff;
@@ -168,7 +169,7 @@ impl Provisioner {
         let snapshot = self.tools.records.snapshot(&(&(&held | &self.on_trial) | &self.listing.found))?;
         self.boot_timeout = Duration::from_secs_f64(snapshot.boot_timeout_seconds).max(SHORTEST_LIMIT);
         if let Some(fault) = list_failure {
-            eprintln!("{fault}");
+            log!("{fault}");
             for vm in snapshot.vms.iter().filter(|vm| vm.state == State::Requested) {
                 self.tools.records.report(vm.id, Report::Error(fault.text.clone()));
             }
@@ -179,7 +180,7 @@ impl Provisioner {
         let waiting: BTreeSet<VmId> =
             actions.iter().filter(|(action, _)| *action == Action::Wait).map(|(_, vm)| vm.id).collect();
         for id in &waiting - &std::mem::replace(&mut self.waiting, waiting.clone()) {
-            eprintln!("VM {id}: waiting until max_vms allows another machine");
+            log!("VM {id}: waiting until max_vms allows another machine");
         }
         for (action, vm) in actions {
             self.carry_out(action, vm)?;
@@ -198,10 +199,7 @@ impl Provisioner {
         if std::mem::replace(&mut self.role, role) != role {
             self.listing = Listing::default();
             let is_in_charge = role == Role::InCharge;
-            eprintln!(
-                "{}",
-                if is_in_charge { "in charge" } else { "standing by, as another provisioner is in charge" }
-            );
+            log!("{}", if is_in_charge { "in charge" } else { "standing by, as another provisioner is in charge" });
         }
         self.renew_at = Instant::now() + RENEWAL;
         Ok(())
@@ -224,7 +222,7 @@ impl Provisioner {
             if signals::is_draining() && !vm.retiring {
                 self.tools.records.report(vm.id, Report::Retire);
             } else if silence >= longest_silence {
-                eprintln!("VM {}: it has no executor, so it is given one", vm.id);
+                log!("VM {}: it has no executor, so it is given one", vm.id);
                 machine.start(&mut self.tools);
             }
         }
@@ -252,12 +250,12 @@ impl Provisioner {
         let machine = self.machines.entry(vm.id).or_insert_with(|| Machine::watch(vm, limit));
         match action {
             Action::Start | Action::Resume => {
-                eprintln!("VM {}: starting a machine of type {:?}", vm.id, machine.vm_type);
+                log!("VM {}: starting a machine of type {:?}", vm.id, machine.vm_type);
                 machine.start(&mut self.tools);
                 self.on_trial.insert(vm.id);
             }
             Action::Watch => {
-                eprintln!("VM {}: adopted", vm.id);
+                log!("VM {}: adopted", vm.id);
                 self.tools.records.report(vm.id, Report::Phase(Phase::Running));
             }
             Action::Stop => machine.end(vm, &mut self.tools.records),

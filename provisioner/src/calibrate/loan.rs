@@ -5,6 +5,7 @@ use std::process::Child;
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
+use wisedb_client::log;
 use wisedb_client::pq::Server;
 
 use super::until;
@@ -34,7 +35,7 @@ impl<'a> Loan<'a> {
     }
 
     pub fn start(&self, deadline: Instant) -> Result<Server> {
-        eprintln!("starting machine {} of type {:?}", self.id, self.vm_type);
+        log!("starting machine {} of type {:?}", self.id, self.vm_type);
         let mut call = self.driver.start(self.id, self.vm_type, Duty::Watch, Duration::MAX)?;
         let output = call.wait(|| until(deadline)().is_err());
         until(deadline)().map_err(|fault| fault.at("while the machine was starting"))?;
@@ -56,7 +57,7 @@ impl<'a> Loan<'a> {
     }
 
     pub fn give_back(mut self, records: &mut Records) -> Result<()> {
-        eprintln!("stopping machine {}", self.id);
+        log!("stopping machine {}", self.id);
         let stop = || self.driver.stop(self.id, STOP_LIMIT)?.wait(|| false);
         let mut stopped = stop();
         for _ in 1..STOP_TRIES {

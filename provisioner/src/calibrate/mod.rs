@@ -9,10 +9,12 @@ mod loan;
 mod templates;
 mod together;
 
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use clap::Args;
 use wisedb_client::fault::{Fault, Result};
+use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::session::Session;
 use wisedb_client::signals;
@@ -79,7 +81,7 @@ fn measure(loan: &Loan, templates: Vec<Template>, options: &Options) -> Result<F
     let machine = loan.start(deadline)?;
     await_database(&machine, deadline)?;
     let boot_time = (began.elapsed() + POLL / 2).as_secs_f64();
-    eprintln!("it was up after {boot_time:.2} s");
+    log!("it was up after {boot_time:.2} s");
     let timings = alone::measure(&machine, templates, deadline)?;
     if timings.is_empty() {
         return Err(Fault::lasting("no template could be measured, so nothing was recorded"));
@@ -101,12 +103,12 @@ pub fn run(options: &Options, is_dry_run: bool, mut records: Records, driver: &D
     let loan = Loan::take(&options.vm_type, &mut records, driver)?;
     let measured = loan.hold_during(&mut records, || measure(&loan, templates, options));
     let recorded = measured.and_then(|figures| {
-        print!("{figures}");
+        _ = write!(std::io::stdout(), "{figures}");
         figures.record(&mut records)
     });
     let stopped = loan.give_back(&mut records);
     if let (Err(fault), Err(_)) = (&recorded, &stopped) {
-        eprintln!("error: {fault}");
+        log!("error: {fault}");
     }
     stopped.and(recorded)
 }

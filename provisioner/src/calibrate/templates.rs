@@ -5,6 +5,7 @@ use std::time::Instant;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use wisedb_client::fault::{Check, Fault, Result};
+use wisedb_client::log;
 use wisedb_client::params;
 use wisedb_client::pq::{Connection, Server, Status};
 use wisedb_client::session::Session;
@@ -34,7 +35,7 @@ const TEMPLATES: &str = "
 const READ_ONLY: &str = "SET default_transaction_read_only = on; COMMIT; BEGIN READ ONLY; SELECT";
 
 pub fn skip(name: &str, reason: &str) {
-    eprintln!("skipped {name:?}: {reason}");
+    log!("skipped {name:?}: {reason}");
 }
 
 /// Checks all that it can before a machine is paid for.

@@ -9,6 +9,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
+use wisedb_client::log;
 use wisedb_client::pq::Server;
 
 use super::alone::Timing;
@@ -108,11 +109,11 @@ pub fn measure(machine: &Server, timings: &[Timing], max_slots: usize, deadline:
         let sharing = match slowdown_at(slots, machine, timings, deadline) {
             Ok(slowdown) => Sharing { slots, slowdown: slowdown.max(1.0) },
             Err(fault) => {
-                eprintln!("{slots} at once was not measured: {fault}");
+                log!("{slots} at once was not measured: {fault}");
                 return (slots > 2).then_some(best);
             }
         };
-        eprintln!(
+        log!(
             "{slots} at once: each takes {:.2} times as long, for {:.2} times the work",
             sharing.slowdown,
             sharing.work()
