@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
@@ -49,16 +49,11 @@ impl Driver {
         Self { program, variables, secrets: Secrets::new(queue) }
     }
 
-    fn command(&self, duty: Duty, arguments: &[&str]) -> Command {
-        let mut command = guard::command(duty);
-        command.arg(&self.program).args(arguments).envs(self.variables.clone());
-        command
-    }
-
     fn call(&self, duty: Duty, verb: &'static str, arguments: &[&str], limit: Duration) -> Result<Call> {
         // A server that the driver leaves running may inherit these, and would keep a pipe open for ever.
         let (output, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
-        let mut command = self.command(duty, &[&[verb], arguments].concat());
+        let mut command = guard::command(duty);
+        command.arg(&self.program).arg(verb).args(arguments).envs(self.variables.clone());
         let guard = command.stdout(output.try_clone()?).stderr(errors.try_clone()?).spawn()?;
         let (began, secrets) = (Instant::now(), self.secrets.clone());
         Ok(Call { verb, guard, output, errors, began, limit, offence: None, secrets })
@@ -78,7 +73,9 @@ impl Driver {
 
     /// Stops the machine when this process ends, however that comes about, unless the child is killed first.
     pub fn stop_at_exit(&self, id: VmId) -> Result<Child> {
-        let mut command = self.command(Duty::CleanUp, &["stop", &id.to_string()]);
+        let mut command = guard::command(Duty::CleanUp);
+        command.args([guard::OWN_PROGRAM, "give-back", &id.to_string()]);
+        command.envs(self.variables.clone()).env("WISEDB_DRIVER", &self.program);
         Ok(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?)
     }
 }
@@ -174,8 +171,10 @@ impl Call {
 
     /// One line of nonsense spoils the list, since the rest may then be nonsense too.
     pub fn ids(&self, output: &str) -> Result<BTreeSet<VmId>> {
-        let lines = output.lines().map(str::trim).filter(|line| !line.is_empty());
-        let ids: Option<_> = lines.map(|line| line.parse().ok().filter(|id: &VmId| id.to_string() == line)).collect();
-        ids.ok_or_else(|| self.fault("printed a line that is not an id"))
+        let read = |(line, number): (&str, usize)| {
+            let id = line.parse().ok().filter(|id: &VmId| id.to_string() == line);
+            id.ok_or_else(|| self.fault(&format!("printed something other than an id on line {number}")))
+        };
+        output.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty()).map(read).collect()
     }
 }

@@ -33,12 +33,13 @@ pub enum Duty {
 }
 
 const FLAGS: [(Duty, &str); 3] = [(Duty::Watch, "--watch"), (Duty::Fence, "--fence"), (Duty::CleanUp, "--clean-up")];
+/// This path still leads to the running program after an upgrade has replaced its file.
+pub const OWN_PROGRAM: &str = "/proc/self/exe";
 const NAME: &str = "wisedb-guard";
 
 /// Add the guarded program and its arguments. A guard that ends its program dies of a signal itself.
 pub fn command(duty: Duty) -> Command {
-    // This path still leads to the running program after an upgrade has replaced its file.
-    let mut command = Command::new("/proc/self/exe");
+    let mut command = Command::new(OWN_PROGRAM);
     command.arg0(NAME).args(FLAGS.iter().filter(|(each, _)| *each == duty).map(|(_, flag)| flag));
     command.stdin(Stdio::piped()).process_group(0);
     command

@@ -28,7 +28,7 @@ use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::signals;
 
-use crate::driver::Driver;
+use crate::driver::{Driver, VmId};
 use crate::executors::Executors;
 use crate::records::Records;
 use crate::serve::Provisioner;
@@ -75,6 +75,9 @@ struct Common {
 enum Command {
     /// Start one machine of a type, measure it with the templates, record the figures, and stop it
     Calibrate(calibrate::Options),
+    /// Stop the machine of a calibration that was killed
+    #[command(hide = true)]
+    GiveBack { id: VmId },
 }
 
 /// It becomes part of file names and of instance names.
@@ -102,13 +105,18 @@ fn run(arguments: Arguments) -> Result<()> {
     let mut records = Records::new(Server::parse(&queue).map_err(|fault| fault.at("--queue"))?);
     let program = driver::find(&driver)?;
     signals::watch(hear_signal)?;
+    signals::drain_on_hang_up()?;
 
+    if let (Some(Command::GiveBack { id }), Some(queue_id)) = (&arguments.command, &queue_id) {
+        return calibrate::give_back(*id, &mut records, &Driver::new(program, &queue, queue_id));
+    }
     // Only the service waits for a queue that is down. A person at a terminal would rather know.
     let own_id = records.queue_id(arguments.command.is_none() && !dry_run)?;
     let Some(own_id) = own_id else { return Ok(()) };
     let driver = Driver::new(program, &queue, &queue_id.unwrap_or(own_id));
     match arguments.command {
         Some(Command::Calibrate(options)) => calibrate::run(&options, dry_run, records, &driver),
+        Some(Command::GiveBack { .. }) => Err(Fault::lasting("--queue-id is needed")),
         None => {
             records.choose_types(arguments.vm_types)?;
             if dry_run {

@@ -62,12 +62,14 @@ fn it_writes_nothing_keeps_to_its_budget_and_says_what_it_skipped() {
     let (_cluster, mut db, yard) = with_templates(
         "('endless', 'SELECT pg_sleep(600)'), ('fine', 'COPY (SELECT 1) TO STDOUT'), ('needy', 'SELECT $1::int'),
          ('broken', 'SELECT FROM missing'), ('writer', 'INSERT INTO trace VALUES (1)'),
-         ('writer2', 'BEGIN READ WRITE; INSERT INTO trace VALUES (2); COMMIT'), ('writer3', 'COMMIT; INSERT INTO trace VALUES (3)')",
+         ('writer2', 'BEGIN READ WRITE; INSERT INTO trace VALUES (2); COMMIT'), ('writer4', 'COMMIT; BEGIN READ WRITE; INSERT INTO trace VALUES (4); COMMIT'),
+         ('quoted', $q$SELECT ' $1', $$ $2 $$ -- $3$q$), ('subtle', '/* */ SELECT $1::int'), ('writer3', 'COMMIT; INSERT INTO trace VALUES (3)')",
     );
     let (has_succeeded, log) = calibrate(&yard, &["--budget", "8s", "--max-slots", "1"]).finish();
     for words in [
         r#""endless": it had not finished"#,
         r#""needy": it has parameters"#,
+        r#""subtle": it has parameters"#,
         r#""broken": 42P01"#,
         r#""writer": it writes"#,
         r#"skipped "writer2""#,
@@ -75,7 +77,10 @@ fn it_writes_nothing_keeps_to_its_budget_and_says_what_it_skipped() {
     ] {
         assert!(has_succeeded && log.contains(words), "{words}: {log}");
     }
-    db.expect("SELECT template, (SELECT count(*) FROM trace) FROM wisedb.latencies WHERE calls > 0", "fine|0");
+    db.expect(
+        "SELECT template, (SELECT count(*) FROM trace) FROM wisedb.latencies WHERE calls > 0 ORDER BY 1",
+        "fine|0\nquoted|0",
+    );
     db.expect("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'", "0");
 }
 
@@ -90,15 +95,16 @@ fn its_machine_is_stopped_however_it_ends_and_not_before() {
         calibration.signal(signal);
         assert!(!calibration.finish().0);
         yard.wait_for_up("");
-        db.wait_for(IS_HELD, "0");
+        db.wait_for(&format!("SELECT count(*), ({IS_HELD}) FROM wisedb._calibrations"), "0|0");
     }
     // As if its host had failed.
-    yard.add("3");
-    db.run("UPDATE wisedb._calibrations SET held_until = now()");
+    let abandon = |db: &mut Db| yard.add(&db.text("SELECT wisedb._hold_calibration(NULL, 'node', '0')"));
+    abandon(&mut db);
     let provisioner = yard.provision(&[]);
     db.wait_for("SELECT count(*) FROM wisedb._calibrations", "0");
     assert_eq!(yard.up(), "");
     drop(provisioner);
+    abandon(&mut db);
 
     for (code, words) in
         [("exit 9", "status 9"), ("sleep 600", "budget ran out"), ("", "no template could be measured")]
@@ -112,7 +118,7 @@ fn its_machine_is_stopped_however_it_ends_and_not_before() {
 
 #[test]
 fn it_starts_no_machine_for_a_request_that_cannot_work() {
-    let (cluster, mut db, yard) = with_templates("('fine', 'SELECT 1')");
+    let (cluster, mut db, yard) = with_templates("('fine', 'SELECT 1'), ('needy', 'SELECT ''a-b'' WHERE 1 = $1')");
     let refuses = |calibration: Program, words: &str| {
         let (has_succeeded, log) = calibration.finish();
         assert!(!has_succeeded && log.contains(words), "{log}");
@@ -120,6 +126,7 @@ fn it_starts_no_machine_for_a_request_that_cannot_work() {
     refuses(yard.provision(&["calibrate", "--vm-type", "none"]), "does not exist");
     refuses(calibrate(&yard, &["--template", "none"]), "is not in wisedb.templates");
     refuses(calibrate(&yard, &["--template", "job"]), "no template to run");
+    refuses(calibrate(&yard, &["--template", "needy"]), "give their values");
     refuses(calibrate(&yard, &["--params", "fine=[1"]), "--params");
     refuses(calibrate(&yard, &["--budget", "5"]), "write it like");
     assert!(calibrate(&yard, &["--dry-run"]).finish().1.contains(r#"and run ["fine"]"#));

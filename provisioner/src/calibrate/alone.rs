@@ -7,7 +7,7 @@ use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::signals;
 
-use super::templates::{Template, skip};
+use super::templates::{NO_PARAMS, Template, skip};
 use super::until;
 
 /// Shares of the budget that is left after the boot. The cold round must leave time for a warm one, and
@@ -45,7 +45,7 @@ fn explain(fault: &Fault, began: Instant, deadline: Instant) -> String {
     } else if fault.is(&["25006"]) {
         format!("it writes, and calibration only reads ({fault})")
     } else if fault.is(&["42P02"]) {
-        "it has parameters; give their values with --params".into()
+        NO_PARAMS.into()
     } else {
         fault.text.clone()
     }

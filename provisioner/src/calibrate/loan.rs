@@ -1,6 +1,7 @@
 //! The machine that a calibration runs on. Three things see that it is stopped: this process, a guard if this
-//! process is killed, and any provisioner once the hold on it has lapsed.
+//! process is killed, and any provisioner or later calibration once the hold on it has lapsed.
 
+use std::collections::BTreeSet;
 use std::process::Child;
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use wisedb_client::pq::Server;
 use super::until;
 use crate::driver::{Driver, TICK, VmId};
 use crate::guard::Duty;
-use crate::records::{Phase, Records, Report};
+use crate::records::{Phase, Records, Report, State};
 
 /// Long enough to sit out a restart of the queue's server.
 const HOLD: &str = "SELECT wisedb._hold_calibration($1, $2, '2 min')";
@@ -30,6 +31,12 @@ pub struct Loan<'a> {
 
 impl<'a> Loan<'a> {
     pub fn take(vm_type: &'a str, records: &mut Records, driver: &'a Driver) -> Result<Self> {
+        for vm in records.snapshot(&BTreeSet::new())?.vms {
+            let is_abandoned = vm.model.is_none() && vm.state == State::Lost;
+            if is_abandoned && vm.vm_type.as_deref() == Some(vm_type) {
+                give_back(vm.id, records, driver)?;
+            }
+        }
         let id = records.ask_json(HOLD, &[None, Some(vm_type.as_bytes())])?;
         Ok(Self { id, vm_type, driver, guard: driver.stop_at_exit(id)? })
     }
@@ -57,20 +64,25 @@ impl<'a> Loan<'a> {
     }
 
     pub fn give_back(mut self, records: &mut Records) -> Result<()> {
-        log!("stopping machine {}", self.id);
-        let stop = || self.driver.stop(self.id, STOP_LIMIT)?.wait(|| false);
-        let mut stopped = stop();
-        for _ in 1..STOP_TRIES {
-            stopped = stopped.or_else(|_| {
-                std::thread::sleep(STOP_PAUSE);
-                stop()
-            });
-        }
+        let stopped = give_back(self.id, records, self.driver);
         _ = self.guard.kill().and_then(|()| self.guard.wait());
-        stopped.map_err(|fault| fault.at(&format!("machine {} is left for a provisioner to stop", self.id)))?;
-        records.report(self.id, Report::Phase(Phase::Stopped));
-        // If the queue is away, a provisioner stops it once more, and then forgets it.
-        _ = records.flush();
-        Ok(())
+        stopped
     }
+}
+
+pub fn give_back(id: VmId, records: &mut Records, driver: &Driver) -> Result<()> {
+    log!("stopping machine {id}");
+    let stop = || driver.stop(id, STOP_LIMIT)?.wait(|| false);
+    let mut stopped = stop();
+    for _ in 1..STOP_TRIES {
+        stopped = stopped.or_else(|_| {
+            std::thread::sleep(STOP_PAUSE);
+            stop()
+        });
+    }
+    stopped.map_err(|fault| fault.at(&format!("machine {id} is left for a provisioner to stop")))?;
+    records.report(id, Report::Phase(Phase::Stopped));
+    // If the queue is away, a provisioner stops it once more, and then forgets it.
+    _ = records.flush();
+    Ok(())
 }

@@ -21,6 +21,7 @@ use wisedb_client::signals;
 
 use self::figures::Figures;
 use self::loan::Loan;
+pub use self::loan::give_back;
 use self::templates::Template;
 use crate::driver::{Driver, TICK};
 use crate::records::Records;

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use regex_lite::Regex;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use wisedb_client::fault::{Check, Fault, Result};
@@ -34,6 +35,8 @@ const TEMPLATES: &str = "
 /// Once a transaction has run a query, it cannot be made writable.
 const READ_ONLY: &str = "SET default_transaction_read_only = on; COMMIT; BEGIN READ ONLY; SELECT";
 
+pub const NO_PARAMS: &str = "it has parameters; give their values with --params";
+
 pub fn skip(name: &str, reason: &str) {
     log!("skipped {name:?}: {reason}");
 }
@@ -58,20 +61,38 @@ pub fn read(options: &Options, records: &mut Records) -> Result<Vec<Template>> {
             Some(RawValue::from_string(format!("[{list}")).map_err(|error| bad(&error.to_string()))?);
     }
     templates.retain(|template| options.templates.is_empty() || options.templates.contains(&template.name));
-    for template in templates.extract_if(.., |template| template.query.is_none()) {
-        skip(&template.name, "it has no query text in wisedb.templates");
+    for template in templates.extract_if(.., |template| template.query.is_none() || template.lacks_params()) {
+        skip(
+            &template.name,
+            if template.query.is_none() { "it has no query text in wisedb.templates" } else { NO_PARAMS },
+        );
     }
     if templates.is_empty() {
-        return Err(Fault::lasting("there is no template to run. Store each one's SQL in wisedb.templates.query"));
+        return Err(Fault::lasting(
+            "there is no template to run. Each needs its SQL in wisedb.templates.query, and any parameters",
+        ));
     }
     Ok(templates)
 }
 
 impl Template {
+    fn matches(&self, pattern: &str) -> bool {
+        Regex::new(pattern).expect("the pattern is valid").is_match(self.query.as_deref().unwrap_or_default())
+    }
+
+    /// Whether that is plain from its text. Past a dollar quote, an escape or a comment, only the server can tell.
+    fn lacks_params(&self) -> bool {
+        self.params.is_none() && self.matches(r#"^(?:[^'"$/\\-]|/[^*]|-[^-]|'[^'\\]*'|"[^"]*")*[^\w'"$]\$\d"#)
+    }
+
     /// The seconds that it takes in a session of its own, as under an executor. Its rows are read and dropped.
     pub fn time(&self, machine: &Server, check: Check) -> Result<f64> {
         let mut session = Session::open(machine, check)?;
         if !session.is_standby {
+            // Only by ending the transaction and asking for a writable one could it get round what follows.
+            if self.matches(r"(?i)\bread\s+write\b|transaction_read_only|\breset\s+all\b") {
+                return Err(Fault::lasting("it asks for a transaction that may write, and calibration only reads"));
+            }
             session.connection.ask(READ_ONLY, &[], check)?;
         }
         let began = Instant::now();
