@@ -72,6 +72,9 @@ struct Arguments {
     /// Milliseconds between heartbeats; a quarter of wisedb.lease is used if that is less
     #[arg(long, env = "WISEDB_HEARTBEAT_MS", default_value_t = 2000, value_parser = clap::value_parser!(u64).range(10..=3_600_000))]
     heartbeat_ms: u64,
+    /// Only read the flags and variables, and exit
+    #[arg(long)]
+    check: bool,
 }
 
 /// After the second signal, this long is left for stopping queries and giving them back.
@@ -100,6 +103,9 @@ fn run(arguments: Arguments) -> Result<()> {
         max_lag: Duration::from_millis(arguments.max_lag_ms),
         leased_until: Mutex::new(Instant::now()),
     };
+    if arguments.check {
+        return Ok(());
+    }
     let (mut queue, mut spare, mut events) = (Queue::new(queue), Spare::new(target), Events::new()?);
     let sender = events.sender.clone();
     signals::watch(move |count| hear_signal(count, &sender))?;

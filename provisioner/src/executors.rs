@@ -17,17 +17,27 @@ pub struct Executors {
 impl Executors {
     pub fn new(queue: &str, templates_only: bool) -> Result<Self> {
         let missing = || Fault::lasting("wisedb-executor is neither beside this program nor on the PATH");
-        Ok(Self { program: find_own("wisedb-executor").ok_or_else(missing)?, queue: queue.into(), templates_only })
+        let executors =
+            Self { program: find_own("wisedb-executor").ok_or_else(missing)?, queue: queue.into(), templates_only };
+        // A bad variable would otherwise show only after each machine had been paid for.
+        if !executors.command(0, "").arg("--check").status()?.success() {
+            return Err(Fault::lasting("wisedb-executor refuses its settings; see the WISEDB_ variables"));
+        }
+        Ok(executors)
+    }
+
+    fn command(&self, id: VmId, target: &str) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(["--vm", &id.to_string()]).args(self.templates_only.then_some("--templates-only"));
+        command.env("WISEDB_QUEUE", &self.queue).env("WISEDB_TARGET", target);
+        command.env_remove("WISEDB_VM_TYPE").env_remove("WISEDB_MODEL").stdin(Stdio::null()).stdout(Stdio::null());
+        command
     }
 
     /// It has a process group of its own, so that a Ctrl-C reaches it once and not twice. It outlives a
     /// provisioner that is killed, so that no query is lost with that.
     pub fn spawn(&self, id: VmId, target: &str) -> Result<Child> {
-        let mut command = Command::new(&self.program);
-        command.args(["--vm", &id.to_string()]).args(self.templates_only.then_some("--templates-only"));
-        command.env("WISEDB_QUEUE", &self.queue).env("WISEDB_TARGET", target);
-        command.env_remove("WISEDB_VM_TYPE").env_remove("WISEDB_MODEL");
-        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0).spawn();
+        let child = self.command(id, target).process_group(0).spawn();
         child.map_err(|error| Fault::from(error).at("cannot run wisedb-executor"))
     }
 }

@@ -10,7 +10,7 @@ use crate::driver::{Call, Driver, VmId};
 
 /// Such machines are rare, and each list may be a call to a cloud.
 const PERIOD: Duration = Duration::from_secs(30);
-/// The first list holds up all starts, so it gets no longer than this.
+/// The first list holds up all other work, so it gets no longer than this.
 pub const LONGEST_LIST: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
@@ -22,12 +22,23 @@ pub struct Listing {
     stopped: BTreeSet<VmId>,
     /// What the last list held, until that has been acted on.
     pub found: BTreeSet<VmId>,
+    is_fresh: bool,
 }
 
 impl Listing {
     /// Whether the driver has been asked yet, and has answered or failed.
     pub fn has_tried(&self) -> bool {
         self.answered_at.is_some() || self.backoff.failures > 0
+    }
+
+    /// Whether a list that has only just come is without this machine.
+    pub fn lacks(&self, id: VmId) -> bool {
+        self.is_fresh && !self.found.contains(&id)
+    }
+
+    /// The list has been acted on.
+    pub fn put_aside(&mut self) {
+        (self.found, self.is_fresh) = (BTreeSet::new(), false);
     }
 
     pub fn note_stopped(&mut self, id: VmId) {
@@ -50,6 +61,7 @@ impl Listing {
                 return Ok(());
             };
             self.found = &call.ids(&output?)? - &self.stopped;
+            self.is_fresh = true;
             (self.answered_at, self.backoff) = (Some(Instant::now()), Backoff::default());
         } else if self.answered_at.is_none_or(|at| at.elapsed() >= PERIOD) && self.backoff.is_over() {
             self.stopped.clear();

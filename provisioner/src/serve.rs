@@ -26,8 +26,9 @@ const RENEWAL: Duration = Duration::from_secs(1);
 const SILENT_SHARE: f64 = 0.4;
 /// However short `wisedb.boot_timeout` is, a driver's call gets this long.
 const SHORTEST_LIMIT: Duration = Duration::from_secs(5);
-/// A provisioner that is ending tries a stop this many times.
-const LAST_STOPS: u32 = 3;
+/// A provisioner that is ending tries a stop this many times, which takes five minutes, or after a second signal twice.
+const LAST_STOPS: u32 = 12;
+const HURRIED_STOPS: u32 = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
@@ -105,12 +106,20 @@ impl Provisioner {
         }
         self.tools.records.resign();
         let left: Vec<String> = self.machines.keys().map(VmId::to_string).collect();
-        if left.is_empty() { Ok(()) } else { Err(Fault::lasting(format!("machines are left: {}", left.join(", ")))) }
+        if left.is_empty() {
+            Ok(())
+        } else {
+            Err(Fault::lasting(format!(
+                "these VMs' machines are still running: {}. Start a provisioner to stop them",
+                left.join(", ")
+            )))
+        }
     }
 
     fn has_done_all_it_can(&self) -> bool {
+        let tries = if signals::is_stopping() { HURRIED_STOPS } else { LAST_STOPS };
         let is_stuck = |machine: &Machine| {
-            machine.stops.failures >= LAST_STOPS && !machine.is_stopping() || machine.is_watched() && self.is_cut_off
+            machine.stops.failures >= tries && !machine.is_stopping() || machine.is_watched() && self.is_cut_off
         };
         self.machines.values().all(is_stuck)
     }
@@ -176,6 +185,9 @@ impl Provisioner {
         }
         self.judge_trials(&snapshot.vms);
         self.tend(&snapshot);
+        if !self.listing.has_tried() {
+            return Ok(());
+        }
         let actions = plan(&snapshot.vms, &self.listing.found, &held);
         let waiting: BTreeSet<VmId> =
             actions.iter().filter(|(action, _)| *action == Action::Wait).map(|(_, vm)| vm.id).collect();
@@ -185,7 +197,7 @@ impl Provisioner {
         for (action, vm) in actions {
             self.carry_out(action, vm)?;
         }
-        self.listing.found.clear();
+        self.listing.put_aside();
         self.tools.records.flush()
     }
 
@@ -199,7 +211,14 @@ impl Provisioner {
         if std::mem::replace(&mut self.role, role) != role {
             self.listing = Listing::default();
             let is_in_charge = role == Role::InCharge;
-            log!("{}", if is_in_charge { "in charge" } else { "standing by, as another provisioner is in charge" });
+            log!(
+                "{}",
+                if is_in_charge {
+                    "in charge"
+                } else {
+                    "standing by, as another provisioner has some or all of these types"
+                }
+            );
         }
         self.renew_at = Instant::now() + RENEWAL;
         Ok(())
@@ -230,8 +249,7 @@ impl Provisioner {
 
     fn may_start(&self, vm: &Vm) -> bool {
         let backoff = vm.vm_type.as_ref().and_then(|vm_type| self.backoffs.get(vm_type));
-        self.listing.has_tried()
-            && !signals::is_draining()
+        !signals::is_draining()
             && backoff.is_none_or(Backoff::is_over)
             && self.count(Machine::is_starting) < self.parallel
     }
@@ -245,6 +263,12 @@ impl Provisioner {
         };
         if !may_go_on {
             return Ok(());
+        }
+        if !self.machines.contains_key(&vm.id) && vm.machine == Some(Phase::Running) && self.listing.lacks(vm.id) {
+            let doubt = "the driver does not list it; if another driver or host started it, it may be left running";
+            self.tools.records.report(vm.id, Report::Error(doubt.into()));
+        } else if vm.state == State::Unknown && !self.machines.contains_key(&vm.id) {
+            log!("VM {}: the driver lists it, but the queue has no such VM", vm.id);
         }
         let limit = Duration::from_secs_f64(vm.boot_seconds.max(0.0)) + self.boot_timeout;
         let machine = self.machines.entry(vm.id).or_insert_with(|| Machine::watch(vm, limit));

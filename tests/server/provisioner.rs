@@ -1,5 +1,6 @@
 //! The provisioner, with a driver that does as each test tells it. WISEDB_SOAK lengthens the run of kills.
 
+use std::process::Stdio;
 use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
@@ -129,7 +130,7 @@ fn a_list_of_nonsense_stops_nothing_and_holds_nothing_up() {
     let _provisioner = yard.provision(&[]);
     db.wait_for(
         "SELECT machine, machine_error FROM wisedb.vms",
-        "stopped|the driver's list printed a line that is not an id",
+        "stopped|the driver's list printed something other than an id on line 1",
     );
     assert_eq!(yard.up(), "77");
     yard.open("list");
@@ -271,6 +272,33 @@ fn a_signal_lets_queries_finish_and_a_second_stops_them_and_either_leaves_no_mac
 }
 
 #[test]
+fn a_closed_terminal_and_a_stop_that_fails_at_first_leave_no_machine() {
+    let (cluster, mut db) = fleet(&[]);
+    let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
+    yard.on("stop", r#"(($(grep -c ^stop "$FLEET/calls") > 3))"#);
+    let mut provisioner = yard.command().stderr(Stdio::piped()).spawn().unwrap();
+    provisioner.stderr = None;
+    submit(&mut db, &[HELD]);
+    db.wait_for(IS_HELD, "1");
+    kill(&provisioner.id().to_string(), "HUP");
+    drop(held);
+    assert!(provisioner.wait().unwrap().success());
+    assert_eq!(yard.up(), "");
+    db.expect(OUTCOMES, "done 1");
+}
+
+#[test]
+fn it_says_so_if_its_driver_does_not_know_a_machine_that_is_running() {
+    let (cluster, mut db) = fleet(&[]);
+    submit(&mut db, &[QUICK]);
+    db.run("SELECT wisedb.report_machine(1, 'running'), wisedb.cancel(1)");
+    let yard = Yard::new(&cluster, &cluster);
+    let _provisioner = yard.provision(&[]);
+    yard.wait_for_quiet(&mut db);
+    db.expect("SELECT machine_error LIKE '%may be left running' FROM wisedb.vms", "t");
+}
+
+#[test]
 fn an_executor_that_is_killed_is_started_again() {
     let (cluster, mut db) = fleet(&["wisedb.lease = 2000"]);
     let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
@@ -301,6 +329,8 @@ fn passwords_reach_no_command_line_and_mistakes_are_named() {
     db.expect(OUTCOMES, "done 1, failed 1");
     assert!(!provisioner.log().contains(&secret));
 
+    let refusal = yard.command().env("WISEDB_MAX_LAG_MS", "30s").output().unwrap();
+    assert!(!refusal.status.success() && String::from_utf8_lossy(&refusal.stderr).contains("--max-lag-ms"));
     db.run("CREATE ROLE outsider LOGIN");
     let outsider = format!("{} user=outsider", yard.queue);
     for (arguments, words) in [

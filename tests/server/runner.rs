@@ -7,6 +7,14 @@ use crate::queue::placed_on;
 
 pub const PASSWORD: &str = "hunter2-secret";
 
+/// One of wisedb's programs. It gets no variable of the user's.
+pub fn program(name: &str) -> Command {
+    let mut command = Command::new(std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name));
+    command.env_clear().env("HOME", "/nonexistent").env("PATH", "/usr/bin:/bin").env("PGGSSENCMODE", "disable");
+    command.env("WISEDB_HEARTBEAT_MS", "50");
+    command
+}
+
 pub struct Program {
     child: Child,
     log: tempfile::NamedTempFile,
@@ -22,12 +30,13 @@ impl Program {
         Self::launch("wisedb-executor", &[&servers, variables].concat(), arguments)
     }
 
-    /// It gets no other variable, and so no setting of the user's. Both its outputs go to its log.
     pub fn launch(name: &str, variables: &[(&str, &str)], arguments: &[&str]) -> Self {
-        let program = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
-        let (mut command, log) = (Command::new(program), tempfile::NamedTempFile::new().unwrap());
-        command.env_clear().env("HOME", "/nonexistent").env("PATH", "/usr/bin:/bin").env("PGGSSENCMODE", "disable");
-        command.env("WISEDB_HEARTBEAT_MS", "50").envs(variables.iter().copied()).args(arguments);
+        Self::spawn(program(name).envs(variables.iter().copied()).args(arguments))
+    }
+
+    /// Both its outputs go to its log.
+    pub fn spawn(command: &mut Command) -> Self {
+        let log = tempfile::NamedTempFile::new().unwrap();
         let output = log.reopen().unwrap();
         Self { child: command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap(), log }
     }

@@ -1,9 +1,10 @@
 //! A provisioner, and a driver for it whose machines are only files.
 
 use std::fs;
+use std::process::Command;
 
 use crate::cluster::{Cluster, Db, eventually};
-use crate::runner::{Program, local};
+use crate::runner::{Program, local, program};
 
 pub struct Yard {
     folder: tempfile::TempDir,
@@ -18,14 +19,15 @@ impl Yard {
         Self { folder, queue: local(queue), machine: local(machine) }
     }
 
+    pub fn command(&self) -> Command {
+        let mut command = program("wisedb-provisioner");
+        command.env("WISEDB_QUEUE", &self.queue).env("WISEDB_DRIVER", "tests/fixtures/driver.sh");
+        command.env("FLEET", self.folder.path()).env("MACHINE", &self.machine);
+        command
+    }
+
     pub fn provision(&self, arguments: &[&str]) -> Program {
-        let variables = [
-            ("WISEDB_QUEUE", self.queue.as_str()),
-            ("WISEDB_DRIVER", "tests/fixtures/driver.sh"),
-            ("FLEET", self.folder.path().to_str().unwrap()),
-            ("MACHINE", &self.machine),
-        ];
-        Program::launch("wisedb-provisioner", &variables, arguments)
+        Program::spawn(self.command().args(arguments))
     }
 
     /// Has the driver run this shell code before each such call.

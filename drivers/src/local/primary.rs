@@ -15,6 +15,7 @@ use crate::{run, settings, variable};
 /// does not get the primary's files, which may name the primary's own folders, or lie outside what is copied.
 const FACTS: &str = "
     SELECT json_build_object(
+        'pid', pg_backend_pid(),
         'major', current_setting('server_version_num')::integer / 10000,
         'tablespaces', ARRAY(SELECT place FROM pg_tablespace, pg_tablespace_location(oid) place WHERE place LIKE '/%'),
         'settings', ARRAY(
@@ -45,6 +46,7 @@ const OWN_SETTINGS: [(&str, &str); 6] = [
 
 #[derive(Deserialize)]
 struct Facts {
+    pid: i32,
     major: u32,
     tablespaces: Vec<String>,
     settings: Vec<(String, String)>,
@@ -88,6 +90,9 @@ impl Primary {
         let reply = connection.ask(FACTS, &[], check).map_err(at_primary)?;
         let facts: Facts = serde_json::from_slice(reply.value(0).unwrap_or_default())
             .map_err(|error| Fault::lasting(format!("the primary's settings cannot be read: {error}")))?;
+        if facts.pid != connection.announced_pid() {
+            return Err(Fault::lasting("a primary cannot be copied through a pooler; name it in WISEDB_LOCAL_PRIMARY"));
+        }
         connection.ask(KEEP_LOG, &[], check).map_err(at_primary)?;
         Ok(Self { login, connection, programs: find_programs(facts.major)?, facts })
     }
