@@ -47,6 +47,8 @@ spec:
   jobTargetRef:
     # wisedb replaces a VM that fails, so Kubernetes need not.
     backoffLimit: 0
+    # A pod whose standby never starts would count as a VM for ever. This ends any pod after a day, with a SIGTERM.
+    activeDeadlineSeconds: 86400
     template:
       spec:
         restartPolicy: Never
@@ -71,7 +73,8 @@ spec:
           # would keep the Job from ever ending, and KEDA would count that Job as a running VM.
           - name: postgres
             restartPolicy: Always
-            # It must have the primary's major version, and every library that the primary preloads.
+            # It must have the primary's major version, and every library that the primary preloads. The primary must
+            # keep its configuration in its data directory, as this image does and Debian's packages do not.
             image: postgres:15
             command: [postgres, -D, /data/standby, -c, listen_addresses=, -c, unix_socket_directories=/socket,
                       -c, hot_standby_feedback=on]
