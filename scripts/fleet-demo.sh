@@ -7,7 +7,8 @@ source "$(dirname "$0")/common.sh"
 
 if [[ ${1:-} == short ]]; then scale=0.05 waves=1 budget=15s; else scale=0.1 waves=3 budget=45s; fi
 # Each standby gets a core of its own, so that it is as fast beside the others as it was when it was measured.
-vms=$(($(nproc) < 3 ? $(nproc) : 3))
+# One more is left for the primary, the executors and the copying.
+vms=$(($(nproc) > 4 ? 3 : $(nproc) > 2 ? $(nproc) - 1 : 1))
 examples="$PWD/examples/fleet" primary="$WISEDB_STAGE/primary" log="$WISEDB_STAGE/provisioner.log"
 python="$(scripts/python.sh tpchgen-cli)"
 password="$(openssl rand -hex 16)"
@@ -61,7 +62,7 @@ wisedb-provisioner calibrate --queue user=measurer --vm-type standby --budget "$
 say 'Train, and predict'
 sql -f "$examples/train.sql"
 
-say "Submit $(ask "SELECT count(*) FROM arrivals WHERE wave <= $waves") queries, and provision up to $vms standbys"
+say "Submit $(ask "SELECT count(*) FROM arrivals WHERE wave <= $waves") queries, and provision standbys, $vms at a time"
 wisedb-provisioner --queue user=runner --templates-only 2>"$log" &
 provisioner=$!
 trap end_provisioner EXIT

@@ -1,7 +1,8 @@
 -- The work is sized from what calibration found. A wave gives each VM about four seconds of it, and the deadline
 -- is too tight for a fleet with one VM fewer.
 SELECT ceil(4 * max_vms / work)::integer AS wave_size,
-       round((extract(epoch FROM boot_time + warm_up) + 4 * max_vms / (max_vms - 0.75))::numeric, 1) AS deadline
+       round((extract(epoch FROM boot_time + warm_up) + 4 * max_vms / greatest(max_vms - 0.75, 0.6))::numeric, 1)
+           AS deadline
 FROM wisedb.vm_types,
      LATERAL (SELECT extract(epoch FROM avg(latency)) * slowdown / slots FROM wisedb.latencies) each (work) \gset
 
