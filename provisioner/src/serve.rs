@@ -121,7 +121,8 @@ impl Provisioner {
         let is_stuck = |machine: &Machine| {
             machine.stops.failures >= tries && !machine.is_stopping() || machine.is_watched() && self.is_cut_off
         };
-        self.machines.values().all(is_stuck)
+        let has_yet_to_look = self.role == Role::InCharge && !self.is_cut_off && !self.listing.has_tried();
+        !has_yet_to_look && self.machines.values().all(is_stuck)
     }
 
     fn count(&self, is_counted: fn(&Machine) -> bool) -> usize {

@@ -186,9 +186,14 @@ fn killed_at_any_point_it_forgets_no_machine_and_keeps_to_the_cap() {
         provisioner.signal("KILL");
         provisioner.finish();
     }
-    let _last = yard.provision(&[]);
-    yard.wait_for_quiet(&mut db);
-    db.expect("SELECT DISTINCT state FROM wisedb.queue", "done");
+    let last = yard.provision(&[]);
+    last.wait_for("in charge");
+    db.wait_for("SELECT DISTINCT state FROM wisedb.queue", "done");
+    // After such a stream under so tight a goal, the worker may keep a spare VM for up to an hour.
+    last.terminate();
+    assert!(last.finish().0);
+    db.expect("SELECT count(*) FROM wisedb.vms WHERE machine <> 'stopped'", "0");
+    assert_eq!((yard.up(), yard.calls("overlap")), (String::new(), Vec::new()));
     assert_eq!(yard.calls("count").iter().max().unwrap(), "count 3");
 }
 
