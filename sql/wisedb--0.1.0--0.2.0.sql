@@ -517,6 +517,11 @@ $$;
 COMMENT ON FUNCTION wisedb._fail_if_unsendable IS
     'Internal: fails a query whose text has no form in the client''s encoding, and says whether it did.';
 
+CREATE OR REPLACE FUNCTION wisedb._await_worker(xid bigint) RETURNS boolean
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'wisedb_await_worker';
+COMMENT ON FUNCTION wisedb._await_worker IS
+    'Internal: waits a moment for a transaction if it is the worker''s, and says whether that has ended.';
+
 CREATE OR REPLACE FUNCTION wisedb._next_query(machine wisedb.vms) RETURNS bigint LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -525,8 +530,19 @@ DECLARE
     offered record;
     taken bigint;
 BEGIN
+    -- The first query is worth waiting for while the worker rewrites its forecast, which it may do twice running.
+    FOR turn IN 1 .. CASE WHEN is_shared THEN 3 ELSE 0 END LOOP
+        SELECT id INTO offered FROM wisedb.queue
+        WHERE state = 'placed' AND model = machine.model AND planned_type = machine.vm_type
+        ORDER BY position, id LIMIT 1;
+        EXIT WHEN NOT FOUND;
+        SELECT CASE WHEN (state, planned_type) = ('placed', machine.vm_type) AND failed_on IS NULL THEN id END
+        INTO taken FROM wisedb.queue WHERE id = offered.id FOR NO KEY UPDATE SKIP LOCKED;
+        EXIT WHEN FOUND;
+        EXIT WHEN wisedb._await_worker((SELECT xmax::text::bigint FROM wisedb.queue WHERE id = offered.id)) IS NOT TRUE;
+    END LOOP;
     -- A VM passes over a query that it has failed, unless the worker has found no other VM for it.
-    IF is_shared THEN
+    IF is_shared AND taken IS NULL THEN
         SELECT id INTO taken FROM wisedb.queue
         WHERE state = 'placed' AND model = machine.model AND planned_type = machine.vm_type
           AND (vm = machine.id OR (machine.id = ANY (failed_on)) IS NOT TRUE)

@@ -30,6 +30,28 @@ fn fail_on(vm: u32) -> String {
 }
 
 #[test]
+fn a_claim_waits_for_the_first_query_while_the_worker_rewrites_its_forecast() {
+    let (cluster, mut db) = three_vms(6);
+    let mut gate = cluster.connect();
+    gate.run("SELECT pg_advisory_lock(1)");
+    db.run(
+        "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS
+             $$BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END$$;
+         CREATE TRIGGER stall AFTER UPDATE OF planned_start ON wisedb.queue FOR EACH ROW
+             WHEN (NEW.id = 1) EXECUTE FUNCTION stall()",
+    );
+    // Urgent queries push the first one back, and the worker stalls on writing that.
+    db.run("INSERT INTO wisedb.queue (model, template) SELECT 'm', 'urgent' FROM generate_series(1, 3)");
+    db.wait_for("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted", "1");
+    // A worker that is stuck holds no VM up for long.
+    db.expect("BEGIN; SELECT count(*) FROM wisedb.claim(1) WHERE id = 1; ROLLBACK", "0");
+    let claim = std::thread::spawn(move || db.text("SELECT template FROM wisedb.claim(1)"));
+    gate.wait_for("SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'SELECT template%'", "1");
+    gate.run("SELECT pg_advisory_unlock(1)");
+    assert_eq!(claim.join().unwrap(), "urgent");
+}
+
+#[test]
 fn a_vm_that_asks_gets_the_most_urgent_query_wherever_that_was_pencilled_in() {
     let (_cluster, mut db) = three_vms(6);
     let urgent = db.text("INSERT INTO wisedb.queue (model, template) VALUES ('m', 'urgent') RETURNING id");

@@ -13,6 +13,7 @@ mod rows;
 mod sweep;
 mod trust;
 mod writes;
+mod yielding;
 
 pub use launch::preload;
 
@@ -25,6 +26,7 @@ export!(
     describe as "wisedb_worker",
     flush_at_commit as "wisedb_flush_at_commit",
     await_finish as "wisedb_await_finish",
+    await_worker as "wisedb_await_worker",
     is_uncommitted as "wisedb_is_uncommitted",
 );
 
@@ -46,6 +48,11 @@ fn await_finish(call: &mut Call) -> Result<()> {
     Ok(())
 }
 
+fn await_worker(call: &mut Call) -> Result<()> {
+    call.returns(yielding::await_worker(call.arg::<i64>(0, "xid")? as u32));
+    Ok(())
+}
+
 fn is_uncommitted(call: &mut Call) -> Result<()> {
     let xid = call.arg::<i64>(0, "xid")? as u32;
     // SAFETY: compares a number with this backend's own.
@@ -54,8 +61,7 @@ fn is_uncommitted(call: &mut Call) -> Result<()> {
 }
 
 fn describe(call: &mut Call) -> Result<()> {
-    let slot = if registry::is_available() { registry::find(background::this_database()) } else { None };
-    let worker = slot.and_then(|slot| slot.worker());
+    let worker = registry::worker_of(background::this_database());
     call.rows().put(&[&worker.map(|(pid, _)| pid), &worker.map(|(_, seen_at)| Time(seen_at))]);
     Ok(())
 }

@@ -125,6 +125,11 @@ pub fn find(database: u32) -> Option<&'static Slot> {
     slots().iter().find(|slot| slot.database.load(SeqCst) == database)
 }
 
+/// The process id of a database's worker, and when it last ran. For a session, inside a transaction.
+pub fn worker_of(database: u32) -> Option<(i32, Micros)> {
+    if is_available() { find(database)?.worker() } else { None }
+}
+
 /// Runs `task` under the lock on the database's slot, taking a free one if it has none.
 fn with_slot<T>(database: u32, task: impl FnOnce(&'static Slot) -> T) -> Option<T> {
     let slots = slots();
