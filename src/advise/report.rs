@@ -26,7 +26,7 @@ pub fn report(
     let bound = planner.lower_bound(&best)?;
     let legend = |class: &Class| {
         let template = &model.catalog.templates[class.template];
-        Legend { template: class.template, name: &template.name, deadline: model.goal.deadline_of(template) }
+        Legend { template: class.template, name: &template.name, deadline: class.allowed(&model.catalog, &model.goal) }
     };
     let classes: Vec<Legend> = workload.classes.iter().map(legend).collect();
 

@@ -26,7 +26,7 @@ pub fn rows(
     plan: &Plan,
     mut emit: impl FnMut(Row),
 ) {
-    let deadlines: Vec<Micros> = catalog.templates.iter().map(|template| goal.deadline_of(template)).collect();
+    let deadlines: Vec<Micros> = workload.classes.iter().map(|class| class.allowed(catalog, goal)).collect();
     let mut first_ids = vec![1];
     workload.counts.iter().for_each(|&count| first_ids.push(first_ids[first_ids.len() - 1] + count as i64));
     let mut emitted = vec![0; workload.counts.len()];
@@ -40,7 +40,7 @@ pub fn rows(
                     .ids
                     .as_ref()
                     .map_or(Some(first_ids[class] + emitted[class] as i64), |ids| ids[class][emitted[class]]);
-                let late = finish > deadlines[workload.classes[class].template];
+                let late = finish > deadlines[class];
                 emit(Row { vm, vm_type, seq, slot: slot as u32 + 1, id, class, start, finish, late });
                 emitted[class] += 1;
             }

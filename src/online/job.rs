@@ -20,14 +20,14 @@ pub struct Job {
 }
 
 impl Job {
-    /// A job that may start at once, with the deadline that the model's goal gives it.
+    /// A job that may start at once, with its class's deadline.
     pub fn new(id: QueryId, class: Class, arrival: Micros, model: &Model) -> Self {
-        let allowed = model.goal.deadline_of(&model.catalog.templates[class.template]);
+        let allowed = class.allowed(&model.catalog, &model.goal);
         Self { id, class, arrival, release: arrival, deadline: arrival + allowed, is_in_burst: false }
     }
 
-    /// The response time that it is allowed.
+    /// The response time that it is allowed. Much is scaled by this, so it is positive even if the deadline had passed.
     pub fn allowed(&self) -> Micros {
-        self.deadline - self.arrival
+        (self.deadline - self.arrival).max(1)
     }
 }

@@ -76,12 +76,14 @@ fn store_strategy(parent: &str, model: &Model, strategy: &Strategy) -> Result<St
 
 fn estimate_cost(call: &mut Call) -> Result<()> {
     let request = Request::read(call)?;
+    request.refuse_deadlines("estimate_cost")?;
     call.returns(store::load_costs(&request.name, &request.model)?.estimate(&request.model.catalog, &request.workload));
     Ok(())
 }
 
 fn fit_budget(call: &mut Call) -> Result<()> {
     let (request, money) = (Request::read(call)?, call.arg(2, "budget")?);
+    request.refuse_deadlines("fit_budget")?;
     let bought = compute(move |control| {
         budget::fit_budget(&request.model.catalog, &request.model.goal, &request.workload, money, control)
     })?;

@@ -14,12 +14,12 @@ use super::{messages, spi, store};
 use crate::batch::{self, Method, Planned, Planner};
 use crate::learn::Model;
 use crate::problem::error::quoted;
-use crate::problem::{Catalog, Host, Instance, Micros, Price, Result, Score, Target, Workload, duration};
+use crate::problem::{Catalog, Error, Fault, Host, Instance, Micros, Price, Result, Score, Target, Workload, duration};
 
 export!(schedule as "wisedb_schedule", schedule_cost as "wisedb_schedule_cost");
 
 /// PostgreSQL counts time from 2000, which is this long after 1970.
-const POSTGRES_EPOCH: Micros = 10_957 * duration::DAY;
+pub const POSTGRES_EPOCH: Micros = 10_957 * duration::DAY;
 
 /// A model and a workload, from a function's first two arguments.
 pub struct Request {
@@ -60,6 +60,11 @@ impl Host for Backend {
         time.checked_add(POSTGRES_EPOCH).filter(|_| time != Micros::MIN)
     }
 
+    fn now(&self) -> Micros {
+        // SAFETY: only reads a variable.
+        POSTGRES_EPOCH + unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+    }
+
     fn poll(&self) {
         super::call::check_for_interrupts();
     }
@@ -76,6 +81,18 @@ impl Request {
         let model = store::load(&name)?;
         let workload = Workload::parse(&list_argument(call, 1, "workload")?, &model.catalog, &mut Backend::default())?;
         Ok(Arc::new(Self { name, model, workload }))
+    }
+
+    /// For a function that works from the model's goal alone.
+    pub fn refuse_deadlines(&self, function: &str) -> Result<()> {
+        if !self.workload.has_deadlines() {
+            return Ok(());
+        }
+        Err(Error::new(
+            Fault::Unsupported,
+            format!("{function} cannot honour a job's own deadline"),
+            "Leave the deadlines out, or use wisedb.schedule_cost.",
+        ))
     }
 
     /// Warns if the plan misses the goal.

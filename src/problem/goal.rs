@@ -52,6 +52,22 @@ impl Goal {
         }
     }
 
+    /// Whether it judges queries together, and not each by its deadline.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.metric, Metric::Average { .. } | Metric::Percentile { .. })
+    }
+
+    /// Whether a query may bring a deadline of its own.
+    pub fn check_own_deadline(&self) -> Result<()> {
+        if !self.is_shared() {
+            return Ok(());
+        }
+        Err(Error::invalid(
+            format!("a job cannot have a deadline of its own under the model's {} goal", self.metric.kind()),
+            "That goal judges queries together. Leave the deadline out, or use a model with a max or per-query goal.",
+        ))
+    }
+
     /// Whether the goal gives a deadline to the catalog's templates, and to no others.
     pub fn check_against(&self, catalog: &Catalog) -> Result<()> {
         let Metric::PerQuery { factor, deadlines } = &self.metric else { return Ok(()) };

@@ -8,8 +8,8 @@ use std::str::FromStr;
 use serde_json::Value;
 
 use super::duration::{self, Micros};
+use super::entry::json_duration;
 use super::error::{quoted, shortened};
-use super::workload_json::json_duration;
 use super::{Error, Goal, Metric, Result};
 
 impl fmt::Display for Metric {

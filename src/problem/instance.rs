@@ -121,8 +121,7 @@ impl Instance {
     pub fn target_of(catalog: &Catalog, goal: &Goal, classes: &[Class], queries: u64) -> (Target, Penalty) {
         match goal.metric {
             Metric::Max { .. } | Metric::PerQuery { .. } => {
-                let deadlines =
-                    classes.iter().map(|class| goal.deadline_of(&catalog.templates[class.template])).collect();
+                let deadlines = classes.iter().map(|class| class.allowed(catalog, goal)).collect();
                 (Target::Each { deadlines }, goal.penalty())
             }
             Metric::Average { deadline } => (

@@ -36,6 +36,10 @@ impl Moment {
         }
     }
 
+    pub fn since_1970(self) -> Option<Micros> {
+        if let Self::Timestamp(time) = self { Some(time) } else { None }
+    }
+
     /// The time of each from the start. Timestamps count from the earliest.
     pub fn offsets(moments: &[Self]) -> Result<Vec<Micros>> {
         let is_timestamp = |moment: &Self| matches!(moment, Self::Timestamp(_));

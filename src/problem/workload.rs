@@ -13,11 +13,18 @@ pub struct Class {
     pub template: usize,
     /// A latency of the query's own, and the VM type it refers to.
     pub own: Option<(Micros, usize)>,
+    /// The response time that it is allowed, in place of the goal's. It may have run out already.
+    pub deadline: Option<Micros>,
 }
 
 impl Class {
     pub fn of_template(template: usize) -> Self {
-        Self { template, own: None }
+        Self { template, own: None, deadline: None }
+    }
+
+    /// The response time that it is allowed: its own, or else the goal's.
+    pub fn allowed(&self, catalog: &Catalog, goal: &Goal) -> Micros {
+        self.deadline.unwrap_or_else(|| goal.deadline_of(&catalog.templates[self.template]))
     }
 
     /// The class of a query given by its template, its latency, or both.
@@ -42,7 +49,7 @@ impl Class {
         template
             .or_else(|| catalog.nearest_template(latency, vm_type))
             .filter(|&template| catalog.templates[template].latencies[vm_type].is_some())
-            .map(|template| Self { template, own: Some((latency, vm_type)) })
+            .map(|template| Self { own: Some((latency, vm_type)), ..Self::of_template(template) })
             .ok_or_else(|| {
                 Error::invalid(
                     format!("VM type {} cannot run the query", quoted(&catalog.vm_types[vm_type].name)),
@@ -110,7 +117,14 @@ impl Workload {
         self.counts.iter().sum()
     }
 
+    pub fn has_deadlines(&self) -> bool {
+        self.classes.iter().any(|class| class.deadline.is_some())
+    }
+
     pub fn instance(&self, catalog: &Catalog, goal: &Goal) -> Result<Instance> {
+        if self.has_deadlines() {
+            goal.check_own_deadline()?;
+        }
         limits::LATENCY_CELLS.check((self.classes.len() * catalog.vm_types.len()) as u64)?;
         if self.queries() > 50_000 {
             limits::check_memory(160 * self.queries() + 32 * (self.classes.len() * catalog.vm_types.len()) as u64)?;

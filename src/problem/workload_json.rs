@@ -1,150 +1,115 @@
-//! Reading workloads and lists of arrivals from JSON.
+//! Reading workloads and arrivals from JSON, in each of their forms.
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
-use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::entry::{FORMS, Fields, malformed, moment_field, repeated_id, split_list, whole_number};
 use super::error::{quoted, shortened};
-use super::limits::{self, check_delay, check_duration};
+use super::jobs::{Jobs, TimeZero};
 use super::moment::Moment;
-use super::{Catalog, Class, Error, Micros, Result, Workload, duration};
+use super::{Catalog, Class, Error, Fault, Host, Micros, Result, Workload, limits};
 
-const FORMS: &str = r#"A workload is counts, like {"report": 500}, or a list, like [{"id": 7, "template": "report"}]."#;
-
-/// What reading a workload needs from its caller.
-pub trait Host {
-    /// The name of the template that a SQL text belongs to.
-    fn template_of(&mut self, query: &str) -> Result<Option<String>>;
-
-    /// The microseconds since 1970 of a timestamp, if the host can read it.
-    fn timestamp(&self, _text: &str) -> Option<Micros> {
-        None
-    }
-
-    /// Called for each entry, so that reading a long list can be interrupted.
-    fn poll(&self) {}
-}
-
-/// A host that knows no SQL texts and no calendar.
-impl Host for () {
-    fn template_of(&mut self, _: &str) -> Result<Option<String>> {
-        Ok(None)
-    }
-}
-
-/// One entry of a list. Other keys are ignored, so that whole rows of a jobs table will do.
-#[derive(Deserialize)]
-struct Fields<'a> {
-    #[serde(borrow)]
-    id: Option<&'a RawValue>,
-    template: Option<&'a RawValue>,
-    query: Option<&'a RawValue>,
-    latency: Option<&'a RawValue>,
-    vm_type: Option<&'a RawValue>,
-    at: Option<&'a RawValue>,
-    actual: Option<&'a RawValue>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Arrival {
     pub id: Option<i64>,
+    /// A deadline of its own counts from [`Self::release`].
     pub class: Class,
+    /// When it is submitted.
     pub at: Micros,
     /// The query as it turns out, unknown to the scheduler until it ends.
     pub actual: Class,
+    pub run_at: Option<Micros>,
+    /// The places of the arrivals that must be done first.
+    pub after: Vec<usize>,
 }
 
 impl Workload {
     pub fn parse(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<Self> {
         limits::WORKLOAD_BYTES.check(json.len() as u64)?;
-        if json.trim_start().starts_with('{') {
+        if let Some(jobs) = Jobs::parse(json, catalog, TimeZero::Now, host)? {
+            return batch_of(&jobs);
+        } else if json.trim_start().starts_with('{') {
             return parse_counts(json, catalog);
         }
         Ok(Self::of_list(parse_list(json, |fields| fields.class(catalog, host))?))
     }
 }
 
+fn batch_of(jobs: &Jobs) -> Result<Workload> {
+    let mut entries = Vec::new();
+    for (index, job) in jobs.list.iter().enumerate() {
+        if !job.after.is_empty() || job.run_at.is_some_and(|run_at| run_at > 0) {
+            let key = if job.after.is_empty() { "run_at" } else { "after" };
+            return Err(Error::new(
+                Fault::Unsupported,
+                format!("entry {}: a batch plan starts every job at once, so it cannot honour \"{key}\"", index + 1),
+                "Use wisedb.simulate or wisedb.simulate_cost to see how such jobs would run, and wisedb.enqueue to run them.",
+            ));
+        }
+        entries.push((Class { deadline: job.deadline, ..job.class }, job.id.clone()?));
+    }
+    Ok(Workload::of_list(entries))
+}
+
 impl Arrival {
+    /// One that may start as soon as it is submitted.
+    pub fn new(class: Class, at: Micros) -> Self {
+        Self { id: None, class, at, actual: class, run_at: None, after: Vec::new() }
+    }
+
+    /// It starts no sooner than this, and its response time runs from here.
+    pub fn release(&self) -> Micros {
+        self.run_at.map_or(self.at, |run_at| run_at.max(self.at))
+    }
+
     /// The arrivals in order of time.
     pub fn parse_all(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<Vec<Self>> {
-        const FORM: &str = r#"Arrivals are a list like [{"at": "30 s", "template": "report"}]."#;
         limits::WORKLOAD_BYTES.check(json.len() as u64)?;
-        if !json.trim_start().starts_with('[') {
-            return Err(Error::invalid(format!("arrivals must be a JSON list, not {}", shortened(json)), FORM));
+        let arrivals = match Jobs::parse(json, catalog, TimeZero::FirstSubmission, host)? {
+            Some(jobs) => arrivals_of(jobs)?,
+            None => parse_arrival_list(json, catalog, host)?,
+        };
+        limits::ARRIVALS.check(arrivals.len() as u64)?;
+        let mut numbered: Vec<(usize, Self)> = arrivals.into_iter().enumerate().collect();
+        numbered.sort_by_key(|(_, arrival)| arrival.at);
+        let mut place_of = vec![0; numbered.len()];
+        for (place, &(entry, _)) in numbered.iter().enumerate() {
+            place_of[entry] = place;
         }
-        let entries = parse_list(json, |fields| {
-            let class = fields.class(catalog, host)?;
-            let at = moment_field("at", fields.at, host)?.ok_or_else(|| Error::invalid("\"at\" is missing", FORM))?;
-            let actual = match duration_field("actual", fields.actual)? {
-                None => class,
-                Some(actual) => {
-                    let (template, vm_type) =
-                        (&catalog.templates[class.template].name, text_field("vm_type", fields.vm_type)?);
-                    let on = class.own.map(|(_, on)| catalog.vm_types[on].name.clone()).or(vm_type);
-                    Class::resolve(catalog, Some(template), Some(check_duration("actual", actual)?), on.as_deref())?
-                }
-            };
-            Ok((class, at, actual))
-        })?;
-        limits::ARRIVALS.check(entries.len() as u64)?;
-        let moments: Vec<Moment> = entries.iter().map(|&((_, at, _), _)| at).collect();
-        let offsets = Moment::offsets(&moments).map_err(|error| error.at("at"))?;
-        let mut arrivals: Vec<Self> = entries
-            .into_iter()
-            .zip(offsets)
-            .map(|(((class, _, actual), id), at)| Self { id, class, at, actual })
-            .collect();
-        arrivals.sort_by_key(|arrival| arrival.at);
-        Ok(arrivals)
+        let renumber = |(_, arrival): (usize, Self)| Self {
+            after: arrival.after.iter().map(|&entry| place_of[entry]).collect(),
+            ..arrival
+        };
+        Ok(numbered.into_iter().map(renumber).collect())
     }
 }
 
-impl Fields<'_> {
-    fn class(&self, catalog: &Catalog, host: &mut dyn Host) -> Result<Class> {
-        host.poll();
-        let latency = duration_field("latency", self.latency)?;
-        let mut template = text_field("template", self.template)?;
-        if let (None, Some(query)) = (&template, text_field("query", self.query)?) {
-            template = host.template_of(&query)?.filter(|name| latency.is_none() || catalog.template(name).is_ok());
-            if template.is_none() && latency.is_none() {
-                return Err(Error::unmatched_query(&query));
-            }
-        }
-        Class::resolve(catalog, template.as_deref(), latency, text_field("vm_type", self.vm_type)?.as_deref())
+fn arrivals_of(jobs: Jobs) -> Result<Vec<Arrival>> {
+    let mut arrivals = Vec::new();
+    for job in jobs.list {
+        let (at, run_at, after) = (job.at, job.run_at, job.after);
+        let mut arrival = Arrival { id: job.id?, class: job.class, at, actual: job.actual, run_at, after };
+        arrival.class.deadline = job.deadline.map(|deadline| deadline - arrival.release());
+        arrivals.push(arrival);
     }
-
-    fn id(&self) -> Result<Option<i64>> {
-        let Some(raw) = self.id.map(RawValue::get) else { return Ok(None) };
-        whole_number(raw.trim_matches('"')).map(Some).ok_or_else(|| {
-            Error::invalid(
-                format!("id must be a whole number, not {}", shortened(raw)),
-                "Ids come back as bigint; number the queries with row_number() if they have other keys.",
-            )
-        })
-    }
+    Ok(arrivals)
 }
 
-impl Error {
-    pub fn unmatched_query(query: &str) -> Self {
-        Self::new(
-            super::Fault::Unknown,
-            format!("query {} matches no template", quoted(query)),
-            "Store its text in wisedb.templates.query, or give the query a latency.",
-        )
+fn parse_arrival_list(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<Vec<Arrival>> {
+    const FORM: &str = r#"Arrivals are a list like [{"at": "30 s", "template": "report"}], or {"jobs": [...]}."#;
+    if !json.trim_start().starts_with('[') {
+        return Err(Error::invalid(format!("arrivals must be a JSON list, not {}", shortened(json)), FORM));
     }
-}
-
-fn malformed(json: &str) -> Error {
-    Error::invalid(format!("a workload must be a JSON object or list, not {}", shortened(json)), FORMS)
-}
-
-fn whole_number(text: &str) -> Option<i64> {
-    match text.split_once('.') {
-        Some((whole, zeros)) if zeros.bytes().all(|digit| digit == b'0') => whole.parse().ok(),
-        _ => text.parse().ok(),
-    }
+    let entries = parse_list(json, |fields| {
+        let class = fields.class(catalog, host)?;
+        let at = moment_field("at", fields.at, host)?.ok_or_else(|| Error::invalid("\"at\" is missing", FORM))?;
+        Ok((class, at, fields.actual(class, catalog)?))
+    })?;
+    let moments: Vec<Moment> = entries.iter().map(|&((_, at, _), _)| at).collect();
+    let offsets = Moment::offsets(&moments).map_err(|error| error.at("at"))?;
+    let arrival = |(((class, _, actual), id), at)| Arrival { id, actual, ..Arrival::new(class, at) };
+    Ok(entries.into_iter().zip(offsets).map(arrival).collect())
 }
 
 fn parse_counts(json: &str, catalog: &Catalog) -> Result<Workload> {
@@ -170,64 +135,20 @@ fn parse_counts(json: &str, catalog: &Catalog) -> Result<Workload> {
 
 /// Reads each entry and its id. Where no entry has an id, they are numbered from 1.
 fn parse_list<T>(json: &str, mut read: impl FnMut(&Fields) -> Result<T>) -> Result<Vec<(T, Option<i64>)>> {
-    limits::check_memory(10 * json.len() as u64)?;
-    let raws: Vec<&RawValue> = serde_json::from_str(json).map_err(|_| malformed(json))?;
-    limits::QUERIES.check(raws.len() as u64)?;
     let mut entries = Vec::new();
-    for (index, raw) in raws.into_iter().map(RawValue::get).enumerate() {
-        let fields: Result<Fields> = serde_json::from_str(raw)
-            .ok()
-            .filter(|_| raw.starts_with('{'))
-            .ok_or_else(|| Error::invalid(format!("expected a JSON object, not {}", shortened(raw)), FORMS));
-        let entry = fields.and_then(|fields| Ok((read(&fields)?, fields.id()?)));
+    for (index, raw) in split_list(json)?.into_iter().enumerate() {
+        let entry = Fields::read(raw.get()).and_then(|fields| Ok((read(&fields)?, fields.id()?)));
         entries.push(entry.map_err(|error| error.at(format_args!("entry {}", index + 1)))?);
     }
     let mut ids: Vec<i64> = entries.iter().filter_map(|(_, id)| *id).collect();
     ids.sort_unstable();
     if let Some(pair) = ids.windows(2).find(|pair| pair[0] == pair[1]) {
-        return Err(Error::invalid(
-            format!("id {} is given more than once", pair[0]),
-            "Give each query an id of its own.",
-        ));
+        return Err(repeated_id(pair[0]));
     }
     if ids.is_empty() {
-        entries.iter_mut().zip(1..).for_each(|(entry, position)| entry.1 = Some(position));
+        for (entry, position) in entries.iter_mut().zip(1..) {
+            entry.1 = Some(position);
+        }
     }
     Ok(entries)
-}
-
-fn text_field(name: &str, raw: Option<&RawValue>) -> Result<Option<String>> {
-    let read = |raw: &RawValue| {
-        serde_json::from_str(raw.get())
-            .map_err(|_| Error::invalid(format!("{name} must be a JSON string, not {}", shortened(raw.get())), FORMS))
-    };
-    raw.map(read).transpose()
-}
-
-fn duration_field(name: &str, raw: Option<&RawValue>) -> Result<Option<Micros>> {
-    let read = |raw: &RawValue| match raw.get().starts_with(['[', '{']) {
-        true => duration::parse(raw.get()),
-        false => {
-            serde_json::from_str(raw.get()).map_or_else(|_| duration::parse(raw.get()), |value| json_duration(&value))
-        }
-    };
-    raw.map(read).transpose().map_err(|error| error.at(name))
-}
-
-fn moment_field(name: &str, raw: Option<&RawValue>, host: &dyn Host) -> Result<Option<Moment>> {
-    let Some(json) = raw.map(RawValue::get) else { return Ok(None) };
-    let text = serde_json::from_str::<String>(json).unwrap_or_else(|_| json.into());
-    let moment = Moment::parse(&text, host).map_err(|error| error.at(name))?;
-    if let Moment::AfterStart(delay) = moment {
-        check_delay(name, delay)?;
-    }
-    Ok(Some(moment))
-}
-
-/// A JSON number is seconds, and a string is any duration.
-pub(super) fn json_duration(value: &Value) -> Result<Micros> {
-    match value {
-        Value::String(text) => duration::parse(text),
-        other => duration::parse(&other.to_string()),
-    }
 }

@@ -3,6 +3,7 @@
 mod advice;
 mod cases;
 mod fuzz;
+mod jobs;
 mod judge;
 mod learning;
 mod online;

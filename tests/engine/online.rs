@@ -29,8 +29,7 @@ pub fn simulate(trained: &Trained, arrivals: &[Arrival], choice: Choice) -> Outc
 }
 
 pub fn at(seconds: f64, template: usize) -> Arrival {
-    let class = Class::of_template(template);
-    Arrival { id: None, class, actual: class, at: (seconds * 1e6) as Micros }
+    Arrival::new(Class::of_template(template), (seconds * 1e6) as Micros)
 }
 
 pub fn poisson(seed: u64, count: usize, gap: f64, templates: usize) -> Vec<Arrival> {

@@ -13,7 +13,7 @@ fn every_policy_fills_a_vm_and_waits_for_its_warm_up() {
     catalog.vm_types[0] = VmType { slots: 8, slowdown: 1.5, warm_up: 20 * SECOND, ..catalog.vm_types[0].clone() };
     let trained = trained(&catalog, &goal("max 2 min"));
     for choice in POLICIES {
-        let Outcome { vms, price, .. } = simulate(&trained, &[at(0.0, 0); 16], choice);
+        let Outcome { vms, price, .. } = simulate(&trained, &vec![at(0.0, 0); 16], choice);
         assert_eq!((price.vms, price.goal_met()), (2, true), "{choice:?}");
         for vm in vms {
             assert!(vm.runs.iter().all(|run| run.start == vm.requested + 20 * SECOND), "{choice:?}");
@@ -109,7 +109,7 @@ fn a_shared_goal_that_owned_machines_cannot_meet_alone_is_met_by_renting() {
 #[test]
 fn first_fit_rents_another_type_when_its_own_is_at_its_cap() {
     let trained = trained(&owned_and_rented(), &goal("max 150 s"));
-    let Outcome { vms, price, .. } = simulate(&trained, &[at(0.0, 0); 24], Choice::Greedy);
+    let Outcome { vms, price, .. } = simulate(&trained, &vec![at(0.0, 0); 24], Choice::Greedy);
     let runs: Vec<_> = vms.iter().map(|vm| (vm.vm_type, vm.runs.len())).collect();
     assert_eq!((runs, price.goal_met()), (vec![(0, 8), (0, 8), (1, 8)], true));
 }

@@ -59,7 +59,10 @@ fn an_unknown_query_counts_as_the_nearest_template_and_keeps_its_latency() {
     let catalog = one_type([60.0, 120.0]);
     let json = r#"[{"id": 8, "latency": "95 s", "owner": "x"}, {"id": 7, "template": "t000", "latency": null}]"#;
     let workload = Workload::parse(json, &catalog, &mut ()).unwrap();
-    assert_eq!(workload.classes, [Class::of_template(0), Class { template: 1, own: Some((95 * SECOND, 0)) }]);
+    assert_eq!(
+        workload.classes,
+        [Class::of_template(0), Class { own: Some((95 * SECOND, 0)), ..Class::of_template(1) }]
+    );
     assert_eq!(workload.ids, Some(vec![vec![Some(7)], vec![Some(8)]]));
     assert_eq!(workload.classes[1].latency(&catalog, 0), 95 * SECOND);
 }
