@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::job::{Job, QueryId};
 use super::lanes::Lanes;
 use super::outlook::Outlook;
+use super::pipeline::Expectation;
 use super::policy::{Event, Output, Policy};
 use super::scheduler::Scheduler;
 use super::settings::Settings;
@@ -29,6 +30,8 @@ pub struct PastRun {
     /// When it started, or when its VM became warm if that was later.
     pub started: Micros,
     pub finished: Micros,
+    /// Whether it was known before it could start.
+    pub was_step: bool,
 }
 
 /// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
@@ -78,6 +81,11 @@ impl Adaptive {
         self.scheduler.job(id).is_some()
     }
 
+    /// See [`Scheduler::expect`].
+    pub fn expect(&self, elsewhere: &dyn Fn(QueryId) -> Option<Micros>, now: Micros) -> Vec<Expectation> {
+        self.scheduler.expect(elsewhere, now)
+    }
+
     pub fn set_options(&mut self, options: Options) {
         let outlook = &mut self.scheduler.lanes.outlook;
         (outlook.options, outlook.ledger.window) = (options, options.goal_window);
@@ -87,10 +95,10 @@ impl Adaptive {
     pub fn remember(&mut self, mut runs: Vec<PastRun>) {
         runs.sort_by_key(|run| run.job.arrival);
         for run in &mut runs {
-            run.job = self.welcome(run.job);
+            run.job = self.welcome(run.job, !run.was_step);
         }
         runs.sort_by_key(|run| run.finished);
-        for PastRun { job, vm_type, started, finished } in runs {
+        for PastRun { job, vm_type, started, finished, .. } in runs {
             self.scheduler.lanes.outlook.ledger.finish(finished - job.arrival, job.allowed());
             if let Some(vm_type) = vm_type {
                 self.learn(&job, vm_type, finished - started);
@@ -99,14 +107,16 @@ impl Adaptive {
     }
 
     /// Takes note of a job if it is new, and says whether it came in a burst.
-    fn welcome(&mut self, job: Job) -> Job {
+    fn welcome(&mut self, job: Job, is_unforeseen: bool) -> Job {
         if let Some(known) = self.scheduler.job(job.id) {
             return Job { is_in_burst: known.is_in_burst, ..job };
         }
         let gap = self.last_arrivals[job.class.template].replace(job.arrival).map(|last| (job.arrival - last).abs());
         let shortest = scale(self.model().catalog.templates[job.class.template].fastest(), TUNING.durations.burst_gap);
         let job = Job { is_in_burst: gap.is_some_and(|gap| gap < shortest), ..job };
-        self.tuner.arrive(job);
+        if is_unforeseen && !self.scheduler.is_step(job.id) {
+            self.tuner.arrive(job);
+        }
         job
     }
 
@@ -136,8 +146,8 @@ impl Adaptive {
 impl Policy for Adaptive {
     fn observe(&mut self, event: Event, now: Micros) {
         let event = match event {
-            Event::Waiting(job) => Event::Waiting(self.welcome(job)),
-            Event::Queued(job, place) => Event::Queued(self.welcome(job), place),
+            Event::Waiting(job) => Event::Waiting(self.welcome(job, true)),
+            Event::Queued(job, place) => Event::Queued(self.welcome(job, true), place),
             other => other,
         };
         if let Event::Finished { job, vm, started, at } = event
@@ -146,6 +156,11 @@ impl Policy for Adaptive {
             self.learn(&job, vm_type, at - self.lanes().fleet.warm_by(vm, started));
         }
         self.scheduler.observe(event, now);
+    }
+
+    fn announce(&mut self, job: Job, after: &[QueryId], now: Micros) {
+        let job = self.welcome(job, false);
+        self.scheduler.announce(job, after, now);
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {

@@ -74,6 +74,10 @@ impl Demand {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
     /// Whether enough jobs have come to say anything about a rate.
     pub fn is_stream(&self) -> bool {
         self.count >= TUNING.demand.fewest_arrivals

@@ -40,7 +40,7 @@ pub fn written_off(lane: &Lane, outlook: &Outlook, now: Micros) -> Vec<Queued> {
             let Queued { job, place, .. } = queued;
             let rank = job.deadline + scale(job.allowed(), tuning.written_off_for);
             let is_hopeless = |duration: Estimate| delays(&job, duration, now).misses > tuning.hopeless;
-            if place.rank < rank && outlook.estimate(&job, place.lane).is_some_and(is_hopeless) {
+            if place.rank < rank && !queued.is_planned && outlook.estimate(&job, place.lane).is_some_and(is_hopeless) {
                 moved.push(Queued { place: Place { rank, ..place }, ..queued });
             }
         }
@@ -58,12 +58,22 @@ pub struct Queued {
     pub movable_at: Micros,
     /// What it is expected to add to a shared goal's balance, if it waits where no further VM can change that.
     pub pledge: f64,
+    /// Whether its place comes from the plan for the pipelines, which then also rents for it.
+    pub is_planned: bool,
+}
+
+impl Queued {
+    /// For a queue that only hands jobs out.
+    pub fn unweighed(job: Job, place: Place) -> Self {
+        Self { job, place, work: 0.0, movable_at: Micros::MIN, pledge: 0.0, is_planned: false }
+    }
 }
 
 #[derive(Clone, Default)]
 pub struct Lane {
     jobs: BTreeMap<(i64, QueryId), Queued>,
     work: f64,
+    planned: usize,
 }
 
 impl Lane {
@@ -82,6 +92,10 @@ impl Lane {
 
     pub fn work(&self) -> f64 {
         self.work
+    }
+
+    pub fn is_all_planned(&self) -> bool {
+        self.planned == self.jobs.len()
     }
 }
 
@@ -116,6 +130,7 @@ impl SharedQueue {
         self.index.insert(job.id, (place.lane, place.rank));
         self.lanes[place.lane].jobs.insert((place.rank, job.id), queued);
         self.lanes[place.lane].work += work;
+        self.lanes[place.lane].planned += usize::from(queued.is_planned);
     }
 
     pub fn remove(&mut self, id: QueryId) -> Option<Queued> {
@@ -123,6 +138,7 @@ impl SharedQueue {
         let lane = &mut self.lanes[lane];
         let queued = lane.jobs.remove(&(rank, id))?;
         lane.work = if lane.is_empty() { 0.0 } else { lane.work - queued.work };
+        lane.planned -= usize::from(queued.is_planned);
         // Gives back the memory of a backlog that has drained.
         if self.index.is_empty() {
             self.index.shrink_to(STAND_IN_DEPTH);

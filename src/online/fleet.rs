@@ -168,12 +168,31 @@ impl Pool {
         self.terms.bill(self.lead_time())
     }
 
+    /// How long a VM can stand idle for what it costs to start another. A free one is worth a boot's wait.
+    pub fn break_even_idle(&self) -> Micros {
+        let (price, tuning) = (self.terms.price_per_micro(), &TUNING.standby);
+        if price > 0.0 {
+            self.lead_time() + (self.terms.startup_cost / price).min(tuning.longest as f64) as Micros
+        } else {
+            self.lead_time().max(if self.terms.startup_cost > 0.0 { tuning.free_idle } else { 0 })
+        }
+    }
+
     /// How many VMs may be requested now, the deferred ones among them. A type that has failed to
     /// boot gets one at a time until one does.
     pub fn may_rent(&self, options: &Options) -> usize {
         let (rented, booting) = (self.machines.len() - self.deferred.len(), self.booting.len());
-        let most_booting = if self.failed_rounds > 0 { 1 } else { options.most_booting.max(rented - booting) };
-        most_booting.saturating_sub(booting).min((self.terms.cap() as usize).saturating_sub(rented))
+        self.most_booting(rented - booting, options).saturating_sub(booting).min(self.room())
+    }
+
+    /// How many VMs may be booting beside this many that are ready.
+    pub fn most_booting(&self, ready: usize, options: &Options) -> usize {
+        if self.failed_rounds > 0 { 1 } else { options.most_booting.max(ready) }
+    }
+
+    /// How many more VMs its cap allows, the deferred ones among them.
+    pub fn room(&self) -> usize {
+        (self.terms.cap() as usize).saturating_sub(self.machines.len() - self.deferred.len())
     }
 
     /// Whether the VMs that it will have are known, whatever waits for them: it is at its limit, or they are free.

@@ -80,12 +80,12 @@ pub struct Forecast<'a> {
 }
 
 /// Bits that differ from id to id, by Fibonacci hashing.
-fn shuffle(id: i64) -> usize {
+pub fn shuffle(id: i64) -> usize {
     ((id as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as usize
 }
 
 /// For any `shuffle`, the scenarios go through all the strata.
-fn stratum(shuffle: usize, scenario: usize) -> usize {
+pub fn stratum(shuffle: usize, scenario: usize) -> usize {
     ((scenario * (shuffle | 1) + (shuffle >> 8)) ^ (shuffle >> 16)) % STRATA
 }
 

@@ -17,6 +17,9 @@
 //! arrivals in a simulated [`world`]. [`pencil`] turns its queue into the `vm` and `planned_start`
 //! that users see. [`paper`] and [`baselines`] are the other policies that [`simulate`] offers.
 //!
+//! Work that is known before it may start, as it waits for other jobs or for the clock, is planned
+//! ahead by [`pipeline`].
+//!
 //! Every number that was chosen by experiment is in [`tuning`].
 
 pub mod adaptive;
@@ -29,6 +32,8 @@ mod dispatch;
 pub mod durations;
 mod fleet;
 mod forecast;
+mod gates;
+mod held;
 mod job;
 mod lanes;
 mod ledger;
@@ -36,6 +41,7 @@ mod outlook;
 mod pace;
 mod paper;
 pub mod pencil;
+pub mod pipeline;
 mod policy;
 mod routing;
 mod scheduler;

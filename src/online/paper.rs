@@ -196,7 +196,7 @@ impl Policy for Paper {
                 self.fleet.see(state, now);
                 self.may_rent_more |= self.was_limited && state.ready.is_some();
             }
-            Event::Queued(..) | Event::Dropped(_) | Event::VmGone(_) | Event::BootFailed(_) => {}
+            Event::Queued(..) | Event::Dropped(_) | Event::Cleared(_) | Event::VmGone(_) | Event::BootFailed(_) => {}
         }
     }
 

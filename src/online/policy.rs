@@ -25,6 +25,8 @@ pub enum Event {
     },
     /// The job failed, or was cancelled or deleted.
     Dropped(QueryId),
+    /// Others no longer wait for this query, which may be another scheduler's.
+    Cleared(QueryId),
     Vm(VmState),
     VmGone(VmId),
     /// Its provisioner gave up on it before it was ready.
@@ -74,6 +76,8 @@ pub enum Origin {
     Tree,
     /// For queries that have not come yet.
     Standby,
+    /// For the steps of a pipeline, and queries with a start time.
+    Pipeline,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -88,6 +92,11 @@ pub enum Decision {
     /// Put a job in the shared queue, or move it there.
     Queue {
         job: Job,
+        place: Place,
+    },
+    /// Give a job the place that it is to take the moment that its last parent is done.
+    Reserve {
+        query: QueryId,
         place: Place,
     },
     /// Bind a job to one slot, which runs its own jobs in order of position.
@@ -114,6 +123,9 @@ pub struct Output<'a> {
 
 pub trait Policy {
     fn observe(&mut self, event: Event, now: Micros);
+
+    /// Tells of a job that must wait for its release, or for these parents. It is `Waiting` once they are done.
+    fn announce(&mut self, _job: Job, _after: &[QueryId], _now: Micros) {}
 
     /// Returns when it next wants to decide if no event comes first.
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros>;

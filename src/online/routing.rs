@@ -74,7 +74,7 @@ pub fn queued_in(lane: usize, job: Job, outlook: &Outlook) -> Option<Queued> {
         stand_ins |= u64::from(is_cheap && is_quick) << vm_type;
     }
     let place = Place { lane, rank: rank(&job, duration, outlook), stand_ins };
-    Some(Queued { job, place, work: duration.mean(), movable_at: Micros::MIN, pledge: 0.0 })
+    Some(Queued { work: duration.mean(), ..Queued::unweighed(job, place) })
 }
 
 /// Which of a lane's jobs are offered to the other lanes.
@@ -105,7 +105,7 @@ impl Reach {
             behind += queued.work;
             jobs.push((queued, lane.work() - behind));
         }
-        jobs.retain(|(queued, _)| queued.movable_at <= now || self == Self::All);
+        jobs.retain(|(queued, _)| (queued.movable_at <= now && !queued.is_planned) || self == Self::All);
         jobs
     }
 }

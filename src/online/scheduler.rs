@@ -1,9 +1,6 @@
 //! The scheduler of one model's fleet: it follows events, and asks each part at the right time.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-
-use rustc_hash::FxHashMap;
 
 use super::agenda::Agenda;
 use super::capacity::{self, Plan};
@@ -11,10 +8,12 @@ use super::contest::tree_wins;
 use super::demand::Demand;
 use super::dispatch::{Queued, written_off};
 use super::fleet::Run;
+use super::held::Held;
 use super::job::{Job, QueryId};
 use super::lanes::Lanes;
 use super::outlook::{Outlook, delays};
-use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId, VmState};
+use super::pipeline::{Expectation, Pipelines};
+use super::policy::{Decision, Event, Origin, Output, Place, Policy, Role, VmId, VmState};
 use super::routing::{Reach, Router, in_better_lane, queued_in};
 use super::standby::{self, Idle};
 use super::tuning::TUNING;
@@ -36,9 +35,8 @@ pub struct Scheduler {
     pub waits: Option<WaitModels>,
     router: Router,
     desks: Vec<Desk>,
-    /// Jobs whose release is still to come.
-    held: FxHashMap<QueryId, Job>,
-    releases: BTreeSet<(Micros, QueryId)>,
+    held: Held,
+    pipelines: Pipelines,
     /// Jobs whose place has changed since the last decisions.
     untold: Vec<QueryId>,
 }
@@ -51,8 +49,8 @@ impl Scheduler {
         Self {
             router: Router::new(lanes.count()),
             desks: (0..lanes.count()).map(desk).collect(),
-            held: FxHashMap::default(),
-            releases: BTreeSet::new(),
+            held: Held::default(),
+            pipelines: Pipelines::default(),
             untold: Vec::new(),
             lanes,
             waits,
@@ -62,7 +60,17 @@ impl Scheduler {
     /// The job with this id, as it was admitted.
     pub fn job(&self, id: QueryId) -> Option<Job> {
         let queued = self.lanes.queue.get(id).map(|queued| queued.job);
-        queued.or_else(|| self.lanes.fleet.job_running(id)).or_else(|| self.held.get(&id).copied())
+        let admitted = queued.or_else(|| self.lanes.fleet.job_running(id));
+        admitted.or_else(|| self.held.get(id)).or_else(|| self.pipelines.steps.blocked(id))
+    }
+
+    pub fn is_step(&self, id: QueryId) -> bool {
+        self.pipelines.steps.contains(id)
+    }
+
+    /// When each unfinished job is expected to run. `elsewhere` gives the finish of a parent that is not this scheduler's.
+    pub fn expect(&self, elsewhere: &dyn Fn(QueryId) -> Option<Micros>, now: Micros) -> Vec<Expectation> {
+        self.pipelines.expect(&self.lanes, &self.held, elsewhere, now)
     }
 
     pub fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
@@ -80,6 +88,9 @@ impl Scheduler {
     }
 
     fn forget(&mut self, id: QueryId, now: Micros) -> Option<Job> {
+        if let Some(job) = self.pipelines.steps.unblock(id) {
+            return Some(job);
+        }
         if let Some(queued) = self.lanes.remove(id) {
             self.stir(queued.place.lane);
             return Some(queued.job);
@@ -89,8 +100,7 @@ impl Scheduler {
             self.stir(lane);
             return Some(run.job);
         }
-        let job = self.held.remove(&id)?;
-        self.releases.remove(&(job.release, id));
+        let job = self.held.remove(id)?;
         for lane in 0..self.desks.len() {
             self.stir(lane);
         }
@@ -113,14 +123,36 @@ impl Scheduler {
 
     fn admit(&mut self, job: Job, now: Micros) {
         if job.release > now {
-            self.releases.insert((job.release, job.id));
-            self.held.insert(job.id, job);
-        } else if let Some(queued) = self.router.route(job, &self.lanes, now) {
+            return self.held.insert(job);
+        }
+        let planned = self.pipelines.place_of(job.id).and_then(|place| self.as_planned(job, place));
+        let Some(queued) = planned.or_else(|| self.router.route(job, &self.lanes, now)) else { return };
+        // A step was known to be coming, and says nothing of what else will.
+        if !self.is_step(job.id) {
             let desk = &mut self.desks[queued.place.lane];
             desk.demand.arrive(queued, &self.lanes);
             desk.has_arrivals = true;
-            self.enqueue(queued, now);
-            self.untold.push(job.id);
+        }
+        self.enqueue(queued, now);
+        self.untold.push(job.id);
+    }
+
+    fn as_planned(&self, job: Job, place: Place) -> Option<Queued> {
+        let work = self.lanes.outlook.estimate(&job, place.lane)?.mean();
+        Some(Queued { work, is_planned: true, ..Queued::unweighed(job, place) })
+    }
+
+    /// Gives the steps that are queued the places that a new plan has for them.
+    fn follow_plan(&mut self, steps: Vec<(QueryId, Place)>) {
+        for (id, place) in steps {
+            let Some(&before) = self.lanes.queue.get(id) else { continue };
+            if let Some(queued) = self.as_planned(before.job, place) {
+                self.lanes.insert(queued);
+                self.untold.extend((before.place != place).then_some(id));
+            }
+        }
+        for lane in 0..self.desks.len() {
+            self.stir(lane);
         }
     }
 
@@ -168,17 +200,25 @@ impl Scheduler {
                 self.move_jobs(other, Reach::Head, now);
             }
         }
-        if !self.lanes.queue.lane(lane).is_empty() && self.desks[lane].agenda.is_due(&self.lanes, now) {
+        let (wanted, changes_at) = self.pipelines.wanted(lane, now);
+        for _ in 0..wanted.saturating_sub(self.lanes.fleet.pool(lane).serving_count()).min(self.lanes.may_rent(lane)) {
+            self.lanes.fleet.request_now(lane, Origin::Pipeline, now, output);
+        }
+        if changes_at < NEVER && self.lanes.queue.lane(lane).is_all_planned() {
+            // Should the plan run out with jobs left, they are reviewed as any others are.
+            self.desks[lane].agenda.clear();
+            self.desks[lane].agenda.review_by(changes_at, &self.lanes);
+        } else if !self.lanes.queue.lane(lane).is_empty() && self.desks[lane].agenda.is_due(&self.lanes, now) {
             self.review(lane, now, output);
         }
         let wake_at = if self.lanes.queue.lane(lane).is_empty() {
             self.desks[lane].agenda.clear();
-            self.release_spare(lane, now, output)
+            self.release_spare(lane, wanted, now, output)
         } else {
             self.desks[lane].agenda.review_at()
         };
         let time_out = self.lanes.fleet.pool(lane).next_time_out(&options).map_or(NEVER, |(at, _)| at);
-        self.desks[lane].wake_at = wake_at.min(time_out);
+        self.desks[lane].wake_at = wake_at.min(time_out).min(changes_at);
     }
 
     /// Decides how many VMs the lane's jobs are worth, and gives the tree its say before any is rented.
@@ -190,7 +230,7 @@ impl Scheduler {
             self.move_jobs(lane, Reach::Head, now);
         }
         let plan = capacity::plan(lane, &self.desks[lane].demand, &self.lanes, now);
-        let waits = self.waits.as_mut().filter(|_| plan.at_once > 0);
+        let waits = self.waits.as_mut().filter(|_| plan.at_once > 0 && !self.pipelines.has_plan());
         let Some(rival) =
             waits.and_then(|waits| tree_wins(&self.lanes, waits, self.desks[lane].agenda.is_burst(), now))
         else {
@@ -226,7 +266,8 @@ impl Scheduler {
 
     /// A suspect VM stays while jobs wait, as it may be all there is.
     fn release_unfit(&mut self, lane: usize, now: Micros, output: &mut Output) {
-        let has_work = !self.lanes.queue.lane(lane).is_empty() || !self.held.is_empty();
+        let has_work = !self.lanes.queue.lane(lane).is_empty()
+            || self.held.due_by(now + TUNING.standby.held_ahead).next().is_some();
         let idle = self.lanes.fleet.pool(lane).unfit().filter(|(_, machine)| machine.running.is_empty());
         let going = idle.filter(|(_, machine)| machine.role == Role::Retiring || !has_work);
         for vm in going.map(|(vm, _)| vm).collect::<Vec<_>>() {
@@ -236,15 +277,21 @@ impl Scheduler {
     }
 
     /// Releases the VMs of an empty lane that are not worth keeping. Returns when to look again.
-    fn release_spare(&mut self, lane: usize, now: Micros, output: &mut Output) -> Micros {
+    fn release_spare(&mut self, lane: usize, planned: usize, now: Micros, output: &mut Output) -> Micros {
         while let Some(&(_, vm)) = self.lanes.fleet.pool(lane).deferred().first() {
             self.lanes.fleet.release(vm, output);
         }
         loop {
             let pool = self.lanes.fleet.pool(lane);
-            let soon = (now + pool.lead_time() + TUNING.standby.held_ahead, 0);
-            let coming = self.releases.range(..soon).take(pool.serving_slots()).count();
-            match standby::judge_idle(lane, coming, &self.desks[lane].demand, &self.lanes, now) {
+            let soon = self.held.due_by(now + pool.lead_time() + TUNING.standby.held_ahead);
+            let retries = soon.take(pool.serving_slots()).filter(|job| !self.is_step(job.id)).count();
+            match standby::judge_idle(
+                lane,
+                planned.max(retries.div_ceil(pool.slots())),
+                &self.desks[lane].demand,
+                &self.lanes,
+                now,
+            ) {
                 Idle::Release(vm) => self.lanes.fleet.release(vm, output),
                 Idle::KeepUntil(at) => return at,
             }
@@ -254,6 +301,7 @@ impl Scheduler {
 
 impl Policy for Scheduler {
     fn observe(&mut self, event: Event, now: Micros) {
+        self.pipelines.observe(event, &self.lanes);
         match event {
             Event::Waiting(job) if self.lanes.queue.get(job.id).is_some_and(|queued| queued.job == job) => {
                 self.untold.push(job.id);
@@ -275,6 +323,7 @@ impl Policy for Scheduler {
             Event::Started { job, vm, at } => self.start(job, vm, at, now),
             Event::Finished { job, vm, started, at } => self.finish(job.id, vm, started, at, now),
             Event::Dropped(id) => _ = self.forget(id, now),
+            Event::Cleared(_) => {}
             Event::Vm(state @ VmState { id, vm_type, requested, role, .. }) => {
                 let known = self.lanes.fleet.pool(vm_type).get(id).map(|known| (known.role, known.requested));
                 let changes_nothing = known == Some((role, requested)) && self.lanes.may_rent(vm_type) > 0;
@@ -295,13 +344,22 @@ impl Policy for Scheduler {
         }
     }
 
-    fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
-        while let Some(&(_, id)) = self.releases.first().filter(|(release, _)| *release <= now) {
-            self.releases.pop_first();
-            if let Some(job) = self.held.remove(&id) {
-                self.admit(job, now);
-            }
+    fn announce(&mut self, job: Job, after: &[QueryId], now: Micros) {
+        self.forget(job.id, now);
+        self.pipelines.announce(job, after);
+        if after.is_empty() {
+            self.admit(job, now);
         }
+    }
+
+    fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
+        while let Some(job) = self.held.take_due(now) {
+            self.admit(job, now);
+        }
+        if let Some(steps) = self.pipelines.replan(&self.lanes, &self.held, now) {
+            self.follow_plan(steps);
+        }
+        self.pipelines.reserve(output);
         for lane in 0..self.desks.len() {
             if self.desks[lane].wake_at <= now {
                 self.tend(lane, now, output);
@@ -314,7 +372,8 @@ impl Policy for Scheduler {
                 output.decisions.push(Decision::Queue { job, place });
             }
         }
-        let times = self.desks.iter().map(|desk| desk.wake_at).chain(self.releases.first().map(|&(at, _)| at));
+        let times =
+            self.desks.iter().map(|desk| desk.wake_at).chain([self.held.next_after(now), self.pipelines.replan_at()]);
         times.min().filter(|&at| at < NEVER).map(|at| at.max(now))
     }
 }

@@ -78,6 +78,9 @@ pub struct Simulation<'a> {
 impl Simulation<'_> {
     pub fn run(&self, choice: Choice, samples: Samples, options: Options) -> Result<Outcome> {
         self.check_size()?;
+        if self.arrivals.iter().any(|arrival| arrival.class.deadline.is_some()) {
+            self.model.goal.check_own_deadline()?;
+        }
         let on_any_type = |rule| {
             self.best_of((0..self.model.catalog.vm_types.len()).map(Some).chain([None]), |preferred| {
                 self.baseline(rule, preferred)
@@ -126,7 +129,8 @@ impl Simulation<'_> {
     /// Lateness falls and rent rises with the fleet's size, so the search doubles and then narrows.
     fn best_fixed(&self, vm_type: usize) -> Result<Outcome> {
         let boot = self.model.catalog.vm_types[vm_type].lead_time();
-        let (from, queries) = (self.arrivals.first().map_or(0, |first| (first.at - boot).max(0)), self.arrivals.len());
+        let first = self.arrivals.iter().map(Arrival::release).min().unwrap_or(0);
+        let (from, queries) = ((first - boot).max(0), self.arrivals.len());
         let with = |vms: usize| self.baseline(Rule::Fixed { vms, from, queries }, Some(vm_type));
         let (mut vms, mut best, mut step) = (1_usize, with(1)?, 1);
         while step > 0 {
@@ -145,7 +149,8 @@ impl Simulation<'_> {
 
     fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P)) -> Result<Outcome> {
         let visit = |(id, arrival): (usize, &Arrival)| {
-            (Job::new(id as i64, arrival.class, arrival.at, &self.model), arrival.actual)
+            let job = Job::new(id as i64, arrival.class, arrival.release(), &self.model);
+            Visit { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
         let trace: Vec<Visit> = self.arrivals.iter().enumerate().map(visit).collect();
         let history = replay(policy, &trace, &self.model.catalog, self.control, between)?;
@@ -154,7 +159,8 @@ impl Simulation<'_> {
 
     fn outcome(&self, history: History, trace: &[Visit]) -> Outcome {
         let Self { model, arrivals, .. } = self;
-        let classes: Vec<Class> = arrivals.iter().map(|arrival| arrival.actual).collect();
+        let classes: Vec<Class> =
+            arrivals.iter().map(|arrival| Class { deadline: arrival.class.deadline, ..arrival.actual }).collect();
         let mut price = judge(model, &classes, history.responses(trace));
         let vm_types = &model.catalog.vm_types;
         price.vms = history.vms.len() as u64;

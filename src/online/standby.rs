@@ -26,8 +26,8 @@ pub fn is_short(lane: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> boo
     lanes.may_rent(lane) > 0 && standing_fleet(demand, pool, &lanes.outlook, now) > pool.serving_count()
 }
 
-/// What to do with the next spare VM of an empty lane, where `coming` jobs are soon to be released.
-pub fn judge_idle(lane: usize, coming: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> Idle {
+/// What to do with the next spare VM of an empty lane, where `needed` VMs are to be kept for known jobs.
+pub fn judge_idle(lane: usize, needed: usize, demand: &Demand, lanes: &Lanes, now: Micros) -> Idle {
     let pool = lanes.fleet.pool(lane);
     // A VM that is still booting counts as idle from when it should have been ready.
     let booting = || {
@@ -41,9 +41,7 @@ pub fn judge_idle(lane: usize, coming: usize, demand: &Demand, lanes: &Lanes, no
     let due = paid_until.max(since + idle_time_out(demand, pool, &lanes.outlook));
     if due > now {
         Idle::KeepUntil(due)
-    } else if pool.serving_count()
-        > coming.div_ceil(pool.slots()).max(standing_fleet(demand, pool, &lanes.outlook, now))
-    {
+    } else if pool.serving_count() > needed.max(standing_fleet(demand, pool, &lanes.outlook, now)) {
         Idle::Release(vm)
     } else {
         let gap = scale(pool.lead_time().max(demand.silence(now)), TUNING.standby.review_share);
@@ -55,7 +53,9 @@ pub fn judge_idle(lane: usize, coming: usize, demand: &Demand, lanes: &Lanes, no
 fn idle_time_out(demand: &Demand, pool: &Pool, outlook: &Outlook) -> Micros {
     let (price, tuning) = (pool.terms.price_per_micro(), &TUNING.standby);
     if price == 0.0 {
-        return if pool.terms.startup_cost > 0.0 { tuning.free_idle.max(pool.lead_time()) } else { pool.lead_time() };
+        return pool.break_even_idle();
+    } else if demand.is_empty() {
+        return 0;
     }
     let start_up = pool.terms.startup_cost / price + pool.lead_time() as f64;
     let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - demand.duration.mean).max(0.0);

@@ -24,7 +24,7 @@ use crate::problem::{Class, Control, Micros, Result, VmType};
 /// The recent arrivals, and how long those that have finished took.
 #[derive(Default)]
 pub struct Tuner {
-    visits: VecDeque<Visit>,
+    visits: VecDeque<(Job, Class)>,
     /// How many arrivals there have been, and the number of each that is unfinished and remembered.
     arrivals: usize,
     unfinished: FxHashMap<QueryId, usize>,
@@ -77,7 +77,7 @@ impl Tuner {
             return None;
         }
         self.tuned_after = self.arrivals;
-        let mut trace: Vec<Visit> = self.visits.iter().copied().collect();
+        let mut trace: Vec<(Job, Class)> = self.visits.iter().copied().collect();
         trace.sort_by_key(|(job, _)| job.arrival);
         let first = trace[0].0.arrival;
         // A stream must outlast its deadlines and its boots a few times over to show what pays.
@@ -86,10 +86,12 @@ impl Tuner {
         if ((trace[trace.len() - 1].0.arrival - first) as f64) < TUNING.tuner.least_span * (allowed + boot as f64) {
             return None;
         }
-        for (id, (job, _)) in trace.iter_mut().enumerate() {
+        let from_zero = |((job, actual), id): ((Job, Class), QueryId)| {
             let (arrival, deadline) = (job.arrival - first, job.deadline - first);
-            *job = Job { id: id as QueryId, arrival, release: arrival, deadline, ..*job };
-        }
+            let job = Job { id, arrival, release: arrival, deadline, ..job };
+            Visit { job, actual, submitted: arrival, after: Vec::new() }
+        };
+        let trace: Vec<Visit> = trace.into_iter().zip(0..).map(from_zero).collect();
         let Outlook { model, durations, options, settings, .. } = outlook;
         // A long history is dear to replay, so the knobs take turns. After a restart, none has had one.
         let all = Knob::all(model, outlook.ledger.is_shared());
@@ -136,7 +138,7 @@ impl Trial {
     fn cheapest_types(&self) -> Vec<usize> {
         let catalog = &self.model.catalog;
         let cost = |vm_type: usize| {
-            let time: f64 = self.trace.iter().map(|(job, _)| job.class.latency(catalog, vm_type) as f64).sum();
+            let time: f64 = self.trace.iter().map(|visit| visit.job.class.latency(catalog, vm_type) as f64).sum();
             time * catalog.vm_types[vm_type].slot_price_per_micro()
         };
         let mut types: Vec<(f64, usize)> =
@@ -153,7 +155,7 @@ impl Trial {
         // The stream has not really ended, so nothing is charged for the idling after it.
         let rent = history.rent(&self.model.catalog, history.last_finish());
         let mut delays = Delays::default();
-        for (response, (job, _)) in history.responses(&self.trace).into_iter().zip(&self.trace) {
+        for (response, Visit { job, .. }) in history.responses(&self.trace).into_iter().zip(&self.trace) {
             delays += Delays::of(response, job.allowed());
         }
         Ok(settings.handicap() * (rent + self.rates.of(delays)))

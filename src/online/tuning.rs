@@ -217,6 +217,33 @@ tuning! {
         arrivals_to_pay_back: f64 = 3.5,
     }
 
+    pipeline: PipelineTuning {
+        /// The reluctances that are tried, as multiples of the time that a start-up costs.
+        reluctances: &'static [f64] = &[0.0, 1.0, 4.0, 16.0],
+        /// The shares of its path's spare time that a step may spend on a slower, cheaper type.
+        thrifts: [f64; 3] = [1.0, 0.5, 0.0],
+        /// The VM types that are tried as the one for all steps.
+        types_tried: usize = 3,
+        /// Scenarios times jobs, which bounds the work of pricing a plan.
+        scenario_steps: usize = 4000,
+        /// A step whose duration is uncertain keeps its rank until that is off by this share of the path ahead of it.
+        rank_tolerance: f64 = 0.1,
+        /// Where durations are exact, a miss of a hard goal counts this many times more, so that no rent outweighs it.
+        certain_miss: f64 = 1000.0,
+        /// While a step runs, the plan is made again after this share of the time that it is expected to need.
+        check_share: f64 = 0.5,
+        /// And no sooner than this.
+        shortest_check: Micros = SECOND,
+        /// Planning is paid for in jobs played. Each event earns this many, so that all of it is linear in the steps.
+        earned_by_event: f64 = 2000.0,
+        /// The most that can be saved up, which is about a tenth of a second's work.
+        most_saved: f64 = 2e6,
+        /// News that the plan does not cover waits this long for each job played on credit.
+        wait_per_debt: f64 = 100.0,
+        /// Rewriting a row costs as much as playing this many jobs.
+        row_cost: f64 = 200.0,
+    }
+
     review: ReviewTuning {
         /// Each arrival pays for reading this many jobs and slots.
         jobs_per_arrival: usize = 8,

@@ -4,13 +4,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::dispatch::{Queued, SharedQueue};
+use super::gates::Gates;
 use super::job::Job;
 use super::policy::{Decision, Event, Origin, Output, Policy, Role, VmId, VmState};
 use crate::problem::limits::LONGEST_RUN;
 use crate::problem::{Catalog, Class, Control, Micros, Result};
 
-/// A job, and the query as it turns out. Traces are in order of arrival, and ids count from 0.
-pub type Visit = (Job, Class);
+/// Traces are in order of submission, and ids count from 0.
+#[derive(Clone)]
+pub struct Visit {
+    pub job: Job,
+    /// The query as it turns out.
+    pub actual: Class,
+    pub submitted: Micros,
+    pub after: Vec<usize>,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rented {
@@ -43,7 +51,7 @@ impl History {
     pub fn responses(&self, trace: &[Visit]) -> Vec<Micros> {
         let mut responses = vec![0; trace.len()];
         for run in self.vms.iter().flat_map(|vm| &vm.runs) {
-            responses[run.query] = run.finish - trace[run.query].0.arrival;
+            responses[run.query] = run.finish - trace[run.query].job.arrival;
         }
         assert!(!responses.contains(&0), "a query never ran");
         responses
@@ -84,6 +92,7 @@ struct World<'a> {
     bindings: BTreeMap<usize, (usize, (usize, i64))>,
     /// VMs and their slots that may have a bound job to start.
     stirred: Vec<(usize, usize)>,
+    gates: Gates,
     placements: u64,
 }
 
@@ -104,6 +113,7 @@ pub fn replay<P: Policy>(
         open: vec![BTreeSet::new(); catalog.vm_types.len()],
         bindings: BTreeMap::new(),
         stirred: Vec::new(),
+        gates: Gates::new(trace.iter().map(|visit| visit.after.as_slice())),
         placements: 0,
     };
     let mut next_vm = 0..;
@@ -112,16 +122,23 @@ pub fn replay<P: Policy>(
     let (mut arrived, mut wake, mut now) = (0, Some(0), 0);
     loop {
         control.check()?;
-        let times = [trace.get(arrived).map(|(job, _)| job.arrival), world.agenda.first().map(|&(at, ..)| at), wake];
+        let submission = trace.get(arrived).map(|visit| visit.submitted);
+        let times = [submission, world.agenda.first().map(|&(at, ..)| at), world.gates.next_release(), wake];
         let Some(next) = times.into_iter().flatten().min() else { break };
         now = next.max(now);
         // An executor that has finished asks for more before the worker hears of it.
         if world.advance(now, policy) {
             world.claim_all(now, policy);
         }
-        while let Some(&(job, _)) = trace.get(arrived).filter(|(job, _)| job.arrival <= now) {
-            policy.observe(Event::Waiting(job), now);
+        while let Some(visit) = trace.get(arrived).filter(|visit| visit.submitted <= now) {
+            let after = world.gates.submit(&visit.job, &visit.after);
+            if !after.is_empty() || visit.job.release > now {
+                policy.announce(visit.job, &after, now);
+            }
             arrived += 1;
+        }
+        while let Some(job) = world.gates.take_released(now) {
+            policy.observe(Event::Waiting(trace[job].job), now);
         }
         wake = policy.decide(now, &mut output);
         for decision in output.decisions.drain(..) {
@@ -148,11 +165,12 @@ impl World<'_> {
             let machine = &mut self.vms[vm];
             let (vm_type, requested, id) = (machine.rented.vm_type, machine.rented.requested, vm as VmId);
             self.open[vm_type].remove(&(machine.busy.len(), vm));
-            let event = match run.map(|run| machine.rented.runs[run]) {
+            let run = run.map(|run| machine.rented.runs[run]);
+            let event = match run {
                 Some(Execution { query, slot, start, .. }) => {
                     machine.busy.remove(&slot);
                     self.stirred.push((vm, slot));
-                    Event::Finished { job: self.trace[query].0, vm: id, started: start, at }
+                    Event::Finished { job: self.trace[query].job, vm: id, started: start, at }
                 }
                 None => {
                     machine.is_ready = true;
@@ -162,8 +180,28 @@ impl World<'_> {
             };
             self.open[vm_type].insert((machine.busy.len(), vm));
             policy.observe(event, now);
+            if let Some(run) = run {
+                self.free_children(run.query, vm_type, now, policy);
+            }
         }
         !self.stirred.is_empty()
+    }
+
+    /// As `wisedb.complete` does, this queues the jobs that have a place in the lane of the VM that
+    /// ran their last parent, so that its next claim finds them.
+    fn free_children(&mut self, parent: usize, vm_type: usize, now: Micros, policy: &mut impl Policy) {
+        for (child, reserved) in self.gates.finish(parent) {
+            let job = self.trace[child].job;
+            if job.release > now {
+                policy.announce(job, &[], now);
+            } else if let Some(place) = reserved.filter(|place| place.lane == vm_type) {
+                self.queue.insert(Queued::unweighed(job, place));
+                self.placements += 1;
+                policy.observe(Event::Waiting(job), now);
+                continue;
+            }
+            self.gates.release_at(child, job.release);
+        }
     }
 
     fn carry_out(&mut self, decision: Decision, now: Micros) {
@@ -183,9 +221,10 @@ impl World<'_> {
                 self.agenda.insert((ready_at, vm, None));
             }
             Decision::Queue { job, place } => {
-                self.queue.insert(Queued { job, place, work: 0.0, movable_at: 0, pledge: 0.0 });
+                self.queue.insert(Queued::unweighed(job, place));
                 self.placements += 1;
             }
+            Decision::Reserve { query, place } => self.gates.reserve(query as usize, place),
             Decision::Bind { query, vm, slot, position } => {
                 let (job, vm) = (query as usize, vm as usize);
                 if let Some((before, place)) = self.bindings.insert(job, (vm, (slot, position))) {
@@ -238,7 +277,7 @@ impl World<'_> {
     }
 
     fn start(&mut self, vm: usize, slot: usize, query: usize, now: Micros, policy: &mut impl Policy) {
-        let (Machine { rented, busy, .. }, (job, actual)) = (&mut self.vms[vm], self.trace[query]);
+        let (Machine { rented, busy, .. }, &Visit { job, actual, .. }) = (&mut self.vms[vm], &self.trace[query]);
         let finish = (now + actual.latency(self.catalog, rented.vm_type)).min(rented.requested + LONGEST_RUN);
         self.agenda.insert((finish, vm, Some(rented.runs.len())));
         rented.runs.push(Execution { query, slot, start: now, finish });

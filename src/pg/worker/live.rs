@@ -43,7 +43,7 @@ impl Live {
             let vm = run.vm.and_then(|vm| vms.get(&vm));
             let warm = vm.and_then(|(vm_type, vm)| vm.warm(&model.catalog.vm_types[*vm_type]));
             let (vm_type, started) = (vm.map(|&(vm_type, _)| vm_type), warm.unwrap_or(run.started).max(run.started));
-            Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished })
+            Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished, was_step: false })
         };
         policy.remember(runs.into_iter().filter_map(past).collect());
         let pencil = Pencil::new(model.catalog.vm_types.len());

@@ -40,6 +40,7 @@ pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_v
             Origin::Forecast => "forecast",
             Origin::Tree => "tree",
             Origin::Standby => "standby",
+            Origin::Pipeline => "pipeline",
         };
         // A provisioner may act on the row at once, so a crash must not take it back.
         let rows = if new_vms.binary_search(&vm).is_ok() {
@@ -79,7 +80,7 @@ pub fn end_vms(decisions: &[Decision], written: &mut Written) {
         match *decision {
             Decision::Release { vm } => end_vm(vm, "released", written),
             Decision::GiveUp { vm } => end_vm(vm, "lost", written),
-            Decision::Request { .. } | Decision::Queue { .. } | Decision::Bind { .. } => {}
+            Decision::Request { .. } | Decision::Queue { .. } | Decision::Reserve { .. } | Decision::Bind { .. } => {}
         }
     }
 }

@@ -1,0 +1,143 @@
+//! Which VM types may run each step, and how urgent it is.
+//!
+//! A step's *home* is the cheapest type that its path has time for. Other types may take it if they
+//! cost about the same, and so may dearer ones for as long as the cheaper ones have a cap. Deadlines
+//! then pass backwards from children to parents, and a step's rank is the latest time it can start.
+
+use super::network::{Network, Stage};
+use crate::online::dispatch::rank;
+use crate::online::job::QueryId;
+use crate::online::policy::Place;
+use crate::online::tuning::TUNING;
+use crate::problem::duration::scale;
+use crate::problem::{Micros, NEVER};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Style {
+    /// Each step may spend this share of its path's spare time on a slower type.
+    Thrift(f64),
+    /// This type runs all that it can and that owned machines leave, which saves start-ups.
+    Favour(usize),
+}
+
+pub struct Assignment {
+    /// By task: its home, and a bit for each type that may run it.
+    pub types: Vec<(usize, u64)>,
+    pub ranks: Vec<i64>,
+    /// When each must finish, if it and all that wait for it are to be on time.
+    pub dues: Vec<Micros>,
+}
+
+impl Style {
+    /// Those that can make a difference.
+    pub fn all(network: &Network) -> Vec<Self> {
+        let (pools, tuning) = (network.lanes.fleet.pools(), &TUNING.pipeline);
+        if pools.len() == 1 {
+            return vec![Self::Favour(0)];
+        }
+        // A type that runs more steps comes first, and then one that has VMs, and then the cheaper.
+        let merit = |lane: usize| {
+            let durations = (0..network.tasks.len()).filter_map(|task| network.estimate(task, lane));
+            let (count, work) = durations.fold((0, 0.0), |(count, work), each| (count + 1, work + each.mean()));
+            (-count, pools[lane].serving_count() == 0, work * pools[lane].terms.slot_price_per_micro(), lane)
+        };
+        let mut rented: Vec<_> = (0..pools.len()).filter(|&lane| !pools[lane].is_owned()).map(merit).collect();
+        rented.sort_by(|a, b| (a.0, a.1).cmp(&(b.0, b.1)).then(a.2.total_cmp(&b.2)));
+        let favoured = rented.into_iter().take(tuning.types_tried).map(|(.., lane)| Self::Favour(lane));
+        tuning.thrifts.into_iter().map(Self::Thrift).chain(favoured).collect()
+    }
+}
+
+/// For each task, how many times longer the tightest path through it could take than on the fastest types.
+fn stretches(network: &Network) -> Vec<f64> {
+    let (tasks, pools) = (&network.tasks, network.lanes.fleet.pools());
+    let fastest = |task: usize| (0..pools.len()).map(|lane| network.mean(task, lane)).min().unwrap_or(0);
+    let fastest: Vec<Micros> = (0..tasks.len()).map(fastest).collect();
+    let dues = network.pass_back(|task| tasks[task].job.deadline, |_, child| fastest[child]);
+    let work_after = network.pass_back(|_| 0, |_, child| fastest[child]);
+    let lead_times = pools.iter().map(|pool| if pool.serving_count() > 0 { 0 } else { pool.lead_time() });
+    let start = network.now + lead_times.min().unwrap_or(0);
+    // By task, its earliest finish and the work on the way to that.
+    let mut paths = vec![(0, 0); tasks.len()];
+    for &task in &network.order {
+        let first = (start.max(tasks[task].job.release), 0);
+        let (ready, work) = tasks[task].parents.iter().map(|&parent| paths[parent]).fold(first, Ord::max);
+        paths[task] = ((ready + fastest[task]).min(NEVER), (work + fastest[task]).min(NEVER));
+    }
+    let stretch = |task: usize| {
+        let (finish, work) = paths[task];
+        1.0 + (dues[task] - finish).max(0) as f64 / (work - work_after[task]).max(1) as f64
+    };
+    (0..tasks.len()).map(stretch).collect()
+}
+
+/// A step's home and the types that may run it, where it may take `stretch` times as long as on the fastest.
+fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usize>) -> (usize, u64) {
+    let (pools, options) = (network.lanes.fleet.pools(), &network.lanes.outlook.options);
+    let is_sound = |lane: usize| {
+        let pool = &pools[lane];
+        pool.serving_count() > 0 || (pool.room() > 0 && pool.distrust(options, network.now) == 0)
+    };
+    let mut able: Vec<usize> = (0..pools.len()).filter(|&lane| network.estimate(task, lane).is_some()).collect();
+    if able.iter().any(|&lane| is_sound(lane)) {
+        able.retain(|&lane| is_sound(lane));
+    }
+    if favoured.is_some_and(|favoured| able.contains(&favoured)) {
+        able.retain(|&lane| Some(lane) == favoured || pools[lane].is_owned());
+    } else {
+        let fastest = able.iter().map(|&lane| network.mean(task, lane)).min().unwrap_or(0);
+        let is_quick = |lane: usize| network.mean(task, lane) as f64 <= stretch * fastest as f64;
+        // If all the quick types fill up, a slow one is better than none.
+        if able.iter().any(|&lane| is_quick(lane) && pools[lane].terms.max_vms.is_none()) || stretch == 1.0 {
+            able.retain(|&lane| is_quick(lane));
+        }
+    }
+    let cost = |lane: usize| pools[lane].terms.slot_price_per_micro() * network.mean(task, lane) as f64;
+    able.sort_by(|&a, &b| cost(a).total_cmp(&cost(b)));
+    let can_grow =
+        |&&lane: &&usize| pools[lane].terms.max_vms.is_none() && pools[lane].distrust(options, network.now) == 0;
+    let dearest = able.iter().find(can_grow).map_or(f64::INFINITY, |&lane| TUNING.routing.margin * cost(lane));
+    let mask = able.iter().filter(|&&lane| cost(lane) <= dearest).fold(0, |mask, lane| mask | 1 << lane);
+    (able.first().copied().unwrap_or(0), mask)
+}
+
+impl Assignment {
+    /// `earlier` gives the place that a step had in the last plan.
+    pub fn new(network: &Network, style: Style, earlier: impl Fn(QueryId) -> Option<Place>) -> Self {
+        let (tasks, outlook) = (&network.tasks, &network.lanes.outlook);
+        let stretches = if let Style::Thrift(_) = style { stretches(network) } else { Vec::new() };
+        let types = |task: usize| match (tasks[task].stage, style) {
+            _ if network.lanes.count() == 1 => (0, 1),
+            (Stage::Running { lane, .. }, _) => (lane, 1 << lane),
+            (Stage::Queued(Place { lane, stand_ins, .. }), _) if !tasks[task].is_step => (lane, 1 << lane | stand_ins),
+            (_, Style::Thrift(share)) => types_for(network, task, 1.0 + share * (stretches[task] - 1.0), None),
+            (_, Style::Favour(lane)) => types_for(network, task, f64::INFINITY, Some(lane)),
+        };
+        let types: Vec<(usize, u64)> = (0..tasks.len()).map(types).collect();
+        let (at_home, mean) =
+            (|task: usize| network.estimate(task, types[task].0), |task: usize| network.mean(task, types[task].0));
+
+        let own_rank = |task: usize| at_home(task).map_or(NEVER, |duration| rank(&tasks[task].job, duration, outlook));
+        let cautious = |task: usize| at_home(task).map_or(0.0, |each| each.exceeded_by(TUNING.dispatch.slack_quantile));
+        let mut ranks = network.pass_back(own_rank, |task, _| cautious(task) as Micros);
+        let work_after = network.pass_back(|_| 0, |_, child| mean(child));
+        for (task, rank) in ranks.iter_mut().enumerate() {
+            if let (Stage::Queued(place), false) = (tasks[task].stage, tasks[task].is_step) {
+                *rank = place.rank;
+            } else if let Some(earlier) = earlier(tasks[task].job.id)
+                && at_home(task).is_some_and(|duration| duration.stddev() > 0.0)
+                && (earlier.rank - *rank).abs() <= scale(mean(task) - work_after[task], TUNING.pipeline.rank_tolerance)
+            {
+                // Each finished run moves the estimates a little, and a new rank rewrites a row.
+                *rank = earlier.rank;
+            }
+        }
+        let dues = network.pass_back(|task| tasks[task].job.deadline, |_, child| mean(child));
+        Self { types, ranks, dues }
+    }
+
+    /// Its place in this lane, where its other types may stand in.
+    pub fn place(&self, task: usize, lane: usize) -> Place {
+        Place { lane, rank: self.ranks[task], stand_ins: self.types[task].1 & !(1 << lane) }
+    }
+}

@@ -1,0 +1,174 @@
+//! Finds the style and the rule under which a network costs least.
+//!
+//! Too few VMs make jobs late, and too many pay for start-ups. So for each style and reluctance, each
+//! type's cap is moved in steps that grow while they gain and shrink when they do not.
+
+use super::assignment::{Assignment, Style};
+use super::network::{Network, Stage};
+use super::play::{Play, Played, Rule};
+use crate::online::durations::STRATA;
+use crate::online::job::QueryId;
+use crate::online::outlook::delays;
+use crate::online::policy::Place;
+use crate::online::tariff::{Delays, Tariff};
+use crate::online::tuning::TUNING;
+
+/// Costs that differ by less than this share are equal.
+const ROUNDING: f64 = 1e-10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Choice {
+    pub style: Style,
+    pub rule: Rule,
+}
+
+pub struct Found<'a> {
+    pub choice: Choice,
+    pub assignment: Assignment,
+    /// By scenario.
+    pub plays: Vec<Played<'a>>,
+}
+
+pub struct Search<'a, 'b> {
+    network: &'b Network<'a>,
+    counts_deferred: bool,
+    scenarios: usize,
+    tariff: Tariff,
+    /// The jobs that have been played.
+    pub work: usize,
+}
+
+struct Priced {
+    rule: Rule,
+    cost: f64,
+}
+
+fn is_less(cost: f64, other: f64) -> bool {
+    cost < other * (1.0 - ROUNDING)
+}
+
+impl<'a, 'b> Search<'a, 'b> {
+    pub fn new(network: &'b Network<'a>, counts_deferred: bool) -> Self {
+        let (outlook, tuning, size) = (&network.lanes.outlook, &TUNING.pipeline, network.tasks.len().max(1));
+        let is_uncertain = network.is_uncertain();
+        let mut tariff = outlook.tariff(size, outlook.ledger.pledged);
+        if !outlook.ledger.is_shared() {
+            // Haste only breaks ties, however many jobs it adds up over.
+            tariff.rates.response /= size as f64;
+            if outlook.model.goal.penalty().is_hard() && !is_uncertain {
+                tariff.rates.miss *= tuning.certain_miss;
+            }
+        }
+        let scenarios = (tuning.scenario_steps / size).clamp(TUNING.forecast.fewest_scenarios, STRATA);
+        Self { network, counts_deferred, scenarios: if is_uncertain { scenarios } else { 1 }, tariff, work: 0 }
+    }
+
+    /// Tries everything, or else only what is near the choice of an `earlier` plan. `places` are that plan's.
+    pub fn run(&mut self, earlier: Option<&Choice>, places: impl Fn(QueryId) -> Option<Place>) -> Found<'a> {
+        let styles = earlier.map_or_else(|| Style::all(self.network), |choice| vec![choice.style]);
+        let mut tried: Vec<(Style, Assignment, Priced)> = Vec::new();
+        for style in styles {
+            let assignment = Assignment::new(self.network, style, &places);
+            self.work += self.network.tasks.len() * self.network.lanes.count();
+            if tried.iter().all(|(_, other, _)| other.types != assignment.types) {
+                let priced = self.best_rule(&assignment, earlier.map(|choice| &choice.rule));
+                tried.push((style, assignment, priced));
+            }
+        }
+        let best = tried.into_iter().min_by(|a, b| a.2.cost.total_cmp(&b.2.cost));
+        let (style, assignment, Priced { rule, .. }) = best.expect("there is a style");
+        let plays = (0..self.scenarios).map(|scenario| self.play(&assignment, &rule, scenario)).collect();
+        Found { choice: Choice { style, rule }, assignment, plays }
+    }
+
+    fn best_rule(&mut self, assignment: &Assignment, earlier: Option<&Rule>) -> Priced {
+        let uncapped = Rule { caps: vec![usize::MAX; self.network.lanes.count()], reluctance: 0.0 };
+        let mut best = self.price(assignment, earlier.cloned().unwrap_or(uncapped.clone()));
+        let is_fresh = earlier.is_none() || best.cost.is_infinite();
+        if is_fresh {
+            best = self.price(assignment, uncapped.clone());
+        }
+        best = self.descend(assignment, best, is_fresh);
+        let first = best.rule.reluctance;
+        for &reluctance in TUNING.pipeline.reluctances.iter().filter(|&&other| other != first) {
+            let caps = if is_fresh { &uncapped } else { &best.rule }.caps.clone();
+            let mut priced = self.price(assignment, Rule { caps, reluctance });
+            if is_fresh {
+                priced = self.descend(assignment, priced, true);
+            }
+            if is_less(priced.cost, best.cost) {
+                best = priced;
+            }
+        }
+        best
+    }
+
+    /// Moves each cap in turn, the dearest type's first.
+    fn descend(&mut self, assignment: &Assignment, mut best: Priced, is_fresh: bool) -> Priced {
+        let (pools, used) =
+            (self.network.lanes.fleet.pools(), assignment.types.iter().fold(0, |all, types| all | types.1));
+        let mut lanes: Vec<usize> = (0..pools.len()).filter(|lane| used >> lane & 1 == 1).collect();
+        lanes.sort_by(|&a, &b| pools[b].terms.slot_price_per_micro().total_cmp(&pools[a].terms.slot_price_per_micro()));
+        for lane in lanes {
+            let mut step = if is_fresh { best.rule.caps[lane].div_ceil(2) } else { 1 };
+            let mut beaten = None;
+            while step > 0 {
+                let cap = best.rule.caps[lane];
+                let tried = [cap.checked_sub(step), Some(cap + step)].into_iter().flatten();
+                let better = tried.filter(|&other| Some(other) != beaten).find_map(|other| {
+                    let mut rule = best.rule.clone();
+                    rule.caps[lane] = other;
+                    Some(self.price(assignment, rule)).filter(|priced| is_less(priced.cost, best.cost))
+                });
+                match better {
+                    Some(priced) => (best, beaten, step) = (priced, Some(cap), if is_fresh { step } else { step * 2 }),
+                    None => step /= 2,
+                }
+            }
+        }
+        best
+    }
+
+    fn play(&mut self, assignment: &Assignment, rule: &Rule, scenario: usize) -> Played<'a> {
+        self.work += self.network.tasks.len();
+        Play::run(self.network, assignment, rule, scenario, self.counts_deferred)
+    }
+
+    /// The mean cost over the scenarios. A cap that was never reached comes back as the most VMs that were used.
+    fn price(&mut self, assignment: &Assignment, mut rule: Rule) -> Priced {
+        let (mut cost, mut used) = (0.0, vec![0; rule.caps.len()]);
+        for scenario in 0..self.scenarios {
+            let played = self.play(assignment, &rule, scenario);
+            cost += self.cost(assignment, &played) / self.scenarios as f64;
+            for (used, fleet) in used.iter_mut().zip(&played.fleets) {
+                *used = fleet.most_live.max(*used);
+            }
+        }
+        for (cap, used) in rule.caps.iter_mut().zip(used) {
+            *cap = used.min(*cap);
+        }
+        Priced { rule, cost }
+    }
+
+    fn cost(&self, assignment: &Assignment, played: &Played) -> f64 {
+        if played.has_stranded {
+            return f64::INFINITY;
+        }
+        let (network, mut all) = (self.network, Delays::default());
+        for (task, booking) in played.bookings.iter().enumerate() {
+            let Some((booking, duration)) = booking.and_then(|each| Some((each, network.estimate(task, each.lane)?)))
+            else {
+                continue;
+            };
+            let mut job = network.tasks[task].job;
+            // Scenarios leave out the rarest runs. Those make a step's children late when it passes its due.
+            if duration.stddev() > 0.0 && !network.lanes.outlook.ledger.is_shared() {
+                job.deadline = assignment.dues[task];
+            }
+            if !matches!(network.tasks[task].stage, Stage::Running { .. }) {
+                all += delays(&job, duration, booking.start);
+            }
+        }
+        played.fleets.iter().map(|fleet| fleet.bill()).sum::<f64>() + self.tariff.cost(all)
+    }
+}
