@@ -23,7 +23,11 @@ ALTER TABLE wisedb.queue
         CONSTRAINT timeout_is_positive_and_at_most_3650_days CHECK (timeout > '0' AND timeout <= '3650 days'),
     ADD COLUMN keep_result boolean DEFAULT false,
     ADD COLUMN result_table text,
-    ADD COLUMN row_count bigint;
+    ADD COLUMN row_count bigint,
+    ADD COLUMN deadline timestamptz,
+    ADD COLUMN run_at timestamptz,
+    ADD COLUMN after bigint[];
+ALTER TABLE wisedb._changes ADD COLUMN child bigint;
 DROP INDEX wisedb.queue_waiting;
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 DROP INDEX wisedb.queue_running;
@@ -121,7 +125,7 @@ COMMENT ON COLUMN wisedb.vms.asking_since IS 'Since when its executor has asked 
 COMMENT ON COLUMN wisedb.vms.retiring IS
     'Whether it goes once it is idle, as its model no longer allows it or it fails what other VMs can run.';
 COMMENT ON COLUMN wisedb.vms.planned_by IS
-    'Why it was requested: forecast or tree for queries that waited, standby for those to come, or batch.';
+    'Why it was requested: forecast or tree for queries that waited, standby for those to come, pipeline or batch.';
 COMMENT ON COLUMN wisedb.vms.failures IS
     'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS
@@ -148,6 +152,7 @@ COMMENT ON COLUMN wisedb.queue.query IS 'Its SQL text, which also finds its temp
 COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs, such as sql and params.';
 COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
 COMMENT ON COLUMN wisedb.queue.position IS 'Placed queries are claimed in order of this.';
+COMMENT ON COLUMN wisedb.queue.arrived_at IS 'Its response time runs from here, or from run_at if that is later.';
 COMMENT ON COLUMN wisedb.queue.planned_type IS 'The type whose VMs may claim it; NULL if only its own VM may.';
 COMMENT ON COLUMN wisedb.queue.other_types IS 'Types whose VMs may claim it when they have no work of their own.';
 COMMENT ON COLUMN wisedb.queue.retry_at IS 'After an attempt has failed, it waits until this time.';
@@ -156,6 +161,9 @@ COMMENT ON COLUMN wisedb.queue.timeout IS 'The longest that an attempt may run. 
 COMMENT ON COLUMN wisedb.queue.keep_result IS 'Whether its rows are stored for wisedb.result.';
 COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are appended to.';
 COMMENT ON COLUMN wisedb.queue.row_count IS 'The rows that it returned, or else changed. Set when it is done.';
+COMMENT ON COLUMN wisedb.queue.deadline IS 'When it should be done, in place of the goal''s deadline.';
+COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response time runs from here.';
+COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
@@ -193,19 +201,31 @@ CREATE OR REPLACE FUNCTION wisedb._after_queries() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     odd record;
+    has_unusual boolean := false;
+    has_steps boolean := false;
     is_started boolean;
 BEGIN
-    FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
-               WHERE finished_at IS NULL AND (state <> 'waiting' OR position IS NOT NULL
-                   OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
+    FOR odd IN
+        SELECT * FROM (SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
+                              state = 'waiting' AND position IS NULL AS is_new,
+                              num_nonnulls(deadline, run_at, after) > 0 AS is_step
+                       FROM inserted WHERE finished_at IS NULL) each
+        WHERE is_step OR NOT is_new OR NOT is_known
     LOOP
+        has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
+        has_steps := has_steps OR odd.is_step;
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
                     HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
-    IF NOT FOUND OR wisedb._is_subscriber() THEN
+    IF has_steps THEN
+        PERFORM wisedb._admit_steps(ARRAY(SELECT id FROM inserted
+                                          WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0))
+        WHERE NOT wisedb._is_restoring();
+    END IF;
+    IF NOT has_unusual OR wisedb._is_subscriber() THEN
         -- The worker finds new waiting rows by itself.
     ELSIF EXISTS (SELECT FROM inserted i WHERE NOT EXISTS (SELECT FROM wisedb.vms WHERE id = i.vm AND pinned)) THEN
         INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
@@ -217,6 +237,7 @@ BEGIN
     RETURN NULL;
 END
 $$;
+COMMENT ON FUNCTION wisedb._after_queries IS 'Internal: checks new queries, and wakes the worker.';
 
 CREATE OR REPLACE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS inserted
     FOR EACH STATEMENT EXECUTE FUNCTION wisedb._after_queries();
@@ -324,9 +345,294 @@ CREATE OR REPLACE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
 RETURN wisedb.cancel(id, false);
 COMMENT ON FUNCTION wisedb.cancel(bigint) IS 'Cancels a query that has not started. False if it is running or finished.';
 
-CREATE OR REPLACE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
-RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
+CREATE TABLE wisedb._waits (
+    parent     bigint,
+    child      bigint,
+    not_before timestamptz NOT NULL DEFAULT '-infinity',
+    PRIMARY KEY (parent, child)
+) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
+
+CREATE INDEX _waits_of_child ON wisedb._waits (child, not_before);
+COMMENT ON TABLE wisedb._waits IS
+    'Internal: the parents that each waiting row still waits for, and how soon each could be done.';
+
+CREATE OR REPLACE FUNCTION wisedb._is_blocked(id bigint) RETURNS boolean LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+BEGIN
+    RETURN (SELECT not_before FROM wisedb._waits WHERE child = id ORDER BY not_before DESC LIMIT 1) IS NOT NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._is_blocked IS 'Internal: whether a row still waits for another.';
+
+CREATE OR REPLACE FUNCTION wisedb._free_children(done bigint, ran_on bigint) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    children bigint[] := ARRAY(SELECT child FROM wisedb._waits WHERE parent = done FOR UPDATE SKIP LOCKED);
+    machine wisedb.vms;
+BEGIN
+    DELETE FROM wisedb._waits WHERE parent = done AND child = ANY (children);
+    -- Two parents that end at once each see the other still running, so the worker has the last word.
+    INSERT INTO wisedb._changes (child) SELECT unnest(children);
+    PERFORM wisedb._wake(true);
+
+    -- The VM is about to claim again, and must not miss an urgent child for want of the worker's next cycle.
+    -- The simulator follows the same rule, in src/online/world.rs.
+    SELECT * INTO machine FROM wisedb.vms WHERE id = ran_on AND released_at IS NULL AND NOT (pinned OR retiring);
+    UPDATE wisedb.queue SET state = 'placed', vm = machine.id, planned_start = clock_timestamp()
+    WHERE id = ANY (ARRAY(
+        SELECT id FROM wisedb.queue
+        WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
+          AND (state || '', model, planned_type) = ('waiting', machine.model, machine.vm_type)
+          AND (run_at > clock_timestamp()) IS NOT TRUE
+        FOR NO KEY UPDATE SKIP LOCKED));
+END
+$$;
+COMMENT ON FUNCTION wisedb._free_children IS 'Internal: has rows stop waiting for one that is done.';
+
+CREATE OR REPLACE FUNCTION wisedb._end_descendants(cause bigint, outcome text) RETURNS void LANGUAGE sql
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+    WITH RECURSIVE doomed (id) AS (
+        SELECT cause UNION SELECT unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) FROM doomed d
+    ),
+    links AS (
+        SELECT child, min(d.id) FILTER (WHERE d.id <> cause) AS parent, bool_or(d.id = cause) AS is_direct
+        FROM doomed d, unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) child GROUP BY child
+    ),
+    free AS (
+        SELECT l.*, q.state FROM links l,
+            LATERAL (SELECT state FROM wisedb.queue WHERE id = l.child FOR NO KEY UPDATE SKIP LOCKED) q
+        UNION ALL
+        SELECT l.*, NULL FROM links l WHERE (SELECT id FROM wisedb.queue WHERE id = l.child) IS NULL
+    ),
+    unlinked AS (
+        DELETE FROM wisedb._waits WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM wisedb._waits WHERE child = ANY (ARRAY(SELECT child FROM free)) FOR UPDATE SKIP LOCKED))
+    )
+    UPDATE wisedb.queue q
+    SET state = CASE outcome WHEN 'failed' THEN 'failed' ELSE 'cancelled' END, finished_at = clock_timestamp(),
+        error = CASE WHEN is_direct THEN format('it waited for query %s, which %s', cause, outcome)
+                     ELSE format('it waited for query %s, which could not run as query %s %s', parent, cause, outcome)
+                END
+    FROM free WHERE q.id = free.child AND free.state = 'waiting'
+$$;
+COMMENT ON FUNCTION wisedb._end_descendants IS
+    'Internal: ends all that wait for a row that will never be done, however indirectly.';
+
+CREATE OR REPLACE FUNCTION wisedb._pass_on(parent bigint, ran_on bigint) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    CASE coalesce((SELECT state FROM wisedb.queue WHERE id = parent), 'deleted')
+        WHEN 'done' THEN PERFORM wisedb._free_children(parent, ran_on);
+        WHEN 'failed' THEN PERFORM wisedb._end_descendants(parent, 'failed');
+        WHEN 'cancelled' THEN PERFORM wisedb._end_descendants(parent, 'was cancelled');
+        WHEN 'deleted' THEN PERFORM wisedb._end_descendants(parent, 'was deleted');
+        ELSE NULL;
+    END CASE;
+END
+$$;
+COMMENT ON FUNCTION wisedb._pass_on IS 'Internal: frees or ends the children of a row, if that has ended.';
+
+CREATE OR REPLACE FUNCTION wisedb._after_end() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    IF current_setting('session_replication_role') = 'replica' THEN
+        IF wisedb._is_subscriber() THEN
+            RETURN NULL;
+        END IF;
+    END IF;
+    IF TG_OP = 'TRUNCATE' THEN
+        DELETE FROM wisedb._waits;
+        RETURN NULL;
+    ELSIF OLD.state = 'waiting' AND OLD.after IS NOT NULL THEN
+        DELETE FROM wisedb._waits
+        WHERE ctid = ANY (ARRAY(SELECT ctid FROM wisedb._waits WHERE child = OLD.id FOR UPDATE SKIP LOCKED));
+    END IF;
+    IF EXISTS (SELECT FROM wisedb._waits WHERE parent = OLD.id) THEN
+        PERFORM wisedb._pass_on(OLD.id, OLD.vm);
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._after_end IS 'Internal: passes the end of a row on to those that wait for it.';
+
+CREATE OR REPLACE TRIGGER pass_on_end AFTER UPDATE OF state ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.state IN ('done', 'failed', 'cancelled') AND NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._after_end();
+
+CREATE OR REPLACE TRIGGER pass_on_delete AFTER DELETE ON wisedb.queue FOR EACH ROW
+    WHEN (OLD.finished_at IS NULL) EXECUTE FUNCTION wisedb._after_end();
+
+CREATE OR REPLACE TRIGGER pass_on_truncate AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._after_end();
+
+CREATE OR REPLACE FUNCTION wisedb._link(children bigint[]) RETURNS bigint[] LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    INSERT INTO wisedb._waits (parent, child)
+    SELECT DISTINCT awaited, q.id FROM wisedb.queue q, unnest(q.after) awaited
+    WHERE q.id = ANY (children) AND q.state || '' = 'waiting'
+      AND (SELECT state <> 'done' FROM wisedb.queue WHERE id = awaited)
+      AND (SELECT true FROM wisedb._waits WHERE (parent, child) = (awaited, q.id)) IS NULL;
+    RETURN ARRAY(SELECT DISTINCT parent FROM wisedb._waits WHERE child = ANY (children)
+                   AND (SELECT state IN ('waiting', 'placed', 'running') FROM wisedb.queue WHERE id = parent) IS NOT TRUE);
+END
+$$;
+COMMENT ON FUNCTION wisedb._link IS
+    'Internal: records what these rows wait for, where that is missing. Returns those parents that have ended.';
+
+CREATE OR REPLACE FUNCTION wisedb._earliest_ends(queries bigint[]) RETURNS TABLE (id bigint, finish timestamptz)
+    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_earliest_ends';
+COMMENT ON FUNCTION wisedb._earliest_ends IS
+    'Internal: how soon new rows and their parents could be done. Refuses a cycle, and warns of a hopeless deadline.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_time(name text, given timestamptz) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF given NOT BETWEEN now() - interval '3650 days' AND now() + interval '3650 days' THEN
+        RAISE '% must be within 3650 days of now, not %', name, given USING ERRCODE = 'invalid_parameter_value',
+            HINT = 'Leave it NULL if there is none, and otherwise look for a mistyped year.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_time IS 'Internal: refuses a deadline or a start time that is absurdly far off.';
+
+CREATE OR REPLACE FUNCTION wisedb._admit_steps(steps bigint[]) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    stray record;
+BEGIN
+    PERFORM wisedb._check_time('deadline', deadline), wisedb._check_time('run_at', run_at)
+    FROM wisedb.queue WHERE id = ANY (steps);
+    -- The lock keeps retention off each parent until its child is committed, and hinders nothing else.
+    SELECT parent INTO stray FROM wisedb.queue q, unnest(q.after) parent
+    WHERE q.id = ANY (steps)
+      AND (SELECT true FROM wisedb.queue p WHERE (p.id, p.submitted_by) = (parent, q.submitted_by) FOR KEY SHARE) IS NULL
+    LIMIT 1;
+    IF FOUND THEN
+        RAISE '"after" names query %, which does not exist or is another role''s', coalesce(stray.parent::text, 'NULL')
+            USING ERRCODE = 'undefined_object',
+                HINT = 'Name rows of wisedb.queue that the same role has inserted, and that retention still keeps.';
+    END IF;
+    WITH ends AS MATERIALIZED (SELECT * FROM wisedb._earliest_ends(steps)),
+    links AS (SELECT DISTINCT parent, id AS child FROM wisedb.queue, unnest(after) parent WHERE id = ANY (steps))
+    -- A full join is always made by hashing or merging, and reads the ends even where there is no link.
+    INSERT INTO wisedb._waits
+    SELECT parent, child, finish FROM (SELECT * FROM links FULL JOIN ends ON id = parent OFFSET 0) joined
+    WHERE child IS NOT NULL AND finish IS NOT NULL;
+    PERFORM wisedb._pass_on(parent, NULL) FROM unnest(wisedb._link(steps)) parent;
+END
+$$;
+COMMENT ON FUNCTION wisedb._admit_steps IS
+    'Internal: checks new rows that have a deadline, a start time or parents, and records what they wait for.';
+
+CREATE OR REPLACE FUNCTION wisedb._before_retiming() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF wisedb._is_subscriber() THEN
+        RETURN NEW;
+    ELSIF NEW.after IS DISTINCT FROM OLD.after THEN
+        RAISE 'the "after" of query % cannot be changed', OLD.id
+            USING ERRCODE = 'feature_not_supported', HINT = 'Cancel the query, and submit it again.';
+    END IF;
+    PERFORM wisedb._check_time('deadline', NEW.deadline), wisedb._check_time('run_at', NEW.run_at);
+    IF NEW.state = 'placed' THEN
+        SELECT 'waiting', NULL, NULL, NULL, NULL, NULL
+        INTO NEW.state, NEW.vm, NEW.position, NEW.planned_start, NEW.planned_type, NEW.other_types;
+    END IF;
+    INSERT INTO wisedb._changes (query, vm) VALUES (OLD.id, OLD.vm);
+    PERFORM wisedb._wake(true);
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._before_retiming IS 'Internal: has a row placed again when its deadline or start time moves.';
+
+CREATE OR REPLACE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after ON wisedb.queue FOR EACH ROW
+    WHEN (OLD.finished_at IS NULL
+          AND (NEW.deadline, NEW.run_at, NEW.after) IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after))
+    EXECUTE FUNCTION wisedb._before_retiming();
+
+ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER pass_on_end, ENABLE ALWAYS TRIGGER pass_on_delete,
+    ENABLE ALWAYS TRIGGER pass_on_truncate, ENABLE ALWAYS TRIGGER retime;
+
+CREATE OR REPLACE FUNCTION wisedb._expectations()
+RETURNS TABLE (id bigint, deadline timestamptz, needed_by timestamptz, start timestamptz, finish timestamptz)
+    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_expectations';
+COMMENT ON FUNCTION wisedb._expectations IS 'Internal: plans all unfinished rows, and gives the times of each.';
+
+CREATE OR REPLACE FUNCTION wisedb._undone(parents bigint[]) RETURNS bigint[] LANGUAGE plpgsql STABLE STRICT
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT id FROM wisedb.queue WHERE id = ANY (parents) AND state <> 'done' ORDER BY id);
+END
+$$;
+COMMENT ON FUNCTION wisedb._undone IS 'Internal: those of these rows that are not done.';
+
+CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
+    id bigint, model text, template text, state text, waits_for bigint[], run_at timestamptz, deadline timestamptz,
+    needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval
+) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off
+AS $$
+    SELECT q.id, q.model, q.template, q.state, coalesce(wisedb._undone(q.after), '{}'), q.run_at,
+           coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
+    FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
+    WHERE (q.state = 'waiting' OR q.state = 'placed' OR q.state = 'running')
+      AND (q.submitted_by = wisedb._caller()
+           OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
+$$;
+COMMENT ON FUNCTION wisedb._forecast IS 'Internal: the rows of wisedb.forecast that the caller may see.';
+
+CREATE OR REPLACE VIEW wisedb.forecast AS SELECT * FROM wisedb._forecast();
+COMMENT ON VIEW wisedb.forecast IS 'For each unfinished query: what it waits for, when it should finish, and its slack.';
+COMMENT ON COLUMN wisedb.forecast.waits_for IS 'The rows in its after that are not done yet.';
+COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the one that the goal gives it.';
+COMMENT ON COLUMN wisedb.forecast.needed_by IS 'Its deadline, or sooner if the rows that wait for it need that.';
+COMMENT ON COLUMN wisedb.forecast.expected_start IS 'When it started or should start. NULL if that cannot be told.';
+COMMENT ON COLUMN wisedb.forecast.expected_finish IS 'When it should finish, with the VMs that are going to be rented.';
+COMMENT ON COLUMN wisedb.forecast.slack IS 'needed_by less expected_finish. If negative, something should be late.';
+
+CREATE OR REPLACE FUNCTION wisedb._read_jobs(model text, workload jsonb)
+RETURNS TABLE (place bigint, latency interval, timeout interval, run_at timestamptz, deadline timestamptz, after bigint[])
+    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_jobs';
+COMMENT ON FUNCTION wisedb._read_jobs IS
+    'Internal: checks a list of jobs, and gives each one''s times and the places of its parents.';
+
+CREATE OR REPLACE FUNCTION wisedb._outer_search_path() RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_outer_search_path';
+COMMENT ON FUNCTION wisedb._outer_search_path IS 'Internal: the search_path that the calling function has replaced.';
+
+CREATE OR REPLACE FUNCTION wisedb._table_on_path(name text, path text) RETURNS text LANGUAGE plpgsql STRICT
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM set_config('search_path', replace(path, '"$user"', quote_ident(wisedb._caller())), true);
+    RETURN (pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, name::pg_catalog.regclass, 0))
+        .identity;
+EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported THEN
+    -- The queue's trigger says what is wrong.
+    RETURN name;
+END
+$$;
+COMMENT ON FUNCTION wisedb._table_on_path IS 'Internal: a table''s name with the schema that this search_path finds.';
+
+CREATE OR REPLACE FUNCTION wisedb._enqueue_jobs(model_name text, workload jsonb, path text)
+RETURNS TABLE (id bigint, entry_id jsonb)
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
+DECLARE
+    jobs jsonb := coalesce(nullif(workload->'jobs', 'null'), '[]');
+    ids bigint[] := ARRAY(SELECT nextval('wisedb.queue_id_seq') FROM generate_series(1, jsonb_array_length(jobs)));
+BEGIN
+    INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
+                              run_at, deadline, after)
+    SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
+           nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
+           wisedb._table_on_path(entry->>'result_table', path), j.run_at, j.deadline,
+           nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
+    FROM wisedb._read_jobs(model_name, workload) j
+    LEFT JOIN jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place) USING (place);
+    RETURN QUERY SELECT ids[place], entry->'id' FROM jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place);
+END
+$$;
+COMMENT ON FUNCTION wisedb._enqueue_jobs IS 'Internal: inserts a list of jobs, with their own ids in after translated.';
+
+CREATE OR REPLACE FUNCTION wisedb._enqueue_batch(model_name text, workload jsonb, method text)
+RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_column
 DECLARE
     list jsonb := CASE jsonb_typeof(workload) WHEN 'array' THEN workload ELSE '[]' END;
@@ -341,16 +647,16 @@ BEGIN
 
     RETURN QUERY
     WITH plan AS (SELECT *, clock_timestamp() AS at
-        FROM wisedb.schedule(enqueue.model, coalesce(numbered, workload), method)),
+        FROM wisedb.schedule(model_name, coalesce(numbered, workload), method)),
     start AS (SELECT min(at) AS at FROM plan),
     fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
         FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
     rented AS (
         INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
                                 price_per_hour, startup_cost, min_billed, slots)
-        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch',
+        SELECT f.id, model_name, f.vm_type, start.at, true, 'batch',
                t.price_per_hour, t.startup_cost, t.min_billed, t.slots
-        FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
+        FROM fleet f JOIN wisedb._model_vm_types t ON t.model = model_name AND t.vm_type = f.vm_type, start
     ),
     queries AS (
         SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
@@ -360,24 +666,40 @@ BEGIN
     queued AS (
         INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position,
             arrived_at, planned_start)
-        SELECT q.id, enqueue.model, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
+        SELECT q.id, model_name, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
                nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
         FROM queries q, start
     )
     SELECT q.id, q.entry->'id', q.vm, start.at + q.start FROM queries q, start ORDER BY q.vm, q.seq;
 
     SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
-    WHERE t.model = enqueue.model
+    WHERE t.model = model_name
       AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type)
           AND v.released_at IS NULL);
     IF FOUND THEN
-        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', enqueue.model,
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name,
             over_cap
             USING ERRCODE = 'configuration_limit_exceeded',
                 HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
     END IF;
 END
 $$;
+COMMENT ON FUNCTION wisedb._enqueue_batch IS 'Internal: plans a batch, and queues it on VMs of its own.';
+
+CREATE OR REPLACE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
+RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF jsonb_typeof(workload->'jobs') IN ('array', 'null') THEN
+        RETURN QUERY
+        SELECT *, NULL::bigint, NULL::timestamptz FROM wisedb._enqueue_jobs(model, workload, wisedb._outer_search_path());
+    ELSE
+        RETURN QUERY SELECT * FROM wisedb._enqueue_batch(model, workload, method);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb.enqueue IS
+    'Queues {"jobs": [...]} to be placed online, or plans any other workload as a batch on VMs of its own.';
 
 CREATE OR REPLACE FUNCTION wisedb._running_on(vm bigint) RETURNS bigint[] LANGUAGE plpgsql STABLE
     SET search_path = pg_catalog, pg_temp AS $$
@@ -479,6 +801,15 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._sweep_vm IS
     'Internal: loses a VM that is silent, or releases one that is retiring and idle.';
+
+CREATE OR REPLACE FUNCTION wisedb._picked(names text[], bits bigint) RETURNS text[] LANGUAGE plpgsql IMMUTABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT name FROM unnest(names) WITH ORDINALITY AS types (name, place)
+                 WHERE bits >> (place - 1)::integer & 1 = 1);
+END
+$$;
+COMMENT ON FUNCTION wisedb._picked IS 'Internal: the VM types whose bits are set, the first being the lowest.';
 
 CREATE OR REPLACE FUNCTION wisedb.take_vm(vm_type text DEFAULT NULL, model text DEFAULT NULL) RETURNS bigint
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -1104,7 +1435,8 @@ LATERAL (
     SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
            count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
            count(*) FILTER (WHERE state = 'failed') AS failed,
-           min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)) AS oldest
+           min(greatest(arrived_at, run_at)) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
+                                                       AND (run_at > clock_timestamp()) IS NOT TRUE) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (
@@ -1772,7 +2104,8 @@ JOIN pg_roles r ON r.oid = p.proowner
 WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._changes'::regclass,
                 'wisedb.models'::regclass, 'wisedb.latencies'::regclass, 'wisedb.templates'::regclass,
                 'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass,
-                'wisedb._results'::regclass, 'wisedb._provisioners'::regclass, 'wisedb._calibrations'::regclass)
+                'wisedb._results'::regclass, 'wisedb._provisioners'::regclass, 'wisedb._calibrations'::regclass,
+                'wisedb._waits'::regclass)
   AND NOT t.tgisinternal AND t.tgenabled <> 'D'
   AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
 COMMENT ON VIEW wisedb._foreign_triggers IS 'Internal: the enabled triggers on wisedb''s tables that are not its own.';
@@ -1827,7 +2160,7 @@ WITH functions (levels, names) AS (VALUES
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
         estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
             _attainment}'::name[]),
-    ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted}'),
+    ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted, _forecast}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
@@ -1844,9 +2177,9 @@ UNION ALL VALUES
     ('{read, admin}', 'SELECT',
         'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
-    ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results'),
+    ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
-    ('{submit, admin}', 'INSERT (timeout, keep_result, result_table)', 'wisedb.queue'),
+    ('{submit, admin}', 'INSERT (timeout, keep_result, result_table, deadline, run_at, after)', 'wisedb.queue'),
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),

@@ -64,7 +64,7 @@ COMMENT ON COLUMN wisedb.vms.price_per_hour IS 'Its price when it was requested.
 COMMENT ON COLUMN wisedb.vms.startup_cost IS 'Its start-up cost when it was requested.';
 COMMENT ON COLUMN wisedb.vms.min_billed IS 'Its minimum billing when it was requested.';
 COMMENT ON COLUMN wisedb.vms.planned_by IS
-    'Why it was requested: forecast or tree for queries that waited, standby for those to come, or batch.';
+    'Why it was requested: forecast or tree for queries that waited, standby for those to come, pipeline or batch.';
 COMMENT ON COLUMN wisedb.vms.failures IS
     'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS
@@ -110,7 +110,10 @@ CREATE TABLE wisedb.queue (
                   CONSTRAINT timeout_is_positive_and_at_most_3650_days CHECK (timeout > '0' AND timeout <= '3650 days'),
     keep_result   boolean DEFAULT false,
     result_table  text,
-    row_count     bigint
+    row_count     bigint,
+    deadline      timestamptz,
+    run_at        timestamptz,
+    after         bigint[]
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
@@ -132,7 +135,7 @@ COMMENT ON COLUMN wisedb.queue.payload IS 'Whatever its executor needs, such as 
 COMMENT ON COLUMN wisedb.queue.state IS 'waiting, placed, running, and at last done, failed or cancelled.';
 COMMENT ON COLUMN wisedb.queue.vm IS 'The VM that claimed it. Until one does, the VM that is expected to.';
 COMMENT ON COLUMN wisedb.queue.position IS 'Placed queries are claimed in order of this.';
-COMMENT ON COLUMN wisedb.queue.arrived_at IS 'Its response time runs from here.';
+COMMENT ON COLUMN wisedb.queue.arrived_at IS 'Its response time runs from here, or from run_at if that is later.';
 COMMENT ON COLUMN wisedb.queue.planned_start IS 'When it was expected to start, as of when it was last planned.';
 COMMENT ON COLUMN wisedb.queue.started_at IS 'When it was last claimed.';
 COMMENT ON COLUMN wisedb.queue.finished_at IS 'When it was done, failed or cancelled.';
@@ -148,6 +151,9 @@ COMMENT ON COLUMN wisedb.queue.timeout IS 'The longest that an attempt may run. 
 COMMENT ON COLUMN wisedb.queue.keep_result IS 'Whether its rows are stored for wisedb.result.';
 COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are appended to.';
 COMMENT ON COLUMN wisedb.queue.row_count IS 'The rows that it returned, or else changed. Set when it is done.';
+COMMENT ON COLUMN wisedb.queue.deadline IS 'When it should be done, in place of the goal''s deadline.';
+COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response time runs from here.';
+COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
 
 CREATE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
@@ -155,7 +161,7 @@ RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
 
 -- Unlogged, as a worker that starts reads everything afresh.
-CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text)
+CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text, child bigint)
     WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
 COMMENT ON TABLE wisedb._changes IS
     'Internal: what the worker is to read again. A query comes with the VM that it had. NULLs mean everything.';
@@ -190,19 +196,31 @@ CREATE FUNCTION wisedb._after_queries() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     odd record;
+    has_unusual boolean := false;
+    has_steps boolean := false;
     is_started boolean;
 BEGIN
-    FOR odd IN SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known FROM inserted
-               WHERE finished_at IS NULL AND (state <> 'waiting' OR position IS NOT NULL
-                   OR NOT EXISTS (SELECT FROM wisedb.models WHERE name = model))
+    FOR odd IN
+        SELECT * FROM (SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
+                              state = 'waiting' AND position IS NULL AS is_new,
+                              num_nonnulls(deadline, run_at, after) > 0 AS is_step
+                       FROM inserted WHERE finished_at IS NULL) each
+        WHERE is_step OR NOT is_new OR NOT is_known
     LOOP
+        has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
+        has_steps := has_steps OR odd.is_step;
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
                     HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
-    IF NOT FOUND OR wisedb._is_subscriber() THEN
+    IF has_steps THEN
+        PERFORM wisedb._admit_steps(ARRAY(SELECT id FROM inserted
+                                          WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0))
+        WHERE NOT wisedb._is_restoring();
+    END IF;
+    IF NOT has_unusual OR wisedb._is_subscriber() THEN
         -- The worker finds new waiting rows by itself.
     ELSIF EXISTS (SELECT FROM inserted i WHERE NOT EXISTS (SELECT FROM wisedb.vms WHERE id = i.vm AND pinned)) THEN
         INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
@@ -214,7 +232,7 @@ BEGIN
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION wisedb._after_queries IS 'Internal: checks that new queries name a model, and wakes the worker.';
+COMMENT ON FUNCTION wisedb._after_queries IS 'Internal: checks new queries, and wakes the worker.';
 CREATE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS inserted
     FOR EACH STATEMENT EXECUTE FUNCTION wisedb._after_queries();
 
@@ -331,59 +349,3 @@ CREATE FUNCTION wisedb.start_worker() RETURNS boolean LANGUAGE sql SECURITY DEFI
 RETURN wisedb._wake(true);
 COMMENT ON FUNCTION wisedb.start_worker IS
     'Starts the worker if it is not running, as any insert, claim or heartbeat does.';
-
-CREATE FUNCTION wisedb.enqueue(model text, workload jsonb, method text DEFAULT 'best')
-RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-#variable_conflict use_column
-DECLARE
-    list jsonb := CASE jsonb_typeof(workload) WHEN 'array' THEN workload ELSE '[]' END;
-    numbered jsonb;
-    over_cap text;
-BEGIN
-    -- Entries are matched to the plan's rows by their place in the list.
-    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place)
-        ELSE entry END
-                     ORDER BY place)
-    INTO numbered FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
-
-    RETURN QUERY
-    WITH plan AS (SELECT *, clock_timestamp() AS at
-        FROM wisedb.schedule(enqueue.model, coalesce(numbered, workload), method)),
-    start AS (SELECT min(at) AS at FROM plan),
-    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
-        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
-    rented AS (
-        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
-                                price_per_hour, startup_cost, min_billed, slots)
-        SELECT f.id, enqueue.model, f.vm_type, start.at, true, 'batch',
-               t.price_per_hour, t.startup_cost, t.min_billed, t.slots
-        FROM fleet f JOIN wisedb._model_vm_types t ON t.model = enqueue.model AND t.vm_type = f.vm_type, start
-    ),
-    queries AS (
-        SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
-        FROM plan p JOIN fleet f USING (vm) LEFT
-            JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
-    ),
-    queued AS (
-        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position,
-            arrived_at, planned_start)
-        SELECT q.id, enqueue.model, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
-               nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
-        FROM queries q, start
-    )
-    SELECT q.id, q.entry->'id', q.vm, start.at + q.start FROM queries q, start ORDER BY q.vm, q.seq;
-
-    SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
-    WHERE t.model = enqueue.model
-      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type)
-          AND v.released_at IS NULL);
-    IF FOUND THEN
-        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', enqueue.model,
-            over_cap
-            USING ERRCODE = 'configuration_limit_exceeded',
-                HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
-    END IF;
-END
-$$;
-COMMENT ON FUNCTION wisedb.enqueue IS 'Plans a batch and queues it on VMs of its own, with its placement kept.';

@@ -105,3 +105,12 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._sweep_vm IS
     'Internal: loses a VM that is silent, or releases one that is retiring and idle.';
+
+CREATE FUNCTION wisedb._picked(names text[], bits bigint) RETURNS text[] LANGUAGE plpgsql IMMUTABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT name FROM unnest(names) WITH ORDINALITY AS types (name, place)
+                 WHERE bits >> (place - 1)::integer & 1 = 1);
+END
+$$;
+COMMENT ON FUNCTION wisedb._picked IS 'Internal: the VM types whose bits are set, the first being the lowest.';

@@ -64,7 +64,8 @@ LATERAL (
     SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
            count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
            count(*) FILTER (WHERE state = 'failed') AS failed,
-           min(arrived_at) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)) AS oldest
+           min(greatest(arrived_at, run_at)) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
+                                                       AND (run_at > clock_timestamp()) IS NOT TRUE) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (

@@ -14,6 +14,8 @@ use crate::learn::{Model, Samples};
 use crate::problem::duration::DAY;
 use crate::problem::error::quoted;
 use crate::problem::limits::{WORK_YEARS, check_delay};
+use crate::problem::precedence::{earliest_finishes, topological_order};
+use crate::problem::reach::{Promise, Reach};
 use crate::problem::{Arrival, Class, Control, Error, Instance, Micros, NEVER, Plan, Price, Result, Vm, VmType, price};
 use crate::search::bound;
 
@@ -195,4 +197,23 @@ pub fn judge(model: &Model, classes: &[Class], responses: Vec<Micros>) -> Price 
     let (target, penalty) = Instance::target_of(&model.catalog, &model.goal, classes, classes.len() as u64);
     let judged = Instance::new([VmType::new("", 0.0, 0.0)].into(), responses, vec![1; classes.len()], target, penalty);
     price(&judged, &Plan { vms: (0..classes.len()).map(|query| (Vm::holding(0, [query]), 1)).collect() })
+}
+
+/// Says which job, of those with a deadline, a start time or parents, no policy could finish in time.
+pub fn hopeless_deadline(model: &Model, arrivals: &[Arrival]) -> Option<String> {
+    let Model { catalog, goal, .. } = model;
+    let is_step =
+        |arrival: &Arrival| arrival.class.deadline.is_some() || arrival.run_at.is_some() || !arrival.after.is_empty();
+    if goal.is_shared() || !arrivals.iter().any(is_step) {
+        return None;
+    }
+    let reach = Reach::new(catalog, arrivals[0].at);
+    let parents: Vec<&[usize]> = arrivals.iter().map(|arrival| arrival.after.as_slice()).collect();
+    let finish = |job: usize, ready: Micros| reach.finish(arrivals[job].class, ready.max(arrivals[job].release()));
+    let finishes = earliest_finishes(&topological_order(&parents).ok()?, &parents, finish);
+    let promise = |((arrival, finish), place): ((&Arrival, Micros), i64)| {
+        let deadline = arrival.release() + arrival.class.allowed(catalog, goal);
+        is_step(arrival).then_some(Promise { id: arrival.id.unwrap_or(place), class: arrival.class, finish, deadline })
+    };
+    reach.warning(arrivals.iter().zip(finishes).zip(1..).filter_map(promise).collect())
 }

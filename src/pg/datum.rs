@@ -178,6 +178,7 @@ impl Value {
                     let micros = i128::from(time) + i128::from(DAY) * (i128::from(day) + 30 * i128::from(month));
                     Self::Int(micros.clamp((-NEVER).into(), NEVER.into()) as i64)
                 }
+                pg_sys::INT8ARRAYOID => Self::read_list(datum, pg_sys::INT8OID),
                 pg_sys::BYTEAOID => {
                     Self::Bytes(pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr())).to_vec())
                 }

@@ -4,7 +4,9 @@ pgrx::extension_sql_file!("../../sql/install/10_goals.sql", name = "goals", boot
 pgrx::extension_sql_file!("../../sql/install/20_tables.sql", name = "tables", requires = ["goals"]);
 pgrx::extension_sql_file!("../../sql/install/30_batch.sql", name = "batch", requires = ["tables"]);
 pgrx::extension_sql_file!("../../sql/install/40_queue.sql", name = "queue", requires = ["batch"]);
-pgrx::extension_sql_file!("../../sql/install/50_fleet.sql", name = "fleet", requires = ["queue"]);
+pgrx::extension_sql_file!("../../sql/install/45_pipelines.sql", name = "pipelines", requires = ["queue"]);
+pgrx::extension_sql_file!("../../sql/install/47_enqueue.sql", name = "enqueue", requires = ["pipelines"]);
+pgrx::extension_sql_file!("../../sql/install/50_fleet.sql", name = "fleet", requires = ["enqueue"]);
 pgrx::extension_sql_file!("../../sql/install/52_executors.sql", name = "executors", requires = ["fleet"]);
 pgrx::extension_sql_file!("../../sql/install/53_results.sql", name = "results", requires = ["executors"]);
 pgrx::extension_sql_file!("../../sql/install/55_watching.sql", name = "watching", requires = ["results"]);

@@ -6,10 +6,10 @@ use super::call::Call;
 use super::compute::compute;
 use super::datum::interval;
 use super::plans::{Backend, list_argument, names, put_cost};
-use super::{settings, store};
+use super::{messages, settings, store};
 use crate::learn::Model;
-use crate::online::simulate::{Choice, Execution, Outcome, Simulation};
-use crate::problem::{Arrival, Result};
+use crate::online::simulate::{Choice, Execution, Outcome, Simulation, hopeless_deadline};
+use crate::problem::{Arrival, Result, reach};
 
 export!(simulate as "wisedb_simulate", simulate_cost as "wisedb_simulate_cost");
 
@@ -18,6 +18,9 @@ fn run(call: &Call) -> Result<(Arc<Model>, Vec<Arrival>, Outcome)> {
     let choice = Choice::new(&call.arg::<String>(2, "policy")?, call.arg(3, "queue_length")?, call.arg(4, "idle")?)?;
     let model = Arc::new(store::load(&name)?);
     let arrivals = Arrival::parse_all(&list_argument(call, 1, "arrivals")?, &model.catalog, &mut Backend::default())?;
+    if let Some(warning) = hopeless_deadline(&model, &arrivals) {
+        messages::warn(&warning, reach::HINT);
+    }
     let (samples, options) = (store::load_wait_samples(&name, &model)?, settings::online());
     compute(move |control| {
         let outcome =

@@ -80,7 +80,6 @@ unsafe fn copy_rows(table: &pg_sys::SPITupleTable) -> Vec<Row> {
             let value = |column: usize| match oids[column] {
                 _ if nulls[column] => Value::Null,
                 pg_sys::TEXTARRAYOID => Value::read_list(datums[column], pg_sys::TEXTOID),
-                pg_sys::INT8ARRAYOID => Value::read_list(datums[column], pg_sys::INT8OID),
                 oid => Value::read(datums[column], oid),
             };
             Row((0..oids.len()).map(value).collect::<Vec<_>>().into_iter())

@@ -58,8 +58,6 @@ pub struct Entry {
 
 pub struct Jobs {
     pub list: Vec<Entry>,
-    /// Their places, parents first.
-    pub order: Vec<usize>,
     /// Time 0, in microseconds since 1970.
     pub zero: Micros,
 }
@@ -102,8 +100,8 @@ impl Jobs {
             }
         }
         let zero = set_times(&mut list, &loose, zero, host.now())?;
-        let order = link(&mut list, &loose)?;
-        Ok(Some(Self { list, order, zero }))
+        link(&mut list, &loose)?;
+        Ok(Some(Self { list, zero }))
     }
 }
 
@@ -203,8 +201,8 @@ fn set_times(list: &mut [Entry], loose: &[Loose], zero: TimeZero, now: Micros) -
     Ok(zero)
 }
 
-/// Finds each job's parents, and returns an order in which the jobs can run.
-fn link(list: &mut [Entry], loose: &[Loose]) -> Result<Vec<usize>> {
+/// Finds each job's parents, and refuses a cycle.
+fn link(list: &mut [Entry], loose: &[Loose]) -> Result<()> {
     let mut place_of = FxHashMap::default();
     for (place, name) in loose.iter().enumerate().filter_map(|(place, each)| Some((place, each.name.as_ref()?))) {
         if place_of.insert(name, place).is_some() {
@@ -222,7 +220,7 @@ fn link(list: &mut [Entry], loose: &[Loose]) -> Result<Vec<usize>> {
         entry.after.sort_unstable();
         entry.after.dedup();
     }
-    topological_order(&list.iter().map(|entry| entry.after.as_slice()).collect::<Vec<_>>()).map_err(|cycle| {
+    topological_order(&list.iter().map(|entry| entry.after.as_slice()).collect::<Vec<_>>()).map(drop).map_err(|cycle| {
         let names = cycle.into_iter().filter_map(|place| loose[place].name.as_deref().map(shortened));
         Error::cycle(&names.collect::<Vec<_>>())
     })

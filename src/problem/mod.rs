@@ -18,6 +18,7 @@ pub mod penalty;
 pub mod plan;
 pub mod precedence;
 pub mod price;
+pub mod reach;
 pub mod spreadsheet;
 pub mod timeline;
 pub mod workload;

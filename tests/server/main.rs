@@ -23,6 +23,8 @@ mod jobs;
 mod latencies;
 mod limits;
 mod neighbour;
+mod pipeline_submission;
+mod pipelines;
 mod provisioner;
 mod queue;
 mod releases;

@@ -5,6 +5,7 @@ use std::thread::JoinHandle;
 use super::background::POLL;
 use super::fleets::Fleets;
 use super::sweep::Sweeper;
+use super::waits;
 use super::writes::Written;
 use crate::online::QueryId;
 use crate::online::adaptive::Done;
@@ -57,16 +58,22 @@ impl Worker {
 
     fn read_changes(&mut self) {
         let Written { skipped_queries: mut queries, skipped_vms: mut vms, .. } = std::mem::take(&mut self.written);
-        let (mut models, mut departures) = (Vec::new(), Vec::new());
-        for mut row in spi::run("DELETE FROM wisedb._changes RETURNING query, vm, model", &[]) {
-            match (row.take(), row.take()) {
-                (Some(query), vm) => {
+        let (mut models, mut departures, mut children) = (Vec::new(), Vec::new(), Vec::new());
+        for mut row in spi::run("DELETE FROM wisedb._changes RETURNING child, query, vm, model", &[]) {
+            match (row.take(), row.take(), row.take()) {
+                (Some(child), ..) => children.push(child),
+                (None, Some(query), vm) => {
                     queries.push(query);
                     departures.extend(vm);
                 }
-                (None, Some(vm)) => vms.push(vm),
-                (None, None) => models.push(row.take::<Option<String>>()),
+                (None, None, Some(vm)) => vms.push(vm),
+                (None, None, None) => models.push(row.take::<Option<String>>()),
             }
+        }
+        if !children.is_empty() {
+            children.sort_unstable();
+            children.dedup();
+            queries.extend(waits::freed(&children));
         }
         models.sort_unstable();
         models.dedup();

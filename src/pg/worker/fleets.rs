@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use super::live::Live;
 use super::rows::{QueryRow, State, VmRow};
+use super::waits;
 use super::writes::{self, Written};
 use crate::online::tuning::TUNING;
-use crate::online::{QueryId, Role, VmId};
+use crate::online::{Event, Policy, QueryId, Role, VmId};
 use crate::pg::isolation::attempt;
 use crate::pg::{messages, spi};
 use crate::problem::error::quoted;
@@ -30,6 +31,8 @@ pub struct Fleets {
     rejected: Vec<(QueryId, String)>,
     /// Waiting rows that were read in this cycle, and are not to be read again.
     taken_in: Vec<QueryId>,
+    /// Rows that have ended, which others may still wait for.
+    ended: Vec<QueryId>,
     /// Rows that no write could change, and when to try them again.
     passed_over: BTreeMap<QueryId, Micros>,
 }
@@ -61,7 +64,7 @@ impl Fleets {
             for row in VmRow::live(name, now) {
                 self.see_vm(&row, now);
             }
-            for row in QueryRow::seen(name, now) {
+            for row in waits::link(QueryRow::seen(name, now).collect(), &mut self.ended) {
                 self.see_query(row, now);
             }
         }
@@ -104,29 +107,33 @@ impl Fleets {
 
     /// Reads these rows again. Those that are gone are dropped.
     pub fn see_queries(&mut self, mut ids: Vec<QueryId>, now: Micros) {
-        let (mut found, mut ended) = (Vec::new(), Vec::new());
-        for row in QueryRow::by_id(&ids, now) {
-            found.push(row.id);
-            if matches!(row.state, State::Done | State::Ended) {
-                ended.push(row.id);
-            }
+        let rows: Vec<QueryRow> = QueryRow::by_id(&ids, now).collect();
+        let (mut found, mut ended): (Vec<QueryId>, _) = (rows.iter().map(|row| row.id).collect(), Vec::new());
+        for row in waits::link(rows, &mut self.ended) {
+            let (id, state) = (row.id, row.state);
             self.see_query(row, now);
+            if matches!(state, State::Done | State::Ended) {
+                ended.push(id);
+            }
+            for (_, live) in self.live().filter(|_| state == State::Done) {
+                live.policy.observe(Event::Cleared(id), now);
+            }
         }
         found.sort_unstable();
         ids.retain(|id| found.binary_search(id).is_err());
         self.drop_queries(&ids, now);
         ended.append(&mut ids);
+        self.ended.extend(&ended);
         writes::announce_ends(ended);
     }
 
     /// Takes in the next new rows past `after`. Returns the last, if there may be more.
     pub fn see_waiting(&mut self, after: QueryId, now: Micros) -> Option<QueryId> {
-        self.passed_over.retain(|_, until| *until > now);
-        let mut last = None;
-        let rows =
-            QueryRow::unseen(after, TUNING.pencil.rows_a_cycle, &self.passed_over.keys().copied().collect(), now);
-        for (row, count) in rows.zip(1..) {
-            last = (count == TUNING.pencil.rows_a_cycle).then_some(row.id);
+        self.ended.extend(self.passed_over.extract_if(.., |_, until| *until <= now).map(|(id, _)| id));
+        let (most, except) = (TUNING.pencil.rows_a_cycle, self.passed_over.keys().copied().collect());
+        let rows: Vec<QueryRow> = QueryRow::unseen(after, most, &except, now).collect();
+        let last = rows.get(most - 1).map(|row| row.id);
+        for row in waits::link(rows, &mut self.ended) {
             self.taken_in.push(row.id);
             self.see_query(row, now);
         }
@@ -191,6 +198,9 @@ impl Fleets {
         let settled: rustc_hash::FxHashSet<QueryId> = ids.into_iter().chain(written.placed.drain(..)).collect();
         held.retain(|id| !settled.contains(id));
         stuck.extend(writes::hold(&held));
+        let (locked, failing) = waits::pass_on(&std::mem::take(&mut self.ended));
+        written.skipped_queries.extend(locked);
+        stuck.extend(failing);
         for (id, error) in stuck {
             messages::warn(&format!("wisedb cannot change the row of query {id}: {error}"), "It will try again.");
             self.passed_over.insert(id, now + TRY_AGAIN_AFTER);

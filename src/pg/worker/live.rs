@@ -9,6 +9,7 @@ use super::rows::{QueryRow, State, VmRow};
 use super::writes::{self, Written};
 use crate::online::adaptive::{Adaptive, PastRun};
 use crate::online::pencil::Pencil;
+use crate::online::pipeline::Expectation;
 use crate::online::tuning::TUNING;
 use crate::online::{Decision, Event, Output, Place, Policy, QueryId, Role, VmId, VmState};
 use crate::pg::{settings, store};
@@ -43,7 +44,8 @@ impl Live {
             let vm = run.vm.and_then(|vm| vms.get(&vm));
             let warm = vm.and_then(|(vm_type, vm)| vm.warm(&model.catalog.vm_types[*vm_type]));
             let (vm_type, started) = (vm.map(|&(vm_type, _)| vm_type), warm.unwrap_or(run.started).max(run.started));
-            Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished, was_step: false })
+            let was_step = run.has_parents || run.description.has_run_at;
+            Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished, was_step })
         };
         policy.remember(runs.into_iter().filter_map(past).collect());
         let pencil = Pencil::new(model.catalog.vm_types.len());
@@ -94,6 +96,10 @@ impl Live {
             {
                 return Ok(());
             }
+            (State::Waiting, _, Ok(job)) if !row.waits_for.is_empty() || job.arrival > now => {
+                self.policy.announce(job, &row.waits_for, now);
+                return Ok(());
+            }
             (State::Waiting | State::Placed, _, Ok(job)) => {
                 if let Some(vm) = row.vm {
                     self.maybe_drained.extend(pinned_type.map(|_| vm));
@@ -115,6 +121,15 @@ impl Live {
         self.pencil.avoid(row.id, Vec::new());
         self.observe(event, now);
         Ok(())
+    }
+
+    /// When a row runs, if it has its place in a batch plan.
+    pub fn expect_in_batch(&self, row: &QueryRow, now: Micros) -> Option<Expectation> {
+        let (model, &vm_type) = (self.policy.model(), self.pinned.get(&row.vm?)?);
+        let job = row.job(model).ok().filter(|job| job.class.runs_on(&model.catalog, vm_type))?;
+        let start = if row.state == State::Running { row.started } else { row.planned_start?.max(now) };
+        let finish = now.max(start + job.class.latency(&model.catalog, vm_type));
+        Some(Expectation { job, due: job.deadline, times: Some((start, finish)) })
     }
 
     pub fn drop_query(&mut self, id: QueryId, now: Micros) {
@@ -158,6 +173,7 @@ impl Live {
         let catalog = &self.policy.model().catalog;
         writes::request_vms(name, catalog, &decisions, &new_vms, written);
         writes::place(catalog, &placements, written);
+        writes::reserve(catalog, &decisions);
         writes::end_vms(&decisions, written);
         writes::release_if_drained(self.maybe_drained.drain().collect(), written);
         if has_more { Some(now) } else { next }

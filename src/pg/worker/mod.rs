@@ -3,6 +3,7 @@
 mod background;
 mod cycle;
 mod duty;
+mod expectations;
 mod finishes;
 mod fleets;
 mod launch;
@@ -12,11 +13,13 @@ mod registry;
 mod rows;
 mod sweep;
 mod trust;
+mod waits;
 mod writes;
 mod yielding;
 
 pub use launch::preload;
 
+use self::expectations::expectations;
 use super::call::Call;
 use super::datum::Time;
 use crate::problem::Result;
@@ -27,6 +30,7 @@ export!(
     flush_at_commit as "wisedb_flush_at_commit",
     await_finish as "wisedb_await_finish",
     await_worker as "wisedb_await_worker",
+    expectations as "wisedb_expectations",
     is_uncommitted as "wisedb_is_uncommitted",
 );
 

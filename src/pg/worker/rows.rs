@@ -2,19 +2,23 @@
 
 use crate::learn::Model;
 use crate::online::{Job, QueryId, Role, VmId};
-use crate::pg::attainment::Description;
 use crate::pg::datum::List;
+use crate::pg::description::{Description, sane};
 use crate::pg::spi::{self, Row};
-use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Class, Micros, Result, VmType};
 
 /// No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
     ($rest:literal) => {
+        queries!("NULL::bigint[]", $rest)
+    };
+    ($waits_for:literal, $rest:literal) => {
         concat!(
-            "SELECT id, model, state, vm, position, planned_type, other_types, failed_on,
-                    arrived_at, retry_at, started_at, finished_at, left(template, 201), latency, left(vm_type, 201)
-             FROM wisedb.queue ",
+            "SELECT id, model, state, vm, position, planned_type, other_types, failed_on, retry_at, planned_start,
+                    started_at, finished_at, left(template, 201), latency, left(vm_type, 201), arrived_at, run_at,
+                    deadline, after IS NOT NULL, ",
+            $waits_for,
+            " FROM wisedb.queue ",
             $rest
         )
     };
@@ -50,11 +54,14 @@ pub struct QueryRow {
     pub planned_type: Option<String>,
     pub other_types: Vec<String>,
     pub failed_on: Vec<VmId>,
-    arrived: Micros,
     retry_at: Option<Micros>,
+    pub planned_start: Option<Micros>,
     pub started: Micros,
     pub finished: Micros,
-    description: Description,
+    pub description: Description,
+    pub has_parents: bool,
+    /// The parents that are not done, once those have been looked up.
+    pub waits_for: Vec<QueryId>,
 }
 
 pub struct VmRow {
@@ -66,11 +73,6 @@ pub struct VmRow {
     pub working_since: Option<Micros>,
     /// `None` once it is released or lost.
     pub role: Option<Role>,
-}
-
-/// A time that someone wrote by hand must not overflow the scheduler's sums.
-fn sane(time: Micros, now: Micros) -> Micros {
-    time.clamp(now - LONGEST_DURATION, now + LONGEST_DURATION)
 }
 
 impl QueryRow {
@@ -92,11 +94,13 @@ impl QueryRow {
                 planned_type: row.take(),
                 other_types: row.take::<Option<List<String>>>().map_or(Vec::new(), |list| list.0),
                 failed_on: row.take::<Option<List<VmId>>>().map_or(Vec::new(), |list| list.0),
-                arrived: time(&mut row).unwrap_or(now).min(now),
                 retry_at: time(&mut row),
+                planned_start: time(&mut row),
                 started: time(&mut row).unwrap_or(now),
                 finished: time(&mut row).unwrap_or(now),
-                description: Description::read(&mut row),
+                description: Description::read(&mut row, now),
+                has_parents: row.take(),
+                waits_for: row.take::<Option<List<QueryId>>>().map_or(Vec::new(), |list| list.0),
             }
         })
     }
@@ -134,6 +138,15 @@ impl QueryRow {
         Self::read(rows, now)
     }
 
+    /// Every unfinished row as the calling statement sees it, with its parents.
+    pub fn unfinished(now: Micros) -> impl Iterator<Item = Self> + use<> {
+        let sql = queries!(
+            "wisedb._undone(after)",
+            "WHERE state = 'waiting' OR state = 'placed' OR state = 'running' ORDER BY state <> 'running', id"
+        );
+        Self::read(spi::read(sql, &[]), now)
+    }
+
     /// A model's last runs, oldest first.
     pub fn last_done(model: &str, most: usize, now: Micros) -> impl Iterator<Item = Self> + use<> {
         let sql = queries!(
@@ -144,12 +157,12 @@ impl QueryRow {
 
     /// An error says why the model cannot run it.
     pub fn job(&self, model: &Model) -> Result<Job> {
-        self.description.class(&model.catalog).map(|class| self.job_of(class, model))
+        self.description.class(model).map(|class| self.job_of(class, model))
     }
 
     pub fn job_of(&self, class: Class, model: &Model) -> Job {
-        let job = Job::new(self.id, class, self.arrived, model);
-        Job { release: self.retry_at.unwrap_or(job.release), ..job }
+        let job = Job::new(self.id, class, self.description.release, model);
+        Job { release: self.retry_at.map_or(job.release, |at| at.max(job.release)), ..job }
     }
 }
 

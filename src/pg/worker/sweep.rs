@@ -41,6 +41,7 @@ impl Sweeper {
             select: "SELECT finished_at, id FROM wisedb.queue
                      WHERE finished_at >= $1 AND (finished_at > $1 OR id > $2) AND finished_at < $3
                        AND state IN ('done', 'failed', 'cancelled')
+                       AND (SELECT true FROM wisedb._waits WHERE parent = id LIMIT 1) IS NULL
                      ORDER BY finished_at, id LIMIT $4 FOR UPDATE SKIP LOCKED",
             delete: "DELETE FROM wisedb.queue WHERE id = ANY ($1)",
             past,

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::online::pencil::Placement;
-use crate::online::{Decision, Origin, QueryId, VmId};
+use crate::online::{Decision, Origin, Place, QueryId, VmId};
 use crate::pg::datum::{Time, interval};
 use crate::pg::encoding::printable;
 use crate::pg::isolation::write_what_can_be;
@@ -120,19 +120,16 @@ pub fn place(catalog: &Catalog, placements: &[Placement], written: &mut Written)
 fn place_all(catalog: &Catalog, placements: &[Placement]) -> Vec<QueryId> {
     let column = |of: fn(&Placement) -> i64| placements.iter().map(of).collect::<Vec<i64>>();
     let starts: Vec<Time> = placements.iter().map(|placement| Time(placement.start)).collect();
-    let types: Vec<&str> = catalog.vm_types.iter().map(|vm_type| vm_type.name.as_str()).collect();
     let missed = spi::run(
         "WITH wanted AS (SELECT * FROM unnest($1, $2, $3, $4, $5, $6) AS wanted (id, vm, position, lane, stand_ins, start)),
          written AS (
              UPDATE wisedb.queue q
              SET state = 'placed', vm = w.vm, position = w.position, planned_start = w.start, planned_type = $7[w.lane + 1],
-                 other_types = CASE WHEN w.stand_ins <> 0 THEN ARRAY(
-                     SELECT name FROM unnest($7) WITH ORDINALITY AS types (name, place)
-                     WHERE w.stand_ins >> (place - 1)::integer & 1 = 1) END
+                 other_types = CASE WHEN w.stand_ins <> 0 THEN wisedb._picked($7, w.stand_ins) END
              FROM wanted w, LATERAL (
-                 SELECT id, state, retry_at FROM wisedb.queue WHERE id = w.id FOR NO KEY UPDATE SKIP LOCKED
+                 SELECT id, state, greatest(retry_at, run_at) AS due FROM wisedb.queue WHERE id = w.id FOR NO KEY UPDATE SKIP LOCKED
              ) free
-             WHERE q.id = free.id AND free.state IN ('waiting', 'placed') AND (free.retry_at > clock_timestamp()) IS NOT TRUE
+             WHERE q.id = free.id AND free.state IN ('waiting', 'placed') AND (free.due > clock_timestamp()) IS NOT TRUE
              RETURNING q.id
          ),
          told AS (SELECT count(pg_notify('wisedb_vm_' || vm, '')) FROM (SELECT DISTINCT vm FROM wanted) vms)
@@ -144,10 +141,41 @@ fn place_all(catalog: &Catalog, placements: &[Placement]) -> Vec<QueryId> {
             &column(|placement| placement.place.lane as i64),
             &column(|placement| placement.place.stand_ins as i64),
             &starts,
-            &types,
+            &type_names(catalog),
         ],
     );
     missed.into_iter().map(|mut row| row.take()).collect()
+}
+
+/// Writes the places that rows take when their last parent is done. One that is skipped is placed a cycle later.
+pub fn reserve(catalog: &Catalog, decisions: &[Decision]) {
+    let reservation = |decision: &Decision| match *decision {
+        Decision::Reserve { query, place } => Some((query, place)),
+        _ => None,
+    };
+    let reservations: Vec<(QueryId, Place)> = decisions.iter().filter_map(reservation).collect();
+    write_what_can_be(&reservations, &mut |reservations| {
+        let column = |of: fn(&(QueryId, Place)) -> i64| reservations.iter().map(of).collect::<Vec<i64>>();
+        spi::run(
+            "UPDATE wisedb.queue q SET position = w.position, planned_type = $5[w.lane + 1],
+                 other_types = CASE WHEN w.stand_ins <> 0 THEN wisedb._picked($5, w.stand_ins) END
+             FROM unnest($1, $2, $3, $4) AS w (id, position, lane, stand_ins), LATERAL (
+                 SELECT id, state FROM wisedb.queue WHERE id = w.id FOR NO KEY UPDATE SKIP LOCKED
+             ) free
+             WHERE q.id = free.id AND free.state = 'waiting'",
+            &[
+                &column(|&(query, _)| query),
+                &column(|(_, place)| place.rank),
+                &column(|(_, place)| place.lane as i64),
+                &column(|(_, place)| place.stand_ins as i64),
+                &type_names(catalog),
+            ],
+        );
+    });
+}
+
+fn type_names(catalog: &Catalog) -> Vec<&str> {
+    catalog.vm_types.iter().map(|vm_type| vm_type.name.as_str()).collect()
 }
 
 /// Tells clients that listen. A trigger cannot, as a transaction that has notified cannot be prepared.
@@ -162,7 +190,8 @@ pub fn announce_ends(queries: Vec<QueryId>) {
 pub fn hold(ids: &[QueryId]) -> Vec<(QueryId, String)> {
     let mut write = |ids: &[QueryId]| {
         // A plain test of the state would let the planner read the whole index of waiting rows.
-        let sql = "UPDATE wisedb.queue SET position = 0 WHERE id = ANY ($1) AND state || '' = 'waiting'";
+        let sql =
+            "UPDATE wisedb.queue SET position = coalesce(position, 0) WHERE id = ANY ($1) AND state || '' = 'waiting'";
         spi::run(sql, &[&ids.to_vec()]);
     };
     write_what_can_be(ids, &mut write).into_iter().map(|(&id, error)| (id, error)).collect()
