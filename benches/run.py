@@ -9,6 +9,7 @@ import advice
 import delivery
 import machines
 import paper
+import pipelines
 import quality
 import simulated
 import speed
@@ -24,6 +25,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *uncertain.SECTIONS,
     *machines.SECTIONS,
     *simulated.SECTIONS,
+    *pipelines.SECTIONS,
     *worker.SECTIONS,
     *delivery.SECTIONS,
 ]

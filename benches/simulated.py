@@ -15,7 +15,7 @@ def simulate(bench: Bench, policy: str, queue_length: int = 1, idle: int = 120) 
     return bench.row(sql, policy, queue_length, idle)
 
 
-def set_trace(bench: Bench, arrivals: list[Row]) -> None:
+def set_trace(bench: Bench, arrivals: list[Row] | Row) -> None:
     bench.db.execute(
         "DROP TABLE IF EXISTS trace; CREATE TEMP TABLE trace AS SELECT %s::jsonb AS arrivals", (json.dumps(arrivals),)
     )

@@ -4,6 +4,7 @@ use std::io::Write;
 
 use crate::cluster::{Cluster, Db, NIGHTLY};
 use crate::docs::examples;
+use crate::runner::Program;
 
 /// Leaves two drifted models, of which the first by name has lost its only template.
 fn drift(db: &mut Db) {
@@ -30,22 +31,23 @@ fn a_model_that_cannot_retrain_stops_no_other() {
     ops.expect("SELECT model FROM wisedb.drift", "lost");
 }
 
-#[test]
-fn the_recipes_work_from_another_database() {
+/// Sets the database `analytics` up, and has the real pg_cron run a page's recipes once from another.
+/// `None` if this PostgreSQL has no pg_cron.
+fn run_recipes(page: &str, set_up: impl FnOnce(&mut Db)) -> Option<Cluster> {
     let cluster = Cluster::bare(&[]);
     let mut home = cluster.connect();
     if home.text("SELECT name FROM pg_available_extensions WHERE name = 'pg_cron'").is_empty() {
         let version = home.text("SHOW server_version");
         assert!(!version.contains("Debian") && !version.contains("Ubuntu"), "pg_cron is missing; run `make setup`");
         writeln!(std::io::stderr(), "skipped: PostgreSQL {version} comes without pg_cron").unwrap();
-        return;
+        return None;
     }
     let mut settings = std::fs::File::options().append(true).open(cluster.data.join("postgresql.conf")).unwrap();
     writeln!(settings, "shared_preload_libraries = pg_cron\ncron.host = '{}'", cluster.data.display()).unwrap();
     home.run("CREATE DATABASE analytics");
     let mut db = cluster.connect_to("analytics", "postgres");
     db.run("CREATE EXTENSION wisedb");
-    drift(&mut db);
+    set_up(&mut db);
     let restart = || {
         cluster.stop("fast");
         cluster.start();
@@ -53,11 +55,39 @@ fn the_recipes_work_from_another_database() {
     };
     restart().run("CREATE EXTENSION pg_cron");
 
-    let page = std::fs::read_to_string("docs/latencies.md").unwrap();
+    let page = std::fs::read_to_string(page).unwrap();
     let (recipes, _) = examples(&page).into_iter().find(|(sql, _)| sql.contains("cron.schedule")).unwrap();
     // Run at the next start, so that the test need not wait for the hour.
     cluster.psql("postgres", &format!("BEGIN; {recipes} UPDATE cron.job SET schedule = '@reboot'; COMMIT;"));
-    restart().wait_for("SELECT count(DISTINCT jobid) FROM cron.job_run_details WHERE status = 'succeeded'", "2");
+    let jobs = recipes.matches("cron.schedule").count().to_string();
+    restart().wait_for("SELECT count(DISTINCT jobid) FROM cron.job_run_details WHERE status = 'succeeded'", &jobs);
+    Some(cluster)
+}
+
+#[test]
+fn the_recipes_for_latencies_work_from_another_database() {
+    let Some(cluster) = run_recipes("docs/latencies.md", drift) else { return };
     cluster.connect_to("analytics", "postgres").expect("SELECT model FROM wisedb.drift", "lost");
     assert!(cluster.log().contains("model \"lost\" was not retrained"));
+}
+
+#[test]
+fn the_nightly_pipeline_is_submitted_and_delivers_its_results() {
+    let set_up = |db: &mut Db| {
+        let page = std::fs::read_to_string("docs/pipelines.md").unwrap();
+        db.run(&format!("{NIGHTLY} {}", examples(&page)[0].0));
+        db.run("INSERT INTO sales VALUES ('north', 1), ('south', 5), ('north', 2)");
+    };
+    let Some(cluster) = run_recipes("docs/pipelines.md", set_up) else { return };
+    let mut db = cluster.connect_to("analytics", "postgres");
+    db.expect(
+        "SELECT DISTINCT deadline::time, deadline - arrived_at BETWEEN '0' AND '25 h' FROM wisedb.queue",
+        "06:00:00|t",
+    );
+    let server = format!("host={} user=postgres dbname=analytics", cluster.data.display());
+    while db.text("SELECT count(*) FROM wisedb.forecast") != "0" {
+        db.wait_for("SELECT wanted > ready FROM wisedb.fleet", "t");
+        assert!(Program::executor(&server, &server, &[]).finish().0);
+    }
+    db.expect("SELECT wisedb.result(2)->'total' UNION ALL SELECT wisedb.result(3)->'total'", "3\n5\n3");
 }
