@@ -367,10 +367,15 @@ COMMENT ON FUNCTION wisedb._is_blocked IS 'Internal: whether a row still waits f
 CREATE OR REPLACE FUNCTION wisedb._free_children(done bigint, ran_on bigint) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
-    children bigint[] := ARRAY(SELECT child FROM wisedb._waits WHERE parent = done FOR UPDATE SKIP LOCKED);
+    children bigint[];
     machine wisedb.vms;
 BEGIN
-    DELETE FROM wisedb._waits WHERE parent = done AND child = ANY (children);
+    WITH unlinked AS (
+        DELETE FROM wisedb._waits
+        WHERE ctid = ANY (ARRAY(SELECT ctid FROM wisedb._waits WHERE parent = done FOR UPDATE SKIP LOCKED))
+        RETURNING child
+    )
+    SELECT array_agg(child) INTO children FROM unlinked;
     -- Two parents that end at once each see the other still running, so the worker has the last word.
     INSERT INTO wisedb._changes (child) SELECT unnest(children);
     PERFORM wisedb._wake(true);
@@ -467,10 +472,10 @@ CREATE OR REPLACE FUNCTION wisedb._link(children bigint[]) RETURNS bigint[] LANG
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
     INSERT INTO wisedb._waits (parent, child)
-    SELECT DISTINCT awaited, q.id FROM wisedb.queue q, unnest(q.after) awaited
+    SELECT awaited, q.id FROM wisedb.queue q, unnest(q.after) awaited
     WHERE q.id = ANY (children) AND q.state || '' = 'waiting'
       AND (SELECT state <> 'done' FROM wisedb.queue WHERE id = awaited)
-      AND (SELECT true FROM wisedb._waits WHERE (parent, child) = (awaited, q.id)) IS NULL;
+    EXCEPT SELECT parent, child FROM wisedb._waits WHERE child = ANY (children);
     RETURN ARRAY(SELECT DISTINCT parent FROM wisedb._waits WHERE child = ANY (children)
                    AND (SELECT state IN ('waiting', 'placed', 'running') FROM wisedb.queue WHERE id = parent) IS NOT TRUE);
 END
