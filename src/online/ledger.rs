@@ -48,6 +48,11 @@ pub struct Ledger {
     usual_balance: f64,
 }
 
+/// What stands in for the penalty of missing a hard deadline that is this far off.
+fn hard_miss(vm_types: &[VmType], overhead: f64, allowed: Micros) -> f64 {
+    TUNING.ledger.hard_miss * vm_types.iter().map(|vm| vm.bill(vm.lead_time() + allowed)).fold(overhead, f64::max)
+}
+
 impl Ledger {
     pub fn new(model: &Model, window: usize) -> Self {
         let (Model { catalog, goal, .. }, tuning) = (model, &TUNING.ledger);
@@ -71,8 +76,7 @@ impl Ledger {
         if goal.penalty().is_hard() {
             let weight = if let Kind::Each = kind { tuning.hard_lateness } else { tuning.hard_shared_lateness };
             per_micro = weight * costs(&VmType::price_per_micro).into_iter().fold(rent, f64::max);
-            per_miss =
-                tuning.hard_miss * costs(&|vm| vm.bill(vm.lead_time() + deadline)).into_iter().fold(overhead, f64::max);
+            per_miss = hard_miss(&catalog.vm_types, overhead, deadline);
         }
         let (deadline, entries) = (deadline as f64, VecDeque::new());
         Self {
@@ -90,6 +94,11 @@ impl Ledger {
             pledged: 0.0,
             usual_balance: 0.0,
         }
+    }
+
+    /// Under a hard goal, the price of missing a deadline that is not the goal's.
+    pub fn hard_miss(&self, vm_types: &[VmType], allowed: Micros) -> f64 {
+        hard_miss(vm_types, self.overhead * (allowed as f64 / self.deadline).min(1.0), allowed)
     }
 
     pub fn is_shared(&self) -> bool {

@@ -301,7 +301,7 @@ impl Scheduler {
 
 impl Policy for Scheduler {
     fn observe(&mut self, event: Event, now: Micros) {
-        self.pipelines.observe(event, &self.lanes);
+        self.pipelines.observe(event, &self.lanes, now);
         match event {
             Event::Waiting(job) if self.lanes.queue.get(job.id).is_some_and(|queued| queued.job == job) => {
                 self.untold.push(job.id);
@@ -346,7 +346,7 @@ impl Policy for Scheduler {
 
     fn announce(&mut self, job: Job, after: &[QueryId], now: Micros) {
         self.forget(job.id, now);
-        self.pipelines.announce(job, after);
+        self.pipelines.announce(job, after, now);
         if after.is_empty() {
             self.admit(job, now);
         }

@@ -75,6 +75,8 @@ pub struct Pipelines {
     /// When to see whether the running steps have overrun, and when the next held one draws near.
     check_at: Micros,
     approach_at: Micros,
+    /// When a step with parents last came. Other jobs that come with it are part of its pipeline.
+    announced_at: Option<Micros>,
     /// Steps that have started, whose children need their places reserved, and the places that are.
     started: Vec<QueryId>,
     reserved: FxHashMap<QueryId, Place>,
@@ -90,6 +92,7 @@ impl Default for Pipelines {
             planned_at: 0,
             check_at: NEVER,
             approach_at: NEVER,
+            announced_at: None,
             started: Vec::new(),
             reserved: FxHashMap::default(),
         }
@@ -110,7 +113,8 @@ impl Pipelines {
         self.plan.as_ref().map_or((0, NEVER), |plan| plan.profiles[lane].at(now))
     }
 
-    pub fn announce(&mut self, job: Job, after: &[QueryId]) {
+    pub fn announce(&mut self, job: Job, after: &[QueryId], now: Micros) {
+        self.announced_at = if after.is_empty() { self.announced_at } else { Some(now) };
         self.steps.insert(job, after);
         self.reserved.remove(&job.id);
         self.hear(if after.is_empty() && self.place_of(job.id).is_some() { News::Progress } else { News::Change });
@@ -124,9 +128,14 @@ impl Pipelines {
     }
 
     /// To be told before the `lanes` are.
-    pub fn observe(&mut self, event: Event, lanes: &Lanes) {
+    pub fn observe(&mut self, event: Event, lanes: &Lanes, now: Micros) {
         if self.steps.is_empty() && !self.has_plan() {
             return;
+        }
+        if let Event::Waiting(job) = event
+            && self.announced_at == Some(now)
+        {
+            self.steps.insert(job, &[]);
         }
         let news = match event {
             Event::Started { job, .. } => {

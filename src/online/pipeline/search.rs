@@ -55,8 +55,10 @@ impl<'a, 'b> Search<'a, 'b> {
         if !outlook.ledger.is_shared() {
             // Haste only breaks ties, however many jobs it adds up over.
             tariff.rates.response /= size as f64;
-            if outlook.model.goal.penalty().is_hard() && !is_uncertain {
-                tariff.rates.miss *= tuning.certain_miss;
+            if outlook.model.goal.penalty().is_hard() {
+                let allowed = network.tasks.iter().map(|task| task.job.allowed()).max().unwrap_or(0);
+                let weight = if is_uncertain { outlook.settings.urgency } else { tuning.certain_miss };
+                tariff.rates.miss = weight * outlook.ledger.hard_miss(outlook.vm_types(), allowed);
             }
         }
         let scenarios = (tuning.scenario_steps / size).clamp(TUNING.forecast.fewest_scenarios, STRATA);
