@@ -364,11 +364,10 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._is_blocked IS 'Internal: whether a row still waits for another.';
 
-CREATE OR REPLACE FUNCTION wisedb._free_children(done bigint, ran_on bigint) RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION wisedb._free_children(done bigint) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     children bigint[];
-    machine wisedb.vms;
 BEGIN
     WITH unlinked AS (
         DELETE FROM wisedb._waits
@@ -382,14 +381,15 @@ BEGIN
 
     -- The VM is about to claim again, and must not miss an urgent child for want of the worker's next cycle.
     -- The simulator follows the same rule, in src/online/world.rs.
-    SELECT * INTO machine FROM wisedb.vms WHERE id = ran_on AND released_at IS NULL AND NOT (pinned OR retiring);
-    UPDATE wisedb.queue SET state = 'placed', vm = machine.id, planned_start = clock_timestamp()
-    WHERE id = ANY (ARRAY(
-        SELECT id FROM wisedb.queue
-        WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
-          AND (state || '', model, planned_type) = ('waiting', machine.model, machine.vm_type)
-          AND (run_at > clock_timestamp()) IS NOT TRUE
-        FOR NO KEY UPDATE SKIP LOCKED));
+    UPDATE wisedb.queue q SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
+    FROM (SELECT id, model, planned_type FROM wisedb.queue
+          WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
+            AND state || '' = 'waiting' AND planned_type IS NOT NULL AND (run_at > clock_timestamp()) IS NOT TRUE
+          FOR NO KEY UPDATE SKIP LOCKED) freed,
+         LATERAL (SELECT id FROM wisedb.vms
+                  WHERE (model, vm_type) = (freed.model, freed.planned_type) AND released_at IS NULL
+                    AND NOT (pinned OR retiring OR wisedb._is_suspect(failures)) LIMIT 1) v
+    WHERE q.id = freed.id;
 END
 $$;
 COMMENT ON FUNCTION wisedb._free_children IS 'Internal: has rows stop waiting for one that is done.';
@@ -423,11 +423,11 @@ $$;
 COMMENT ON FUNCTION wisedb._end_descendants IS
     'Internal: ends all that wait for a row that will never be done, however indirectly.';
 
-CREATE OR REPLACE FUNCTION wisedb._pass_on(parent bigint, ran_on bigint) RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION wisedb._pass_on(parent bigint) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     CASE coalesce((SELECT state FROM wisedb.queue WHERE id = parent), 'deleted')
-        WHEN 'done' THEN PERFORM wisedb._free_children(parent, ran_on);
+        WHEN 'done' THEN PERFORM wisedb._free_children(parent);
         WHEN 'failed' THEN PERFORM wisedb._end_descendants(parent, 'failed');
         WHEN 'cancelled' THEN PERFORM wisedb._end_descendants(parent, 'was cancelled');
         WHEN 'deleted' THEN PERFORM wisedb._end_descendants(parent, 'was deleted');
@@ -453,7 +453,7 @@ BEGIN
         WHERE ctid = ANY (ARRAY(SELECT ctid FROM wisedb._waits WHERE child = OLD.id FOR UPDATE SKIP LOCKED));
     END IF;
     IF EXISTS (SELECT FROM wisedb._waits WHERE parent = OLD.id) THEN
-        PERFORM wisedb._pass_on(OLD.id, OLD.vm);
+        PERFORM wisedb._pass_on(OLD.id);
     END IF;
     RETURN NULL;
 END
@@ -522,7 +522,7 @@ BEGIN
     INSERT INTO wisedb._waits
     SELECT parent, child, finish FROM (SELECT * FROM links FULL JOIN ends ON id = parent OFFSET 0) joined
     WHERE child IS NOT NULL AND finish IS NOT NULL;
-    PERFORM wisedb._pass_on(parent, NULL) FROM unnest(wisedb._link(steps)) parent;
+    PERFORM wisedb._pass_on(parent) FROM unnest(wisedb._link(steps)) parent;
 END
 $$;
 COMMENT ON FUNCTION wisedb._admit_steps IS

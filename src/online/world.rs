@@ -181,20 +181,19 @@ impl World<'_> {
             self.open[vm_type].insert((machine.busy.len(), vm));
             policy.observe(event, now);
             if let Some(run) = run {
-                self.free_children(run.query, vm_type, now, policy);
+                self.free_children(run.query, now, policy);
             }
         }
         !self.stirred.is_empty()
     }
 
-    /// As `wisedb.complete` does, this queues the jobs that have a place in the lane of the VM that
-    /// ran their last parent, so that its next claim finds them.
-    fn free_children(&mut self, parent: usize, vm_type: usize, now: Micros, policy: &mut impl Policy) {
+    /// As `wisedb.complete` does, this queues the jobs that have a place reserved, so that the next claim finds them.
+    fn free_children(&mut self, parent: usize, now: Micros, policy: &mut impl Policy) {
         for (child, reserved) in self.gates.finish(parent) {
             let job = self.trace[child].job;
             if job.release > now {
                 policy.announce(job, &[], now);
-            } else if let Some(place) = reserved.filter(|place| place.lane == vm_type) {
+            } else if let Some(place) = reserved {
                 self.queue.insert(Queued::unweighed(job, place));
                 self.placements += 1;
                 policy.observe(Event::Waiting(job), now);

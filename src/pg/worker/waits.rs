@@ -56,7 +56,7 @@ fn awaited(parents: &Vec<QueryId>) -> Vec<QueryId> {
 pub fn pass_on(ended: &Vec<QueryId>) -> (Vec<QueryId>, Vec<(QueryId, String)>) {
     let mut parents = awaited(ended);
     let mut write = |parents: &[QueryId]| {
-        spi::run("SELECT wisedb._pass_on(id, NULL) FROM unnest($1) id", &[&parents.to_vec()]);
+        spi::run("SELECT wisedb._pass_on(id) FROM unnest($1) id", &[&parents.to_vec()]);
     };
     let stuck: Vec<_> = write_what_can_be(&parents, &mut write).into_iter().map(|(&id, error)| (id, error)).collect();
     parents.retain(|parent| stuck.iter().all(|(id, _)| id != parent));
