@@ -4,7 +4,7 @@
 //! cost about the same, and so may dearer ones for as long as the cheaper ones have a cap. Deadlines
 //! then pass backwards from children to parents, and a step's rank is the latest time it can start.
 
-use super::network::{Network, Stage};
+use super::network::{Network, Stage, Task};
 use crate::online::dispatch::rank;
 use crate::online::job::QueryId;
 use crate::online::policy::Place;
@@ -48,31 +48,41 @@ impl Style {
     }
 }
 
-/// For each task, how many times longer the tightest path through it could take than on the fastest types.
-fn stretches(network: &Network) -> Vec<f64> {
+/// Each task's types, where a step may spend this share of its part of the spare time on its path. What one step
+/// leaves unspent goes to those after it.
+fn thrifty_types(network: &Network, share: f64) -> Vec<(usize, u64)> {
     let (tasks, pools) = (&network.tasks, network.lanes.fleet.pools());
     let fastest = |task: usize| (0..pools.len()).map(|lane| network.mean(task, lane)).min().unwrap_or(0);
     let fastest: Vec<Micros> = (0..tasks.len()).map(fastest).collect();
     let dues = network.pass_back(|task| tasks[task].job.deadline, |_, child| fastest[child]);
     let work_after = network.pass_back(|_| 0, |_, child| fastest[child]);
     let lead_times = pools.iter().map(|pool| if pool.serving_count() > 0 { 0 } else { pool.lead_time() });
-    let start = network.now + lead_times.min().unwrap_or(0);
-    // By task, its earliest finish and the work on the way to that.
-    let mut paths = vec![(0, 0); tasks.len()];
+    let first_start = network.now + lead_times.min().unwrap_or(0);
+    let (mut types, mut finishes) = (vec![(0, 0); tasks.len()], vec![0; tasks.len()]);
     for &task in &network.order {
-        let first = (start.max(tasks[task].job.release), 0);
-        let (ready, work) = tasks[task].parents.iter().map(|&parent| paths[parent]).fold(first, Ord::max);
-        paths[task] = ((ready + fastest[task]).min(NEVER), (work + fastest[task]).min(NEVER));
+        let start = match tasks[task].stage {
+            Stage::Running { started, .. } => started,
+            _ => tasks[task].parents.iter().map(|&parent| finishes[parent]).fold(first_start, Micros::max),
+        };
+        let start = start.max(tasks[task].release);
+        let spare = (dues[task] - start - fastest[task]).max(0) as f64;
+        let stretch = 1.0 + share * spare / (fastest[task] - work_after[task]).max(1) as f64;
+        types[task] = types_for(network, task, stretch, None);
+        finishes[task] = (start + network.mean(task, types[task].0)).min(NEVER);
     }
-    let stretch = |task: usize| {
-        let (finish, work) = paths[task];
-        1.0 + (dues[task] - finish).max(0) as f64 / (work - work_after[task]).max(1) as f64
-    };
-    (0..tasks.len()).map(stretch).collect()
+    types
 }
 
-/// A step's home and the types that may run it, where it may take `stretch` times as long as on the fastest.
+/// A task's home and the types that may run it, where it may take `stretch` times as long as on the fastest.
 fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usize>) -> (usize, u64) {
+    match network.tasks[task] {
+        _ if network.lanes.count() == 1 => return (0, 1),
+        Task { stage: Stage::Running { lane, .. }, .. } => return (lane, 1 << lane),
+        Task { stage: Stage::Queued(place), is_step: false, .. } => {
+            return (place.lane, 1 << place.lane | place.stand_ins);
+        }
+        _ => {}
+    }
     let (pools, options) = (network.lanes.fleet.pools(), &network.lanes.outlook.options);
     let is_sound = |lane: usize| {
         let pool = &pools[lane];
@@ -105,15 +115,12 @@ impl Assignment {
     /// `earlier` gives the place that a step had in the last plan.
     pub fn new(network: &Network, style: Style, earlier: impl Fn(QueryId) -> Option<Place>) -> Self {
         let (tasks, outlook) = (&network.tasks, &network.lanes.outlook);
-        let stretches = if let Style::Thrift(_) = style { stretches(network) } else { Vec::new() };
-        let types = |task: usize| match (tasks[task].stage, style) {
-            _ if network.lanes.count() == 1 => (0, 1),
-            (Stage::Running { lane, .. }, _) => (lane, 1 << lane),
-            (Stage::Queued(Place { lane, stand_ins, .. }), _) if !tasks[task].is_step => (lane, 1 << lane | stand_ins),
-            (_, Style::Thrift(share)) => types_for(network, task, 1.0 + share * (stretches[task] - 1.0), None),
-            (_, Style::Favour(lane)) => types_for(network, task, f64::INFINITY, Some(lane)),
+        let types: Vec<(usize, u64)> = match style {
+            Style::Thrift(share) => thrifty_types(network, share),
+            Style::Favour(lane) => {
+                (0..tasks.len()).map(|task| types_for(network, task, f64::INFINITY, Some(lane))).collect()
+            }
         };
-        let types: Vec<(usize, u64)> = (0..tasks.len()).map(types).collect();
         let (at_home, mean) =
             (|task: usize| network.estimate(task, types[task].0), |task: usize| network.mean(task, types[task].0));
 
