@@ -122,6 +122,9 @@ impl Paper {
     fn replan(&mut self, now: Micros, output: &mut Output) {
         let (homes, mut jobs): (Vec<VmId>, Vec<Job>) = self.unbind().into_iter().unzip();
         jobs.append(&mut self.arrivals);
+        if jobs.is_empty() {
+            return;
+        }
         jobs.sort_by_key(|job| job.id);
         let (slots, rented): (Vec<Slot>, Vec<Rented>) = self.rented(now).into_iter().unzip();
         let mut left_over = Vec::new();
