@@ -9,6 +9,7 @@ mod learning;
 mod online;
 mod online_slots;
 mod paper;
+mod pipelines;
 mod readers;
 mod search;
 mod slots;
