@@ -128,7 +128,9 @@ fn workloads_and_arrivals() {
     let model = Arc::new(Model::load(&stored(&released())).unwrap());
     let list = r#"[{"id": 1, "at": 0, "template": "report", "actual": 250}, {"id": 2, "at": "30 s", "latency": "1 min 35 s", "vm_type": "medium"}, {"at": 31, "latency": 12.5}]"#;
     let stamped = r#"[{"at": 1706724000.5, "template": "report"}, {"at": "1706724060", "template": "rollup"}]"#;
-    fuzz(1500, &[r#"{"report": 3, "export": 20, "rollup": 1}"#, list, list, stamped], |bytes| {
+    let linked = r#"{"jobs": [{"id": 1, "template": "report", "run_at": 60}, {"id": 2, "template": "export", "after": [1]}, {"id": 9, "latency": 40, "after": [1, 2], "deadline": 900}]}"#;
+    let due = r#"{"jobs": [{"template": "report", "deadline": "10 min"}, {"template": "rollup", "deadline": 700}]}"#;
+    fuzz(2100, &[r#"{"report": 3, "export": 20, "rollup": 1}"#, list, list, stamped, linked, due], |bytes| {
         let json = String::from_utf8_lossy(bytes);
         if let Ok(arrivals) = Arrival::parse_all(&json, &model.catalog, &mut ()) {
             let samples = Samples::load(&released()["samples"].to_string(), &model, 1).unwrap();
