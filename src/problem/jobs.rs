@@ -81,10 +81,13 @@ impl Jobs {
             Some("null") => Vec::new(),
             _ => return Ok(None),
         };
+        let mut for_all =
+            |key: &str| unless_time_of_day(key, object.remove(key).filter(|raw| raw.get() != "null"), host);
+        let (run_at, deadline) = (for_all("run_at")?, for_all("deadline")?);
         if let Some(key) = object.keys().next() {
             return Err(Error::invalid(
                 format!("unknown key {} beside \"jobs\"", quoted(key)),
-                "Put deadline, run_at and the like in each job that they apply to.",
+                "Only deadline and run_at can be given for all the jobs at once.",
             ));
         }
         let (mut list, mut loose) = (Vec::new(), Vec::new());
@@ -92,7 +95,7 @@ impl Jobs {
             let (mut entry, rest) = read(raw.get(), catalog, host).map_err(|error| in_entry(error, index))?;
             entry.id = entry.id.map_err(|error| in_entry(error, index));
             list.push(entry);
-            loose.push(rest);
+            loose.push(Loose { run_at: rest.run_at.or(run_at), deadline: rest.deadline.or(deadline), ..rest });
         }
         if loose.iter().all(|loose| loose.name.is_none()) {
             for ((entry, loose), number) in list.iter_mut().zip(&mut loose).zip(1..) {

@@ -63,6 +63,15 @@ fn times_count_from_zero_and_parents_keep_their_children_when_sorted() {
 }
 
 #[test]
+fn times_beside_the_list_hold_for_jobs_that_have_none() {
+    let json =
+        r#"{"run_at": 10, "deadline": 500, "jobs": [{"latency": 5}, {"latency": 5, "run_at": 20, "deadline": 90}]}"#;
+    let read = Arrival::parse_all(json, &one_type([60.0]), &mut ()).unwrap();
+    let times: Vec<_> = read.iter().map(|job| (job.release() / SECOND, job.class.deadline.unwrap() / SECOND)).collect();
+    assert_eq!(times, [(10, 490), (20, 70)]);
+}
+
+#[test]
 fn mistakes_in_jobs_are_refused_by_name() {
     for (jobs, named) in [
         (r#"{"afer": [1]}"#, r#"entry 1: unknown key "afer""#),
@@ -94,7 +103,7 @@ fn a_batch_refuses_what_it_cannot_honour_and_the_older_forms_read_as_they_did() 
         let error = parse(&format!(r#"{{"jobs": [{{"template": "jobs"}}, {{"template": "jobs", {later}}}]}}"#));
         assert!(error.unwrap_err().hint.contains("simulate"));
     }
-    assert!(parse(r#"{"jobs": [], "deadline": 5}"#).unwrap_err().message.contains("deadline"));
+    assert!(parse(r#"{"jobs": [], "timeout": 5}"#).unwrap_err().message.contains("timeout"));
     let workload = parse(r#"{"jobs": [{"template": "jobs", "deadline": 5}]}"#).unwrap();
     let refusal = |goal: Goal| workload.instance(&catalog, &goal).unwrap_err().message;
     assert!(refusal(goal("average 5 min")).contains("average"));
