@@ -630,7 +630,9 @@ BEGIN
            nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
     FROM wisedb._read_jobs(model_name, workload) j
     LEFT JOIN jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place) USING (place);
-    RETURN QUERY SELECT ids[place], entry->'id' FROM jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place);
+    RETURN QUERY
+    SELECT ids[place], CASE WHEN bool_or(entry->'id' <> 'null') OVER () THEN entry->'id' ELSE to_jsonb(place) END
+    FROM jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place);
 END
 $$;
 COMMENT ON FUNCTION wisedb._enqueue_jobs IS 'Internal: inserts a list of jobs, with their own ids in after translated.';

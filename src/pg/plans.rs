@@ -65,6 +65,10 @@ impl Host for Backend {
         POSTGRES_EPOCH + unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
     }
 
+    fn warn(&self, message: &str, hint: &str) {
+        messages::warn(message, hint);
+    }
+
     fn poll(&self) {
         super::call::check_for_interrupts();
     }
@@ -122,11 +126,14 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
         (Target::Each { deadlines }, _) => {
             let worst =
                 instance.present().max_by_key(|&class| instance.earliest(class) - deadlines[class]).unwrap_or(0);
+            let deadline = match deadlines[worst] {
+                ..=0 => "that has passed".into(),
+                left => format!("of {}", duration::format(left)),
+            };
             format!(
-                "a query of template {} takes {} against a deadline of {}",
+                "a query of template {} takes {} against a deadline {deadline}",
                 quoted(&model.catalog.templates[workload.classes[worst].template].name),
                 duration::format(instance.earliest(worst)),
-                duration::format(deadlines[worst])
             )
         }
         (_, Target::Total { budget }) => {

@@ -28,6 +28,8 @@ pub trait Host {
         0
     }
 
+    fn warn(&self, _message: &str, _hint: &str) {}
+
     /// Called for each entry, so that reading a long list can be interrupted.
     fn poll(&self) {}
 }
@@ -50,6 +52,9 @@ pub struct Fields<'a> {
     vm_type: Option<&'a RawValue>,
     pub at: Option<&'a RawValue>,
     actual: Option<&'a RawValue>,
+    after: Option<&'a RawValue>,
+    run_at: Option<&'a RawValue>,
+    deadline: Option<&'a RawValue>,
 }
 
 impl<'a> Fields<'a> {
@@ -58,6 +63,12 @@ impl<'a> Fields<'a> {
             .ok()
             .filter(|_| json.starts_with('{'))
             .ok_or_else(|| Error::invalid(format!("expected a JSON object, not {}", shortened(json)), FORMS))
+    }
+
+    /// A key that it has, and that only the `{"jobs": [...]}` form honours.
+    pub fn key_of_jobs(&self) -> Option<&'static str> {
+        let keys = [("after", self.after), ("run_at", self.run_at), ("deadline", self.deadline)];
+        keys.into_iter().find_map(|(key, value)| value.map(|_| key))
     }
 
     pub fn class(&self, catalog: &Catalog, host: &mut dyn Host) -> Result<Class> {

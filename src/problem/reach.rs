@@ -18,7 +18,8 @@ pub struct Promise {
     pub deadline: Micros,
 }
 
-pub const HINT: &str = "It runs all the same. Give it more time, or add VMs that are faster or boot sooner.";
+pub const HINT: &str = "It runs all the same. Give it more time, or add VMs that are faster or boot sooner. \
+    A query with no deadline of its own has the goal's, which counts from its submission or its run_at.";
 
 impl<'a> Reach<'a> {
     /// Where no VM is requested before `start`.

@@ -32,7 +32,7 @@ impl Workload {
         } else if json.trim_start().starts_with('{') {
             return parse_counts(json, catalog);
         }
-        Ok(Self::of_list(parse_list(json, |fields| fields.class(catalog, host))?))
+        Ok(Self::of_list(parse_list(json, host, |fields, host| fields.class(catalog, host))?))
     }
 }
 
@@ -101,7 +101,7 @@ fn parse_arrival_list(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Res
     if !json.trim_start().starts_with('[') {
         return Err(Error::invalid(format!("arrivals must be a JSON list, not {}", shortened(json)), FORM));
     }
-    let entries = parse_list(json, |fields| {
+    let entries = parse_list(json, host, |fields, host| {
         let class = fields.class(catalog, host)?;
         let at = moment_field("at", fields.at, host)?.ok_or_else(|| Error::invalid("\"at\" is missing", FORM))?;
         Ok((class, at, fields.actual(class, catalog)?))
@@ -134,11 +134,24 @@ fn parse_counts(json: &str, catalog: &Catalog) -> Result<Workload> {
 }
 
 /// Reads each entry and its id. Where no entry has an id, they are numbered from 1.
-fn parse_list<T>(json: &str, mut read: impl FnMut(&Fields) -> Result<T>) -> Result<Vec<(T, Option<i64>)>> {
-    let mut entries = Vec::new();
+fn parse_list<T>(
+    json: &str,
+    host: &mut dyn Host,
+    read: impl Fn(&Fields, &mut dyn Host) -> Result<T>,
+) -> Result<Vec<(T, Option<i64>)>> {
+    let (mut entries, mut ignored) = (Vec::new(), None);
     for (index, raw) in split_list(json)?.into_iter().enumerate() {
-        let entry = Fields::read(raw.get()).and_then(|fields| Ok((read(&fields)?, fields.id()?)));
+        let entry = Fields::read(raw.get()).and_then(|fields| {
+            ignored = ignored.or(fields.key_of_jobs());
+            Ok((read(&fields, host)?, fields.id()?))
+        });
         entries.push(entry.map_err(|error| error.at(format_args!("entry {}", index + 1)))?);
+    }
+    if let Some(key) = ignored {
+        host.warn(
+            &format!("a plain list ignores \"{key}\""),
+            r#"To have it honoured, write the list as {"jobs": [...]}."#,
+        );
     }
     let mut ids: Vec<i64> = entries.iter().filter_map(|(_, id)| *id).collect();
     ids.sort_unstable();

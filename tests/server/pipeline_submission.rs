@@ -25,6 +25,10 @@ fn enqueue_translates_ids_and_times_and_takes_all_or_nothing() {
     }
     db.refuses(r#"SELECT wisedb.enqueue('nope', '{"jobs": []}')"#, "42704", "nope");
     db.expect(r#"SELECT FROM wisedb.enqueue('m', '{"jobs": null}'); SELECT count(*) FROM wisedb.queue"#, "2");
+    db.expect(&format!("SELECT entry_id FROM wisedb.enqueue('m', {})", jobs(r#"{}, {"after": [1]}"#)), "1\n2");
+    db.messages();
+    db.run(r#"SELECT wisedb.enqueue('m', '[{"template": "job"}, {"template": "job", "after": [1]}]')"#);
+    assert!(db.messages().contains(r#"a plain list ignores "after""#));
 }
 
 #[test]
