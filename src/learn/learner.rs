@@ -8,8 +8,8 @@ use super::tree::Tree;
 use super::tune::{Trial, tune};
 use super::{Model, Samples, Settings, Summary, Trained};
 use crate::problem::{Control, Goal, Instance, Penalty, Plan, Result, Score, Target, VmType, limits, price};
-use crate::search::astar::Guide;
-use crate::search::patterns::{self, Tolerance, Weights};
+use crate::search::astar::{Guide, Weights};
+use crate::search::patterns::{self, Tolerance, dual_weights};
 use crate::search::{Incumbent, first_fit, small};
 
 /// Bounds the memory of fitting, in feature values.
@@ -40,7 +40,7 @@ impl<'a> Learner<'a> {
         let mix = |index: usize| sampler.skewed(40, 0.5, &mut random(settings.seed, Purpose::Bounding, index));
         let like = sampler.instance(goal, vec![1; sampler.groups()]);
         let weights =
-            Weights::new(&like, (0..(settings.samples / 50).min(60)).map(mix), &mut control.meter(20_000_000));
+            dual_weights(&like, (0..(settings.samples / 50).min(60)).map(mix), &mut control.meter(20_000_000));
         Ok(Self { sampler, goal, settings, control, features, weights })
     }
 

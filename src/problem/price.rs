@@ -95,6 +95,19 @@ pub fn overrun(start: Micros, latency: Micros, count: u64, deadline: Micros) -> 
     (late, late as f64 * (first + last) as f64 / 2.0)
 }
 
+/// The VM's per-query penalties, less what its queries pay in any plan.
+pub fn avoidable_penalty(instance: &Instance, vm: &Vm) -> Score {
+    let Target::Each { deadlines } = &instance.target else { return Score::ZERO };
+    let load = Load::of(instance, vm);
+    let (mut misses, mut lateness) = (load.misses as f64, load.lateness);
+    for run in &vm.queue {
+        let (missed, late) = overrun(0, instance.earliest(run.class), 1, deadlines[run.class]);
+        misses -= (missed * run.count) as f64;
+        lateness -= late * run.count as f64;
+    }
+    instance.penalty.charge(lateness, misses)
+}
+
 pub fn price(instance: &Instance, plan: &Plan) -> Price {
     let by_slot = price_loads(instance, plan.vms.iter().map(|(vm, copies)| (vm, Load::of(instance, vm), *copies)));
     if !instance.has_slots() {

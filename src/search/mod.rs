@@ -3,15 +3,14 @@
 pub mod astar;
 pub mod bound;
 pub mod first_fit;
-mod heuristic;
-pub mod improve;
+mod local;
 pub mod overflow;
 pub mod pace;
 pub mod patterns;
 mod remainder;
+mod round_robin;
 pub mod slots;
 pub mod small;
-mod spread;
 pub mod windows;
 
 use crate::problem::{Instance, Plan, Score, price};
@@ -43,4 +42,9 @@ impl Incumbent {
         }
         better
     }
+}
+
+/// Every ordered pair of different numbers below `count`.
+fn pairs(count: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..count).flat_map(move |a| (0..count).filter(move |&b| b != a).map(move |b| (a, b)))
 }

@@ -1,7 +1,7 @@
 //! Solves a small instance: exactly if the work limit allows, and otherwise as well as it can.
 
 use super::astar::{self, Guide, Outcome};
-use super::{Incumbent, first_fit, improve};
+use super::{Incumbent, first_fit, local};
 use crate::problem::{Instance, Meter, Plan};
 
 /// `hint` is a plan to beat, such as the optimum under a neighbouring goal.
@@ -12,11 +12,11 @@ pub fn solve(instance: &Instance, hint: Option<Plan>, guide: Guide, meter: &mut 
     }
     // First fit is a poor guide to VM types, and a good incumbent prunes the search.
     if instance.types() > 1 {
-        meter.within(meter.left() / 4, |meter| improve::locally(instance, &mut best, meter));
+        meter.within(meter.left() / 4, |meter| local::improve(instance, &mut best, meter));
     }
     let outcome = meter.within(meter.left() / 8 * 7, |meter| astar::search(instance, &mut best, guide, meter));
     if !outcome.proved {
-        improve::locally(instance, &mut best, meter);
+        local::improve(instance, &mut best, meter);
     }
     (best, outcome)
 }

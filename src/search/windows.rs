@@ -1,11 +1,11 @@
-//! Improves a plan of any size by solving a few of its VMs again, exactly where they are small.
+//! Large neighbourhood search (Shaw, 1998). It improves a plan of any size by solving a few of its VMs again,
+//! exactly where they are small.
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::improve::{self, unfolded};
 use super::remainder::Remainder;
-use super::{Incumbent, astar};
+use super::{Incumbent, astar, local};
 use crate::problem::{Instance, Meter, Micros, Plan, Target, Vm, price};
 
 const EXACT_QUERIES: u64 = 16;
@@ -17,7 +17,7 @@ const PATIENCE: usize = 60;
 /// Stops early once the plan costs no more than `enough`.
 pub fn improve(instance: &Instance, best: &mut Incumbent, enough: f64, meter: &mut Meter) {
     if matches!(instance.target, Target::Total { .. }) && !best.costs_at_most(instance, enough) {
-        meter.within(meter.left() / 2, |meter| improve::locally(instance, best, meter));
+        meter.within(meter.left() / 2, |meter| local::improve(instance, best, meter));
     }
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let mut fruitless = 0;
@@ -63,7 +63,7 @@ fn choose(instance: &Instance, plan: &Plan, exact: bool, rng: &mut ChaCha8Rng) -
 }
 
 fn resolve(instance: &Instance, whole: &Plan, window: Vec<Vm>, settled: Plan, meter: &mut Meter) -> Option<Plan> {
-    let window = unfolded(window);
+    let window = Plan { vms: window.into_iter().map(|vm| (vm, 1)).collect() };
     let percentile = match instance.target {
         Target::Rank { deadline, .. } => deadline + price(instance, whole).violation as Micros,
         _ => 0,
@@ -73,7 +73,7 @@ fn resolve(instance: &Instance, whole: &Plan, window: Vec<Vm>, settled: Plan, me
     if rest.instance.queries() <= EXACT_QUERIES {
         astar::search(&rest.instance, &mut best, astar::Guide::default(), meter);
     } else {
-        improve::locally(&rest.instance, &mut best, meter);
+        local::improve(&rest.instance, &mut best, meter);
     }
     Some(rest.join(settled, &best.plan))
 }

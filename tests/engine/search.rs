@@ -3,7 +3,7 @@
 use wisedb::advise::tighten::scaled;
 use wisedb::problem::{Control, Instance, Score, price};
 use wisedb::search::astar::Guide;
-use wisedb::search::patterns::{self, Tolerance, Weights};
+use wisedb::search::patterns::{self, Tolerance, dual_weights};
 use wisedb::search::{Incumbent, astar, bound, first_fit, small};
 
 use crate::cases::{Case, assert_close, goal, model, one_type, plan, random_case, samples, seeds};
@@ -84,7 +84,7 @@ fn adaptive_search_finds_the_costs_of_a_fresh_one() {
             };
             let instance = shifted.instance();
             let weights =
-                Weights::new(&instance, [instance.counts.clone()].into_iter(), &mut Control::new(1).meter(1 << 24));
+                dual_weights(&instance, [instance.counts.clone()].into_iter(), &mut Control::new(1).meter(1 << 24));
             let (hint, earlier) = (before.plan.clone().arranged(&instance), (by < 1.0).then_some(before.score));
             let (best, outcome) = small::solve(
                 &instance,

@@ -3,9 +3,8 @@
 use rustc_hash::FxHashMap;
 
 use super::lp::Entries;
-use crate::problem::price::{Load, overrun};
+use crate::problem::price::{Load, avoidable_penalty, overrun};
 use crate::problem::{Instance, Micros, Plan, Run, Score, Target, Vm, order};
-use crate::search::astar::avoidable_penalty;
 
 /// One VM's pattern, or a tail: one late query that runs last on some VM of its type.
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use super::master::{Master, Relaxed};
 use crate::problem::{Instance, Meter, Plan, Target};
 use crate::search::astar::Guide;
 use crate::search::remainder::Remainder;
-use crate::search::spread::Spread;
+use crate::search::round_robin::RoundRobin;
 use crate::search::{Incumbent, first_fit, overflow, small};
 
 const EXACT_QUERIES: u64 = 14;
@@ -159,9 +159,9 @@ impl Dive<'_> {
     fn deal_out(&mut self, relaxed: &Relaxed, meter: &mut Meter) {
         let instance = self.instance;
         let measure = |measure| relaxed.measure(self.relaxation, &self.master.pool, measure);
-        let mut spread = Spread::new(instance);
+        let mut deal = RoundRobin::new(instance);
         for vm_type in 0..instance.types() {
-            spread.vms[vm_type] = measure(Measure::Vms(Some(vm_type))).round() as u64;
+            deal.vms[vm_type] = measure(Measure::Vms(Some(vm_type))).round() as u64;
         }
         for class in instance.present() {
             let mut shares: Vec<(usize, f64)> = instance
@@ -172,11 +172,11 @@ impl Dive<'_> {
             let mut left = instance.counts[class];
             for (position, &(vm_type, share)) in shares.iter().enumerate() {
                 let count = if position + 1 == shares.len() { left } else { (share.round() as u64).min(left) };
-                spread.counts[vm_type][class] = count;
+                deal.counts[vm_type][class] = count;
                 left -= count;
             }
         }
-        let plan = meter.within(meter.left() / 16, |meter| spread.improved(meter));
+        let plan = meter.within(meter.left() / 16, |meter| deal.improved(meter));
         self.best.offer(instance, plan);
     }
 }

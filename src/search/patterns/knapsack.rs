@@ -1,7 +1,7 @@
 //! The most profitable queue for one VM whose queries have deadlines: dynamic programming over
 //! pairs of time and profit, with a bound on whatever it had to discard.
 
-use super::outlook::{Item, Outlook, fill};
+use super::completion::{Item, Outlook, fill};
 use crate::problem::price::overrun;
 use crate::problem::{Instance, Meter, Micros, NEVER, Vm};
 

@@ -8,15 +8,15 @@
 mod any_order;
 mod branch;
 mod columns;
+mod completion;
 mod dive;
+mod dual_weights;
 mod knapsack;
 mod lp;
 mod master;
-mod outlook;
 mod pricing;
-mod weights;
 
-pub use weights::Weights;
+pub use dual_weights::dual_weights;
 
 use super::{Incumbent, bound};
 use crate::problem::groups::{Groups, Rounding};

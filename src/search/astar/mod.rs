@@ -1,9 +1,13 @@
-//! A* on the scheduling graph.
+//! A* (Hart, Nilsson and Raphael, 1968) on the scheduling graph.
 //!
 //! The graph is the paper's reduced one, with its symmetries removed. A VM is built as a set, in a
 //! fixed order of classes, and priced in its best running order; each new VM takes the first query
 //! that is left. So one path leads to each plan, and ties go to the plan that fills VMs longest
 //! first, which makes equally cheap optima look alike to the learner.
+
+mod heuristic;
+mod vertex;
+mod weights;
 
 use std::cell::Cell;
 use std::cmp::Reverse;
@@ -11,17 +15,17 @@ use std::collections::BinaryHeap;
 
 use rustc_hash::FxHashMap;
 
-use super::heuristic::{Heuristic, Rest};
+use self::heuristic::{Heuristic, Rest};
+use self::vertex::{CLOSED, Vertex};
+pub use self::weights::Weights;
 use super::pace::excused_counts;
-use super::patterns::Weights;
 use super::{Incumbent, overflow};
-use crate::problem::price::{Load, overrun};
+use crate::problem::price::avoidable_penalty;
 use crate::problem::{Instance, Meter, Micros, NEVER, Plan, Score, Target, Vm, order};
 
 pub const MOST_QUERIES: u64 = 100;
 /// Keeps one search under about 300 MB.
 const MOST_VERTICES: usize = 2_000_000;
-const CLOSED: u8 = u8::MAX;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outcome {
@@ -76,40 +80,6 @@ pub fn search(instance: &Instance, best: &mut Incumbent, guide: Guide, meter: &m
         }
     }
     Outcome { proved: found.is_ok() && search.orders_exact, expanded: search.expanded }
-}
-
-#[derive(Clone)]
-pub(super) struct Vertex {
-    /// Queries left of each class, then excuses left, then VMs left of each capped type.
-    packed: u128,
-    /// Rent and per-query penalties of the closed VMs, and the open VM's penalties.
-    closed: Score,
-    open_penalty: Score,
-    /// When the open VM ends, and when its last query that is not excused does.
-    pub end: Micros,
-    pub clock: Micros,
-    /// How much later the open VM's queries could all run and be on time.
-    pub slack: Micros,
-    /// The sum of response times for an average goal; the percentile for a percentile goal.
-    pub measure: Micros,
-    parent: u32,
-    vm_type: u8,
-    /// Twice the class placed last, plus one if that query is excused.
-    cursor: u8,
-    pub held: u8,
-    pub fleet_hint: Cell<u8>,
-    /// The best estimate along its path, which holds for all that follow.
-    estimate: Score,
-}
-
-impl Vertex {
-    pub fn open_type(&self) -> Option<usize> {
-        (self.vm_type != CLOSED).then_some(usize::from(self.vm_type))
-    }
-
-    pub fn first_class(&self) -> usize {
-        usize::from(self.cursor / 2)
-    }
 }
 
 struct OutOfWork;
@@ -375,17 +345,4 @@ impl<'a> Search<'a> {
         }
         vms.into_iter().rev().collect()
     }
-}
-
-/// The VM's per-query penalties, less what its queries pay in any plan.
-pub(super) fn avoidable_penalty(instance: &Instance, vm: &Vm) -> Score {
-    let Target::Each { deadlines } = &instance.target else { return Score::ZERO };
-    let load = Load::of(instance, vm);
-    let (mut misses, mut lateness) = (load.misses as f64, load.lateness);
-    for run in &vm.queue {
-        let (missed, late) = overrun(0, instance.earliest(run.class), 1, deadlines[run.class]);
-        misses -= (missed * run.count) as f64;
-        lateness -= late * run.count as f64;
-    }
-    instance.penalty.charge(lateness, misses)
 }

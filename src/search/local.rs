@@ -1,12 +1,12 @@
 //! Local search over a few VMs: move a query, swap two, merge two VMs, or change a VM's type.
 
-use super::{Incumbent, spread};
+use super::{Incumbent, pairs, round_robin};
 use crate::problem::price::{Load, price_loads};
-use crate::problem::{Instance, Meter, Micros, Plan, Score, Target, Vm, order};
+use crate::problem::{Instance, Meter, Micros, Score, Target, Vm, order};
 
-pub fn locally(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
+pub fn improve(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
     if let Target::Total { .. } = instance.target {
-        return spread::improve(instance, best, meter);
+        return round_robin::improve(instance, best, meter);
     }
     let vms: Vec<(Vm, Load)> = best.plan.each_vm().map(|vm| (vm.clone(), Load::of(instance, vm))).collect();
     let mut search = Local { instance, vms, score: best.score, has_penalty: true };
@@ -124,14 +124,4 @@ impl Local<'_> {
             }
         })
     }
-}
-
-/// Every ordered pair of different numbers below `count`.
-pub(super) fn pairs(count: usize) -> impl Iterator<Item = (usize, usize)> {
-    (0..count).flat_map(move |a| (0..count).filter(move |&b| b != a).map(move |b| (a, b)))
-}
-
-/// A plan of single VMs, as local search and windows take it.
-pub(super) fn unfolded(vms: impl IntoIterator<Item = Vm>) -> Plan {
-    Plan { vms: vms.into_iter().map(|vm| (vm, 1)).collect() }
 }

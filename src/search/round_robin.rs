@@ -1,12 +1,11 @@
-//! Average goals. Among equal VMs, dealing queries out longest first gives the least sum of
-//! response times, so a plan comes down to each type's number of VMs and its queries.
+//! Local search for average goals. Among equal VMs, dealing the queries out in turn, longest first, gives the least sum
+//! of response times (Conway, Maxwell and Miller, 1967). So a plan comes down to each type's number of VMs and its queries.
 
-use super::Incumbent;
-use super::improve::pairs;
+use super::{Incumbent, pairs};
 use crate::problem::{Instance, Meter, Micros, Plan, Run, Score, Target, Vm};
 
 #[derive(Clone)]
-pub struct Spread<'a> {
+pub struct RoundRobin<'a> {
     instance: &'a Instance,
     /// By type, counting real VMs.
     pub vms: Vec<u64>,
@@ -27,19 +26,19 @@ struct Move {
 }
 
 pub fn improve(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
-    let mut spread = Spread::new(instance);
+    let mut deal = RoundRobin::new(instance);
     for (vm_type, slots) in best.plan.vms_by_type(instance.types()).into_iter().enumerate() {
-        spread.vms[vm_type] = slots.div_ceil(instance.slots(vm_type));
+        deal.vms[vm_type] = slots.div_ceil(instance.slots(vm_type));
     }
     for (vm, copies) in &best.plan.vms {
         for run in &vm.queue {
-            spread.counts[vm.vm_type][run.class] += run.count * copies;
+            deal.counts[vm.vm_type][run.class] += run.count * copies;
         }
     }
-    best.offer(instance, spread.improved(meter));
+    best.offer(instance, deal.improved(meter));
 }
 
-impl<'a> Spread<'a> {
+impl<'a> RoundRobin<'a> {
     pub fn new(instance: &'a Instance) -> Self {
         let sorted = |vm_type| {
             let mut classes: Vec<usize> = instance.present().filter(|&class| instance.runs(class, vm_type)).collect();
@@ -138,8 +137,8 @@ impl<'a> Spread<'a> {
     fn adjust_fleet(&mut self, score: &mut Score, meter: &mut Meter) {
         for vm_type in 0..self.vms.len() {
             for sign in [1, -1] {
-                self.gallop(|spread, size| {
-                    spread.attempt(&[], [(vm_type, sign * size as i64), (vm_type, 0)], score, meter)
+                self.gallop(|deal, size| {
+                    deal.attempt(&[], [(vm_type, sign * size as i64), (vm_type, 0)], score, meter)
                 });
             }
         }
@@ -160,9 +159,9 @@ impl<'a> Spread<'a> {
         for (from, to) in pairs(self.vms.len()) {
             for class in 0..self.instance.classes() {
                 for (lost, gained) in [(0, 0), (0, 1), (-1, 0), (-1, 1)] {
-                    self.gallop(|spread, count| {
+                    self.gallop(|deal, count| {
                         let growth = [(from, lost * count as i64), (to, gained * count as i64)];
-                        spread.attempt(&[Move { class, from, to, count }], growth, score, meter)
+                        deal.attempt(&[Move { class, from, to, count }], growth, score, meter)
                     });
                 }
             }

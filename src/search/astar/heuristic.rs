@@ -1,9 +1,9 @@
 //! Admissible estimates of the cheapest complete plan through a vertex of the scheduling graph.
 
-use super::astar::Vertex;
-use super::bound::Shares;
-use super::patterns::Weights;
+use super::vertex::Vertex;
+use super::weights::Weights;
 use crate::problem::{Instance, Micros, NEVER, Score, Target};
+use crate::search::bound::Shares;
 
 /// Expects the classes in the graph's order: latest deadline first, then longest first.
 pub struct Heuristic<'a> {
