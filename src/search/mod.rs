@@ -2,6 +2,7 @@
 
 pub mod astar;
 pub mod bound;
+mod cases;
 pub mod first_fit;
 mod local;
 pub mod overflow;
@@ -9,6 +10,7 @@ pub mod pace;
 pub mod patterns;
 mod remainder;
 mod round_robin;
+pub mod simplex;
 pub mod slots;
 pub mod small;
 pub mod windows;

@@ -12,6 +12,7 @@ mod paper;
 mod pipelines;
 mod readers;
 mod search;
+mod simplex;
 mod slots;
 mod spreadsheet;
 mod uncertain;

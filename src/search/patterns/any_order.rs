@@ -1,7 +1,7 @@
 //! The most profitable queue when lateness can pay and no one running order is best: a longest
 //! path through time. It lets a class repeat without limit, so it bounds every real queue.
 
-use super::knapsack::{Found, Offer};
+use super::knapsack::{Found, Knapsack};
 use crate::problem::{Meter, Micros, Vm};
 
 struct Label {
@@ -12,20 +12,21 @@ struct Label {
 }
 
 /// Gives up, with no bound, after `most_labels`.
-pub fn best_queue(offer: &Offer, most_labels: usize, meter: &mut Meter) -> Found {
-    let (instance, vm_type) = (offer.instance, offer.vm_type);
+pub fn best_queue(knapsack: &Knapsack, most_labels: usize, meter: &mut Meter) -> Found {
+    let (instance, vm_type) = (knapsack.instance, knapsack.vm_type);
     let boot = instance.vm_types[vm_type].boot_time;
     // Each label is later and more profitable than the one before; no other is worth extending.
-    let mut labels = vec![Label { clock: boot, profit: -offer.net_bill(boot), parent: 0, class: 0 }];
+    let mut labels = vec![Label { clock: boot, profit: -knapsack.net_bill(boot), parent: 0, class: 0 }];
     let extend = |labels: &[Label], parent: usize, class: usize| {
         let from = &labels[parent];
         let clock = from.clock + instance.latency(class, vm_type);
         let penalty = instance.charge(class, (clock - instance.due(class)) as f64).money;
-        let profit = from.profit + offer.gains[class] - (offer.net_bill(clock) - offer.net_bill(from.clock)) - penalty;
+        let profit =
+            from.profit + knapsack.values[class] - (knapsack.net_bill(clock) - knapsack.net_bill(from.clock)) - penalty;
         Label { clock, profit, parent, class }
     };
     // For each class that still pays, its extension of the first label it has not been tried on.
-    let mut next: Vec<Label> = offer.candidates().map(|class| extend(&labels, 0, class)).collect();
+    let mut next: Vec<Label> = knapsack.candidates().map(|class| extend(&labels, 0, class)).collect();
     while labels.len() < most_labels {
         let (last, best) = (labels.len() - 1, labels[labels.len() - 1].profit);
         next.retain_mut(|label| {
@@ -41,7 +42,7 @@ pub fn best_queue(offer: &Offer, most_labels: usize, meter: &mut Meter) -> Found
         labels.push(Label { ..*first });
     }
 
-    let mut wanted = offer.demand.to_vec();
+    let mut wanted = knapsack.demand.to_vec();
     let path = std::iter::successors(Some(labels.len() - 1), |&label| Some(labels[label].parent))
         .take_while(|&label| label > 0);
     let backwards: Vec<usize> = path.map(|label| labels[label].class).collect();

@@ -6,23 +6,13 @@ use rustc_hash::FxHashSet;
 use super::Tolerance;
 use super::columns::{Constraint, Measure, Rows};
 use super::dive::Dive;
-use super::master::{Care, Master, Relaxed};
-use crate::problem::{Instance, Meter, Micros, Penalty, Score, Target};
+use super::master::{Master, Relaxed, Termination};
+use crate::problem::{Instance, Meter, Micros, Target};
+use crate::search::cases::Case;
 use crate::search::{Incumbent, bound};
 
 const FRACTIONAL: f64 = 1e-5;
-const MOST_DEPARTURES: usize = 4;
-
-/// A part of all plans, by how they stand to an average or percentile goal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Case {
-    Any,
-    /// The average goal is met, or its miss is paid for.
-    Met,
-    Missed,
-    /// The percentile lies in this range.
-    Between(Micros, Micros),
-}
+const MOST_DISCREPANCIES: usize = 4;
 
 #[derive(Clone)]
 struct Node {
@@ -31,7 +21,7 @@ struct Node {
     branches: Vec<Constraint>,
     basis: Vec<usize>,
     /// Set when a hasty solve left too much in doubt.
-    needs_care: bool,
+    needs_optimum: bool,
 }
 
 /// A node whose numbers of VMs are whole, kept for deeper dives.
@@ -60,24 +50,24 @@ pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, mete
         return bound::floor(instance);
     }
     let mut tree = Tree::new(instance, best, tolerance);
-    let mut departures = 1;
+    let mut discrepancies = 1;
     while !meter.is_spent() && tree.bound() < tree.cutoff() {
         // Branching and deeper dives take turns, as either can be the one that closes the gap.
         let (reserve, mut nodes) = (meter.left() / 2, 0);
         while meter.left() > reserve
             && !meter.is_spent()
-            && nodes < 8 << (2 * departures)
+            && nodes < 8 << (2 * discrepancies)
             && tree.expand_best(true, meter)
         {
             nodes += 1;
         }
         let is_exhausted = tree.open.iter().all(|node| node.bound >= tree.cutoff());
-        if departures <= MOST_DEPARTURES {
-            tree.dive_deeper(departures, meter);
+        if discrepancies <= MOST_DISCREPANCIES {
+            tree.dive_deeper(discrepancies, meter);
         } else if is_exhausted {
             break;
         }
-        departures = (departures + 1).min(MOST_DEPARTURES + 1);
+        discrepancies = (discrepancies + 1).min(MOST_DISCREPANCIES + 1);
     }
     tree.bound()
 }
@@ -103,61 +93,13 @@ impl<'a> Tree<'a> {
         let (open, fleets, dived) = (Vec::new(), Vec::new(), FxHashSet::default());
         let mut tree = Self { instance, best, tolerance, master, open, abandoned: f64::INFINITY, fleets, dived, grain };
         let quick = bound::quick(instance, tree.best.score);
-        for case in tree.cases() {
-            let basis = tree.master.seed(&tree.relaxation(case), &tree.best.plan);
-            let bound = quick.max(bound::floor(instance) - instance.unavoidable.money + tree.fixed_cost(case));
-            tree.open.push(Node { bound, case, branches: Vec::new(), basis, needs_care: false });
+        for case in Case::all(instance, tree.best.score, grain) {
+            let basis = tree.master.seed(&case.relaxation(instance), &tree.best.plan);
+            let bound = quick.max(bound::floor(instance) - instance.unavoidable.money + case.fixed_cost(instance));
+            tree.open.push(Node { bound, case, branches: Vec::new(), basis, needs_optimum: false });
         }
         tree.open.reverse();
         tree
-    }
-
-    fn cases(&self) -> Vec<Case> {
-        let instance = self.instance;
-        match instance.reachable {
-            Target::Total { .. } if instance.charge(0, 1.0).money > instance.penalty.charge(1.0, 0.0).money => {
-                vec![Case::Met, Case::Missed]
-            }
-            Target::Rank { deadline, .. } => {
-                let slowest = |class| {
-                    instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0)
-                };
-                let all_on_one = instance
-                    .present()
-                    .map(|class| slowest(class).saturating_mul(instance.counts[class] as Micros))
-                    .fold(0, Micros::saturating_add);
-                let last = bound::latest_percentile(instance, deadline, self.best.score).min(all_on_one) / self.grain
-                    * self.grain;
-                let first = (deadline / self.grain + 1) * self.grain;
-                [Case::Between(deadline, deadline)]
-                    .into_iter()
-                    .chain((first <= last).then_some(Case::Between(first, last)))
-                    .collect()
-            }
-            _ => vec![Case::Any],
-        }
-    }
-
-    /// The instance whose program bounds the case, once [`Self::fixed_cost`] is added.
-    fn relaxation(&self, case: Case) -> Instance {
-        let instance = self.instance;
-        match (case, &instance.target) {
-            (Case::Between(_, deadline), &Target::Rank { excused, .. }) => {
-                instance.with(instance.counts.clone(), Target::Rank { deadline, excused }).with_penalty(Penalty::HARD)
-            }
-            (Case::Met, _) => instance.with_penalty(Penalty::HARD),
-            _ => instance.clone(),
-        }
-    }
-
-    fn fixed_cost(&self, case: Case) -> f64 {
-        let instance = self.instance;
-        let penalty = match case {
-            Case::Any | Case::Met => Score::ZERO,
-            Case::Missed => instance.penalty.charge(0.0, 1.0),
-            Case::Between(first, _) => instance.charge(0, (first - instance.due(0)) as f64),
-        };
-        instance.unavoidable.money + penalty.money
     }
 
     fn rows(&self, relaxation: &Instance, branches: &[Constraint]) -> Rows {
@@ -186,9 +128,10 @@ impl<'a> Tree<'a> {
         let best = (0..self.open.len()).rev().min_by(|&a, &b| self.open[a].bound.total_cmp(&self.open[b].bound));
         let Some(best) = best.filter(|&best| self.open[best].bound < self.cutoff()) else { return false };
         let mut node = self.open.remove(best);
-        let (relaxation, fixed) = (self.relaxation(node.case), self.fixed_cost(node.case));
+        let (relaxation, fixed) = (node.case.relaxation(self.instance), node.case.fixed_cost(self.instance));
         let rows = self.rows(&relaxation, &node.branches);
-        (self.master.gap, self.master.care) = (self.gap(), if node.needs_care { Care::Proof } else { Care::Branch });
+        (self.master.gap, self.master.termination) =
+            (self.gap(), if node.needs_optimum { Termination::Optimal } else { Termination::Branch });
         let (cutoff, ceiling) = (self.cutoff(), self.best.score.money);
         let relaxed = meter.within(meter.left() / 2 + 1, |meter| {
             self.master.solve(&relaxation, &rows, &node.basis, ceiling - fixed, meter)
@@ -213,7 +156,7 @@ impl<'a> Tree<'a> {
         }
         // Branching on a program that is itself far from solved would double the work for nothing.
         if relaxed.was_cut_short && relaxed.value + fixed - node.bound > (self.best.score.money - node.bound) / 2.0 {
-            self.open.push(Node { needs_care: true, ..node });
+            self.open.push(Node { needs_optimum: true, ..node });
             return true;
         }
         match fleet_branch.or_else(|| self.fractional(&relaxation, &relaxed, self.placement_measures())) {
@@ -221,16 +164,14 @@ impl<'a> Tree<'a> {
                 for branch in
                     [Constraint::at_most(measure, amount.floor()), Constraint::at_least(measure, amount.ceil())]
                 {
-                    let mut child = Node { needs_care: false, ..node.clone() };
+                    let mut child = Node { needs_optimum: false, ..node.clone() };
                     child.branches.retain(|old| (old.measure, old.weight) != (measure, branch.weight));
                     child.branches.push(branch);
                     self.open.push(child);
                 }
             }
-            None if relaxed.was_cut_short => self.open.push(Node { needs_care: true, ..node }),
-            None if matches!(node.case, Case::Between(first, last) if first < last) => {
-                self.split_range(node, relaxed.bound)
-            }
+            None if relaxed.was_cut_short => self.open.push(Node { needs_optimum: true, ..node }),
+            None if node.case.halves(self.grain).is_some() => self.split_range(node, relaxed.bound),
             None => self.abandoned = self.abandoned.min(node.bound),
         }
         true
@@ -238,22 +179,19 @@ impl<'a> Tree<'a> {
 
     /// Whether the penalty over the node's range of percentiles is a large part of its gap.
     fn is_wide(&self, node: &Node) -> bool {
-        let Case::Between(first, last) = node.case else { return false };
-        let spread = self.fixed_cost(Case::Between(last, last)) - self.fixed_cost(node.case);
-        first < last && spread > (self.best.score.money - node.bound) / 2.0
+        let range = node.case.penalty_range(self.instance);
+        range > 0.0 && range > (self.best.score.money - node.bound) / 2.0
     }
 
     fn split_range(&mut self, node: Node, rental_bound: f64) {
-        let Case::Between(first, last) = node.case else { return };
-        let middle = first + (last - first) / self.grain / 2 * self.grain;
-        let upper = Case::Between(middle + self.grain, last);
+        let Some([lower, upper]) = node.case.halves(self.grain) else { return };
         // The upper half has the same program, and only pays more penalty.
         self.open.push(Node {
             case: upper,
-            bound: node.bound.max(rental_bound + self.fixed_cost(upper)),
+            bound: node.bound.max(rental_bound + upper.fixed_cost(self.instance)),
             ..node.clone()
         });
-        self.open.push(Node { case: Case::Between(first, middle), ..node });
+        self.open.push(Node { case: lower, ..node });
     }
 
     fn fleet_measures(&self) -> Vec<(Measure, f64)> {
@@ -296,8 +234,8 @@ impl<'a> Tree<'a> {
     }
 
     fn dive<'d>(&'d mut self, relaxation: &'d Instance, case: Case) -> Dive<'d> {
-        let offset = self.fixed_cost(case);
-        self.master.care = Care::Dive;
+        let offset = case.fixed_cost(self.instance);
+        self.master.termination = Termination::Dive;
         Dive { instance: self.instance, relaxation, offset, master: &mut self.master, best: self.best }
     }
 
@@ -329,7 +267,7 @@ impl<'a> Tree<'a> {
     }
 
     /// The fleet is a limit, and is all but paid for, so that the program still packs tightly.
-    fn dive_with(&mut self, fleet: &Fleet, departures: usize, meter: &mut Meter) {
+    fn dive_with(&mut self, fleet: &Fleet, discrepancies: usize, meter: &mut Meter) {
         let mut limits = Vec::new();
         for (vm_type, (&vms, vm)) in fleet.vms.iter().zip(&*self.instance.vm_types).enumerate() {
             let measure = Measure::Vms(Some(vm_type));
@@ -339,17 +277,17 @@ impl<'a> Tree<'a> {
                 limits.push(Constraint::at_least(measure, vms as f64).scaled(1.0, 0.95 * overhead));
             }
         }
-        let relaxation = self.relaxation(fleet.node.case);
+        let relaxation = fleet.node.case.relaxation(self.instance);
         let rows = self.rows(&relaxation, &limits);
-        self.dive(&relaxation, fleet.node.case).run(&rows, &fleet.node.basis, departures, meter);
+        self.dive(&relaxation, fleet.node.case).run(&rows, &fleet.node.basis, discrepancies, meter);
     }
 
-    fn dive_deeper(&mut self, departures: usize, meter: &mut Meter) {
+    fn dive_deeper(&mut self, discrepancies: usize, meter: &mut Meter) {
         let mut fleets = std::mem::take(&mut self.fleets);
         fleets.sort_by(|a, b| a.node.bound.total_cmp(&b.node.bound));
         for fleet in fleets.iter().take(3) {
             if fleet.node.bound < self.cutoff() && self.bound() < self.cutoff() {
-                meter.within(meter.left() / 2, |meter| self.dive_with(fleet, departures, meter));
+                meter.within(meter.left() / 2, |meter| self.dive_with(fleet, discrepancies, meter));
             }
         }
         self.fleets = fleets;

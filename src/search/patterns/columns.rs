@@ -2,9 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::lp::Entries;
 use crate::problem::price::{Load, avoidable_penalty, overrun};
 use crate::problem::{Instance, Micros, Plan, Run, Score, Target, Vm, order};
+use crate::search::simplex::Entries;
 
 /// One VM's pattern, or a tail: one late query that runs last on some VM of its type.
 #[derive(Clone, Debug)]
@@ -76,7 +76,7 @@ pub struct Constraint {
     pub measure: Measure,
     pub weight: f64,
     pub need: f64,
-    /// The price of each unit short, where falling short is allowed.
+    /// The cost of each unit short, where falling short is allowed.
     pub shortfall_cost: Option<f64>,
 }
 

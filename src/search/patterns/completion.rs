@@ -1,4 +1,4 @@
-//! Bounds the profit that a partly built queue can still make, as if queries could be split.
+//! The completion bound of a partly built queue: the most profit that it can still make, were queries divisible.
 
 use crate::problem::Micros;
 
@@ -8,7 +8,7 @@ pub struct Item {
     pub count: u64,
     pub latency: Micros,
     pub due: Micros,
-    /// Gain less running cost, for each microsecond.
+    /// Value less running cost, for each microsecond.
     pub density: f64,
     /// It profits nothing to finish after this.
     pub horizon: Micros,
@@ -20,23 +20,23 @@ impl Item {
     }
 }
 
-/// Two bounds, of which the lower counts. One fills the time that is left densest first, and is
-/// tight under a common deadline. The other puts a price on time, and is tight under many.
-pub struct Outlook {
+/// Two bounds, of which the lower counts. Dantzig's (1957) fills the time that is left densest first, and is tight
+/// under a common deadline. The other puts a Lagrange multiplier on time, and is tight under many.
+pub struct CompletionBound {
     densest_first: Vec<usize>,
-    /// Latest first: a time, the worth of all time after it, and the price of time before it.
-    prices: Vec<(Micros, f64, f64)>,
-    /// By item, the price of time at its horizon.
-    item_prices: Vec<f64>,
-    /// The price at which more time can be bought.
+    /// Latest first: a time, the worth of all time after it, and the multiplier before it.
+    multipliers: Vec<(Micros, f64, f64)>,
+    /// By item, the multiplier at its horizon.
+    item_multipliers: Vec<f64>,
+    /// The penalty for each microsecond past a deadline.
     overtime: f64,
 
     horizon: Micros,
     /// Densest first: the work and profit of all denser items, and this item's density.
     by_work: Vec<(Micros, f64, f64)>,
-    /// What the items that are left make beyond the price of their time, and beyond overtime.
-    surplus: f64,
-    overtime_surplus: f64,
+    /// What the items that are left make beyond the multipliers on their time, and beyond overtime.
+    excess: f64,
+    overtime_excess: f64,
 }
 
 /// Fills a VM densest first, as far as the items' horizons allow. Reports each item, the work it
@@ -61,33 +61,34 @@ pub fn fill(
     }
 }
 
-impl Outlook {
+impl CompletionBound {
     pub fn new(items: &[Item], start: Micros, overtime: f64) -> Self {
         let mut densest_first: Vec<usize> = (0..items.len()).collect();
         densest_first.sort_by(|&a, &b| items[b].density.total_cmp(&items[a].density));
         // Time is worth the density of the best item that was turned away for lack of it.
-        let mut prices: Vec<(Micros, f64, f64)> = Vec::new();
+        let mut multipliers: Vec<(Micros, f64, f64)> = Vec::new();
         fill(items, &densest_first, start, false, |item, work, stopped_at| {
-            if work < item.size() && item.density > 0.0 && prices.last().is_none_or(|last| stopped_at > last.0) {
-                prices.push((stopped_at, 0.0, item.density.min(overtime)));
+            if work < item.size() && item.density > 0.0 && multipliers.last().is_none_or(|last| stopped_at > last.0) {
+                multipliers.push((stopped_at, 0.0, item.density.min(overtime)));
             }
         });
-        prices.reverse();
-        for index in 1..prices.len() {
-            let (time, worth, price) = prices[index - 1];
-            prices[index].1 = worth + price * (time - prices[index].0) as f64;
+        multipliers.reverse();
+        for index in 1..multipliers.len() {
+            let (time, worth, multiplier) = multipliers[index - 1];
+            multipliers[index].1 = worth + multiplier * (time - multipliers[index].0) as f64;
         }
-        let price_at = |time: Micros| prices.iter().rfind(|entry| entry.0 >= time).map_or(0.0, |entry| entry.2);
-        let item_prices = items.iter().map(|item| price_at(item.horizon)).collect();
+        let multiplier_at =
+            |time: Micros| multipliers.iter().rfind(|entry| entry.0 >= time).map_or(0.0, |entry| entry.2);
+        let item_multipliers = items.iter().map(|item| multiplier_at(item.horizon)).collect();
         Self {
             densest_first,
-            prices,
-            item_prices,
+            multipliers,
+            item_multipliers,
             overtime,
             horizon: 0,
             by_work: Vec::new(),
-            surplus: 0.0,
-            overtime_surplus: 0.0,
+            excess: 0.0,
+            overtime_excess: 0.0,
         }
     }
 
@@ -98,7 +99,7 @@ impl Outlook {
     /// Takes stock of the items whose counts are not yet decided.
     pub fn survey(&mut self, items: &[Item]) {
         self.by_work.clear();
-        (self.horizon, self.surplus, self.overtime_surplus) = (0, 0.0, 0.0);
+        (self.horizon, self.excess, self.overtime_excess) = (0, 0.0, 0.0);
         let (mut work, mut profit) = (0, 0.0);
         for &index in self.densest_first.iter().filter(|&&index| items[index].count > 0) {
             let item = &items[index];
@@ -106,8 +107,8 @@ impl Outlook {
             self.by_work.push((work, profit, density));
             (work, profit) = (work + item.size(), profit + density * size);
             self.horizon = self.horizon.max(item.horizon);
-            self.surplus += (density - self.item_prices[index]).max(0.0) * size;
-            self.overtime_surplus += (density - self.overtime).max(0.0) * size;
+            self.excess += (density - self.item_multipliers[index]).max(0.0) * size;
+            self.overtime_excess += (density - self.overtime).max(0.0) * size;
         }
         self.by_work.push((work, profit, 0.0));
     }
@@ -115,11 +116,13 @@ impl Outlook {
     pub fn after(&self, clock: Micros) -> f64 {
         let room = self.horizon - clock;
         if room <= 0 {
-            return self.overtime_surplus;
+            return self.overtime_excess;
         }
         let (work, profit, density) = self.by_work[self.by_work.partition_point(|entry| entry.0 <= room) - 1];
-        let by_work = profit + density * (room - work) as f64 + self.overtime_surplus;
-        let step = self.prices[..self.prices.partition_point(|entry| entry.0 > clock)].last();
-        by_work.min(self.surplus + step.map_or(0.0, |&(time, worth, price)| worth + price * (time - clock) as f64))
+        let by_work = profit + density * (room - work) as f64 + self.overtime_excess;
+        let step = self.multipliers[..self.multipliers.partition_point(|entry| entry.0 > clock)].last();
+        by_work.min(
+            self.excess + step.map_or(0.0, |&(time, worth, multiplier)| worth + multiplier * (time - clock) as f64),
+        )
     }
 }

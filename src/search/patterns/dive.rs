@@ -1,5 +1,6 @@
-//! Turns a fractional cover into plans: settles whole VMs, solves what is left again, and ends
-//! with exact search. Backtracking is limited to a few departures from the first choice.
+//! Turns a fractional solution into plans by diving: it fixes whole VMs, solves the master for what is left, and ends
+//! with exact search. Backtracking is limited discrepancy search (Harvey and Ginsberg, 1995), which strays from the
+//! first choice only a few times on any path. Sadykov et al. (2019) combine the two in this way.
 
 use super::columns::{Measure, Rows};
 use super::master::{Master, Relaxed};
@@ -45,8 +46,8 @@ impl Dive<'_> {
         self.finish(&settled, meter);
     }
 
-    pub fn run(&mut self, rows: &Rows, basis: &[usize], departures: usize, meter: &mut Meter) {
-        self.descend(self.start(rows), basis, &[], departures, meter);
+    pub fn run(&mut self, rows: &Rows, basis: &[usize], discrepancies: usize, meter: &mut Meter) {
+        self.descend(self.start(rows), basis, &[], discrepancies, meter);
     }
 
     fn start(&self, rows: &Rows) -> Settled {
@@ -63,7 +64,14 @@ impl Dive<'_> {
         self.best.score.money - self.offset - settled.cost
     }
 
-    fn descend(&mut self, settled: Settled, basis: &[usize], barred: &[usize], departures: usize, meter: &mut Meter) {
+    fn descend(
+        &mut self,
+        settled: Settled,
+        basis: &[usize],
+        barred: &[usize],
+        discrepancies: usize,
+        meter: &mut Meter,
+    ) {
         let left: u64 = settled.rows.demand(self.instance.classes()).iter().sum();
         if left <= EXACT_QUERIES || meter.is_spent() || settled.depth >= MOST_DEPTH {
             return self.finish(&settled, meter);
@@ -85,7 +93,7 @@ impl Dive<'_> {
         let mut largest: Vec<_> =
             relaxed.used.iter().filter(|(column, _)| is_pattern(*column) && !barred.contains(column)).collect();
         largest.sort_by(|a, b| b.1.total_cmp(&a.1));
-        for &&(column, _) in largest.iter().take(departures + 1) {
+        for &&(column, _) in largest.iter().take(discrepancies + 1) {
             let mut next = settled.clone();
             self.settle(&mut next, column, 1);
             choices.push((next, Some(column)));
@@ -94,15 +102,15 @@ impl Dive<'_> {
             return self.finish(&settled, meter);
         }
         let mut barred = barred.to_vec();
-        for (departure, (next, column)) in choices.into_iter().take(departures + 1).enumerate() {
-            if departure > 0 && (meter.is_spent() || relaxed.bound >= self.cutoff(&settled) - self.master.gap) {
+        for (discrepancy, (next, column)) in choices.into_iter().take(discrepancies + 1).enumerate() {
+            if discrepancy > 0 && (meter.is_spent() || relaxed.bound >= self.cutoff(&settled) - self.master.gap) {
                 return;
             }
             self.descend(
                 Settled { depth: next.depth + 1, ..next },
                 &relaxed.basis,
                 &barred,
-                departures - departure,
+                discrepancies - discrepancy,
                 meter,
             );
             barred.extend(column);

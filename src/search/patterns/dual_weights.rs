@@ -2,8 +2,8 @@
 //! few linear programs sharpen A* on thousands of samples.
 
 use super::columns::Rows;
-use super::knapsack::{Lateness, Offer};
-use super::master::{Care, Master};
+use super::knapsack::{Knapsack, Lateness};
+use super::master::{Master, Termination};
 use crate::problem::{Instance, Meter, Micros, Penalty, Target, VmType};
 use crate::search::astar::Weights;
 use crate::search::first_fit;
@@ -29,16 +29,22 @@ pub fn dual_weights(like: &Instance, mixes: impl Iterator<Item = Vec<u64>>, mete
         let instance = base.with(mix.iter().map(|count| 10 * count + 1).collect(), base.target.clone());
         let known = first_fit::start(&instance);
         let mut master = Master::new(&instance, &known);
-        master.care = Care::Proof;
+        master.termination = Termination::Optimal;
         let basis = master.seed(&instance, &known);
-        let prices = master.solve(&instance, &Rows::of(&instance, 1.0), &basis, f64::MAX, meter).prices;
-        if prices.is_empty() {
+        let duals = master.solve(&instance, &Rows::of(&instance, 1.0), &basis, f64::MAX, meter).duals;
+        if meter.is_spent() {
             break;
         }
-        let offer =
-            Offer { instance: &base, vm_type: 0, gains: &prices, demand: &plenty, idle_gain: 0.0, least_profit: 0.0 };
-        let heaviest = 1.0 + offer.best_queue(Lateness::Forbidden, 1024, meter).most_profit + 1e-9;
-        let weights: Vec<f64> = prices.iter().map(|price| price / heaviest).collect();
+        let knapsack = Knapsack {
+            instance: &base,
+            vm_type: 0,
+            values: &duals,
+            demand: &plenty,
+            idle_value: 0.0,
+            least_profit: 0.0,
+        };
+        let heaviest = 1.0 + knapsack.best_queue(Lateness::Forbidden, 1024, meter).most_profit + 1e-9;
+        let weights: Vec<f64> = duals.iter().map(|price| price / heaviest).collect();
         if !sets.iter().any(|set| set.iter().zip(&weights).all(|(old, new)| old + 1e-6 >= *new)) {
             sets.push(weights);
         }

@@ -1,7 +1,10 @@
-//! The most profitable queue for one VM whose queries have deadlines: dynamic programming over
-//! pairs of time and profit, with a bound on whatever it had to discard.
+//! The pricing problem under deadlines: the most profitable queue for one VM, which is a knapsack with nested capacities.
+//!
+//! It is solved by dynamic programming over labels of time and profit, of which only the undominated are kept
+//! (Nemhauser and Ullmann, 1969). Labels whose [completion bound](super::completion) cannot beat the best queue go too.
+//! If too many are left, the least promising are dropped, and the best of their bounds stands for them all.
 
-use super::completion::{Item, Outlook, fill};
+use super::completion::{CompletionBound, Item, fill};
 use crate::problem::price::overrun;
 use crate::problem::{Instance, Meter, Micros, NEVER, Vm};
 
@@ -16,14 +19,14 @@ pub enum Lateness {
     InOrder,
 }
 
-pub struct Offer<'a> {
+pub struct Knapsack<'a> {
     pub instance: &'a Instance,
     pub vm_type: usize,
-    /// What the program pays for one query of each class, and how many it wants.
-    pub gains: &'a [f64],
+    /// What the duals make one query of each class worth, and how many are wanted.
+    pub values: &'a [f64],
     pub demand: &'a [u64],
-    /// What the program pays for a microsecond of prepaid idle time.
-    pub idle_gain: f64,
+    /// Likewise for a microsecond of prepaid idle time.
+    pub idle_value: f64,
     /// Queues that profit no more than this are of no interest.
     pub least_profit: f64,
 }
@@ -41,11 +44,11 @@ struct Label {
     step: u32,
 }
 
-impl Offer<'_> {
+impl Knapsack<'_> {
     /// The VM's bill, less what its idle time earns.
     pub fn net_bill(&self, end: Micros) -> f64 {
         let vm = &self.instance.vm_types[self.vm_type];
-        vm.bill(end) - self.idle_gain * (vm.min_billed - end).max(0) as f64
+        vm.bill(end) - self.idle_value * (vm.min_billed - end).max(0) as f64
     }
 
     /// The classes that could add to a queue's profit.
@@ -54,7 +57,7 @@ impl Offer<'_> {
         (0..self.demand.len()).filter(move |&class| {
             self.demand[class] > 0
                 && self.instance.runs(class, self.vm_type)
-                && self.gains[class] > self.net_bill(self.instance.alone(class, self.vm_type)) - self.net_bill(boot)
+                && self.values[class] > self.net_bill(self.instance.alone(class, self.vm_type)) - self.net_bill(boot)
         })
     }
 
@@ -64,15 +67,15 @@ impl Offer<'_> {
         let vm = &instance.vm_types[vm_type];
         // Work that is cut off during prepaid time has no running cost either.
         let running_cost = if lateness == Lateness::CutOff && vm.min_billed > vm.boot_time {
-            self.idle_gain
+            self.idle_value
         } else {
             vm.price_per_micro()
         };
         let item = |class: usize| {
             let (latency, due) = (instance.latency(class, vm_type), instance.due(class));
-            let density = self.gains[class] / latency as f64 - running_cost;
+            let density = self.values[class] / latency as f64 - running_cost;
             let grace =
-                if lateness == Lateness::InOrder { (self.gains[class] / rate).min(NEVER as f64) as Micros } else { 0 };
+                if lateness == Lateness::InOrder { (self.values[class] / rate).min(NEVER as f64) as Micros } else { 0 };
             let fitting = if lateness == Lateness::CutOff {
                 u64::MAX
             } else {
@@ -97,9 +100,9 @@ impl Offer<'_> {
         } else {
             f64::INFINITY
         };
-        let mut outlook = Outlook::new(&items, vm.boot_time, overtime);
-        let prepaid = |clock: Micros| (vm.price_per_micro() - self.idle_gain) * (vm.min_billed - clock).max(0) as f64;
-        let (greedy, greedy_profit) = self.greedy_queue(&items, outlook.densest_first());
+        let mut completion = CompletionBound::new(&items, vm.boot_time, overtime);
+        let prepaid = |clock: Micros| (vm.price_per_micro() - self.idle_value) * (vm.min_billed - clock).max(0) as f64;
+        let (greedy, greedy_profit) = self.greedy_queue(&items, completion.densest_first());
         meter.spend(items.len().pow(2));
 
         let empty = Label { clock: vm.boot_time, profit: -self.net_bill(vm.boot_time), step: 0 };
@@ -124,10 +127,10 @@ impl Offer<'_> {
                     best = top.profit;
                     records.push(top.step);
                 }
-                outlook.survey(&items);
+                completion.survey(&items);
                 promises.clear();
                 promises.extend(
-                    merged.iter().map(|label| label.profit + outlook.after(label.clock) + prepaid(label.clock)),
+                    merged.iter().map(|label| label.profit + completion.after(label.clock) + prepaid(label.clock)),
                 );
                 let mut bar = best;
                 if promises.iter().filter(|&&promise| promise > bar).count() > beam {
@@ -164,19 +167,19 @@ impl Offer<'_> {
     /// An on-time queue and its profit, for the search to beat.
     fn greedy_queue(&self, items: &[Item], densest_first: &[usize]) -> (Vm, f64) {
         let on_time: Vec<Item> = items.iter().map(|item| Item { horizon: item.due, ..*item }).collect();
-        let (mut vm, mut gain) = (Vm::new(self.vm_type), 0.0);
+        let (mut vm, mut value) = (Vm::new(self.vm_type), 0.0);
         fill(&on_time, densest_first, self.instance.vm_types[self.vm_type].boot_time, true, |item, work, _| {
             vm.push(item.class, (work / item.latency) as u64);
-            gain += self.gains[item.class] * (work / item.latency) as f64;
+            value += self.values[item.class] * (work / item.latency) as f64;
         });
-        let profit = gain - self.net_bill(vm.end(self.instance));
+        let profit = value - self.net_bill(vm.end(self.instance));
         (vm, profit)
     }
 
     fn extend(&self, label: &Label, item: &Item, count: u64, lateness: Lateness) -> Option<Label> {
         let mut clock = label.clock + item.latency * count as Micros;
         let mut profit =
-            label.profit + self.gains[item.class] * count as f64 - (self.net_bill(clock) - self.net_bill(label.clock));
+            label.profit + self.values[item.class] * count as f64 - (self.net_bill(clock) - self.net_bill(label.clock));
         if clock > item.due {
             let (late, misses) = match lateness {
                 Lateness::Forbidden => return None,

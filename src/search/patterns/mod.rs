@@ -1,9 +1,26 @@
-//! Branch and price over VM patterns, whose work follows the number of classes and not of queries.
+//! Branch and price (Barnhart et al., 1998) over VM patterns. Its work follows the number of classes, not of queries.
 //!
-//! A linear program chooses how many VMs run each pattern ([`master`]), new patterns come from its
-//! duals ([`pricing`]), rounding gives plans ([`dive`]), and branching on whole numbers of VMs
-//! closes the gap ([`branch`]). Every bound is recomputed from the duals, so it holds whatever
-//! the LP solver's accuracy.
+//! A *pattern* p is one VM: a type, and a_cp queries of each class c in their best order. Its cost is its bill and its
+//! queries' own penalties. The *master program* chooses how many VMs x_p run each pattern, as Gilmore and Gomory (1961)
+//! do for cutting stock:
+//!
+//! ```text
+//! minimize    Σ_p cost_p · x_p
+//! subject to  Σ_p a_cp · x_p ≥ count_c               for each class c
+//!             Σ_{p of type t} x_p ≤ max_vms_t        for each type t with a cap
+//!             Σ_p responses_p · x_p ≤ budget         under an average goal, or else the excess is paid for
+//!             x ≥ 0
+//! ```
+//!
+//! Where a late query costs the same however late it is, it is a column of its own, called a *tail*, and patterns hold
+//! only what is on time. Further rows then keep the tails within a percentile's allowance, and on types that are rented.
+//!
+//! - [`columns`] has these rows and columns, and [`program`] the master restricted to the patterns known so far.
+//! - [`pricing`] finds patterns of negative reduced cost, and [`master`] adds them until there are none.
+//! - [`dive`] rounds the solution to plans.
+//! - [`branch`] closes the gap between the two, by branching on whole numbers of VMs.
+//!
+//! Every bound is a Lagrangian bound, worked out from the duals alone, so it holds whatever the LP solver's accuracy.
 
 mod any_order;
 mod branch;
@@ -12,9 +29,9 @@ mod completion;
 mod dive;
 mod dual_weights;
 mod knapsack;
-mod lp;
 mod master;
 mod pricing;
+mod program;
 
 pub use dual_weights::dual_weights;
 

@@ -1,99 +1,107 @@
-//! Finds the patterns that the program's prices make profitable, and bounds all the others.
+//! The pricing problem: finds the patterns of one VM type whose reduced cost is negative, and bounds that of all others.
+//!
+//! A pattern's reduced cost is its cost less what the duals make its rows' entries worth. The searches here maximize
+//! its opposite, which they call profit.
 
 use super::any_order;
 use super::columns::{Column, Measure, Rows, has_tails, most_tails};
-use super::knapsack::{Found, Lateness, Offer};
+use super::knapsack::{Found, Knapsack, Lateness};
 use crate::problem::{Instance, Meter, Micros, Score, Target, Vm};
 
-pub struct Priced {
-    /// Patterns that are worth more than they cost.
+/// The search in any order may keep this many times as many labels as the beam, since it has one list for all classes.
+const ANY_ORDER_WIDTH: usize = 16;
+/// Halvings of the blend between two bills. The bound gains little from more.
+const BLEND_ROUNDS: usize = 8;
+
+pub struct Generated {
+    /// Patterns of negative reduced cost.
     pub columns: Vec<Column>,
-    /// No pattern of the type is worth more than its cost plus this; `None` if unknown.
-    pub most_surplus: Option<f64>,
+    /// No pattern of the type has a lower one; `None` if that is not known.
+    pub least_reduced_cost: Option<f64>,
 }
 
-pub struct Market<'a> {
+pub struct PricingProblem<'a> {
     pub instance: &'a Instance,
     pub rows: &'a Rows,
     /// In money, by row.
-    pub prices: &'a [f64],
+    pub duals: &'a [f64],
     pub demand: &'a [u64],
-    /// Surplus below this is rounding error.
+    /// A reduced cost that is nearer to zero than this is rounding error.
     pub noise: f64,
 }
 
-impl Market<'_> {
-    pub fn surplus(&self, column: &Column) -> f64 {
-        let worth: f64 =
-            self.rows.entries(self.instance, column).iter().map(|&(row, value)| self.prices[row] * value).sum();
-        worth - column.cost
+impl PricingProblem<'_> {
+    pub fn reduced_cost(&self, column: &Column) -> f64 {
+        let entries = self.rows.entries(self.instance, column);
+        column.cost - entries.iter().map(|&(row, value)| self.duals[row] * value).sum::<f64>()
     }
 
     /// Unless `prove` is set, stops at the first kind of search that finds a pattern.
-    pub fn price(&self, vm_type: usize, beam: usize, prove: bool, meter: &mut Meter) -> Priced {
+    pub fn solve(&self, vm_type: usize, beam: usize, prove: bool, meter: &mut Meter) -> Generated {
         let instance = self.instance;
-        let mut gains = vec![0.0; instance.classes()];
-        let (mut vm_gain, mut idle_gain, mut time_cost) = (0.0, 0.0, 0.0);
-        for (row, price) in self.rows.0.iter().zip(self.prices) {
-            let price = price * row.weight;
+        let mut values = vec![0.0; instance.classes()];
+        let (mut vm_value, mut idle_value, mut time_cost) = (0.0, 0.0, 0.0);
+        for (row, dual) in self.rows.0.iter().zip(self.duals) {
+            let dual = dual * row.weight;
             match row.measure {
-                Measure::Queries(class) => gains[class] += price,
-                Measure::Placed { class, vm_type: on } if on == vm_type => gains[class] += price,
+                Measure::Queries(class) => values[class] += dual,
+                Measure::Placed { class, vm_type: on } if on == vm_type => values[class] += dual,
                 Measure::Vms(on) if on.is_none_or(|on| on == vm_type) => {
-                    vm_gain += price / instance.slots(vm_type) as f64
+                    vm_value += dual / instance.slots(vm_type) as f64
                 }
-                Measure::Places(on) if on == vm_type => vm_gain += price * most_tails(instance),
-                Measure::Idle(on) if on == vm_type => idle_gain += price,
-                Measure::Budget => time_cost -= price,
+                Measure::Places(on) if on == vm_type => vm_value += dual * most_tails(instance),
+                Measure::Idle(on) if on == vm_type => idle_value += dual,
+                Measure::Budget => time_cost -= dual,
                 _ => {}
             }
         }
-        let offer = Offer { instance, vm_type, gains: &gains, demand: self.demand, idle_gain, least_profit: -vm_gain };
+        let knapsack =
+            Knapsack { instance, vm_type, values: &values, demand: self.demand, idle_value, least_profit: -vm_value };
         let mut columns = Vec::new();
         let mut keep = |found: Found| {
             let patterns = found.vms.into_iter().map(|vm| Column::pattern(instance, vm));
-            columns.extend(patterns.filter(|column| self.surplus(column) > self.noise));
-            (found.most_profit + vm_gain, !columns.is_empty())
+            columns.extend(patterns.filter(|column| self.reduced_cost(column) < -self.noise));
+            (found.most_profit + vm_value, !columns.is_empty())
         };
 
-        let most_surplus = if let Target::Total { .. } = instance.target {
-            Some(keep(by_response_time(&offer, time_cost, meter)).0).filter(|surplus| surplus.is_finite())
+        let most_profit = if let Target::Total { .. } = instance.target {
+            Some(keep(by_response_time(&knapsack, time_cost, meter)).0).filter(|profit| profit.is_finite())
         } else {
-            match keep(offer.best_queue(Lateness::Forbidden, beam, meter)) {
-                (surplus, _) if !lateness_can_pay(&offer) => Some(surplus),
+            match keep(knapsack.best_queue(Lateness::Forbidden, beam, meter)) {
+                (profit, _) if !lateness_can_pay(&knapsack) => Some(profit),
                 (_, true) if !prove => None,
                 _ => {
-                    let (mut surplus, mut found) = keep(offer.best_queue(Lateness::CutOff, beam, meter));
-                    let is_ordered = one_order_is_best(&offer);
-                    if surplus > self.noise && !is_ordered {
-                        let free = keep(any_order::best_queue(&offer, 16 * beam, meter));
-                        (surplus, found) = (surplus.min(free.0), free.1);
+                    let (mut profit, mut found) = keep(knapsack.best_queue(Lateness::CutOff, beam, meter));
+                    let is_ordered = one_order_is_best(&knapsack);
+                    if profit > self.noise && !is_ordered {
+                        let free = keep(any_order::best_queue(&knapsack, ANY_ORDER_WIDTH * beam, meter));
+                        (profit, found) = (profit.min(free.0), free.1);
                     }
-                    if surplus > self.noise && (is_ordered || !found) {
-                        let in_order = keep(offer.best_queue(Lateness::InOrder, beam, meter)).0;
-                        surplus = if is_ordered { surplus.min(in_order) } else { surplus };
+                    if profit > self.noise && (is_ordered || !found) {
+                        let in_order = keep(knapsack.best_queue(Lateness::InOrder, beam, meter)).0;
+                        profit = if is_ordered { profit.min(in_order) } else { profit };
                     }
-                    Some(surplus)
+                    Some(profit)
                 }
             }
         };
-        Priced { columns, most_surplus }
+        Generated { columns, least_reduced_cost: most_profit.map(|profit| -profit) }
     }
 }
 
-fn lateness_can_pay(offer: &Offer) -> bool {
-    let instance = offer.instance;
+fn lateness_can_pay(knapsack: &Knapsack) -> bool {
+    let instance = knapsack.instance;
     matches!(instance.target, Target::Each { .. })
         && !has_tails(instance)
-        && offer.candidates().any(|class| instance.charge(class, 1.0).or_infinite() < offer.gains[class])
+        && knapsack.candidates().any(|class| instance.charge(class, 1.0).or_infinite() < knapsack.values[class])
 }
 
 /// Whether shortest first is the best order for any set of these queries, and is deadline order.
-fn one_order_is_best(offer: &Offer) -> bool {
-    let (instance, Target::Each { deadlines }) = (offer.instance, &offer.instance.target) else { return false };
-    let mut keys: Vec<(Micros, Micros, Micros)> = offer
+fn one_order_is_best(knapsack: &Knapsack) -> bool {
+    let (instance, Target::Each { deadlines }) = (knapsack.instance, &knapsack.instance.target) else { return false };
+    let mut keys: Vec<(Micros, Micros, Micros)> = knapsack
         .candidates()
-        .map(|class| (instance.due(class), instance.latency(class, offer.vm_type), deadlines[class]))
+        .map(|class| (instance.due(class), instance.latency(class, knapsack.vm_type), deadlines[class]))
         .collect();
     keys.sort_unstable();
     let misses_are_free = instance.penalty.charge(0.0, 1.0) == Score::ZERO;
@@ -103,23 +111,23 @@ fn one_order_is_best(offer: &Offer) -> bool {
 
 /// For an average goal. The bill is the larger of two linear ones, the minimum and the metered, so
 /// any blend of the two understates it, and the best blend gives the tightest bound.
-fn by_response_time(offer: &Offer, time_cost: f64, meter: &mut Meter) -> Found {
-    let vm = &offer.instance.vm_types[offer.vm_type];
+fn by_response_time(knapsack: &Knapsack, time_cost: f64, meter: &mut Meter) -> Found {
+    let vm = &knapsack.instance.vm_types[knapsack.vm_type];
     let mut found = Found { vms: Vec::new(), most_profit: f64::INFINITY };
     let (mut low, mut high, mut metered) = (0.0, 1.0, 1.0);
-    for round in 0..8 {
-        let Some((queue, profit)) = greedy_queue(offer, time_cost, metered * vm.price_per_micro(), meter) else {
+    for round in 0..BLEND_ROUNDS {
+        let Some((queue, profit)) = greedy_queue(knapsack, time_cost, metered * vm.price_per_micro(), meter) else {
             break;
         };
         let fixed =
             metered * vm.overhead() + (1.0 - metered) * (vm.startup_cost + vm.price_per_micro() * vm.min_billed as f64);
         found.most_profit = found.most_profit.min(profit - fixed);
-        let is_short = queue.end(offer.instance) < vm.min_billed;
+        let is_short = queue.end(knapsack.instance) < vm.min_billed;
         if !found.vms.contains(&queue) {
             found.vms.push(queue);
         }
         *(if is_short { &mut high } else { &mut low }) = metered;
-        if low == high || found.most_profit <= offer.least_profit {
+        if low == high || found.most_profit <= knapsack.least_profit {
             break;
         }
         metered = if round == 0 { 0.0 } else { (low + high) / 2.0 };
@@ -129,12 +137,12 @@ fn by_response_time(offer: &Offer, time_cost: f64, meter: &mut Meter) -> Found {
 
 /// Adds the query that profits most until none does. The sum of response times is convex in nested
 /// sums of the counts, and for such a function this greedy choice is exact.
-fn greedy_queue(offer: &Offer, time_cost: f64, running_cost: f64, meter: &mut Meter) -> Option<(Vm, f64)> {
-    let (instance, vm_type) = (offer.instance, offer.vm_type);
-    let classes: Vec<usize> = offer.candidates().collect();
+fn greedy_queue(knapsack: &Knapsack, time_cost: f64, running_cost: f64, meter: &mut Meter) -> Option<(Vm, f64)> {
+    let (instance, vm_type) = (knapsack.instance, knapsack.vm_type);
+    let classes: Vec<usize> = knapsack.candidates().collect();
     let delays: Vec<f64> = classes.iter().map(|&class| time_cost * instance.latency(class, vm_type) as f64).collect();
     let first_profit = |&class: &usize| {
-        offer.gains[class]
+        knapsack.values[class]
             - running_cost * instance.latency(class, vm_type) as f64
             - time_cost * instance.alone(class, vm_type) as f64
     };
@@ -156,7 +164,7 @@ fn greedy_queue(offer: &Offer, time_cost: f64, running_cost: f64, meter: &mut Me
         counts[next] += 1;
         let delay = delays[next];
         margins.iter_mut().zip(&delays).for_each(|(margin, &own)| *margin -= if own < delay { own } else { delay });
-        if counts[next] == offer.demand[classes[next]] {
+        if counts[next] == knapsack.demand[classes[next]] {
             margins[next] = f64::NEG_INFINITY;
         }
     }
