@@ -16,14 +16,22 @@ pub fn best_queue(knapsack: &Knapsack, most_labels: usize, meter: &mut Meter) ->
     let (instance, vm_type) = (knapsack.instance, knapsack.vm_type);
     let boot = instance.vm_types[vm_type].boot_time;
     // Each label is later and more profitable than the one before; no other is worth extending.
-    let mut labels = vec![Label { clock: boot, profit: -knapsack.net_bill(boot), parent: 0, class: 0 }];
+    let mut labels = vec![Label { clock: boot, profit: -knapsack.bill.at(boot), parent: 0, class: 0 }];
+    let rate = instance.penalty.charge(1.0, 0.0).money;
+    let terms = |class: usize| {
+        (
+            instance.latency(class, vm_type),
+            instance.due(class),
+            instance.penalty.charge(0.0, instance.new_miss(class)).money,
+        )
+    };
+    let terms: Vec<(Micros, Micros, f64)> = (0..instance.classes()).map(terms).collect();
     let extend = |labels: &[Label], parent: usize, class: usize| {
-        let from = &labels[parent];
-        let clock = from.clock + instance.latency(class, vm_type);
-        let penalty = instance.charge(class, (clock - instance.due(class)) as f64).money;
-        let profit =
-            from.profit + knapsack.values[class] - (knapsack.net_bill(clock) - knapsack.net_bill(from.clock)) - penalty;
-        Label { clock, profit, parent, class }
+        let (from, (latency, due, fee)) = (&labels[parent], terms[class]);
+        let clock = from.clock + latency;
+        let penalty = if clock > due { rate * (clock - due) as f64 + fee } else { 0.0 };
+        let rent = knapsack.bill.at(clock) - knapsack.bill.at(from.clock);
+        Label { clock, profit: from.profit + knapsack.values[class] - rent - penalty, parent, class }
     };
     // For each class that still pays, its extension of the first label it has not been tried on.
     let mut next: Vec<Label> = knapsack.candidates().map(|class| extend(&labels, 0, class)).collect();

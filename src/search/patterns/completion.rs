@@ -113,14 +113,27 @@ impl CompletionBound {
         self.by_work.push((work, profit, 0.0));
     }
 
-    pub fn after(&self, clock: Micros) -> f64 {
+    /// Where [`Self::after`] starts looking.
+    pub fn cursor(&self) -> (usize, usize) {
+        (self.by_work.len() - 1, self.multipliers.len())
+    }
+
+    /// The calls that share a cursor must come in order of time.
+    #[inline]
+    pub fn after(&self, clock: Micros, (denser, later): &mut (usize, usize)) -> f64 {
         let room = self.horizon - clock;
         if room <= 0 {
             return self.overtime_excess;
         }
-        let (work, profit, density) = self.by_work[self.by_work.partition_point(|entry| entry.0 <= room) - 1];
+        while self.by_work[*denser].0 > room {
+            *denser -= 1;
+        }
+        while *later > 0 && self.multipliers[*later - 1].0 <= clock {
+            *later -= 1;
+        }
+        let (work, profit, density) = self.by_work[*denser];
         let by_work = profit + density * (room - work) as f64 + self.overtime_excess;
-        let step = self.multipliers[..self.multipliers.partition_point(|entry| entry.0 > clock)].last();
+        let step = self.multipliers[..*later].last();
         by_work.min(
             self.excess + step.map_or(0.0, |&(time, worth, multiplier)| worth + multiplier * (time - clock) as f64),
         )

@@ -2,7 +2,7 @@
 //! few linear programs sharpen A* on thousands of samples.
 
 use super::columns::Rows;
-use super::knapsack::{Knapsack, Lateness};
+use super::knapsack::{Knapsack, Lateness, NetBill};
 use super::master::{Master, Termination};
 use crate::problem::{Instance, Meter, Micros, Penalty, Target, VmType};
 use crate::search::astar::Weights;
@@ -40,7 +40,7 @@ pub fn dual_weights(like: &Instance, mixes: impl Iterator<Item = Vec<u64>>, mete
             vm_type: 0,
             values: &duals,
             demand: &plenty,
-            idle_value: 0.0,
+            bill: NetBill::new(&base.vm_types[0], 0.0),
             least_profit: 0.0,
         };
         let heaviest = 1.0 + knapsack.best_queue(Lateness::Forbidden, 1024, meter).most_profit + 1e-9;

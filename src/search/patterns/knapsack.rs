@@ -6,7 +6,7 @@
 
 use super::completion::{CompletionBound, Item, fill};
 use crate::problem::price::overrun;
-use crate::problem::{Instance, Meter, Micros, NEVER, Vm};
+use crate::problem::{Instance, Meter, Micros, NEVER, Vm, VmType};
 
 /// How lateness enters a queue's profit.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,10 +25,34 @@ pub struct Knapsack<'a> {
     /// What the duals make one query of each class worth, and how many are wanted.
     pub values: &'a [f64],
     pub demand: &'a [u64],
-    /// Likewise for a microsecond of prepaid idle time.
-    pub idle_value: f64,
+    pub bill: NetBill,
     /// Queues that profit no more than this are of no interest.
     pub least_profit: f64,
+}
+
+/// A VM's bill, less what the duals make its prepaid idle time worth.
+#[derive(Clone, Copy)]
+pub struct NetBill {
+    startup: f64,
+    min_billed: Micros,
+    /// Both for a microsecond.
+    running: f64,
+    idle_value: f64,
+}
+
+impl NetBill {
+    pub fn new(vm: &VmType, idle_value: f64) -> Self {
+        Self { startup: vm.startup_cost, min_billed: vm.min_billed, running: vm.price_per_micro(), idle_value }
+    }
+
+    pub fn at(&self, end: Micros) -> f64 {
+        self.startup + self.running * end as f64 + self.prepaid(end)
+    }
+
+    /// What is paid for time that is not used by `end`.
+    fn prepaid(&self, end: Micros) -> f64 {
+        (self.running - self.idle_value) * (self.min_billed - end).max(0) as f64
+    }
 }
 
 pub struct Found {
@@ -45,19 +69,13 @@ struct Label {
 }
 
 impl Knapsack<'_> {
-    /// The VM's bill, less what its idle time earns.
-    pub fn net_bill(&self, end: Micros) -> f64 {
-        let vm = &self.instance.vm_types[self.vm_type];
-        vm.bill(end) - self.idle_value * (vm.min_billed - end).max(0) as f64
-    }
-
     /// The classes that could add to a queue's profit.
     pub fn candidates(&self) -> impl Iterator<Item = usize> + '_ {
         let boot = self.instance.vm_types[self.vm_type].boot_time;
         (0..self.demand.len()).filter(move |&class| {
             self.demand[class] > 0
                 && self.instance.runs(class, self.vm_type)
-                && self.values[class] > self.net_bill(self.instance.alone(class, self.vm_type)) - self.net_bill(boot)
+                && self.values[class] > self.bill.at(self.instance.alone(class, self.vm_type)) - self.bill.at(boot)
         })
     }
 
@@ -67,7 +85,7 @@ impl Knapsack<'_> {
         let vm = &instance.vm_types[vm_type];
         // Work that is cut off during prepaid time has no running cost either.
         let running_cost = if lateness == Lateness::CutOff && vm.min_billed > vm.boot_time {
-            self.idle_value
+            self.bill.idle_value
         } else {
             vm.price_per_micro()
         };
@@ -101,11 +119,10 @@ impl Knapsack<'_> {
             f64::INFINITY
         };
         let mut completion = CompletionBound::new(&items, vm.boot_time, overtime);
-        let prepaid = |clock: Micros| (vm.price_per_micro() - self.idle_value) * (vm.min_billed - clock).max(0) as f64;
         let (greedy, greedy_profit) = self.greedy_queue(&items, completion.densest_first());
         meter.spend(items.len().pow(2));
 
-        let empty = Label { clock: vm.boot_time, profit: -self.net_bill(vm.boot_time), step: 0 };
+        let empty = Label { clock: vm.boot_time, profit: -self.bill.at(vm.boot_time), step: 0 };
         // Each step is its predecessor, a class and a count.
         let mut trail: Vec<(u32, usize, u64)> = vec![(0, 0, 0)];
         let mut records = if empty.profit > self.least_profit { vec![0] } else { Vec::new() };
@@ -129,9 +146,12 @@ impl Knapsack<'_> {
                 }
                 completion.survey(&items);
                 promises.clear();
-                promises.extend(
-                    merged.iter().map(|label| label.profit + completion.after(label.clock) + prepaid(label.clock)),
-                );
+                let mut cursor = completion.cursor();
+                for label in &merged {
+                    promises.push(
+                        label.profit + completion.after(label.clock, &mut cursor) + self.bill.prepaid(label.clock),
+                    );
+                }
                 let mut bar = best;
                 if promises.iter().filter(|&&promise| promise > bar).count() > beam {
                     bar = *promises.clone().select_nth_unstable_by(beam, |a, b| b.total_cmp(a)).1;
@@ -172,14 +192,15 @@ impl Knapsack<'_> {
             vm.push(item.class, (work / item.latency) as u64);
             value += self.values[item.class] * (work / item.latency) as f64;
         });
-        let profit = value - self.net_bill(vm.end(self.instance));
+        let profit = value - self.bill.at(vm.end(self.instance));
         (vm, profit)
     }
 
+    #[inline]
     fn extend(&self, label: &Label, item: &Item, count: u64, lateness: Lateness) -> Option<Label> {
         let mut clock = label.clock + item.latency * count as Micros;
         let mut profit =
-            label.profit + self.values[item.class] * count as f64 - (self.net_bill(clock) - self.net_bill(label.clock));
+            label.profit + self.values[item.class] * count as f64 - (self.bill.at(clock) - self.bill.at(label.clock));
         if clock > item.due {
             let (late, misses) = match lateness {
                 Lateness::Forbidden => return None,

@@ -5,7 +5,7 @@
 
 use super::any_order;
 use super::columns::{Column, Measure, Rows, has_tails, most_tails};
-use super::knapsack::{Found, Knapsack, Lateness};
+use super::knapsack::{Found, Knapsack, Lateness, NetBill};
 use crate::problem::{Instance, Meter, Micros, Score, Target, Vm};
 
 /// The search in any order may keep this many times as many labels as the beam, since it has one list for all classes.
@@ -55,8 +55,9 @@ impl PricingProblem<'_> {
                 _ => {}
             }
         }
+        let bill = NetBill::new(&instance.vm_types[vm_type], idle_value);
         let knapsack =
-            Knapsack { instance, vm_type, values: &values, demand: self.demand, idle_value, least_profit: -vm_value };
+            Knapsack { instance, vm_type, values: &values, demand: self.demand, bill, least_profit: -vm_value };
         let mut columns = Vec::new();
         let mut keep = |found: Found| {
             let patterns = found.vms.into_iter().map(|vm| Column::pattern(instance, vm));
