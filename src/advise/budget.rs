@@ -7,7 +7,7 @@ use crate::problem::limits::{LONGEST_DURATION, check_amount};
 use crate::problem::{
     Catalog, Control, Error, Fault, Goal, Instance, Metric, Micros, Plan, Price, Result, Vm, Workload, price,
 };
-use crate::search::patterns::Tolerance;
+use crate::search::Tolerance;
 
 /// The search ends when its two deadlines are this close, as a ratio.
 const PRECISION: f64 = 1.0005;

@@ -1,8 +1,7 @@
 //! Refines a plan towards the optimum, and proves how close it got.
 
 use crate::problem::{Control, Instance, Meter};
-use crate::search::patterns::{self, Tolerance};
-use crate::search::{Incumbent, astar, slots, windows};
+use crate::search::{Incumbent, Tolerance, astar, large, slots};
 
 /// Up to this many queries, A* usually proves the optimum sooner than the pattern solver.
 const SMALL: u64 = 20;
@@ -38,10 +37,9 @@ pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control
     if queries <= SMALL && proves(best, &mut meter, 1_000_000) {
         return best.score.money;
     }
-    let pattern_steps = steps / 8 * if queries <= SEARCHABLE { 4 } else { 7 };
-    let bound = meter.within(pattern_steps, |meter| patterns::solve(instance, best, tolerance, meter));
+    let large_steps = if queries <= SEARCHABLE { steps / 8 * 5 } else { steps };
+    let bound = meter.within(large_steps, |meter| large::solve(instance, best, tolerance, meter));
     let enough = bound + tolerance.gap(instance, best.score.money);
-    meter.within(steps / 8, |meter| windows::improve(instance, best, enough, meter));
     if !best.costs_at_most(instance, enough) && queries <= SEARCHABLE && proves(best, &mut meter, steps / 3) {
         return best.score.money;
     }

@@ -9,8 +9,8 @@ use super::tune::{Trial, tune};
 use super::{Model, Samples, Settings, Summary, Trained};
 use crate::problem::{Control, Goal, Instance, Penalty, Plan, Result, Score, Target, VmType, limits, price};
 use crate::search::astar::{Guide, Weights};
-use crate::search::patterns::{self, Tolerance, dual_weights};
-use crate::search::{Incumbent, first_fit, small};
+use crate::search::patterns::dual_weights;
+use crate::search::{Incumbent, Tolerance, first_fit, large, small};
 
 /// Bounds the memory of fitting, in feature values.
 const MOST_VALUES: usize = 30_000_000;
@@ -117,7 +117,7 @@ impl<'a> Learner<'a> {
                 self.at_scale(self.large_counts(Purpose::Scale, index, [200, 100, 25][index % 3], queries_a_vm));
             let mut best = Incumbent::new(&instance, first_fit::start(&instance));
             let steps = 30_000 * (instance.classes().pow(2) as u64).max(30);
-            patterns::solve(&instance, &mut best, Tolerance::ROUGH, &mut self.control.meter(steps));
+            large::solve(&instance, &mut best, Tolerance::ROUGH, &mut self.control.meter(steps));
             self.control.advance();
             Rows::of(&instance, &best.plan, &self.features, (instance.queries() as usize).div_ceil(1000))
         })

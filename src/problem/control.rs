@@ -109,6 +109,10 @@ impl<'a> Meter<'a> {
         self.left == 0 || self.control.is_cancelled()
     }
 
+    pub fn spent(&self) -> u64 {
+        self.spent
+    }
+
     pub fn left(&self) -> u64 {
         self.left
     }

@@ -1,9 +1,19 @@
 //! Finding cheap plans and proving how cheap they are.
+//!
+//! Every solver improves an [`Incumbent`] within a work limit, and most return a lower bound.
+//!
+//! - [`first_fit`] gives the first plan, and [`bound`] the first bound, both in closed form.
+//! - [`small`] solves a few dozen queries exactly, with [`astar`].
+//! - [`large`] solves any number, with column generation ([`patterns`]) where queues are short, and with cutting planes
+//!   ([`fluid`]) where they are long. Both rest on [`simplex`].
+//! - [`slots`] turns a plan for single slots into one for VMs that run several queries at once.
 
 pub mod astar;
 pub mod bound;
 mod cases;
 pub mod first_fit;
+pub mod fluid;
+pub mod large;
 mod local;
 pub mod overflow;
 pub mod pace;
@@ -13,7 +23,10 @@ mod round_robin;
 pub mod simplex;
 pub mod slots;
 pub mod small;
-pub mod windows;
+mod tolerance;
+mod windows;
+
+pub use tolerance::Tolerance;
 
 use crate::problem::{Instance, Plan, Score, price};
 
@@ -29,9 +42,14 @@ impl Incumbent {
         Self { score: price(instance, &plan).score, plan }
     }
 
-    /// Whether it costs no more than `money`, with no violation of a hard goal that might be avoided.
+    /// Whether it breaks a hard goal by more than every plan must.
+    pub fn violates(&self, instance: &Instance) -> bool {
+        self.score.violation > instance.unavoidable.violation
+    }
+
+    /// Whether it costs no more than `money`, and does not break a hard goal needlessly.
     pub fn costs_at_most(&self, instance: &Instance, money: f64) -> bool {
-        self.score.violation <= instance.unavoidable.violation && self.score.money <= money
+        !self.violates(instance) && self.score.money <= money
     }
 
     /// Takes `plan` if it is better, and says whether it was.

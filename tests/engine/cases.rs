@@ -102,6 +102,23 @@ pub fn one_type(seconds: impl IntoIterator<Item = f64>) -> Catalog {
     .unwrap()
 }
 
+/// Different jobs of 10 s to 15 min, most of them short, on a quick dear type and a slow cheap one with minimum bills.
+pub fn nightly_catalog(jobs: usize, seed: u64) -> Catalog {
+    let rng = &mut rng(seed);
+    let vm = |name, price, boot, least| VmType {
+        boot_time: boot * SECOND,
+        min_billed: least * SECOND,
+        ..VmType::new(name, price, 0.0)
+    };
+    let job = |index: usize| {
+        let seconds = 10.0 * 90_f64.powf(rng.r#gen::<f64>().powi(2));
+        let latencies = [seconds, seconds * rng.gen_range(1.2..3.0)].map(|seconds| Some((seconds * 1e6) as i64));
+        Template::new(&format!("t{index:03}"), latencies.into())
+    };
+    Catalog::new(vec![vm("large", 2.0, 60, 600), vm("small", 1.0, 120, 600)], (0..jobs).map(job).collect(), 0.0)
+        .unwrap()
+}
+
 pub fn paper_catalog() -> Catalog {
     one_type((0..10).map(|index| (120.0 + f64::from(index) * 240.0 / 9.0).round()))
 }

@@ -6,6 +6,7 @@ mod fuzz;
 mod jobs;
 mod judge;
 mod learning;
+mod nightly;
 mod online;
 mod online_slots;
 mod paper;

@@ -3,8 +3,8 @@
 use wisedb::advise::tighten::scaled;
 use wisedb::problem::{Control, Instance, Score, price};
 use wisedb::search::astar::Guide;
-use wisedb::search::patterns::{self, Tolerance, dual_weights};
-use wisedb::search::{Incumbent, astar, bound, first_fit, small};
+use wisedb::search::patterns::dual_weights;
+use wisedb::search::{Incumbent, Tolerance, astar, bound, first_fit, fluid, large, small};
 
 use crate::cases::{Case, assert_close, goal, model, one_type, plan, random_case, samples, seeds};
 use crate::judge;
@@ -36,15 +36,26 @@ fn astar_equals_brute_force() {
     }
 }
 
+/// The fluid solver is meant for other shapes than these, but its plans and bounds must hold on all.
+pub fn fluid_bound(instance: &Instance, optimum: Score) -> f64 {
+    let mut best = start(instance);
+    if best.violates(instance) {
+        return 0.0;
+    }
+    let bound = fluid::solve(instance, &mut best, Tolerance::EXACT, &mut Control::new(1).meter(300_000));
+    assert!(best.plan.is_valid_for(instance) && !best.score.beats(optimum), "{:?} against {optimum:?}", best.score);
+    bound
+}
+
 /// Returns whether the pattern solver reached the optimum.
 fn check_bounds(seed: u64, case: &Case, optimum: Score) -> bool {
     let instance = case.instance();
     let mut best = start(&instance);
     let quick = bound::quick(&instance, best.score);
-    let proven = patterns::solve(&instance, &mut best, Tolerance::EXACT, &mut Control::new(1).meter(3_000_000));
+    let proven = large::solve(&instance, &mut best, Tolerance::EXACT, &mut Control::new(1).meter(3_000_000));
     assert!(best.plan.is_valid_for(&instance), "{seed}");
     assert!(!best.score.beats(optimum), "{seed}: {:?} beats the optimum {optimum:?}", best.score);
-    for bound in [bound::floor(&instance), quick, proven] {
+    for bound in [bound::floor(&instance), quick, proven, fluid_bound(&instance, optimum)] {
         assert!(bound <= optimum.money * (1.0 + 1e-9) + 1e-12, "{seed}: {bound} is above {optimum:?} for {case:?}");
     }
     !optimum.beats(best.score)

@@ -2,14 +2,13 @@
 
 use wisedb::learn::Settings;
 use wisedb::problem::{Billing, Control, SECOND, VmType};
-use wisedb::search::patterns::{self, Tolerance};
-use wisedb::search::{Incumbent, bound, first_fit};
+use wisedb::search::{Incumbent, Tolerance, bound, first_fit, large};
 
 use crate::cases::{
     Case, goal, model, one_type, paper_catalog, paper_goals, plan, random_case_with_slots, samples, seeds,
 };
 use crate::judge;
-use crate::search::assert_same;
+use crate::search::{assert_same, fluid_bound};
 
 fn quick_model(case: &Case) -> wisedb::learn::Model {
     model(&case.catalog, &case.goal, Settings { sample_size: 6, ..samples(1) })
@@ -35,10 +34,20 @@ fn bounds_from_single_slots_never_exceed_brute_force() {
         let (relaxed, optimum) = (case.instance().billed(Billing::BySlotInWholeVms), judge::optimum(&case));
         let mut best = Incumbent::new(&relaxed, first_fit::start(&relaxed));
         let quick = bound::quick(&relaxed, best.score);
-        let proven = patterns::solve(&relaxed, &mut best, Tolerance::EXACT, &mut Control::new(1).meter(3_000_000));
+        let proven = large::solve(&relaxed, &mut best, Tolerance::EXACT, &mut Control::new(1).meter(3_000_000));
         for bound in [bound::floor(&relaxed), quick, proven] {
             assert!(bound <= optimum.money * (1.0 + 1e-9) + 1e-12, "{seed}: {bound} is above {optimum:?} for {case:?}");
         }
+    }
+}
+
+#[test]
+fn fluid_bounds_never_exceed_brute_force() {
+    for seed in seeds(800) {
+        let case = random_case_with_slots(6_500_000 + seed, 2 + seed / 4 % 5);
+        let optimum = judge::optimum(&case);
+        let bound = fluid_bound(&case.instance(), optimum);
+        assert!(bound <= optimum.money * (1.0 + 1e-9) + 1e-12, "{seed}: {bound} is above {optimum:?} for {case:?}");
     }
 }
 

@@ -3,13 +3,12 @@
 
 use rustc_hash::FxHashSet;
 
-use super::Tolerance;
 use super::columns::{Constraint, Measure, Rows};
 use super::dive::Dive;
 use super::master::{Master, Relaxed, Termination};
 use crate::problem::{Instance, Meter, Micros, Target};
 use crate::search::cases::Case;
-use crate::search::{Incumbent, bound};
+use crate::search::{Incumbent, Tolerance, bound};
 
 const FRACTIONAL: f64 = 1e-5;
 const MOST_DISCREPANCIES: usize = 4;
@@ -45,11 +44,14 @@ struct Tree<'a> {
 }
 
 /// Improves `best`, and returns a bound on the cost of every plan that scores no worse.
-pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, meter: &mut Meter) -> f64 {
-    if best.score.violation > instance.unavoidable.violation {
+pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, known: f64, meter: &mut Meter) -> f64 {
+    if best.violates(instance) {
         return bound::floor(instance);
     }
     let mut tree = Tree::new(instance, best, tolerance);
+    for node in &mut tree.open {
+        node.bound = node.bound.max(known);
+    }
     let mut discrepancies = 1;
     while !meter.is_spent() && tree.bound() < tree.cutoff() {
         // Branching and deeper dives take turns, as either can be the one that closes the gap.
@@ -60,6 +62,7 @@ pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, mete
             && tree.expand_best(true, meter)
         {
             nodes += 1;
+            tree.tolerance = tolerance.after(meter.spent());
         }
         let is_exhausted = tree.open.iter().all(|node| node.bound >= tree.cutoff());
         if discrepancies <= MOST_DISCREPANCIES {
@@ -67,6 +70,7 @@ pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, mete
         } else if is_exhausted {
             break;
         }
+        tree.tolerance = tolerance.after(meter.spent());
         discrepancies = (discrepancies + 1).min(MOST_DISCREPANCIES + 1);
     }
     tree.bound()
@@ -74,7 +78,7 @@ pub fn run(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, mete
 
 /// The bound from a few nodes, with no search for plans.
 pub fn root_bound(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) -> f64 {
-    if best.score.violation > instance.unavoidable.violation {
+    if best.violates(instance) {
         return bound::floor(instance);
     }
     let mut tree = Tree::new(instance, best, Tolerance::CLOSE);

@@ -16,8 +16,7 @@ mod refit;
 
 pub use deal::fill;
 
-use super::patterns::{self, Tolerance};
-use super::{Incumbent, bound, first_fit, windows};
+use super::{Incumbent, Tolerance, bound, first_fit, large};
 use crate::problem::price::finishing_after;
 use crate::problem::{Billing, Control, Instance, Meter, Micros, Plan, Target, price};
 
@@ -40,8 +39,12 @@ pub fn solve(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, st
     let relaxed = instance.clone().billed(Billing::BySlotInWholeVms);
     let of_total = tolerance.of_total.max(VM_TOLERANCE / price(instance, &best.plan).vms as f64);
     let loose = Tolerance { of_total, of_avoidable: 1.0 };
+    let fluid = large::as_fluid(instance, best, tolerance, meter);
+    if fluid.is_settled {
+        return fluid.bound.max(bound::dearest_vm(instance)).min(best.score.money);
+    }
     let (by_slot, bound) = plan_slots(&relaxed, best.plan.clone(), loose, meter);
-    let bound = bound.max(bound::dearest_vm(instance));
+    let bound = bound.max(fluid.bound).max(bound::dearest_vm(instance));
     let within = |times: f64| bound * (1.0 + times * tolerance.of_total + 1e-9);
 
     let whole_rows = in_whole_rows(&relaxed, &by_slot);
@@ -65,9 +68,7 @@ pub fn solve(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, st
 /// Returns the plan and its bound.
 fn plan_slots(relaxed: &Instance, start: Plan, tolerance: Tolerance, meter: &mut Meter) -> (Plan, f64) {
     let (mut best, steps) = (Incumbent::new(relaxed, start), meter.left());
-    let bound = meter.within(steps / 8 * 5, |meter| patterns::solve(relaxed, &mut best, tolerance, meter));
-    let enough = bound + tolerance.gap(relaxed, best.score.money);
-    meter.within(steps / 16, |meter| windows::improve(relaxed, &mut best, enough, meter));
+    let bound = meter.within(steps / 4 * 3, |meter| large::solve(relaxed, &mut best, tolerance, meter));
     (best.plan, bound)
 }
 
