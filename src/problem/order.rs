@@ -30,7 +30,9 @@ pub fn arrange(instance: &Instance, vm: &mut Vm) -> bool {
         return true;
     }
     if exact_work(vm).is_some() {
+        let tail = vm.queue.split_off(vm.queue.len() - runs_on_time_at_the_end(instance, deadlines, vm));
         *vm = exactly(instance, deadlines, vm);
+        vm.queue.extend(tail);
         return true;
     }
     let mut shortest_first = vm.clone();
@@ -50,6 +52,18 @@ pub fn exact_work(vm: &Vm) -> Option<usize> {
     })
 }
 
+/// A query that is on time even if it runs last does best to run last (Elmaghraby, 1968).
+fn runs_on_time_at_the_end(instance: &Instance, deadlines: &[Micros], vm: &Vm) -> usize {
+    let mut end = vm.end(instance);
+    for (passed, run) in vm.queue.iter().rev().enumerate() {
+        if end > deadlines[run.class] {
+            return passed;
+        }
+        end -= instance.latency(run.class, vm.vm_type) * run.count as Micros;
+    }
+    vm.queue.len()
+}
+
 fn penalty(instance: &Instance, vm: &Vm) -> Score {
     let load = Load::of(instance, vm);
     instance.penalty.charge(load.lateness, load.misses as f64)
@@ -64,12 +78,17 @@ fn exactly(instance: &Instance, deadlines: &[Micros], vm: &Vm) -> Vm {
     let states = strides[vm.queue.len()];
     let mut clock = vec![instance.vm_types[vm.vm_type].boot_time; states];
     let mut best = vec![(Score::ZERO, 0); states];
+    let mut finished = vec![0; vm.queue.len()];
     for state in 1..states {
-        best[state].0 = Score::WORST;
-        for (index, run) in vm.queue.iter().enumerate() {
-            if state % strides[index + 1] < strides[index] {
-                continue;
+        // The state's digits count up like an odometer's, which is much faster than dividing.
+        for (digit, run) in finished.iter_mut().zip(&vm.queue) {
+            *digit = if *digit == run.count { 0 } else { *digit + 1 };
+            if *digit > 0 {
+                break;
             }
+        }
+        best[state].0 = Score::WORST;
+        for (index, run) in vm.queue.iter().enumerate().filter(|&(index, _)| finished[index] > 0) {
             let before = state - strides[index];
             clock[state] = clock[before] + instance.latency(run.class, vm.vm_type);
             let lateness = (clock[state] - deadlines[run.class]).max(0);
