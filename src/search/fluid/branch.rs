@@ -27,6 +27,9 @@ struct Node {
 /// A solution whose numbers of VMs are whole.
 pub struct Fleet {
     pub bound: f64,
+    /// Whether these numbers were not met before, and whether its numbers of queries are whole too.
+    pub is_new: bool,
+    pub is_whole: bool,
     /// The instance that was solved, whose percentile may be later than the goal's.
     pub relaxation: Instance,
     pub solution: Solution,
@@ -36,6 +39,9 @@ pub struct Tree<'a> {
     instance: &'a Instance,
     /// The cost to beat.
     pub ceiling: f64,
+    /// A number of VMs over this passes for whole, and so does any number of queries that each cost less than this.
+    pub many_vms: f64,
+    pub trifle: f64,
     tolerance: Tolerance,
     solver: Solver,
     open: Vec<Node>,
@@ -58,6 +64,8 @@ impl<'a> Tree<'a> {
         Self {
             instance,
             ceiling: known.score.money,
+            many_vms: f64::INFINITY,
+            trifle: 0.0,
             tolerance,
             solver: Solver::new(instance, money_unit(instance, &known.plan), known.plan.vm_count()),
             open: Case::all(instance, known.score, grain).into_iter().rev().map(root).collect(),
@@ -76,7 +84,7 @@ impl<'a> Tree<'a> {
         self.open.iter().map(|node| node.bound).fold(self.abandoned.min(self.ceiling), f64::min)
     }
 
-    /// Searches on to a fleet that it has not met before. `None` once no node can beat the ceiling, or no work is left.
+    /// Searches on to a fleet that is new or whole. `None` once no node can beat the ceiling, or no work is left.
     pub fn next_fleet(&mut self, meter: &mut Meter) -> Option<Fleet> {
         while !meter.is_spent() {
             let node = self.next_node()?;
@@ -98,7 +106,7 @@ impl<'a> Tree<'a> {
         next.map(|node| self.open.remove(node))
     }
 
-    /// Solves the node and branches. Returns its fleet if that is whole and new.
+    /// Solves the node and branches. Returns its fleet if that is new or whole.
     fn expand(&mut self, mut node: Node, meter: &mut Meter) -> Option<Fleet> {
         self.is_plunging = false;
         let (instance, ceiling) = (self.instance, self.ceiling);
@@ -113,7 +121,8 @@ impl<'a> Tree<'a> {
         )?;
         node.bound = node.bound.max((solution.bound + fixed).min(ceiling));
         node.start = solution.start.clone();
-        if node.bound >= self.cutoff() {
+        // Limits are only very dear to break. A solution that breaks one would branch on it again and again.
+        if node.bound >= self.cutoff() || node.limits.iter().any(|limit| limit.excess(&solution) > FRACTIONAL) {
             self.abandoned = self.abandoned.min(node.bound);
             return None;
         }
@@ -127,11 +136,18 @@ impl<'a> Tree<'a> {
         self.is_plunging = self.seen.is_empty() && fleet_branch.is_some();
         let fleet = solution.vms.iter().map(|vms| vms.round() as u64);
         let is_new = fleet_branch.is_none() && self.seen.insert((node.case, fleet.collect()));
-        match fleet_branch.or_else(|| self.fractional_queries(&solution)) {
+        let branch = fleet_branch.or_else(|| self.fractional_queries(&solution));
+        match branch {
             Some((quantity, amount)) => self.branch(&node, quantity, amount),
             None => self.abandoned = self.abandoned.min(node.bound),
         }
-        is_new.then_some(Fleet { bound: node.bound, relaxation, solution })
+        (is_new || branch.is_none()).then_some(Fleet {
+            bound: node.bound,
+            is_new,
+            is_whole: branch.is_none(),
+            relaxation,
+            solution,
+        })
     }
 
     /// The upper half has the same program, and only pays more penalty.
@@ -164,17 +180,19 @@ impl<'a> Tree<'a> {
             let least_bill = instance.whole_bill(vm_type, instance.vm_types[vm_type].boot_time);
             (Quantity::Vms(Some(vm_type)), amount, least_bill.max(f64::MIN_POSITIVE))
         };
-        most_fractional((0..instance.types()).map(of_type))
+        most_fractional((0..instance.types()).map(of_type).filter(|&(_, amount, _)| amount <= self.many_vms))
     }
 
     fn fractional_queries(&self, solution: &Solution) -> Option<(Quantity, f64)> {
         let (instance, types) = (self.instance, 0..self.instance.types());
         let weighed = |quantity: Quantity, weight: f64| (quantity, solution.amount(quantity), weight);
         let is_percentile = matches!(instance.target, Target::Rank { .. });
-        let late = types.filter(|_| is_percentile).map(|vm_type| weighed(Quantity::Late(vm_type), 1.0));
+        let late =
+            types.filter(|_| is_percentile && self.trifle == 0.0).map(|vm_type| weighed(Quantity::Late(vm_type), 1.0));
         let placed = instance.present().flat_map(|class| {
             instance
                 .types_running(class)
+                .filter(move |&vm_type| instance.running_cost(class, vm_type) >= self.trifle)
                 .map(move |vm_type| weighed(Quantity::Placed { class, vm_type }, instance.fastest(class) as f64))
         });
         most_fractional(placed).or_else(|| most_fractional(late))

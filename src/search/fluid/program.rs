@@ -34,6 +34,12 @@ pub struct Limit {
     pub value: f64,
 }
 
+impl Limit {
+    pub fn excess(&self, solution: &Solution) -> f64 {
+        (solution.amount(self.quantity) - self.value) * if self.is_upper { 1.0 } else { -1.0 }
+    }
+}
+
 /// Where a similar program ended, to start from.
 #[derive(Clone, Default)]
 pub struct Start {

@@ -27,7 +27,7 @@ pub fn solve(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, me
         let before = meter.left();
         let Some(fleet) = meter.within(branching, |meter| tree.next_fleet(meter)) else { break };
         branching = branching.saturating_sub(before - meter.left());
-        if trials > 0 {
+        if fleet.is_new && trials > 0 {
             let draft = rounding::draft(&fleet.relaxation, &fleet.solution);
             let trial = meter.within(steps / TRIAL_PART, |meter| anneal(&mut tree, &draft, meter));
             trials = trials.saturating_sub(steps / TRIAL_PART);
