@@ -2,8 +2,10 @@
 
 use super::Method;
 use super::refine::{Effort, refine, search_exactly};
+use crate::learn::Model;
+use crate::learn::allotted::{Walked, Walker};
 use crate::learn::features::Grouped;
-use crate::learn::{Model, policy};
+use crate::learn::policy::Decision;
 use crate::problem::{Control, Error, Fault, Instance, Plan, Price, Result, Workload, price};
 use crate::search::{Incumbent, bound, first_fit, slots};
 
@@ -40,7 +42,7 @@ impl<'a> Planner<'a> {
     pub fn plan(&self, method: Method) -> Result<Planned> {
         let (plan, lower_bound) = match method {
             _ if self.instance().queries() == 0 => (Plan::default(), Some(0.0)),
-            Method::Tree => (self.walk(drop)?, None),
+            Method::Tree => (self.walk(false)?.best.plan, None),
             Method::FirstFit(order) => {
                 let packed = first_fit::pack(self.instance(), order, self.control).plan();
                 self.control.check()?;
@@ -65,14 +67,19 @@ impl<'a> Planner<'a> {
         Ok(self.best()?.1.min(planned.price.total()))
     }
 
-    pub fn walk(&self, observe: impl FnMut(policy::Decision)) -> Result<Plan> {
-        let plan = policy::walk(&self.model.tree, &self.grouped, self.control, observe);
-        self.control.check().map(|()| slots::fill(self.instance(), plan))
+    /// The steps that build the tree's plan.
+    pub fn decisions(&self) -> Result<Vec<Decision>> {
+        Ok(self.walk(true)?.decisions)
+    }
+
+    fn walk(&self, keeps_decisions: bool) -> Result<Walked> {
+        let walked = Walker { tree: &self.model.tree, control: self.control, keeps_decisions }.walk(&self.grouped);
+        self.control.check().map(|()| walked)
     }
 
     fn best(&self) -> Result<(Incumbent, f64)> {
         let instance = self.instance();
-        let mut best = Incumbent::new(instance, self.walk(drop)?);
+        let mut best = self.walk(false)?.best;
         // On a large batch the heuristics are costly to build, and refinement rules most out.
         let heuristics_first = instance.queries() <= 10_000;
         if heuristics_first {

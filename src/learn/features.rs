@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::problem::duration::seconds;
 use crate::problem::{Instance, Micros, NEVER, Run, Score, Target};
+use crate::search::fluid::Quota;
 use crate::search::pace::{Pace, excused_counts};
 
 /// Stands in for an infinite cost, which neither JSON nor the learner can hold.
@@ -68,6 +69,8 @@ pub struct Grouped {
     fastest: Vec<Micros>,
     /// By class, the cost on a VM of its own that is sure to be available.
     pub alone: Vec<Score>,
+    /// By class, where the queries are one type's allotment.
+    pub pace: Option<Vec<Micros>>,
 }
 
 impl Grouped {
@@ -93,7 +96,17 @@ impl Grouped {
                 .fold(Score::WORST, Score::min)
         };
         let alone = (0..instance.classes()).map(alone).collect();
-        Self { instance, group_of, excused, pools, fastest, alone }
+        Self { instance, group_of, excused, pools, fastest, alone, pace: None }
+    }
+
+    pub fn allotted(&self, Quota { vm_type, instance, excused, pace }: Quota) -> Self {
+        let alone = |class: usize| Score::money(instance.vm_types[vm_type].bill(instance.alone(class, vm_type)));
+        let alone = (0..instance.classes()).map(alone).collect();
+        Self { alone, pace: Some(pace), ..Self::excusing(instance, self.group_of.clone(), self.groups(), excused) }
+    }
+
+    pub fn groups(&self) -> usize {
+        self.pools.len()
     }
 }
 
@@ -104,6 +117,8 @@ struct Head {
     /// On the newest VM.
     latency: Micros,
     steady: Micros,
+    /// The group's queries: all, those that are left, and those on the newest VM.
+    all: u64,
     left: u64,
     on_vm: u64,
 }
@@ -114,6 +129,8 @@ pub struct State<'a> {
     pub pace: Pace<'a>,
     pub vm_type: Option<usize>,
     pub held: u64,
+    /// The queries that it began with, and those that are left.
+    pub queries: u64,
     pub left: u64,
     pub rented: Vec<u64>,
     pub clock: Micros,
@@ -125,19 +142,18 @@ pub struct State<'a> {
 impl<'a> State<'a> {
     pub fn new(grouped: &'a Grouped) -> Self {
         let runs = grouped.pools.iter().flatten();
-        let head = |pool: &Vec<Run>| Head {
-            class: 0,
-            latency: NEVER,
-            steady: 0,
-            left: pool.iter().map(|run| run.count).sum(),
-            on_vm: 0,
+        let head = |pool: &Vec<Run>| {
+            let all = pool.iter().map(|run| run.count).sum();
+            Head { class: 0, latency: NEVER, steady: 0, all, left: all, on_vm: 0 }
         };
+        let queries = runs.clone().map(|run| run.count).sum();
         let mut state = Self {
             grouped,
-            pace: Pace::new(&grouped.instance),
+            pace: Pace::planned(&grouped.instance, grouped.pace.as_deref()),
             vm_type: None,
             held: 0,
-            left: runs.clone().map(|run| run.count).sum(),
+            queries,
+            left: queries,
             rented: vec![0; grouped.instance.types()],
             clock: 0,
             backlog: runs.map(|run| grouped.fastest[run.class] * run.count as Micros).sum(),
@@ -164,6 +180,12 @@ impl<'a> State<'a> {
     /// The class of the group's next query.
     pub fn next_class(&self, group: usize) -> Option<usize> {
         (self.heads[group].left > 0).then_some(self.heads[group].class)
+    }
+
+    /// How many more of the group's queries must be placed, for this share of them to be.
+    pub fn shortfall(&self, group: usize, share: f64) -> f64 {
+        let Head { all, left, .. } = self.heads[group];
+        share * all as f64 - (all - left) as f64
     }
 
     pub fn fastest(&self, class: usize) -> Micros {
@@ -240,6 +262,14 @@ impl<'a> State<'a> {
 
     pub fn fits(&self, group: usize) -> bool {
         self.supports(group) && self.spare(group) >= 0
+    }
+
+    /// Whether the group's next query keeps the pace, or pays a smaller penalty than a VM of its own would cost.
+    pub fn is_placeable(&self, group: usize) -> bool {
+        let Some((class, cost)) = self.next_class(group).zip(self.cost(group)) else { return false };
+        let alone = self.grouped.alone[class];
+        // Without a VM of its own to compare with, no penalty is known to be worth paying.
+        cost <= alone && (self.fits(group) || alone.violation == 0.0)
     }
 
     pub fn value(&self, feature: Feature) -> f32 {

@@ -1,5 +1,7 @@
 //! Learning a decision tree from optimal schedules.
 
+pub mod allotted;
+mod fallback;
 pub mod features;
 mod fit;
 mod learner;

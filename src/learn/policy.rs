@@ -1,15 +1,22 @@
 //! Following a tree through the scheduling graph.
 //!
 //! An action is possible if it keeps the goal on pace, or pays a penalty smaller than a VM of its
-//! own would cost. A leaf's first possible action is taken. If it has none, the fallback places
-//! the longest query that fits, or else rents a VM for the longest query left. Every new VM gets
-//! a query, so a walk takes at most two decisions for each query.
+//! own would cost. A leaf's first possible action is taken. If it has none, the [`fallback`] decides.
+//! Every new VM gets a query, so a walk takes at most two decisions for each query.
 
+use super::fallback;
 use super::features::{Grouped, State};
 use super::tree::{Action, Tree};
 use crate::problem::plan::Folder;
 use crate::problem::{Control, Micros, Plan, Vm};
 use crate::search::overflow;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rules {
+    Obeyed,
+    /// The fallback takes every decision.
+    Ignored,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Decision {
@@ -31,9 +38,23 @@ pub fn walk_onto(
     tree: &Tree,
     grouped: &Grouped,
     control: &Control,
+    reuse: impl FnMut(usize, Micros) -> Option<Micros>,
+    observe: impl FnMut(Decision),
+) -> Plan {
+    let (plan, capped_out) = walk_within_caps(tree, Rules::Obeyed, grouped, control, reuse, observe);
+    overflow::complete(&grouped.instance, plan, &capped_out, &grouped.excused)
+}
+
+/// As [`walk_onto`], but the plan is not arranged. It lacks the excused queries, and those that the caps left no VM for,
+/// which are counted by class.
+pub fn walk_within_caps(
+    tree: &Tree,
+    rules: Rules,
+    grouped: &Grouped,
+    control: &Control,
     mut reuse: impl FnMut(usize, Micros) -> Option<Micros>,
     mut observe: impl FnMut(Decision),
-) -> Plan {
+) -> (Plan, Vec<u64>) {
     let mut state = State::new(grouped);
     let (mut vm, mut folder) = (Vm::new(0), Folder::default());
     let mut capped_out = vec![0; grouped.instance.classes()];
@@ -41,10 +62,15 @@ pub fn walk_onto(
     let mut opener = 0;
     while state.left > 0 && !control.is_cancelled() {
         let (leaf, actions) = tree.decide(|feature| state.value(feature));
-        let chosen = actions.iter().find_map(|&action| Some((action, group_served(&state, action)?)));
-        let Some((action, group)) = chosen.or_else(|| fallback(&state, opener)) else {
-            let run = longest(&state, |_| true).and_then(|group| state.set_aside(group));
-            run.into_iter().for_each(|run| capped_out[run.class] += run.count);
+        let chosen = actions
+            .iter()
+            .filter(|_| rules == Rules::Obeyed)
+            .find_map(|&action| Some((action, group_served(&state, action)?)));
+        let Some((action, group)) = chosen.or_else(|| fallback::decide(&state, opener)) else {
+            let run = fallback::longest(&state, |_| true).and_then(|group| state.set_aside(group));
+            if let Some(run) = run {
+                capped_out[run.class] += run.count;
+            }
             continue;
         };
         let class = match action {
@@ -60,18 +86,20 @@ pub fn walk_onto(
                 None
             }
         };
-        class.into_iter().for_each(|class| vm.push(class, 1));
+        if let Some(class) = class {
+            vm.push(class, 1);
+        }
         observe(Decision { leaf, action, class, is_fallback: chosen.is_none() });
     }
     folder.add(&vm, 1);
-    overflow::complete(&grouped.instance, folder.plan(), &capped_out, &grouped.excused)
+    (folder.plan(), capped_out)
 }
 
 /// The group that a possible action places, or rents a VM for.
 fn group_served(state: &State, action: Action) -> Option<usize> {
     let instance = &state.grouped.instance;
     match action {
-        Action::Place(group) => is_placeable(state, group).then_some(group),
+        Action::Place(group) => state.is_placeable(group).then_some(group),
         Action::Rent(_) if state.vm_type.is_some() && state.held == 0 => None,
         Action::Rent(vm_type) if state.rented[vm_type] >= instance.vm_types[vm_type].cap() => None,
         Action::Rent(vm_type) => state.groups().find(|&group| {
@@ -82,27 +110,4 @@ fn group_served(state: &State, action: Action) -> Option<usize> {
             })
         }),
     }
-}
-
-fn is_placeable(state: &State, group: usize) -> bool {
-    let Some((class, cost)) = state.next_class(group).zip(state.cost(group)) else { return false };
-    let alone = state.grouped.alone[class];
-    // Without a VM of its own to compare with, no penalty is known to be worth paying.
-    cost <= alone && (state.fits(group) || alone.violation == 0.0)
-}
-
-fn longest(state: &State, is_candidate: impl Fn(usize) -> bool) -> Option<usize> {
-    let waiting = state.groups().filter_map(|group| Some((state.fastest(state.next_class(group)?), group)));
-    waiting.filter(|&(_, group)| is_candidate(group)).max().map(|(_, group)| group)
-}
-
-/// `None` if the caps leave no VM for the longest query.
-fn fallback(state: &State, opener: usize) -> Option<(Action, usize)> {
-    let is_empty = state.vm_type.is_some() && state.held == 0;
-    if let Some(group) = longest(state, |group| is_placeable(state, group)).or(is_empty.then_some(opener)) {
-        return Some((Action::Place(group), group));
-    }
-    let group = longest(state, |_| true)?;
-    let vm_type = state.pace.opening_type(state.next_class(group)?, state.left - 1, &state.rented)?;
-    Some((Action::Rent(vm_type), group))
 }

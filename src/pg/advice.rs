@@ -109,11 +109,7 @@ fn explain_workload(call: &mut Call) -> Result<()> {
     let request = Request::read(call)?;
     EXPLAINED_QUERIES.check(request.workload.queries())?;
     let Request { model, workload, .. } = &*request.clone();
-    let decisions = compute(move |control| {
-        let mut decisions = Vec::new();
-        Planner::new(&request.model, &request.workload, control)?.walk(|decision| decisions.push(decision))?;
-        Ok(decisions)
-    })?;
+    let decisions = compute(move |control| Planner::new(&request.model, &request.workload, control)?.decisions())?;
     let mut by_leaf: Vec<_> = rules::rules(model).into_iter().zip(1_i32..).collect();
     by_leaf.sort_by_key(|(rule, _)| rule.leaf);
     let conditions: Vec<_> = by_leaf.iter().map(|(rule, _)| Text::new(&rule.condition)).collect();

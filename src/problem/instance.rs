@@ -144,6 +144,17 @@ impl Instance {
             .billed(self.billing)
     }
 
+    /// Other counts, for at most `cap` VMs of one type.
+    pub fn confined(&self, vm_type: usize, cap: u64, counts: Vec<u64>) -> Self {
+        let mut vm_types = self.vm_types.to_vec();
+        vm_types[vm_type].max_vms = Some(u32::try_from(cap).unwrap_or(u32::MAX));
+        let mut latencies = vec![NEVER; self.latencies.len()];
+        for class in 0..self.classes() {
+            latencies[class * self.types() + vm_type] = self.latency(class, vm_type);
+        }
+        Self::new(vm_types.into(), latencies, counts, self.target.clone(), self.penalty)
+    }
+
     /// The listed classes alone, numbered in that order, and billed by slot.
     pub fn select(&self, classes: &[usize], counts: Vec<u64>, target: &Target) -> Self {
         let latencies = classes.iter().flat_map(|&class| self.row(class)).copied().collect();

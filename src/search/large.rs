@@ -73,7 +73,7 @@ pub fn as_fluid(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance,
 }
 
 /// A penalty under which being late by one typical query costs as much as hundreds of VMs.
-fn steep_penalty(instance: &Instance, best: &Incumbent) -> Instance {
+pub fn steep_penalty(instance: &Instance, best: &Incumbent) -> Instance {
     let work: f64 =
         instance.present().map(|class| instance.fastest(class) as f64 * instance.counts[class] as f64).sum();
     let typical_seconds = work / instance.queries() as f64 / SECOND as f64;

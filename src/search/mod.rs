@@ -18,7 +18,7 @@ mod local;
 pub mod overflow;
 pub mod pace;
 pub mod patterns;
-mod remainder;
+pub mod remainder;
 mod round_robin;
 pub mod simplex;
 pub mod slots;

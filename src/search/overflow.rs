@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::pace::longest_first;
-use crate::problem::{Instance, Micros, Plan, Vm};
+use crate::problem::{Instance, Micros, Plan, Score, Target, Vm, order};
 
 /// Completes `plan` and arranges it. `urgent` queries go where they finish first, on new VMs if
 /// the caps allow; `excused` ones, whose lateness is free, go where they cost least.
@@ -43,9 +43,40 @@ pub fn complete(instance: &Instance, plan: Plan, urgent: &[u64], excused: &[u64]
     Plan { vms: fleet.vms }.arranged(instance)
 }
 
+/// Completes an arranged `plan` on the VMs that it has. Each query goes where it adds least if it runs last, which
+/// under a percentile goal is late after `percentile`. `None` if no VM can run some query.
+pub fn squeeze(instance: &Instance, plan: Plan, queries: &[u64], percentile: Micros) -> Option<Plan> {
+    let mut fleet = Fleet::new(instance, plan);
+    for class in longest_first(instance) {
+        let mut left = queries[class];
+        while left > 0 {
+            let cost = |vm_type: usize| {
+                let &Reverse((end, _)) = fleet.by_end[vm_type].peek()?;
+                let (vm, finish) = (&instance.vm_types[vm_type], end + instance.latency(class, vm_type));
+                let penalty = match instance.target {
+                    Target::Each { .. } => instance.charge(class, (finish - instance.due(class)) as f64),
+                    Target::Rank { .. } => instance.penalty.charge((finish - percentile).max(0) as f64, 0.0),
+                    Target::Total { .. } => instance.penalty.charge(finish as f64, 0.0),
+                };
+                Some((penalty + Score::money(vm.bill(finish) - vm.bill(end)), vm_type))
+            };
+            let (_, vm_type) = instance.types_running(class).filter_map(cost).min_by(|a, b| a.0.total_cmp(&b.0))?;
+            left -= fleet.append(vm_type, class, left);
+        }
+    }
+    fleet.changed.sort_unstable();
+    fleet.changed.dedup();
+    for &index in &fleet.changed {
+        order::arrange(instance, &mut fleet.vms[index].0);
+    }
+    Some(Plan { vms: fleet.vms })
+}
+
 struct Fleet<'a> {
     instance: &'a Instance,
     vms: Vec<(Vm, u64)>,
+    /// The entries in `vms` that were given queries.
+    changed: Vec<usize>,
     rented: Vec<u64>,
     /// For each type, its entries in `vms` by the time they end.
     by_end: Vec<BinaryHeap<Reverse<(Micros, usize)>>>,
@@ -56,6 +87,7 @@ impl<'a> Fleet<'a> {
         let mut fleet = Self {
             instance,
             vms: Vec::new(),
+            changed: Vec::new(),
             rented: plan.vms_by_type(instance.types()),
             by_end: vec![BinaryHeap::new(); instance.types()],
         };
@@ -92,6 +124,7 @@ impl<'a> Fleet<'a> {
         let untouched = (taken < *copies).then(|| (vm.clone(), *copies - taken));
         vm.push(class, 1);
         *copies = taken;
+        self.changed.push(index);
         self.by_end[vm_type].push(Reverse((end + self.instance.latency(class, vm_type), index)));
         if let Some((vm, copies)) = untouched {
             self.insert(vm, copies);

@@ -8,6 +8,8 @@ use crate::problem::{Instance, Micros, NEVER, Target};
 pub struct Pace<'a> {
     instance: &'a Instance,
     share: Option<Micros>,
+    /// By class, a steady deadline that was planned for the batch, in place of the goal's.
+    planned: Option<&'a [Micros]>,
     saved: Micros,
 }
 
@@ -21,12 +23,20 @@ impl<'a> Pace<'a> {
             }
             _ => None,
         };
-        Self { instance, share, saved: 0 }
+        Self { instance, share, planned: None, saved: 0 }
+    }
+
+    pub fn planned(instance: &'a Instance, planned: Option<&'a [Micros]>) -> Self {
+        Self { planned, ..Self::new(instance) }
     }
 
     /// The deadline that every query of the class could be given.
     pub fn steady(&self, class: usize) -> Micros {
-        self.share.map_or_else(|| self.instance.due(class), |share| self.instance.earliest(class) + share)
+        match (self.planned, self.share) {
+            (Some(planned), _) => planned[class],
+            (None, Some(share)) => self.instance.earliest(class) + share,
+            (None, None) => self.instance.due(class),
+        }
     }
 
     pub fn latest(&self, class: usize) -> Micros {

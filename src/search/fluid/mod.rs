@@ -16,9 +16,11 @@
 //! - [`program`] solves it by cutting planes (Kelley, 1960), and [`cuts`] finds those.
 //! - [`branch`] makes the fleet whole, and then the numbers of queries.
 //! - [`rounding`] deals a solution's queries out to its VMs, and [`anneal`] packs them tightly. [`mod@solve`] joins these.
+//! - [`mod@allot`] hands a solution to the decision tree instead.
 //!
 //! The work grows only linearly with the number of classes, so they need no grouping.
 
+mod allot;
 mod anneal;
 mod branch;
 mod cuts;
@@ -28,4 +30,5 @@ mod queues;
 mod rounding;
 mod solve;
 
+pub use allot::{Allotment, Quota, allot};
 pub use solve::solve;

@@ -1,0 +1,117 @@
+//! Shares a batch out among the VM types, for a planner that fills one VM at a time and cannot look ahead.
+//!
+//! Which types pay, and how far a goal with a penalty should slip, depend on the whole batch. The fluid program settles
+//! both in milliseconds, and leaves open only which VM of a type runs which query.
+
+use super::branch::{Fleet, Tree};
+use super::rounding;
+use crate::problem::{Control, Instance, Micros, Target, duration};
+use crate::search::{Incumbent, Tolerance};
+
+/// A walk misses a number of VMs as large as this by more than rounding does.
+const MANY_VMS: f64 = 200.0;
+/// Nor does it matter which type gets a query that is under this share of the cost.
+const TRIFLE: f64 = 0.002;
+/// The search for better fleets ends after this much work for each query, and at the most after a twentieth of a second.
+/// That for a first fleet may take a few times longer.
+const STEPS_A_QUERY: u64 = 20_000;
+const MOST_STEPS: u64 = 5_000_000;
+const FIRST_FLEET_PATIENCE: u64 = 4;
+/// With more pairs of a class and a type, that would not be enough.
+const MOST_COLUMNS: usize = 20_000;
+
+pub struct Allotment {
+    /// One for each type that is used.
+    pub quotas: Vec<Quota>,
+    /// Under a percentile goal, when the queries that are not excused should be done.
+    pub percentile: Micros,
+    /// What it would cost if queries were fluid.
+    pub cost: f64,
+}
+
+pub struct Quota {
+    pub vm_type: usize,
+    /// The type's queries, which only it can run, with the VMs that it should need as its cap.
+    pub instance: Instance,
+    /// Both by class: the queries that may be late, and when the others should finish.
+    pub excused: Vec<u64>,
+    pub pace: Vec<Micros>,
+}
+
+/// `None` if the program saves less than this share of the cost of `known`, which must not break a hard goal needlessly.
+pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Option<Allotment> {
+    if instance.classes() * instance.types() > MOST_COLUMNS {
+        return None;
+    }
+    let usual_steps = (STEPS_A_QUERY * instance.queries()).min(MOST_STEPS);
+    let mut meter = control.meter(FIRST_FLEET_PATIENCE * usual_steps);
+    let (mut tree, mut cheapest) = (Tree::new(instance, known, Tolerance::CLOSE), None::<Fleet>);
+    tree.ceiling = known.score.money * (1.0 - least_saving);
+    (tree.many_vms, tree.trifle) = (MANY_VMS, TRIFLE * known.score.money);
+    let mut steps = meter.left();
+    while let Some(fleet) = meter.within(steps, |meter| tree.next_fleet(meter)) {
+        steps = usual_steps.saturating_sub(meter.spent());
+        if fleet.is_whole {
+            tree.ceiling = fleet.bound;
+        }
+        if fleet.is_whole || cheapest.as_ref().is_none_or(|other| !other.is_whole && fleet.bound < other.bound) {
+            cheapest = Some(fleet);
+        }
+    }
+    let Fleet { bound, relaxation, solution, .. } = cheapest?;
+    let counts = rounding::whole_counts(&relaxation, &solution);
+    let excused = rounding::excused_counts(&relaxation, &solution, &counts);
+    let priced = relaxation.with_penalty(instance.penalty);
+    let mut quotas = Vec::new();
+    for (vm_type, (counts, excused)) in counts.into_iter().zip(excused).enumerate() {
+        if counts.iter().any(|&count| count > 0) {
+            let slots = rounding::fleet(instance, &solution, vm_type) * instance.slots(vm_type);
+            let pace = pace(&relaxation, vm_type, slots, &counts);
+            quotas.push(Quota { vm_type, instance: priced.confined(vm_type, slots, counts), excused, pace });
+        }
+    }
+    if let Target::Total { budget } = instance.reachable {
+        spend(&mut quotas, (budget as f64).max(solution.delays.iter().sum()));
+    }
+    Some(Allotment { quotas, percentile: relaxation.due(0), cost: bound })
+}
+
+/// By class, when its queries finish if the slots share all work evenly: on average under an average goal, and otherwise
+/// at the latest, but no sooner than they are due.
+fn pace(instance: &Instance, vm_type: usize, slots: u64, counts: &[u64]) -> Vec<Micros> {
+    let mut pace: Vec<Micros> = (0..instance.classes()).map(|class| instance.due(class)).collect();
+    let mut classes: Vec<usize> = (0..counts.len()).filter(|&class| counts[class] > 0).collect();
+    classes.sort_by_key(|&class| (instance.due(class), instance.latency(class, vm_type)));
+    let mut clock = instance.vm_types[vm_type].boot_time as f64;
+    for class in classes {
+        let latency = instance.latency(class, vm_type) as f64;
+        let work = latency * counts[class] as f64 / slots as f64;
+        match instance.target {
+            Target::Each { .. } => pace[class] = pace[class].max((clock + work) as Micros),
+            Target::Total { .. } => {
+                pace[class] = instance.alone(class, vm_type).max((clock + (work + latency) / 2.0) as Micros);
+            }
+            Target::Rank { .. } => {}
+        }
+        clock += work;
+    }
+    pace
+}
+
+/// Stretches every query's wait alike, so that the paces add up to this sum of response times.
+fn spend(quotas: &mut [Quota], budget: f64) {
+    let (mut least, mut waits) = (0.0, 0.0);
+    for Quota { instance, pace, .. } in quotas.iter() {
+        for class in instance.present() {
+            least += instance.counts[class] as f64 * instance.earliest(class) as f64;
+            waits += instance.counts[class] as f64 * (pace[class] - instance.earliest(class)) as f64;
+        }
+    }
+    let stretch = (budget - least).max(0.0) / waits.max(1.0);
+    for Quota { instance, pace, .. } in quotas {
+        for class in instance.present() {
+            let earliest = instance.earliest(class);
+            pace[class] = earliest + duration::scale(pace[class] - earliest, stretch);
+        }
+    }
+}
