@@ -90,7 +90,7 @@ fn optimal_says_when_it_cannot_prove_a_plan() {
     let cluster = Cluster::new(&[]);
     let mut db = cluster.connect();
     db.run(NIGHTLY);
-    let distinct = "(SELECT jsonb_agg(jsonb_build_object('latency', 100 + n * 0.613)) FROM generate_series(1, 400) n)";
+    let distinct = "(SELECT jsonb_agg(jsonb_build_object('latency', 136 + n * 0.334)) FROM generate_series(1, 400) n)";
     db.refuses(
         &format!("SELECT * FROM wisedb.schedule_cost('nightly', {distinct}, 'optimal')"),
         "54000",
