@@ -1,6 +1,7 @@
 //! Learning a decision tree from optimal schedules.
 
 pub mod allotted;
+mod effort;
 mod fallback;
 pub mod features;
 mod fit;

@@ -5,10 +5,8 @@ use super::samples::{Purpose, Sample, Sampler, random};
 use super::{Model, Samples, Settings};
 use crate::problem::{Catalog, Control, Error, Goal, Metric, Result, price};
 
-const SAMPLE_STEPS: u64 = 600_000;
-const PILOT_SAMPLES: usize = 50;
-/// A shift is for exploring, so it spends this share of training's effort on the tree.
-const SHIFT_POLISH: f64 = 0.25;
+/// A shift is for exploring, so it spends this share of training's effort.
+const SHIFT_SHARE: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Summary {
@@ -26,19 +24,15 @@ pub struct Trained {
 }
 
 pub fn train(catalog: &Catalog, goal: &Goal, settings: Settings, control: &Control) -> Result<Trained> {
-    let learner = Learner::new(Sampler::new(catalog, goal), goal, settings, control)?;
-    control.begin("solving samples", settings.samples);
-    let solve_all = |indices: std::ops::Range<usize>, steps: u64| {
-        control.map(&indices.collect::<Vec<_>>(), |&index| {
-            let counts =
-                learner.sampler.uniform(settings.sample_size, &mut random(settings.seed, Purpose::Training, index));
-            learner.solve(&learner.sampler.instance(goal, counts), None, None, steps)
-        })
-    };
-    let mut solved = solve_all(0..settings.samples.min(PILOT_SAMPLES), SAMPLE_STEPS)?;
-    let steps = steps_after(solved.iter().map(|solved| &solved.sample));
-    solved.extend(solve_all(solved.len()..settings.samples, steps)?);
-    learner.learn(solved, 1.0)
+    let learner = Learner::new(Sampler::new(catalog, goal), goal, settings, 1.0, control)?;
+    let series = learner.effort.small_samples();
+    control.begin("solving samples", series.tasks);
+    let solved = series.run(control, |index, meter| {
+        let counts =
+            learner.sampler.uniform(settings.sample_size, &mut random(settings.seed, Purpose::Training, index));
+        learner.solve(&learner.sampler.instance(goal, counts), None, None, meter)
+    })?;
+    learner.learn(solved)
 }
 
 /// Adapts a model to another goal of the same kind, solving again only the samples that need it.
@@ -53,24 +47,25 @@ pub fn shift(model: &Model, samples: &Samples, goal: &Goal, control: &Control) -
             "Give a goal of the same kind, or train a new model.",
         ));
     }
-    let learner =
-        Learner::new(Sampler::with_groups(&model.catalog, model.group_of.clone()), goal, model.settings, control)?;
-    let (sampler, steps) = (&learner.sampler, steps_after(samples.0.iter()));
+    let sampler = Sampler::with_groups(&model.catalog, model.group_of.clone());
+    let learner = Learner::new(sampler, goal, model.settings, SHIFT_SHARE, control)?;
+    let (sampler, mut series) = (&learner.sampler, learner.effort.small_samples());
+    series.tasks = series.tasks.min(samples.0.len());
     let tightens = is_nowhere_looser(goal, &model.goal, &model.catalog);
-    control.begin("solving samples", samples.0.len());
-    let solved = control.map(&samples.0, |sample| {
+    control.begin("solving samples", series.tasks);
+    let solved = series.run(control, |index, meter| {
+        let sample = &samples.0[index];
         let counts = sample.plan.counts(sampler.groups());
         let before = price(&sampler.instance(&model.goal, counts.clone()), &sample.plan).score;
         let instance = sampler.instance(goal, counts);
         let plan = sample.plan.clone().arranged(&instance);
         // No plan gets cheaper under a stricter goal, so one that costs the same is still the best.
         if tightens && !before.beats(price(&instance, &plan).score) {
-            control.advance();
             return Solved { sample: Sample { plan, proved: sample.proved }, expanded: None };
         }
-        learner.solve(&instance, Some(plan), (tightens && sample.proved).then_some(before), steps)
+        learner.solve(&instance, Some(plan), (tightens && sample.proved).then_some(before), meter)
     })?;
-    learner.learn(solved, SHIFT_POLISH)
+    learner.learn(solved)
 }
 
 /// Whether every plan scores at least as much under `goal` as under `other`.
@@ -79,10 +74,4 @@ fn is_nowhere_looser(goal: &Goal, other: &Goal, catalog: &Catalog) -> bool {
     goal.penalty().is_at_least(other.penalty())
         && fraction(goal) >= fraction(other)
         && catalog.templates.iter().all(|template| goal.deadline_of(template) <= other.deadline_of(template))
-}
-
-/// Where the first samples are hardly ever proved, long searches on the rest would be wasted.
-fn steps_after<'a>(samples: impl Iterator<Item = &'a Sample>) -> u64 {
-    let proved: Vec<bool> = samples.take(PILOT_SAMPLES).map(|sample| sample.proved).collect();
-    if 5 * proved.iter().filter(|&&proved| proved).count() < proved.len() { SAMPLE_STEPS / 4 } else { SAMPLE_STEPS }
 }

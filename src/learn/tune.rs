@@ -3,20 +3,33 @@
 //! Imitating optimal decisions is only a stand-in for cheap plans: many mistakes cost nothing, a
 //! few cost a VM each, and the tree reaches states that no optimal plan does.
 
+use super::allotted::{Allotted, Walker};
 use super::features::Grouped;
 use super::fit::Fitted;
-use super::policy::walk;
+use super::policy::Rules;
 use super::tree::{Action, Node, Tree};
-use crate::problem::{Control, Result, Score, price};
+use crate::problem::{Control, Result, Score};
 
 /// Changes are tried this many at a time, whatever the number of threads.
 const BATCH: usize = 8;
 /// Cutting a branch with more than this share of the decisions would end its improvement early.
 const LARGEST_CUT: f64 = 0.3;
 
+/// As shares of the trials' cost: rounding error, and the least gain that is worth a change.
+const NO_CHANGE: f64 = 1e-12;
+const LEAST_GAIN: f64 = 1e-6;
+/// A leaf tries each of this many of its commonest actions in first place.
+const RIVAL_ACTIONS: usize = 3;
+/// A change is first tried on one trial in this many, and dropped if it makes those dearer, as most changes do.
+const HEAT: usize = 5;
+/// Setting up a walk takes about as long as this many decisions, and one more for each group.
+const DECISIONS_A_WALK: usize = 30;
+
 /// A workload, and how much its cost counts.
 pub struct Trial {
     pub grouped: Grouped,
+    /// Present if it is walked as allotted.
+    pub allotted: Option<Allotted>,
     pub weight: f64,
 }
 
@@ -44,15 +57,13 @@ pub fn tune(fitted: Fitted, trials: &[Trial], vm_types: usize, decisions: i64, c
     let worth =
         trials.iter().zip(&outcomes).map(|(trial, outcome)| trial.weight / outcome.score.money.max(1e-300)).collect();
     let mut tuner = Tuner { trials, control, tree, outcomes, worth, decisions_left: decisions };
-    while tuner.decisions_left > 0 {
-        let mut improved = false;
+    let mut improved = true;
+    while improved && tuner.decisions_left > 0 {
+        improved = false;
         for batch in tuner.changes(&as_leaf, vm_types).chunks(BATCH) {
             if tuner.decisions_left > 0 {
                 improved |= tuner.try_batch(batch)?;
             }
-        }
-        if !improved {
-            break;
         }
     }
     Ok(tuner.tree.compacted())
@@ -60,13 +71,19 @@ pub fn tune(fitted: Fitted, trials: &[Trial], vm_types: usize, decisions: i64, c
 
 fn run(tree: &Tree, trial: &Trial, control: &Control) -> Outcome {
     let mut visits = vec![0; tree.nodes.len()];
-    let plan = walk(tree, &trial.grouped, control, |decision| visits[decision.leaf] += 1);
+    let walker = Walker { tree, control, keeps_decisions: true };
+    let allotted =
+        trial.allotted.as_ref().and_then(|allotted| walker.walk_allotted(&trial.grouped, allotted, Rules::Obeyed, 0));
+    let walked = allotted.unwrap_or_else(|| walker.walk_plainly(&trial.grouped, Rules::Obeyed));
+    for decision in &walked.decisions {
+        visits[decision.leaf] += 1;
+    }
     for (index, node) in tree.nodes.iter().enumerate().rev() {
         if let Node::Split { then, otherwise, .. } = *node {
             visits[index] = visits[then] + visits[otherwise];
         }
     }
-    Outcome { score: price(&trial.grouped.instance, &plan).score, visits }
+    Outcome { score: walked.best.score, visits }
 }
 
 /// A node, and the leaf to put in its place.
@@ -92,7 +109,7 @@ impl Tuner<'_> {
             if let Node::Leaf { actions, .. } = &self.tree.nodes[node] {
                 let rents =
                     (0..vm_types).map(Action::Rent).filter(|_| matches!(actions.first(), Some(Action::Rent(_))));
-                for first in learned.iter().copied().take(3).chain(rents) {
+                for first in learned.iter().copied().take(RIVAL_ACTIONS).chain(rents) {
                     options.push(
                         std::iter::once(first).chain(actions.iter().copied().filter(|&other| other != first)).collect(),
                     );
@@ -110,17 +127,24 @@ impl Tuner<'_> {
         changes
     }
 
-    /// The change in weighted cost, and the outcomes of the trials that pass through the node.
+    /// The change in weighted cost, and the outcomes of the trials that pass through the node. If it is dearer, these may
+    /// be only the first few.
     fn assess(&self, (node, leaf): &Change) -> (Score, Vec<(usize, Outcome)>) {
         let mut tree = self.tree.clone();
         tree.nodes[*node] = leaf.clone();
         let affected = (0..self.trials.len()).filter(|&trial| self.outcomes[trial].visits[*node] > 0);
+        let (heat, rest): (Vec<usize>, Vec<usize>) = affected.partition(|trial| trial % HEAT == 0);
         let (mut change, mut outcomes) = (Score::ZERO, Vec::new());
-        for trial in affected {
-            let outcome = run(&tree, &self.trials[trial], self.control);
-            let difference = outcome.score - self.outcomes[trial].score;
-            change += Score { money: difference.money * self.worth[trial], ..difference };
-            outcomes.push((trial, outcome));
+        for trials in [heat, rest] {
+            if change > Score::money(NO_CHANGE) {
+                break;
+            }
+            for trial in trials {
+                let outcome = run(&tree, &self.trials[trial], self.control);
+                let difference = outcome.score - self.outcomes[trial].score;
+                change += Score { money: difference.money * self.worth[trial], ..difference };
+                outcomes.push((trial, outcome));
+            }
         }
         (change, outcomes)
     }
@@ -138,7 +162,9 @@ impl Tuner<'_> {
             }
             if !outcomes.is_empty() && self.is_worthwhile(change, gain) {
                 self.tree.nodes[change.0] = change.1.clone();
-                outcomes.into_iter().for_each(|(trial, outcome)| self.outcomes[trial] = outcome);
+                for (trial, outcome) in outcomes {
+                    self.outcomes[trial] = outcome;
+                }
                 improved = true;
             }
         }
@@ -148,10 +174,13 @@ impl Tuner<'_> {
     /// A smaller tree need only be no dearer.
     fn is_worthwhile(&self, (node, _): &Change, change: Score) -> bool {
         let prunes = matches!(self.tree.nodes[*node], Node::Split { .. });
-        change < Score::money(if prunes { 1e-12 } else { -1e-6 })
+        change < Score::money(if prunes { NO_CHANGE } else { -LEAST_GAIN })
     }
 
     fn spend(&mut self, outcomes: &[(usize, Outcome)]) {
-        self.decisions_left -= 100 + outcomes.iter().map(|(_, outcome)| 30 + i64::from(outcome.visits[0])).sum::<i64>();
+        let setting_up = (DECISIONS_A_WALK + self.trials[0].grouped.groups()) as i64;
+        let walks = outcomes.iter().map(|(_, outcome)| setting_up + i64::from(outcome.visits[0]));
+        // The tree is copied for each change.
+        self.decisions_left -= self.tree.nodes.len() as i64 + walks.sum::<i64>();
     }
 }
