@@ -2,38 +2,42 @@
 
 import json
 import random
+from collections.abc import Callable
+from functools import partial
 
-from harness import PAPER_GOALS, Bench, Table, draw, paper_latencies, percent
+from harness import PAPER_GOALS, Bench, Row, Table, draw, paper_latencies, percent
 
 
 def shifting(bench: Bench) -> Table:
-    table: Table = [
-        [
-            "goal",
-            "tighten",
-            "shift",
-            "afresh",
-            "samples reused",
-            "vertices, shift / afresh",
-            "its tree against a fresh one, 30 / 5,000 queries",
-        ]
-    ]
+    def median_of_three(task: Callable[[], Row]) -> Row:
+        return sorted((task() for _ in range(3)), key=lambda row: row["training_time"])[1]
+
+    def vertices_a_sample(row: Row, name: str) -> float:
+        samples = bench.value("SELECT json_array_length(samples) FROM wisedb.models WHERE name = %s", name)
+        return float(row["vertices_expanded"] / samples)
+
+    header = ["goal", "tighten", "shift", "afresh", "ratio", "samples reused", "vertices a sample, shift / afresh"]
+    table: Table = [[*header, "fewest possible", "its tree", "no tree", "fallback"]]
     bench.load(paper_latencies())
     for kind, goal in PAPER_GOALS.items():
         bench.train(goal)
         for step in [0.1, 0.2, 0.4]:
-            shifted = bench.row("SELECT * FROM wisedb.shift('m', 'shifted', %s, replace => true)", step)
-            fresh = bench.train(shifted["goal"], "fresh")
-            gaps = [
-                percent(
-                    bench.mean_cost(workloads, "tree", "shifted")["total_cost"],
-                    bench.mean_cost(workloads, "tree", "fresh")["total_cost"],
-                )
-                for workloads in [bench.uniform(30, 20), bench.uniform(5000)]
-            ]
-            times = [f"{row['training_time'].total_seconds():.2f} s" for row in [shifted, fresh]]
-            vertices = f"{shifted['vertices_expanded']:,} / {fresh['vertices_expanded']:,}"
-            table.append([kind, step, *times, f"{shifted['samples_reused']:,}", vertices, " / ".join(gaps)])
+            sql = "SELECT * FROM wisedb.shift('m', 'shifted', %s, replace => true)"
+            shifted = median_of_three(partial(bench.row, sql, step))
+            fresh = median_of_three(partial(bench.train, shifted["goal"], "fresh"))
+            times = [row["training_time"].total_seconds() for row in [shifted, fresh]]
+            vertices = f"{vertices_a_sample(shifted, 'shifted'):.0f} / {vertices_a_sample(fresh, 'fresh'):.0f}"
+            # One vertex for each query and each VM of the optimal plan.
+            fewest = 18 + bench.mean_cost(bench.uniform(18, 20), "optimal", "fresh")["vms"]
+            sizes = [bench.uniform(30, 20), bench.uniform(5000)]
+            costs = {
+                name: [bench.mean_cost(workloads, "tree", name)["total_cost"] for workloads in sizes]
+                for name in ["fresh", "shifted", bench.without_tree("shifted")]
+            }
+            gaps = [" / ".join(map(percent, costs[name], costs["fresh"])) for name in ["shifted", "bare"]]
+            shares = " / ".join(f"{bench.fallback_share(workloads, 'shifted'):.0%}" for workloads in sizes)
+            cells = [*(f"{seconds:.2f} s" for seconds in times), f"{times[0] / times[1]:.2f}"]
+            table.append([kind, step, *cells, shifted["samples_reused"], vertices, f"{fewest:.0f}", *gaps, shares])
     return table
 
 

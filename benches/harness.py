@@ -51,6 +51,10 @@ def percent(cost: float, reference: float, digits: int = 2) -> str:
     return f"{round(100 * (cost / reference - 1), digits) + 0:.{digits}f}%"
 
 
+def gap(plan: Row, bound: float) -> str:
+    return f"{percent(plan['total_cost'], bound)} ({plan['vms']:,.0f})"
+
+
 def timed(task: Callable[[], object], repeats: int = 1) -> float:
     """The median time, in seconds."""
 
@@ -134,6 +138,25 @@ class Bench:
         rows = [self.cost(workload, method, name) for workload in workloads]
         return {key: statistics.mean(row[key] for row in rows) for key in ["total_cost", "lower_bound", "vms"]}
 
+    def without_tree(self, name: str = "m") -> str:
+        """The name of a copy of the model whose tree has no rules."""
+        self.db.execute("DELETE FROM wisedb.models WHERE name = 'bare'")
+        self.db.execute(
+            """INSERT INTO wisedb.models (name, goal, format_version, settings, snapshot, tree, costs, samples)
+               SELECT 'bare', goal, format_version, settings, snapshot, %s, costs, '[]'
+               FROM wisedb.models WHERE name = %s""",
+            (json.dumps([{"leaf": {"actions": [], "decisions": 0}}]), name),
+        )
+        return "bare"
+
+    def fallback_share(self, workloads: Sequence[Mapping[str, int]], name: str = "m") -> float:
+        """Of the tree's plans' decisions. Queries that are put in after the walk count as the fallback's."""
+        sql = """SELECT count(*) FILTER (WHERE NOT fallback) AS by_rule, count(*) FILTER (WHERE action = 'rent') AS vms
+                 FROM wisedb.explain(%s, %s)"""
+        rows = [self.row(sql, name, json.dumps(workload)) for workload in workloads]
+        decisions = sum(row["vms"] for row in rows) + sum(sum(workload.values()) for workload in workloads)
+        return float(1 - sum(row["by_rule"] for row in rows) / decisions)
+
     def uniform(self, size: int, count: int = 5) -> list[dict[str, int]]:
         return [draw(self.templates, size, seed) for seed in range(count)]
 
@@ -153,3 +176,17 @@ class Bench:
         self.images.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.images / f"{name}.png")
         pyplot.close(figure)
+
+
+COMPARED = ["training", "best", "planning", "tree", "no tree", "fallback", "best heuristic"]
+
+
+def compare_methods(bench: Bench, goal: str, workload: Mapping[str, int]) -> list[str]:
+    """Trains a model and plans the workload in every way. The cells are those of COMPARED."""
+    training = bench.train(goal)["training_time"].total_seconds()
+    planning, best = timed(lambda: bench.cost(workload), 3), bench.cost(workload)
+    tree, bare = bench.cost(workload, "tree"), bench.cost(workload, "tree", bench.without_tree())
+    heuristic = min((bench.cost(workload, method) for method in HEURISTICS), key=lambda plan: plan["total_cost"])
+    gaps = [gap(plan, best["lower_bound"]) for plan in [best, tree, bare, heuristic]]
+    share = bench.fallback_share([workload])
+    return [f"{training:.1f} s", gaps[0], f"{planning:.2f} s", gaps[1], gaps[2], f"{share:.0%}", gaps[3]]

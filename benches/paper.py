@@ -3,16 +3,19 @@
 import json
 import random
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from harness import HEURISTICS, PAPER_GOALS, Bench, Table, draw, paper_latencies, percent
+from harness import HEURISTICS, PAPER_GOALS, Bench, Table, draw, gap, paper_latencies, percent
 
 
-def tree_and_best(bench: Bench, workloads: Sequence[object], reference: str = "optimal", name: str = "m") -> str:
+def tree_and_best(
+    bench: Bench, workloads: Sequence[Mapping[str, int]], reference: str = "optimal", name: str = "m"
+) -> str:
     least = bench.mean_cost(workloads, reference, name)
     tree, best = (bench.mean_cost(workloads, method, name) for method in ["tree", "best"])
-    gaps = (percent(plan["total_cost"], least["lower_bound"]) for plan in [tree, best])
-    return f"{' / '.join(gaps)} ({tree['vms']:,.1f} / {best['vms']:,.1f})"
+    bare = bench.mean_cost(workloads, "tree", bench.without_tree(name))
+    gaps = " / ".join(percent(plan["total_cost"], least["lower_bound"]) for plan in [tree, bare, best])
+    return f"{gaps} ({tree['vms']:,.1f} / {best['vms']:,.1f}), {bench.fallback_share(workloads, name):.0%}"
 
 
 def by_size(bench: Bench) -> Table:
@@ -39,19 +42,22 @@ def by_strictness(bench: Bench) -> Table:
 
 
 def against_heuristics(bench: Bench) -> Table:
-    methods = ["best", "tree", *HEURISTICS]
-    table: Table = [["VM types", "goal", *methods]]
+    methods = ["best", "tree", "no tree", *HEURISTICS]
+    table: Table = [["VM types", "goal", *methods, "fallback"]]
     bars: dict[str, list[float]] = {method: [] for method in methods}
     for types in [1, 2]:
         bench.load(paper_latencies(types=types))
+        workloads = bench.uniform(5000)
         for kind, goal in PAPER_GOALS.items():
             bench.train(goal)
             table.append([types, kind])
             for method in methods:
-                plan = bench.mean_cost(bench.uniform(5000), method)
-                table[-1].append(f"{percent(plan['total_cost'], plan['lower_bound'])} ({plan['vms']:,.0f})")
+                how = ("tree", bench.without_tree()) if method == "no tree" else (method, "m")
+                plan = bench.mean_cost(workloads, *how)
+                table[-1].append(gap(plan, plan["lower_bound"]))
                 if types == 1:
                     bars[method].append(100 * (plan["total_cost"] / plan["lower_bound"] - 1))
+            table[-1].append(f"{bench.fallback_share(workloads):.0%}")
     bench.plot("heuristics", ("5,000 queries, one VM type", "% above the lower bound"), list(PAPER_GOALS), bars)
     return table
 

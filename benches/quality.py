@@ -5,7 +5,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Iterator
 
-from harness import HEURISTICS, Bench, Row, Table, paper_latencies, percent, timed
+from harness import COMPARED, HEURISTICS, Bench, Row, Table, compare_methods, paper_latencies, percent, timed
 
 CLICKBENCH_GOALS = {
     "postgresql": ["max 25 min", "average 15 min", "percentile 0.9 within 20 min"],
@@ -34,6 +34,9 @@ def known_optima(bench: Bench) -> Table:
         size = sum(case["counts"].values())
         for method in ["best", "tree", *HEURISTICS] + ["optimal"] * (size <= 30):
             ratios[size][method].append(bench.cost(case["counts"], method)["total_cost"] / case["best_known"])
+        bare = bench.cost(case["counts"], "tree", bench.without_tree())
+        ratios[size]["no tree"].append(bare["total_cost"] / case["best_known"])
+        ratios[size]["fallback"].append(bench.fallback_share([case["counts"]]))
         ratios[size]["bound"].append(bench.cost(case["counts"])["lower_bound"] / case["best_known"])
     table: Table = [
         [
@@ -42,8 +45,9 @@ def known_optima(bench: Bench) -> Table:
             "optimal, worst",
             "best, worst",
             "lower_bound, range",
-            "tree, mean",
-            "tree, worst",
+            "tree, mean / worst",
+            "no tree",
+            "fallback",
             "tree beats or ties the heuristics",
         ]
     ]
@@ -54,32 +58,41 @@ def known_optima(bench: Bench) -> Table:
         )
         worst = [percent(max(of[method]), 1, 3) if of[method] else "" for method in ["optimal", "best"]]
         bounds = f"{percent(min(of['bound']), 1, 3)} to {percent(max(of['bound']), 1, 3)}"
-        tree = [percent(statistics.mean(of["tree"]), 1), percent(max(of["tree"]), 1)]
-        table.append([f"{size:,}", len(of["tree"]), *worst, bounds, *tree, wins])
+        trees = [f"{percent(statistics.mean(of[key]), 1)} / {percent(max(of[key]), 1)}" for key in ["tree", "no tree"]]
+        fallback = f"{statistics.mean(of['fallback']):.0%}"
+        table.append([f"{size:,}", len(of["tree"]), *worst, bounds, *trees, fallback, wins])
     return table
 
 
 def clickbench(bench: Bench) -> Table:
-    table: Table = [["engine", "goal", "training", "best", "planning", "tree", "best heuristic"]]
+    table: Table = [["engine", "goal", *COMPARED]]
     for engine, goals in CLICKBENCH_GOALS.items():
         bench.load_clickbench(engine)
-        workload = bench.uniform(5000)[0]
         for goal in [*goals, "per-query factor 3"]:
-            trained = bench.train(f"{goal}, 0.01 per second")
-            seconds = timed(lambda: bench.cost(workload))  # noqa: B023
-            best, tree, *others = (bench.cost(workload, method) for method in ["best", "tree", *HEURISTICS])
-            plans = [best, tree, min(others, key=lambda plan: plan["total_cost"])]
-            gaps = [f"{percent(plan['total_cost'], best['lower_bound'])} ({plan['vms']:,})" for plan in plans]
-            table.append(
-                [
-                    engine,
-                    goal,
-                    f"{trained['training_time'].total_seconds():.0f} s",
-                    gaps[0],
-                    f"{seconds:.1f} s",
-                    *gaps[1:],
-                ]
-            )
+            table.append([engine, goal, *compare_methods(bench, f"{goal}, 0.01 per second", bench.uniform(5000)[0])])
+    return table
+
+
+def capped(bench: Bench) -> Table:
+    """The slower engines get fewer queries, so that five VMs of each type can come near the goal."""
+    table: Table = [["engine", "goal", *COMPARED]]
+    for engine, goals in CLICKBENCH_GOALS.items():
+        bench.load_clickbench(engine)
+        bench.db.execute("UPDATE wisedb.vm_types SET max_vms = 5")
+        workload = bench.uniform(5000 if engine == "duckdb" else 500)[0]
+        for goal in [*goals, "per-query factor 3"]:
+            table.append([engine, goal, *compare_methods(bench, f"{goal}, 0.01 per second", workload)])
+    return table
+
+
+def slipping(bench: Bench) -> Table:
+    """Where VMs are dear enough, the cheapest plan misses an average or percentile goal and pays for it."""
+    table: Table = [["price an hour", "goal", *COMPARED]]
+    for price in [0.4, 3.0]:
+        bench.load({f"q{index}": {"vm": 20 + 15 * index} for index in range(7)}, {"vm": (price, price / 60)})
+        for goal in ["average 2 min", "percentile 0.9 within 3 min"]:
+            cells = compare_methods(bench, f"{goal}, 0.01 per second", bench.uniform(2000)[0])
+            table.append([f"${price:.2f}", goal, *cells])
     return table
 
 
@@ -109,24 +122,11 @@ def bin_packing(bench: Bench) -> Table:
 
 
 def many_templates(bench: Bench) -> Table:
-    table: Table = [["templates", "VM types", "training", "best", "planning", "tree", "ffd"]]
+    table: Table = [["templates", "VM types", *COMPARED]]
     for templates, types in [(240, 2), (1000, 50)]:
         bench.load(paper_latencies(templates, types))
-        trained, workload = bench.train("max 15 min"), bench.uniform(20_000)[0]
-        seconds = timed(lambda: bench.cost(workload))  # noqa: B023
-        plans = [bench.cost(workload, method) for method in ["best", "tree", "ffd"]]
-        gaps = [f"{percent(plan['total_cost'], plan['lower_bound'])} ({plan['vms']:,})" for plan in plans]
-        table.append(
-            [
-                f"{templates:,}",
-                types,
-                f"{trained['training_time'].total_seconds():.0f} s",
-                gaps[0],
-                f"{seconds:.1f} s",
-                *gaps[1:],
-            ]
-        )
+        table.append([f"{templates:,}", types, *compare_methods(bench, "max 15 min", bench.uniform(20_000)[0])])
     return table
 
 
-SECTIONS = [known_optima, clickbench, bin_packing, many_templates]
+SECTIONS = [known_optima, clickbench, capped, slipping, bin_packing, many_templates]

@@ -8,6 +8,7 @@ from pathlib import Path
 import advice
 import delivery
 import machines
+import nightly
 import paper
 import pipelines
 import quality
@@ -20,6 +21,7 @@ from harness import Bench, NoData, Table
 SECTIONS: list[Callable[[Bench], Table]] = [
     *paper.SECTIONS,
     *quality.SECTIONS,
+    *nightly.SECTIONS,
     *speed.SECTIONS,
     *advice.SECTIONS,
     *uncertain.SECTIONS,

@@ -22,7 +22,7 @@ SCHEDULE = """
 
 def training(bench: Bench) -> Table:
     table: Table = [["templates", "VM types", *PAPER_GOALS, "peak memory"]]
-    for shape in [(5, 1), (10, 1), (15, 1), (20, 1), (10, 2), (10, 5), (10, 10), None]:
+    for shape in [(5, 1), (10, 1), (15, 1), (20, 1), (10, 2), (10, 5), (10, 10), (100, 10), None]:
         bench.reconnect()
         if shape:
             bench.load(paper_latencies(*shape))
