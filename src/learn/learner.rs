@@ -149,8 +149,8 @@ impl<'a> Learner<'a> {
         })
     }
 
-    /// Small and large workloads count for half each. The small ones have 1, 1.5 or 2 times a sample's queries. A large
-    /// one is walked as allotted if that is how `tree` would plan it.
+    /// Small and large workloads count for half each. The small ones have 1, 1.5 or 2 times a sample's queries. Half the
+    /// large ones may be walked as allotted. The others never are, since a burst of online queries is not.
     fn trials(&self, tree: &Tree, queries_a_vm: f64) -> Result<Vec<Trial>> {
         let ((small, large), control) = (self.effort.small_and_large_trials(), self.control);
         let trial = |counts, of: usize| Trial {
@@ -164,7 +164,8 @@ impl<'a> Learner<'a> {
         };
         let large_trials = control.map(&(0..large).collect::<Vec<_>>(), |&index| {
             let trial = trial(self.large_counts(Purpose::Tuning, index, &TRIAL_VMS, queries_a_vm), large);
-            Trial { allotted: needed_allotment(tree, &trial.grouped, control), ..trial }
+            let may_allot = (index / SKEWS.len()).is_multiple_of(2);
+            Trial { allotted: may_allot.then(|| needed_allotment(tree, &trial.grouped, control)).flatten(), ..trial }
         })?;
         Ok((0..small).map(small_trial).chain(large_trials).collect())
     }
