@@ -21,8 +21,10 @@ const MOST_ROUNDS: usize = 2;
 const LEAST_SAVING: f64 = 0.001;
 /// Even good packing wastes this share of one query's cost on each VM, so a plan that close to fluid is not allotted.
 const PACKING_WASTE: f64 = 0.02;
-/// Up to this many queries a walk takes a millisecond or two, and even such a plan is worth checking against the fallback.
+/// Up to this many queries a walk takes a millisecond or two, and the plain one is worth checking against the fallback.
+/// Past that, further walks must promise a few times more.
 const QUICK_WALK: u64 = 10_000;
+const SLOW_WALK_WASTE: f64 = 0.06;
 
 pub struct Walked {
     pub best: Incumbent,
@@ -77,12 +79,13 @@ impl Walker<'_> {
             return plain;
         }
         let Some(allotted) = Allotted::of(grouped, &plain.best, self.control) else { return plain };
+        let queries = grouped.instance.queries();
+        let waste = if queries <= QUICK_WALK { PACKING_WASTE } else { SLOW_WALK_WASTE };
         let is_tight = |Walked { best, .. }: &Walked| {
-            let waste = PACKING_WASTE * best.plan.vm_count() as f64 / grouped.instance.queries() as f64;
-            best.costs_at_most(&grouped.instance, allotted.fluid_cost * (1.0 + waste))
+            let allowed = 1.0 + waste * best.plan.vm_count() as f64 / queries as f64;
+            best.costs_at_most(&grouped.instance, allotted.fluid_cost * allowed)
         };
-        let is_doubted = grouped.instance.queries() <= QUICK_WALK || !is_tight(&plain);
-        let mut kept = plain.or_cheaper(is_doubted.then(|| self.walk_plainly(grouped, Rules::Ignored)));
+        let mut kept = plain.or_cheaper((queries <= QUICK_WALK).then(|| self.walk_plainly(grouped, Rules::Ignored)));
         for rules in [Rules::Ignored, Rules::Obeyed] {
             if !is_tight(&kept) {
                 kept = kept.or_cheaper(self.walk_allotted(grouped, &allotted, rules, rounds - 1));

@@ -12,9 +12,9 @@ use crate::search::{Incumbent, Tolerance};
 const MANY_VMS: f64 = 200.0;
 /// Nor does it matter which type gets a query that is under this share of the cost.
 const TRIFLE: f64 = 0.002;
-/// The search for better fleets ends after this much work for each query, and at the most after a twentieth of a second.
-/// That for a first fleet may take a few times longer.
-const STEPS_A_QUERY: u64 = 20_000;
+/// The search for better fleets gets this much work for each pair of queries, so that a few are planned in a millisecond,
+/// and at the most a twentieth of a second. That for a first fleet may take a few times longer.
+const STEPS_A_PAIR: u64 = 1000;
 const MOST_STEPS: u64 = 5_000_000;
 const FIRST_FLEET_PATIENCE: u64 = 4;
 /// With more pairs of a class and a type, that would not be enough.
@@ -43,7 +43,7 @@ pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control:
     if instance.classes() * instance.types() > MOST_COLUMNS {
         return None;
     }
-    let usual_steps = (STEPS_A_QUERY * instance.queries()).min(MOST_STEPS);
+    let usual_steps = (STEPS_A_PAIR * instance.queries().min(MOST_STEPS).pow(2)).min(MOST_STEPS);
     let mut meter = control.meter(FIRST_FLEET_PATIENCE * usual_steps);
     let (mut tree, mut cheapest) = (Tree::new(instance, known, Tolerance::CLOSE), None::<Fleet>);
     tree.ceiling = known.score.money * (1.0 - least_saving);
