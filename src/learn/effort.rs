@@ -90,14 +90,14 @@ impl Effort {
     pub fn bounding_mixes(self) -> usize {
         const SAMPLES_A_MIX: usize = 50;
         const MOST: usize = 60;
-        (self.small_samples().tasks / SAMPLES_A_MIX).min(MOST)
+        (self.samples / SAMPLES_A_MIX).min(MOST)
     }
 
     /// Each large trial is some hundred times the work of a small one.
     pub fn small_and_large_trials(self) -> (usize, usize) {
         const SMALL: f64 = 120.0;
         const LARGE: f64 = 12.0;
-        (self.count(SMALL), self.count(LARGE))
+        (self.count(SMALL * self.share.sqrt()), self.count(LARGE * self.share.sqrt()))
     }
 
     /// The decisions that tuning may walk, which is up to three seconds' worth. Some look at every group.

@@ -6,7 +6,7 @@ use super::{Model, Samples, Settings};
 use crate::problem::{Catalog, Control, Error, Goal, Metric, Result, price};
 
 /// A shift is for exploring, so it spends this share of training's effort.
-const SHIFT_SHARE: f64 = 0.25;
+const SHIFT_SHARE: f64 = 1.0 / 6.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Summary {

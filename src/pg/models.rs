@@ -47,7 +47,7 @@ fn train_into(
     destination.check()?;
     goal.check_against(&catalog)?;
     messages::notice(&format!(
-        "training model {} on {} samples of {} queries",
+        "training model {} on up to {} samples of {} queries",
         quoted(&destination.name),
         settings.samples,
         settings.sample_size

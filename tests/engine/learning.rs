@@ -7,7 +7,9 @@ use wisedb::learn::tree::{Action, Node, Tree};
 use wisedb::learn::{Model, Samples, Settings, shift, train};
 use wisedb::problem::{Catalog, Control, Fault, SECOND, Template, VmType, price};
 
-use crate::cases::{assert_close, goal, model, one_type, paper_catalog, paper_goals, plan, rng, samples};
+use crate::cases::{
+    assert_close, goal, model, nightly_catalog, one_type, paper_catalog, paper_goals, plan, rng, samples,
+};
 
 fn two_types() -> Catalog {
     let mut catalog = paper_catalog();
@@ -131,4 +133,14 @@ fn cancelled_training_gives_no_model() {
         train(&paper_catalog(), &paper_goals()[0], samples(100), &control).err().unwrap().fault,
         Fault::Cancelled
     );
+}
+
+#[test]
+fn hard_samples_are_solved_in_smaller_numbers_and_a_shift_keeps_a_sixth() {
+    let control = Control::new(2);
+    let easy = train(&paper_catalog(), &paper_goals()[0], Settings::default(), &control).unwrap();
+    let shifted = shift(&easy.model, &easy.samples, &goal("max 14 min, 0.01 per second"), &control).unwrap();
+    assert_eq!([easy.samples.0.len(), shifted.samples.0.len()], [3000, 500]);
+    let hard = train(&nightly_catalog(40, 1), &goal("average 8 min"), samples(500), &control).unwrap();
+    assert!((50..500).contains(&hard.samples.0.len()), "{}", hard.samples.0.len());
 }
