@@ -5,7 +5,7 @@ use crate::problem::Instance;
 
 /// Past this many steps, half a second, a tolerance grows with the square of the work. It stops at this share.
 const PATIENT_STEPS: u64 = 50_000_000;
-const WIDEST: f64 = 2.5e-3;
+const WIDEST: f64 = 3e-3;
 
 /// How close to its bound a plan must be for the search to stop.
 #[derive(Clone, Copy)]
