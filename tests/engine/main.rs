@@ -1,6 +1,7 @@
 //! Tests of the engine alone: `cargo test --no-default-features`.
 
 mod advice;
+mod allotment;
 mod cases;
 mod fuzz;
 mod jobs;

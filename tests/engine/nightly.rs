@@ -28,3 +28,18 @@ fn best_is_within_half_a_percent_of_its_bound_under_every_goal() {
         );
     }
 }
+
+#[test]
+fn the_tree_is_within_three_percent_and_no_dearer_than_first_fit() {
+    for text in GOALS {
+        let case = Case { catalog: nightly_catalog(300, 2), goal: goal(text), counts: vec![1; 300] };
+        let model = model(&case.catalog, &case.goal, samples(1));
+        let (tree, best) = (plan(&model, &case.counts, "tree"), plan(&model, &case.counts, "best"));
+        assert_same(tree.price.score, judge::score_of(&case, &tree.plan), text);
+        assert!(tree.price.score.violation == 0.0, "{text}: {:?}", tree.price);
+        assert!(tree.price.total() < 1.03 * best.lower_bound.unwrap(), "{text}: {:?} {best:?}", tree.price);
+        for method in ["ffd", "ffi", "pack9"] {
+            assert!(tree.price.total() < 1.001 * plan(&model, &case.counts, method).price.total(), "{text}: {method}");
+        }
+    }
+}
