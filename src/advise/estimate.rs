@@ -66,10 +66,10 @@ impl Costs {
             best.plan.vms.iter_mut().for_each(|(_, copies)| *copies *= 3);
             if best.plan.is_valid_for(&instance) {
                 best = Incumbent::new(&instance, best.plan);
-                refine(&instance, &mut best, Effort::Rough, control);
+                refine(&instance, &mut best, Effort::Brief, control);
                 control.check()?;
             } else {
-                best = plan_without_tree(&instance, Effort::Rough, control)?.0;
+                best = plan_without_tree(&instance, Effort::Brief, control)?.0;
             }
         }
     }

@@ -7,6 +7,8 @@ use crate::search::{Incumbent, Tolerance, astar, large, slots};
 const SMALL: u64 = 20;
 /// Up to this many, it is worth trying last.
 pub const SEARCHABLE: u64 = 40;
+/// About a tenth of a second.
+const BRIEF_STEPS: u64 = 12_000_000;
 
 #[derive(Clone, Copy)]
 pub enum Effort {
@@ -14,6 +16,8 @@ pub enum Effort {
     Quick,
     /// For comparing goals, where a fraction of a percent does not matter.
     Rough,
+    /// The same in less time, for each of a series of like batches.
+    Brief,
     Best,
     Exact,
 }
@@ -24,6 +28,7 @@ pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control
     let (tolerance, steps) = match effort {
         Effort::Quick => (Tolerance::ROUGH, 2_000_000),
         Effort::Rough => (Tolerance::ROUGH, usual_steps / 4),
+        Effort::Brief => (Tolerance::ROUGH, (usual_steps / 4).min(BRIEF_STEPS)),
         Effort::Best => (Tolerance::CLOSE, usual_steps),
         Effort::Exact => (Tolerance::EXACT, 500_000_000),
     };
