@@ -21,9 +21,9 @@ const MOST_ROUNDS: usize = 2;
 const LEAST_SAVING: f64 = 0.001;
 /// Even good packing wastes this share of one query's cost on each VM, so a plan that close to fluid is not allotted.
 const PACKING_WASTE: f64 = 0.02;
-/// Up to this many queries a walk takes a millisecond or two, and the plain one is worth checking against the fallback.
+/// Up to this many queries a walk takes a few milliseconds, and the plain one is worth checking against the fallback.
 /// Past that, further walks must promise a few times more.
-const QUICK_WALK: u64 = 10_000;
+const QUICK_WALK: u64 = 25_000;
 const SLOW_WALK_WASTE: f64 = 0.06;
 
 pub struct Walked {
