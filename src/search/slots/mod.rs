@@ -26,6 +26,8 @@ const VM_TOLERANCE: f64 = 0.03;
 /// refitting this many. Both take about as long as that search, and can gain little once they are so near.
 const LEVEL_TOLERANCE: f64 = 5.0;
 const REFIT_TOLERANCE: f64 = 25.0;
+/// Under an average goal a VM's slots cannot end together, and the fluid solver stops this many times further out.
+const AVERAGE_TOLERANCE: f64 = 10.0;
 /// Up to this many queries exhaustive search gets `TINY_STEPS`, in which it nearly always ends.
 const TINY: u64 = 9;
 const TINY_STEPS: u64 = 100_000_000;
@@ -39,7 +41,9 @@ pub fn solve(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, st
     let relaxed = instance.clone().billed(Billing::BySlotInWholeVms);
     let of_total = tolerance.of_total.max(VM_TOLERANCE / price(instance, &best.plan).vms as f64);
     let loose = Tolerance { of_total, of_avoidable: 1.0 };
-    let fluid = large::as_fluid(instance, best, tolerance, meter);
+    let times = if let Target::Total { .. } = instance.target { AVERAGE_TOLERANCE } else { 1.0 };
+    let for_fluid = Tolerance { of_total: times * tolerance.of_total, of_avoidable: times * tolerance.of_avoidable };
+    let fluid = large::as_fluid(instance, best, for_fluid, meter);
     if fluid.is_settled {
         return fluid.bound.max(bound::dearest_vm(instance)).min(best.score.money);
     }
