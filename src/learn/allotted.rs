@@ -12,6 +12,7 @@ use super::features::Grouped;
 use super::policy::{self, Decision, Rules};
 use super::tree::Tree;
 use crate::problem::{Control, Instance, Micros, Plan, Score};
+use crate::search::fluid::Allotment;
 use crate::search::remainder::Remainder;
 use crate::search::{Incumbent, fluid, large, overflow, slots};
 
@@ -46,17 +47,20 @@ pub struct Allotted {
 }
 
 impl Allotted {
-    /// `None` if that promises too little over `known`.
-    pub fn of(grouped: &Grouped, known: &Incumbent, control: &Control) -> Option<Self> {
+    /// The ways to allot it, likeliest first. There are none if they promise too little over `known`.
+    pub fn of(grouped: &Grouped, known: &Incumbent, control: &Control) -> Vec<Self> {
         let instance = &grouped.instance;
-        let allotment = if known.violates(instance) {
+        let allotments = if known.violates(instance) {
             let steep = large::steep_penalty(instance, known);
-            fluid::allot(&steep, &Incumbent::new(&steep, known.plan.clone()), LEAST_SAVING, control)?
+            fluid::allot(&steep, &Incumbent::new(&steep, known.plan.clone()), LEAST_SAVING, control)
         } else {
-            fluid::allot(instance, known, LEAST_SAVING, control)?
+            fluid::allot(instance, known, LEAST_SAVING, control)
         };
-        let quotas = allotment.quotas.into_iter().map(|quota| grouped.allotted(quota)).collect();
-        Some(Self { quotas, percentile: allotment.percentile, fluid_cost: allotment.cost })
+        let allotted = |Allotment { quotas, percentile, cost }| {
+            let quotas = quotas.into_iter().map(|quota| grouped.allotted(quota)).collect();
+            Self { quotas, percentile, fluid_cost: cost }
+        };
+        allotments.into_iter().map(allotted).collect()
     }
 }
 
@@ -78,17 +82,20 @@ impl Walker<'_> {
         if rounds == 0 || self.control.is_cancelled() {
             return plain;
         }
-        let Some(allotted) = Allotted::of(grouped, &plain.best, self.control) else { return plain };
+        let allotments = Allotted::of(grouped, &plain.best, self.control);
+        let Some(&Allotted { fluid_cost, .. }) = allotments.first() else { return plain };
         let queries = grouped.instance.queries();
         let waste = if queries <= QUICK_WALK { PACKING_WASTE } else { SLOW_WALK_WASTE };
         let is_tight = |Walked { best, .. }: &Walked| {
             let allowed = 1.0 + waste * best.plan.vm_count() as f64 / queries as f64;
-            best.costs_at_most(&grouped.instance, allotted.fluid_cost * allowed)
+            best.costs_at_most(&grouped.instance, fluid_cost * allowed)
         };
         let mut kept = plain.or_cheaper((queries <= QUICK_WALK).then(|| self.walk_plainly(grouped, Rules::Ignored)));
-        for rules in [Rules::Ignored, Rules::Obeyed] {
-            if !is_tight(&kept) {
-                kept = kept.or_cheaper(self.walk_allotted(grouped, &allotted, rules, rounds - 1));
+        for allotted in &allotments {
+            for rules in [Rules::Ignored, Rules::Obeyed] {
+                if !is_tight(&kept) {
+                    kept = kept.or_cheaper(self.walk_allotted(grouped, allotted, rules, rounds - 1));
+                }
             }
         }
         kept

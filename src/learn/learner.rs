@@ -191,7 +191,7 @@ impl<'a> Learner<'a> {
 fn needed_allotment(tree: &Tree, grouped: &Grouped, control: &Control) -> Option<Allotted> {
     let walker = Walker { tree, control, keeps_decisions: false };
     let plain = walker.walk_plainly(grouped, Rules::Obeyed).best;
-    let allotted = Allotted::of(grouped, &plain, control)?;
+    let allotted = Allotted::of(grouped, &plain, control).into_iter().next()?;
     let plans = [Rules::Obeyed, Rules::Ignored]
         .into_iter()
         .filter_map(|rules| walker.walk_allotted(grouped, &allotted, rules, 0));

@@ -20,6 +20,9 @@ const FIRST_FLEET_PATIENCE: u64 = 4;
 /// With more pairs of a class and a type, that would not be enough.
 const MOST_COLUMNS: usize = 20_000;
 
+/// Short queries with deadlines of their own are far from fluid, and often do better on this many times the VMs.
+const ROOMY: f64 = 1.15;
+
 pub struct Allotment {
     /// One for each type that is used.
     pub quotas: Vec<Quota>,
@@ -38,8 +41,16 @@ pub struct Quota {
     pub pace: Vec<Micros>,
 }
 
-/// `None` if the program saves less than this share of the cost of `known`, which must not break a hard goal needlessly.
-pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Option<Allotment> {
+/// The cheapest allotment, and perhaps the same on more VMs. There is none if the program saves less than this share of
+/// the cost of `known`, which must not break a hard goal needlessly.
+pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Vec<Allotment> {
+    let Some(fleet) = cheapest_fleet(instance, known, least_saving, control) else { return Vec::new() };
+    let deadlines_differ = instance.present().any(|class| instance.due(class) != instance.due(0));
+    let sizes = std::iter::once(1.0).chain(deadlines_differ.then_some(ROOMY));
+    sizes.map(|size| allotment(instance, &fleet, size)).collect()
+}
+
+fn cheapest_fleet(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Option<Fleet> {
     if instance.classes() * instance.types() > MOST_COLUMNS {
         return None;
     }
@@ -58,22 +69,27 @@ pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control:
             cheapest = Some(fleet);
         }
     }
-    let Fleet { bound, relaxation, solution, .. } = cheapest?;
-    let counts = rounding::whole_counts(&relaxation, &solution);
-    let excused = rounding::excused_counts(&relaxation, &solution, &counts);
+    cheapest
+}
+
+/// With `size` times the fleet's VMs.
+fn allotment(instance: &Instance, Fleet { bound, relaxation, solution, .. }: &Fleet, size: f64) -> Allotment {
+    let counts = rounding::whole_counts(relaxation, solution);
+    let excused = rounding::excused_counts(relaxation, solution, &counts);
     let priced = relaxation.with_penalty(instance.penalty);
     let mut quotas = Vec::new();
     for (vm_type, (counts, excused)) in counts.into_iter().zip(excused).enumerate() {
         if counts.iter().any(|&count| count > 0) {
-            let slots = rounding::fleet(instance, &solution, vm_type) * instance.slots(vm_type);
-            let pace = pace(&relaxation, vm_type, slots, &counts);
+            let vms = (rounding::fleet(instance, solution, vm_type) as f64 * size).round() as u64;
+            let slots = vms.min(instance.whole_cap(vm_type)) * instance.slots(vm_type);
+            let pace = pace(relaxation, vm_type, slots, &counts);
             quotas.push(Quota { vm_type, instance: priced.confined(vm_type, slots, counts), excused, pace });
         }
     }
     if let Target::Total { budget } = instance.reachable {
         spend(&mut quotas, (budget as f64).max(solution.delays.iter().sum()));
     }
-    Some(Allotment { quotas, percentile: relaxation.due(0), cost: bound })
+    Allotment { quotas, percentile: relaxation.due(0), cost: *bound }
 }
 
 /// By class, when its queries finish if the slots share all work evenly: on average under an average goal, and otherwise
