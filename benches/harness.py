@@ -184,7 +184,9 @@ COMPARED = ["training", "best", "planning", "tree", "no tree", "fallback", "best
 def compare_methods(bench: Bench, goal: str, workload: Mapping[str, int]) -> list[str]:
     """Trains a model and plans the workload in every way. The cells are those of COMPARED."""
     training = bench.train(goal)["training_time"].total_seconds()
-    planning, best = timed(lambda: bench.cost(workload), 3), bench.cost(workload)
+    started = time.perf_counter()
+    best = bench.cost(workload)
+    planning = time.perf_counter() - started
     tree, bare = bench.cost(workload, "tree"), bench.cost(workload, "tree", bench.without_tree())
     heuristic = min((bench.cost(workload, method) for method in HEURISTICS), key=lambda plan: plan["total_cost"])
     gaps = [gap(plan, best["lower_bound"]) for plan in [best, tree, bare, heuristic]]
