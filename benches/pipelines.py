@@ -190,8 +190,8 @@ def pipeline_sizes(bench: Bench) -> Table:
         enqueue = functools.partial(submit, bench, json.dumps(jobs))
         bench.db.execute("TRUNCATE wisedb.queue, wisedb.vms")
         forecast = functools.partial(bench.value, "SELECT min(slack) FROM wisedb.forecast")
-        tasks = [functools.partial(simulate, bench, "wisedb"), enqueue, forecast, functools.partial(drain, bench)]
-        times = [timed(task) for task in tasks]
+        times = [timed(functools.partial(simulate, bench, "wisedb")), timed(enqueue), timed(forecast)]
+        times.append(timed(functools.partial(drain, bench)))
         bench.db.execute("TRUNCATE wisedb.queue, wisedb.vms")
         enqueue()
         times.append(timed(functools.partial(bench.value, "SELECT wisedb.cancel(min(id)) FROM wisedb.queue")))

@@ -70,12 +70,13 @@ impl Program {
             amounts[numbers.binary_search(&number).unwrap()] = amount;
         }
         assert!(amounts.chunks(3).take(self.choices).all(|choice| (choice.iter().sum::<f64>() - 1.0).abs() < 1e-4));
-        let sum = |of: &dyn Fn(&(f64, Vec<f64>)) -> f64| {
-            self.columns.iter().zip(&amounts).map(|(column, amount)| of(column) * amount).sum::<f64>()
+        let used = || self.columns.iter().zip(&amounts);
+        let shortfall = |(number, row): (usize, &Row)| {
+            let supplied: f64 = used().map(|(column, amount)| column.1[number] * amount).sum();
+            row.shortfall_cost * (row.need - supplied).max(0.0)
         };
-        let shortfall =
-            |(number, row): (usize, &Row)| row.shortfall_cost * (row.need - sum(&|column| column.1[number])).max(0.0);
-        sum(&|column| column.0) + self.rows.iter().enumerate().map(shortfall).sum::<f64>()
+        let cost: f64 = used().map(|(column, amount)| column.0 * amount).sum();
+        cost + self.rows.iter().enumerate().map(shortfall).sum::<f64>()
     }
 }
 

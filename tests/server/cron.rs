@@ -39,6 +39,7 @@ fn run_recipes(page: &str, set_up: impl FnOnce(&mut Db)) -> Option<Cluster> {
     if home.text("SELECT name FROM pg_available_extensions WHERE name = 'pg_cron'").is_empty() {
         let version = home.text("SHOW server_version");
         assert!(!version.contains("Debian") && !version.contains("Ubuntu"), "pg_cron is missing; run `make setup`");
+        #[expect(clippy::explicit_write, reason = "the test harness would hide what eprintln! prints")]
         writeln!(std::io::stderr(), "skipped: PostgreSQL {version} comes without pg_cron").unwrap();
         return None;
     }
