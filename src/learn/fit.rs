@@ -53,8 +53,7 @@ impl Rows {
 /// a percentile goal excuses are taken out and counted.
 fn canonical(instance: &Instance, plan: &Plan) -> (Plan, Vec<u64>) {
     let urgency = |class: usize| (instance.due(class), instance.fastest(class), class);
-    let order_is_free = instance.present().all(|class| instance.due(class) == instance.due(0))
-        && !matches!(instance.target, Target::Total { .. });
+    let order_is_free = !instance.deadlines_differ() && !matches!(instance.target, Target::Total { .. });
     let percentile = match instance.target {
         Target::Rank { deadline, .. } => deadline + price(instance, plan).violation as Micros,
         _ => Micros::MAX,

@@ -225,6 +225,10 @@ impl Instance {
         }
     }
 
+    pub fn deadlines_differ(&self) -> bool {
+        self.present().any(|class| self.due(class) != self.due(0))
+    }
+
     /// 1 if lateness past the reachable target is a new miss, 0 if that miss is unavoidable.
     pub fn new_miss(&self, class: usize) -> f64 {
         let already_missed = match &self.target {

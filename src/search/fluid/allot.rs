@@ -45,8 +45,7 @@ pub struct Quota {
 /// the cost of `known`, which must not break a hard goal needlessly.
 pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Vec<Allotment> {
     let Some(fleet) = cheapest_fleet(instance, known, least_saving, control) else { return Vec::new() };
-    let deadlines_differ = instance.present().any(|class| instance.due(class) != instance.due(0));
-    let sizes = std::iter::once(1.0).chain(deadlines_differ.then_some(ROOMY));
+    let sizes = std::iter::once(1.0).chain(instance.deadlines_differ().then_some(ROOMY));
     sizes.map(|size| allotment(instance, &fleet, size)).collect()
 }
 

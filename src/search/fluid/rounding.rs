@@ -31,8 +31,7 @@ pub fn draft(relaxation: &Instance, solution: &Solution) -> Draft {
 /// Tight deadlines on short queries need more VMs than fluid ones would, so a type whose VMs cost nothing gets more.
 pub fn fleet(instance: &Instance, solution: &Solution, vm_type: usize) -> u64 {
     let is_free = instance.vm_types[vm_type].bill(instance.vm_types[vm_type].boot_time) == 0.0;
-    let deadlines_differ = instance.present().any(|class| instance.due(class) != instance.due(0));
-    let margin = if is_free && deadlines_differ { 2.0 } else { 1.0 };
+    let margin = if is_free && instance.deadlines_differ() { 2.0 } else { 1.0 };
     ((margin * solution.vms[vm_type]).round() as u64).clamp(1, instance.whole_cap(vm_type))
 }
 
