@@ -3,8 +3,11 @@
 -- Whoever owns the schema can replace its tables, and the worker would then run their code.
 DO $$
 BEGIN
-    IF NOT (SELECT rolsuper FROM pg_catalog.pg_roles r JOIN pg_catalog.pg_namespace n ON n.nspowner = r.oid
-            WHERE n.nspname = 'wisedb') THEN
+    IF NOT (
+        SELECT rolsuper
+        FROM pg_catalog.pg_roles r JOIN pg_catalog.pg_namespace n ON n.nspowner = r.oid
+        WHERE n.nspname = 'wisedb'
+    ) THEN
         RAISE 'schema "wisedb" already exists and belongs to a role that is not a superuser'
             USING ERRCODE = 'insufficient_privilege', HINT = 'Drop or rename that schema first.';
     END IF;

@@ -93,10 +93,14 @@ BEGIN
     IF wisedb._is_restoring() THEN
         RETURN NULL;
     END IF;
-    EXECUTE format(CASE TG_OP WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
-                              WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
-                              ELSE 'DELETE FROM wisedb.latencies' END, TG_ARGV[0])
-    USING OLD.name, NEW.name;
+    EXECUTE format(
+        CASE TG_OP
+            WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
+            WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
+            ELSE 'DELETE FROM wisedb.latencies'
+        END,
+        TG_ARGV[0]
+    ) USING OLD.name, NEW.name;
     RETURN NULL;
 END
 $$;

@@ -90,7 +90,8 @@ CREATE TABLE wisedb.queue (
     vm_type       text,
     query         text,
     payload       jsonb,
-    state         text NOT NULL DEFAULT 'waiting' CONSTRAINT state_is_known
+    state         text NOT NULL DEFAULT 'waiting'
+                  CONSTRAINT state_is_known
                   CHECK (state IN ('waiting', 'placed', 'running', 'done', 'failed', 'cancelled')),
     vm            bigint,
     position      bigint,
@@ -156,8 +157,9 @@ COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response 
 COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
 
 CREATE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
-RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
-               WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
+RETURN EXISTS (
+    SELECT FROM pg_catalog.pg_subscription_rel WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)
+);
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
 
 -- Unlogged, as a worker that starts reads everything afresh.
@@ -171,7 +173,7 @@ CREATE FUNCTION wisedb._before_query() RETURNS trigger
 BEGIN
     IF greatest(octet_length(NEW.payload::text), octet_length(NEW.query)) > 1048576 THEN
         RAISE 'a payload or query may have at most 1048576 bytes, not %',
-                greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
+              greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
             USING ERRCODE = 'program_limit_exceeded', HINT = 'Store it elsewhere, and queue a reference to it.';
     ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
         RAISE 'a queued query needs a template, a latency or a query'
@@ -201,10 +203,15 @@ DECLARE
     is_started boolean;
 BEGIN
     FOR odd IN
-        SELECT * FROM (SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
-                              state = 'waiting' AND position IS NULL AS is_new,
-                              num_nonnulls(deadline, run_at, after) > 0 AS is_step
-                       FROM inserted WHERE finished_at IS NULL) each
+        SELECT *
+        FROM (
+            SELECT model,
+                   EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
+                   state = 'waiting' AND position IS NULL AS is_new,
+                   num_nonnulls(deadline, run_at, after) > 0 AS is_step
+            FROM inserted
+            WHERE finished_at IS NULL
+        ) each
         WHERE is_step OR NOT is_new OR NOT is_known
     LOOP
         has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
@@ -212,12 +219,13 @@ BEGIN
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
-                    HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+                      HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
     IF has_steps THEN
-        PERFORM wisedb._admit_steps(ARRAY(SELECT id FROM inserted
-                                          WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0))
+        PERFORM wisedb._admit_steps(ARRAY(
+            SELECT id FROM inserted WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0
+        ))
         WHERE NOT wisedb._is_restoring();
     END IF;
     IF NOT has_unusual OR wisedb._is_subscriber() THEN
@@ -284,9 +292,10 @@ CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.models
 CREATE FUNCTION wisedb._keep_live_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF NEW.name IS DISTINCT FROM OLD.name AND NOT wisedb._is_subscriber()
-       AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name
-           AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
+    IF NEW.name IS DISTINCT FROM OLD.name AND NOT wisedb._is_subscriber() AND EXISTS (
+        SELECT FROM wisedb.queue
+        WHERE model = OLD.name AND (state = 'waiting' OR state = 'placed' OR state = 'running')
+    ) THEN
         RAISE 'model "%" has unfinished queries', OLD.name
             USING ERRCODE = 'object_in_use', HINT = 'Let them finish, or cancel them with wisedb.cancel.';
     END IF;
@@ -298,8 +307,12 @@ COMMENT ON FUNCTION wisedb._keep_live_model IS
 CREATE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
 
-ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER check_query, ENABLE ALWAYS TRIGGER wake_worker,
-    ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
+ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER check_query,
+    ENABLE ALWAYS TRIGGER wake_worker,
+    ENABLE ALWAYS TRIGGER note_state,
+    ENABLE ALWAYS TRIGGER note_delete,
+    ENABLE ALWAYS TRIGGER note_truncate;
 ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_truncate;
 ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGGER keep_live_model;
 
@@ -321,8 +334,9 @@ CREATE FUNCTION wisedb.cancel(id bigint, running boolean) RETURNS boolean
 DECLARE
     was_on bigint;
 BEGIN
-    PERFORM FROM wisedb.queue q WHERE q.id = cancel.id
-        AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
+    PERFORM FROM wisedb.queue q
+    WHERE q.id = cancel.id
+      AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
     IF NOT FOUND THEN
         RAISE 'query % does not exist, or is another role''s', id
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';
@@ -342,10 +356,11 @@ COMMENT ON FUNCTION wisedb.cancel(bigint, boolean) IS
 CREATE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 RETURN wisedb.cancel(id, false);
-COMMENT ON FUNCTION wisedb.cancel(bigint) IS 'Cancels a query that has not started. False if it is running or finished.';
+COMMENT ON FUNCTION wisedb.cancel(bigint) IS
+    'Cancels a query that has not started. False if it is running or finished.';
 
-CREATE FUNCTION wisedb.start_worker() RETURNS boolean LANGUAGE sql SECURITY DEFINER
-    SET search_path = pg_catalog, pg_temp
+CREATE FUNCTION wisedb.start_worker() RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 RETURN wisedb._wake(true);
 COMMENT ON FUNCTION wisedb.start_worker IS
     'Starts the worker if it is not running, as any insert, claim or heartbeat does.';

@@ -37,14 +37,20 @@ BEGIN
 
     -- The VM is about to claim again, and must not miss an urgent child for want of the worker's next cycle.
     -- The simulator follows the same rule, in src/online/world.rs.
-    UPDATE wisedb.queue q SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
-    FROM (SELECT id, model, planned_type FROM wisedb.queue
-          WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
-            AND state || '' = 'waiting' AND planned_type IS NOT NULL AND (run_at > clock_timestamp()) IS NOT TRUE
-          FOR NO KEY UPDATE SKIP LOCKED) freed,
-         LATERAL (SELECT id FROM wisedb.vms
-                  WHERE (model, vm_type) = (freed.model, freed.planned_type) AND released_at IS NULL
-                    AND NOT (pinned OR retiring OR wisedb._is_suspect(failures)) LIMIT 1) v
+    UPDATE wisedb.queue q
+    SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
+    FROM (
+        SELECT id, model, planned_type FROM wisedb.queue
+        WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
+          AND state || '' = 'waiting' AND planned_type IS NOT NULL AND (run_at > clock_timestamp()) IS NOT TRUE
+        FOR NO KEY UPDATE SKIP LOCKED
+    ) freed,
+    LATERAL (
+        SELECT id FROM wisedb.vms
+        WHERE (model, vm_type) = (freed.model, freed.planned_type) AND released_at IS NULL
+          AND NOT (pinned OR retiring OR wisedb._is_suspect(failures))
+        LIMIT 1
+    ) v
     WHERE q.id = freed.id;
 END
 $$;
@@ -53,28 +59,35 @@ COMMENT ON FUNCTION wisedb._free_children IS 'Internal: has rows stop waiting fo
 CREATE FUNCTION wisedb._end_descendants(cause bigint, outcome text) RETURNS void LANGUAGE sql
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
     WITH RECURSIVE doomed (id) AS (
-        SELECT cause UNION SELECT unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) FROM doomed d
+        SELECT cause
+        UNION
+        SELECT unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) FROM doomed d
     ),
     links AS (
         SELECT child, min(d.id) FILTER (WHERE d.id <> cause) AS parent, bool_or(d.id = cause) AS is_direct
-        FROM doomed d, unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) child GROUP BY child
+        FROM doomed d, unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) child
+        GROUP BY child
     ),
     free AS (
-        SELECT l.*, q.state FROM links l,
-            LATERAL (SELECT state FROM wisedb.queue WHERE id = l.child FOR NO KEY UPDATE SKIP LOCKED) q
+        SELECT l.*, q.state
+        FROM links l, LATERAL (SELECT state FROM wisedb.queue WHERE id = l.child FOR NO KEY UPDATE SKIP LOCKED) q
         UNION ALL
         SELECT l.*, NULL FROM links l WHERE (SELECT id FROM wisedb.queue WHERE id = l.child) IS NULL
     ),
     unlinked AS (
-        DELETE FROM wisedb._waits WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM wisedb._waits WHERE child = ANY (ARRAY(SELECT child FROM free)) FOR UPDATE SKIP LOCKED))
+        DELETE FROM wisedb._waits
+        WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM wisedb._waits WHERE child = ANY (ARRAY(SELECT child FROM free)) FOR UPDATE SKIP LOCKED
+        ))
     )
     UPDATE wisedb.queue q
-    SET state = CASE outcome WHEN 'failed' THEN 'failed' ELSE 'cancelled' END, finished_at = clock_timestamp(),
+    SET state = CASE outcome WHEN 'failed' THEN 'failed' ELSE 'cancelled' END,
+        finished_at = clock_timestamp(),
         error = CASE WHEN is_direct THEN format('it waited for query %s, which %s', cause, outcome)
                      ELSE format('it waited for query %s, which could not run as query %s %s', parent, cause, outcome)
                 END
-    FROM free WHERE q.id = free.child AND free.state = 'waiting'
+    FROM free
+    WHERE q.id = free.child AND free.state = 'waiting'
 $$;
 COMMENT ON FUNCTION wisedb._end_descendants IS
     'Internal: ends all that wait for a row that will never be done, however indirectly.';
@@ -128,9 +141,13 @@ BEGIN
     SELECT awaited, q.id FROM wisedb.queue q, unnest(q.after) awaited
     WHERE q.id = ANY (children) AND q.state || '' = 'waiting'
       AND (SELECT state <> 'done' FROM wisedb.queue WHERE id = awaited)
-    EXCEPT SELECT parent, child FROM wisedb._waits WHERE child = ANY (children);
-    RETURN ARRAY(SELECT DISTINCT parent FROM wisedb._waits WHERE child = ANY (children)
-                   AND (SELECT state IN ('waiting', 'placed', 'running') FROM wisedb.queue WHERE id = parent) IS NOT TRUE);
+    EXCEPT
+    SELECT parent, child FROM wisedb._waits WHERE child = ANY (children);
+    RETURN ARRAY(
+        SELECT DISTINCT parent FROM wisedb._waits
+        WHERE child = ANY (children)
+          AND (SELECT state IN ('waiting', 'placed', 'running') FROM wisedb.queue WHERE id = parent) IS NOT TRUE
+    );
 END
 $$;
 COMMENT ON FUNCTION wisedb._link IS
@@ -145,8 +162,9 @@ CREATE FUNCTION wisedb._check_time(name text, given timestamptz) RETURNS void LA
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF given NOT BETWEEN now() - interval '3650 days' AND now() + interval '3650 days' THEN
-        RAISE '% must be within 3650 days of now, not %', name, given USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Leave it NULL if there is none, and otherwise look for a mistyped year.';
+        RAISE '% must be within 3650 days of now, not %', name, given
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'Leave it NULL if there is none, and otherwise look for a mistyped year.';
     END IF;
 END
 $$;
@@ -162,12 +180,14 @@ BEGIN
     -- The lock keeps retention off each parent until its child is committed, and hinders nothing else.
     SELECT parent INTO stray FROM wisedb.queue q, unnest(q.after) parent
     WHERE q.id = ANY (steps)
-      AND (SELECT true FROM wisedb.queue p WHERE (p.id, p.submitted_by) = (parent, q.submitted_by) FOR KEY SHARE) IS NULL
+      AND (
+          SELECT true FROM wisedb.queue p WHERE (p.id, p.submitted_by) = (parent, q.submitted_by) FOR KEY SHARE
+      ) IS NULL
     LIMIT 1;
     IF FOUND THEN
         RAISE '"after" names query %, which does not exist or is another role''s', coalesce(stray.parent::text, 'NULL')
             USING ERRCODE = 'undefined_object',
-                HINT = 'Name rows of wisedb.queue that the same role has inserted, and that retention still keeps.';
+                  HINT = 'Name rows of wisedb.queue that the same role has inserted, and that retention still keeps.';
     END IF;
     WITH ends AS MATERIALIZED (SELECT * FROM wisedb._earliest_ends(steps)),
     links AS (SELECT DISTINCT parent, id AS child FROM wisedb.queue, unnest(after) parent WHERE id = ANY (steps))
@@ -200,14 +220,18 @@ BEGIN
     RETURN NEW;
 END
 $$;
-COMMENT ON FUNCTION wisedb._before_retiming IS 'Internal: has a row placed again when its deadline or start time moves.';
+COMMENT ON FUNCTION wisedb._before_retiming IS
+    'Internal: has a row placed again when its deadline or start time moves.';
 CREATE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after ON wisedb.queue FOR EACH ROW
     WHEN (OLD.finished_at IS NULL
           AND (NEW.deadline, NEW.run_at, NEW.after) IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after))
     EXECUTE FUNCTION wisedb._before_retiming();
 
-ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER pass_on_end, ENABLE ALWAYS TRIGGER pass_on_delete,
-    ENABLE ALWAYS TRIGGER pass_on_truncate, ENABLE ALWAYS TRIGGER retime;
+ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER pass_on_end,
+    ENABLE ALWAYS TRIGGER pass_on_delete,
+    ENABLE ALWAYS TRIGGER pass_on_truncate,
+    ENABLE ALWAYS TRIGGER retime;
 
 CREATE FUNCTION wisedb._expectations()
 RETURNS TABLE (id bigint, deadline timestamptz, needed_by timestamptz, start timestamptz, finish timestamptz)
@@ -225,8 +249,8 @@ COMMENT ON FUNCTION wisedb._undone IS 'Internal: those of these rows that are no
 CREATE FUNCTION wisedb._forecast() RETURNS TABLE (
     id bigint, model text, template text, state text, waits_for bigint[], run_at timestamptz, deadline timestamptz,
     needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval
-) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off
-AS $$
+) LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
     SELECT q.id, q.model, q.template, q.state, coalesce(wisedb._undone(q.after), '{}'), q.run_at,
            coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
     FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
@@ -237,7 +261,8 @@ $$;
 COMMENT ON FUNCTION wisedb._forecast IS 'Internal: the rows of wisedb.forecast that the caller may see.';
 
 CREATE VIEW wisedb.forecast AS SELECT * FROM wisedb._forecast();
-COMMENT ON VIEW wisedb.forecast IS 'For each unfinished query: what it waits for, when it should finish, and its slack.';
+COMMENT ON VIEW wisedb.forecast IS
+    'For each unfinished query: what it waits for, when it should finish, and its slack.';
 COMMENT ON COLUMN wisedb.forecast.waits_for IS 'The rows in its after that are not done yet.';
 COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the one that the goal gives it.';
 COMMENT ON COLUMN wisedb.forecast.needed_by IS 'Its deadline, or sooner if the rows that wait for it need that.';

@@ -1,8 +1,9 @@
 -- Queueing a whole workload in one call.
 
 CREATE FUNCTION wisedb._read_jobs(model text, workload jsonb)
-RETURNS TABLE (place bigint, latency interval, timeout interval, run_at timestamptz, deadline timestamptz, after bigint[])
-    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_jobs';
+RETURNS TABLE (
+    place bigint, latency interval, timeout interval, run_at timestamptz, deadline timestamptz, after bigint[]
+) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_jobs';
 COMMENT ON FUNCTION wisedb._read_jobs IS
     'Internal: checks a list of jobs, and gives each one''s times and the places of its parents.';
 
@@ -14,8 +15,9 @@ CREATE FUNCTION wisedb._table_on_path(name text, path text) RETURNS text LANGUAG
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM set_config('search_path', replace(path, '"$user"', quote_ident(wisedb._caller())), true);
-    RETURN (pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, name::pg_catalog.regclass, 0))
-        .identity;
+    RETURN (
+        pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, name::pg_catalog.regclass, 0)
+    ).identity;
 EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported THEN
     -- The queue's trigger says what is wrong.
     RETURN name;
@@ -30,8 +32,10 @@ DECLARE
     jobs jsonb := coalesce(nullif(workload->'jobs', 'null'), '[]');
     ids bigint[] := ARRAY(SELECT nextval('wisedb.queue_id_seq') FROM generate_series(1, jsonb_array_length(jobs)));
 BEGIN
-    INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
-                              run_at, deadline, after)
+    INSERT INTO wisedb.queue (
+        id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
+        run_at, deadline, after
+    )
     SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
            nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
            wisedb._table_on_path(entry->>'result_table', path), j.run_at, j.deadline,
@@ -55,32 +59,40 @@ DECLARE
     over_cap text;
 BEGIN
     -- Entries are matched to the plan's rows by their place in the list.
-    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place)
-        ELSE entry END
-                     ORDER BY place)
-    INTO numbered FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
+    SELECT jsonb_agg(
+        CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place) ELSE entry END
+        ORDER BY place
+    )
+    INTO numbered
+    FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
 
     RETURN QUERY
-    WITH plan AS (SELECT *, clock_timestamp() AS at
-        FROM wisedb.schedule(model_name, coalesce(numbered, workload), method)),
+    WITH plan AS (
+        SELECT *, clock_timestamp() AS at FROM wisedb.schedule(model_name, coalesce(numbered, workload), method)
+    ),
     start AS (SELECT min(at) AS at FROM plan),
-    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
-        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
+    fleet AS (
+        SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
+        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms
+    ),
     rented AS (
-        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
-                                price_per_hour, startup_cost, min_billed, slots)
+        INSERT INTO wisedb.vms (
+            id, model, vm_type, requested_at, pinned, planned_by, price_per_hour, startup_cost, min_billed, slots
+        )
         SELECT f.id, model_name, f.vm_type, start.at, true, 'batch',
                t.price_per_hour, t.startup_cost, t.min_billed, t.slots
         FROM fleet f JOIN wisedb._model_vm_types t ON t.model = model_name AND t.vm_type = f.vm_type, start
     ),
     queries AS (
         SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
-        FROM plan p JOIN fleet f USING (vm) LEFT
-            JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
+        FROM plan p
+        JOIN fleet f USING (vm)
+        LEFT JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
     ),
     queued AS (
-        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position,
-            arrived_at, planned_start)
+        INSERT INTO wisedb.queue (
+            id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start
+        )
         SELECT q.id, model_name, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
                nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
         FROM queries q, start
@@ -89,13 +101,13 @@ BEGIN
 
     SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
     WHERE t.model = model_name
-      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type)
-          AND v.released_at IS NULL);
+      AND t.max_vms < (
+          SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type) AND v.released_at IS NULL
+      );
     IF FOUND THEN
-        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name,
-            over_cap
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name, over_cap
             USING ERRCODE = 'configuration_limit_exceeded',
-                HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+                  HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
     END IF;
 END
 $$;
@@ -107,7 +119,8 @@ RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
 BEGIN
     IF jsonb_typeof(workload->'jobs') IN ('array', 'null') THEN
         RETURN QUERY
-        SELECT *, NULL::bigint, NULL::timestamptz FROM wisedb._enqueue_jobs(model, workload, wisedb._outer_search_path());
+        SELECT *, NULL::bigint, NULL::timestamptz
+        FROM wisedb._enqueue_jobs(model, workload, wisedb._outer_search_path());
     ELSE
         RETURN QUERY SELECT * FROM wisedb._enqueue_batch(model, workload, method);
     END IF;

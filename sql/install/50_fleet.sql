@@ -12,11 +12,12 @@ CREATE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LA
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._wake(true);
-    UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(),
-        error = format('%s, on attempt %s', reason, attempts)
+    UPDATE wisedb.queue q
+    SET state = 'failed', finished_at = clock_timestamp(), error = format('%s, on attempt %s', reason, attempts)
     WHERE id = ANY (queries) AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
-    UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
-        planned_type = NULL, other_types = NULL, started_at = NULL, error = reason
+    UPDATE wisedb.queue q
+    SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL,
+        started_at = NULL, error = reason
     WHERE id = ANY (queries) AND state = 'running';
 END
 $$;
@@ -25,10 +26,11 @@ COMMENT ON FUNCTION wisedb._give_back IS
 
 -- A row that another transaction holds is left; the worker moves it once it learns that the VM is gone.
 CREATE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
-    UPDATE wisedb.queue SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
-        planned_type = NULL, other_types = NULL
-    WHERE id = ANY (ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed'
-        FOR NO KEY UPDATE SKIP LOCKED))
+    UPDATE wisedb.queue
+    SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL
+    WHERE id = ANY (ARRAY(
+        SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed' FOR NO KEY UPDATE SKIP LOCKED
+    ))
 $$;
 COMMENT ON FUNCTION wisedb._unplace IS 'Internal: puts the queries that wait on a VM back to be placed again.';
 
@@ -36,8 +38,9 @@ CREATE FUNCTION wisedb._close_vm(vm bigint, state text) RETURNS void LANGUAGE pl
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._give_back(wisedb._running_on(vm), format('VM %s was %s', vm, state)), wisedb._unplace(vm);
-    UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
-        WHERE id = vm;
+    UPDATE wisedb.vms
+    SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
+    WHERE id = vm;
     PERFORM pg_notify('wisedb_vm_' || vm, 'end');
 END
 $$;
@@ -71,13 +74,17 @@ CREATE FUNCTION wisedb._retire_vms(model_name text, is_readable boolean) RETURNS
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     UPDATE wisedb.vms v SET retiring = NOT retiring
-    FROM (SELECT id, vm_type, row_number() OVER (PARTITION BY vm_type ORDER BY pinned DESC, ready_at, id) AS place
-          FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND NOT wisedb._is_sick(faults)) live
+    FROM (
+        SELECT id, vm_type, row_number() OVER (PARTITION BY vm_type ORDER BY pinned DESC, ready_at, id) AS place
+        FROM wisedb.vms
+        WHERE model = model_name AND released_at IS NULL AND NOT wisedb._is_sick(faults)
+    ) live
     LEFT JOIN wisedb._model_vm_types t ON is_readable AND t.model = model_name AND t.vm_type = live.vm_type
     WHERE v.id = live.id AND retiring <> (t.vm_type IS NULL OR coalesce(live.place > t.max_vms, false));
     PERFORM wisedb._unplace(id) FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND retiring;
     -- A batch keeps the slots that it was planned for.
-    UPDATE wisedb.vms v SET slots = t.slots FROM wisedb._model_vm_types t
+    UPDATE wisedb.vms v SET slots = t.slots
+    FROM wisedb._model_vm_types t
     WHERE is_readable AND (t.model, t.vm_type) = (model_name, v.vm_type) AND v.model = model_name
       AND released_at IS NULL AND NOT pinned AND v.slots <> t.slots;
 END
@@ -109,8 +116,10 @@ COMMENT ON FUNCTION wisedb._sweep_vm IS
 CREATE FUNCTION wisedb._picked(names text[], bits bigint) RETURNS text[] LANGUAGE plpgsql IMMUTABLE
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN ARRAY(SELECT name FROM unnest(names) WITH ORDINALITY AS types (name, place)
-                 WHERE bits >> (place - 1)::integer & 1 = 1);
+    RETURN ARRAY(
+        SELECT name FROM unnest(names) WITH ORDINALITY AS types (name, place)
+        WHERE bits >> (place - 1)::integer & 1 = 1
+    );
 END
 $$;
 COMMENT ON FUNCTION wisedb._picked IS 'Internal: the VM types whose bits are set, the first being the lowest.';

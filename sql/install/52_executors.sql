@@ -6,12 +6,12 @@ DECLARE
     at timestamptz := clock_timestamp();
 BEGIN
     PERFORM wisedb._wake(false);
-    UPDATE wisedb.vms SET state = 'ready', seen_at = at, ready_at = coalesce(ready_at, at),
-        requested_at = least(requested_at, at)
+    UPDATE wisedb.vms
+    SET state = 'ready', seen_at = at, ready_at = coalesce(ready_at, at), requested_at = least(requested_at, at)
     WHERE id = vm AND released_at IS NULL;
     IF NOT FOUND AND NOT coalesce(vm BETWEEN 1 AND pg_sequence_last_value('wisedb.vms_id_seq'), false) THEN
-        RAISE 'VM % does not exist', vm USING ERRCODE = 'undefined_object',
-            HINT = 'Take an id from wisedb.vms, or from wisedb.take_vm.';
+        RAISE 'VM % does not exist', vm
+            USING ERRCODE = 'undefined_object', HINT = 'Take an id from wisedb.vms, or from wisedb.take_vm.';
     END IF;
     RETURN FOUND;
 END
@@ -31,10 +31,12 @@ BEGIN
     ORDER BY requested_at, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     IF FOUND THEN
         PERFORM wisedb.heartbeat(taken);
-    ELSIF NOT EXISTS (SELECT FROM wisedb.fleet f WHERE f.vm_type = coalesce(take_vm.vm_type, f.vm_type)
-                                                   AND f.model = coalesce(take_vm.model, f.model)) THEN
+    ELSIF NOT EXISTS (
+        SELECT FROM wisedb.fleet f
+        WHERE f.vm_type = coalesce(take_vm.vm_type, f.vm_type) AND f.model = coalesce(take_vm.model, f.model)
+    ) THEN
         RAISE 'no fleet has VM type % and model %',
-            coalesce('"' || vm_type || '"', 'any'), coalesce('"' || model || '"', 'any')
+              coalesce('"' || vm_type || '"', 'any'), coalesce('"' || model || '"', 'any')
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.fleet for the names.';
     END IF;
     RETURN taken;
@@ -50,7 +52,8 @@ BEGIN
     PERFORM convert_to(q::text, pg_client_encoding()) FROM wisedb.queue q WHERE id = taken;
     RETURN false;
 EXCEPTION WHEN untranslatable_character OR character_not_in_repertoire THEN
-    UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
+    UPDATE wisedb.queue
+    SET state = 'failed', finished_at = clock_timestamp(),
         error = 'its text cannot be sent to the executor: ' || SQLERRM
     WHERE id = taken;
     RETURN true;
@@ -92,7 +95,8 @@ BEGIN
         ORDER BY position, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     END IF;
     IF taken IS NULL THEN
-        SELECT id INTO taken FROM wisedb.queue WHERE state = 'placed' AND vm = machine.id
+        SELECT id INTO taken FROM wisedb.queue
+        WHERE state = 'placed' AND vm = machine.id
         ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     END IF;
     IF taken IS NOT NULL OR NOT is_shared THEN
@@ -102,16 +106,18 @@ BEGIN
     -- With nothing of its own type to run, it looks a short way down each other type's queries.
     LOOP
         SELECT planned_type INTO lane FROM wisedb.queue
-        WHERE state = 'placed' AND model = machine.model AND planned_type > lane ORDER BY planned_type LIMIT 1;
+        WHERE state = 'placed' AND model = machine.model AND planned_type > lane
+        ORDER BY planned_type LIMIT 1;
         EXIT WHEN NOT FOUND;
         FOR offered IN
             SELECT id, other_types, failed_on FROM wisedb.queue
-            WHERE state = 'placed' AND model = machine.model AND planned_type = lane ORDER BY position, id LIMIT 100
+            WHERE state = 'placed' AND model = machine.model AND planned_type = lane
+            ORDER BY position, id LIMIT 100
         LOOP
             CONTINUE WHEN (machine.vm_type = ANY (offered.other_types)) IS NOT TRUE
-                OR machine.id = ANY (offered.failed_on);
-            SELECT CASE state WHEN 'placed' THEN id END INTO taken FROM wisedb.queue WHERE id = offered.id
-            FOR NO KEY UPDATE SKIP LOCKED;
+                       OR machine.id = ANY (offered.failed_on);
+            SELECT CASE state WHEN 'placed' THEN id END INTO taken
+            FROM wisedb.queue WHERE id = offered.id FOR NO KEY UPDATE SKIP LOCKED;
             IF taken IS NOT NULL THEN
                 RETURN taken;
             END IF;
@@ -123,8 +129,8 @@ $$;
 COMMENT ON FUNCTION wisedb._next_query IS 'Internal: locks the most fitting query that a VM can run, if there is one.';
 
 CREATE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
-    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
-    SET enable_bitmapscan = off SET jit = off AS $$
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     machine wisedb.vms;
     taken bigint;
@@ -145,16 +151,19 @@ BEGIN
     WHILE NOT machine.retiring LOOP
         taken := wisedb._next_query(machine);
         EXIT WHEN taken IS NULL OR pg_client_encoding() = getdatabaseencoding()
-            OR NOT wisedb._fail_if_unsendable(taken);
+               OR NOT wisedb._fail_if_unsendable(taken);
     END LOOP;
     IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND taken IS NOT NULL THEN
-        UPDATE wisedb.vms SET asking_since = NULL,
+        UPDATE wisedb.vms
+        SET asking_since = NULL,
             working_since = coalesce(working_since, CASE WHEN taken IS NOT NULL THEN clock_timestamp() END)
         WHERE id = vm;
     END IF;
     RETURN QUERY
-    UPDATE wisedb.queue SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
-    WHERE id = taken RETURNING *;
+    UPDATE wisedb.queue
+    SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
+    WHERE id = taken
+    RETURNING *;
 END
 $$;
 COMMENT ON FUNCTION wisedb.claim IS
@@ -166,15 +175,18 @@ DECLARE
     dropped bigint[];
 BEGIN
     IF running IS NULL THEN
-        RAISE 'running must not be NULL' USING ERRCODE = 'null_value_not_allowed',
-            HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
+        RAISE 'running must not be NULL'
+            USING ERRCODE = 'null_value_not_allowed',
+                  HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
     ELSIF NOT wisedb.heartbeat(vm) THEN
         RETURN NULL;
     END IF;
     -- A claim whose answer is still on its way cannot be named yet, so each has a whole lease.
-    dropped := ARRAY(SELECT id FROM wisedb.queue q
-                     WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
-                       AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease'));
+    dropped := ARRAY(
+        SELECT id FROM wisedb.queue q
+        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
+          AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease')
+    );
     IF dropped <> '{}' THEN
         PERFORM wisedb._give_back(dropped, format('the executor of VM %s dropped it', vm));
     END IF;
@@ -189,8 +201,11 @@ COMMENT ON FUNCTION wisedb.renew IS
 CREATE FUNCTION wisedb._judge_vms(this_vm bigint, failed_on bigint[], has_run boolean) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    others bigint[] := ARRAY(SELECT id FROM wisedb.vms WHERE id = ANY (failed_on) AND id <> this_vm
-                                                         AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED);
+    others bigint[] := ARRAY(
+        SELECT id FROM wisedb.vms
+        WHERE id = ANY (failed_on) AND id <> this_vm AND released_at IS NULL
+        FOR NO KEY UPDATE SKIP LOCKED
+    );
 BEGIN
     IF has_run THEN
         -- For a VM that is suspect already, one query that runs elsewhere is proof enough.
@@ -225,8 +240,8 @@ BEGIN
     WHERE v.id = (SELECT vm FROM wisedb.queue q WHERE q.id = _settle.id AND state = 'running' AND attempts = attempt);
     SELECT state, attempts, vm, failed_on INTO query FROM wisedb.queue q WHERE q.id = _settle.id FOR NO KEY UPDATE;
     IF NOT FOUND THEN
-        RAISE 'query % does not exist', id USING ERRCODE = 'undefined_object',
-            HINT = 'Pass the id that claim returned.';
+        RAISE 'query % does not exist', id
+            USING ERRCODE = 'undefined_object', HINT = 'Pass the id that claim returned.';
     ELSIF query.attempts = attempt AND query.state = outcome THEN
         RETURN false;
     ELSIF query.attempts IS DISTINCT FROM attempt OR query.state <> 'running' THEN
@@ -241,8 +256,8 @@ BEGIN
         PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
         PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
     ELSE
-        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error,
-            row_count = _settle.row_count
+        UPDATE wisedb.queue q
+        SET state = outcome, finished_at = clock_timestamp(), error = _settle.error, row_count = _settle.row_count
         WHERE q.id = _settle.id;
         IF outcome = 'done' AND query.failed_on IS NOT NULL THEN
             PERFORM wisedb._judge_vms(query.vm, query.failed_on, true);

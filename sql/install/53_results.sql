@@ -30,8 +30,11 @@ CREATE TRIGGER drop_results AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wise
 -- This alone runs on the submitter's search_path, so it has the submitter's rights.
 CREATE FUNCTION wisedb._qualify_result_table() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    NEW.result_table := (pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass,
-                                                       NEW.result_table::pg_catalog.regclass, 0)).identity;
+    NEW.result_table := (
+        pg_catalog.pg_identify_object(
+            'pg_catalog.pg_class'::pg_catalog.regclass, NEW.result_table::pg_catalog.regclass, 0
+        )
+    ).identity;
     RETURN NEW;
 EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported THEN
     -- The next trigger says what is wrong.
@@ -41,7 +44,9 @@ $$;
 COMMENT ON FUNCTION wisedb._qualify_result_table IS 'Internal: adds the schema to a new query''s result_table.';
 CREATE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
-ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER add_schema, ENABLE ALWAYS TRIGGER drop_result,
+ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER add_schema,
+    ENABLE ALWAYS TRIGGER drop_result,
     ENABLE ALWAYS TRIGGER drop_results;
 
 CREATE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
@@ -51,18 +56,22 @@ DECLARE
 BEGIN
     BEGIN
         SELECT oid, relkind, relpersistence, relnamespace INTO STRICT target FROM pg_class WHERE oid = name::regclass;
-    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported
-                   OR no_data_found THEN
-        RAISE 'result_table "%" does not exist', left(name, 200) USING ERRCODE = 'undefined_table',
-            HINT = 'Name a table in the queue''s database, as you would in SQL.';
+    EXCEPTION
+    WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR no_data_found THEN
+        RAISE 'result_table "%" does not exist', left(name, 200)
+            USING ERRCODE = 'undefined_table', HINT = 'Name a table in the queue''s database, as you would in SQL.';
     END;
     IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
         RAISE 'result_table "%" is not a table that another session can insert into', name
             USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
-    ELSIF NOT EXISTS (SELECT FROM pg_roles r WHERE rolname = submitter
-                        AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
-                        AND has_any_column_privilege(r.oid, target.oid, 'INSERT')) THEN
-        RAISE 'role "%" may not insert into result_table "%"', submitter, name USING ERRCODE = 'insufficient_privilege',
+    ELSIF NOT EXISTS (
+        SELECT FROM pg_roles r
+        WHERE rolname = submitter
+          AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
+          AND has_any_column_privilege(r.oid, target.oid, 'INSERT')
+    ) THEN
+        RAISE 'role "%" may not insert into result_table "%"', submitter, name
+            USING ERRCODE = 'insufficient_privilege',
             HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
     END IF;
     RETURN target.oid;
@@ -73,15 +82,17 @@ COMMENT ON FUNCTION wisedb._result_table IS 'Internal: the table of this name, i
 CREATE FUNCTION wisedb._sql_of(query wisedb.queue, OUT sql text, OUT is_template boolean) LANGUAGE plpgsql STABLE
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    given jsonb := nullif(CASE jsonb_typeof(query.payload) WHEN 'string' THEN query.payload
-                                                           ELSE query.payload->'sql' END, 'null');
+    given jsonb := nullif(
+        CASE jsonb_typeof(query.payload) WHEN 'string' THEN query.payload ELSE query.payload->'sql' END,
+        'null'
+    );
 BEGIN
     IF jsonb_typeof(given) <> 'string' THEN
         RAISE 'the payload''s sql must be a string, not a JSON %', jsonb_typeof(given)
             USING ERRCODE = 'invalid_parameter_value', HINT = 'Write a payload like {"sql": "SELECT 1"}.';
     ELSIF jsonb_typeof(query.payload->'params') NOT IN ('array', 'null') THEN
-        RAISE 'params must be a JSON list' USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Write a payload like {"params": ["north", 2]}.';
+        RAISE 'params must be a JSON list'
+            USING ERRCODE = 'invalid_parameter_value', HINT = 'Write a payload like {"params": ["north", 2]}.';
     END IF;
     sql := coalesce(given #>> '{}', query.query);
     is_template := sql IS NULL;
@@ -89,8 +100,9 @@ BEGIN
         SELECT t.query INTO sql FROM wisedb.templates t WHERE t.name = _sql_of.query.template;
     END IF;
     IF sql IS NULL THEN
-        RAISE 'there is nothing to run' USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Give the row a query or a payload like {"sql": "SELECT 1"}, or give its template a query.';
+        RAISE 'there is nothing to run'
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'Give the row a query or a payload like {"sql": "SELECT 1"}, or give its template a query.';
     END IF;
     -- Text that cannot be sent would undo the claim, and then stop each executor that came for it.
     PERFORM convert_to(sql, pg_client_encoding());
@@ -137,7 +149,10 @@ BEGIN
     job.timeout := query.timeout;
     job.result_table := query.result_table;
     job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;
-    job.lock_key := hashtextextended(concat_ws(' ', current_database(), extract(epoch FROM query.arrived_at)), query.id);
+    job.lock_key := hashtextextended(
+        concat_ws(' ', current_database(), extract(epoch FROM query.arrived_at)),
+        query.id
+    );
     job.system_identifier := (pg_control_system()).system_identifier;
     -- A commit that was not flushed yet lies past the write position, but before this one.
     job.wal_lsn := pg_current_wal_insert_lsn();
@@ -158,13 +173,14 @@ BEGIN
     SELECT * INTO running FROM wisedb.queue q
     WHERE q.id = _check_delivery.id AND attempts = attempt AND state = 'running';
     IF NOT FOUND THEN
-        RAISE 'attempt % of query % is not running', attempt, id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
+        RAISE 'attempt % of query % is not running', attempt, id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
     ELSIF columns IS NULL OR num_nulls(VARIADIC columns) > 0 THEN
         RAISE 'columns must not be NULL' USING ERRCODE = 'null_value_not_allowed', HINT = 'Name each column.';
     ELSIF repeated IS NOT NULL THEN
-        RAISE 'the result has more than one column named "%"', repeated USING ERRCODE = 'duplicate_column',
-            HINT = 'Give each column a name of its own, with AS.';
+        RAISE 'the result has more than one column named "%"', repeated
+            USING ERRCODE = 'duplicate_column', HINT = 'Give each column a name of its own, with AS.';
     END IF;
     RETURN running;
 END
@@ -177,32 +193,41 @@ COMMENT ON FUNCTION wisedb._copy_as IS 'Internal: stores the client''s COPY data
 
 -- A SELECT would describe its own result to the client first, and COPY could then not begin.
 CREATE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET xmloption = content
-    SET array_nulls = on SET row_security = on AS $$
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET xmloption = content SET array_nulls = on SET row_security = on AS $$
 DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
     target regclass := wisedb._result_table(query.result_table, query.submitted_by);
-    missing text := (SELECT name FROM unnest(columns) name WHERE NOT EXISTS (
-        SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0) LIMIT 1);
+    missing text := (
+        SELECT name FROM unnest(columns) name
+        WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
+        LIMIT 1
+    );
     destination text;
     parameters text;
 BEGIN
     IF cardinality(columns) = 0 THEN
-        RAISE 'the result has no columns to put into %', query.result_table USING ERRCODE = 'undefined_column',
-            HINT = 'Select at least one column.';
+        RAISE 'the result has no columns to put into %', query.result_table
+            USING ERRCODE = 'undefined_column', HINT = 'Select at least one column.';
     ELSIF missing IS NOT NULL THEN
-        RAISE 'result_table % has no column "%"', query.result_table, missing USING ERRCODE = 'undefined_column',
-            HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
+        RAISE 'result_table % has no column "%"', query.result_table, missing
+            USING ERRCODE = 'undefined_column',
+                  HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
     END IF;
-    SELECT format('%s (%s)', (pg_identify_object('pg_class'::regclass, target, 0)).identity,
+    SELECT format('%s (%s)',
+                  (pg_identify_object('pg_class'::regclass, target, 0)).identity,
                   string_agg(quote_ident(name), ', ' ORDER BY place)),
            string_agg('$' || place, ', ' ORDER BY place)
-    INTO destination, parameters FROM unnest(columns) WITH ORDINALITY AS names (name, place);
+    INTO destination, parameters
+    FROM unnest(columns) WITH ORDINALITY AS names (name, place);
     -- At commit a deferred trigger would have the executor's rights.
     SET CONSTRAINTS ALL IMMEDIATE;
-    PERFORM wisedb._copy_as(query.submitted_by, format('COPY %s FROM STDIN', destination),
+    PERFORM wisedb._copy_as(
+        query.submitted_by,
+        format('COPY %s FROM STDIN', destination),
         (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
-         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules)));
+         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules))
+    );
 END
 $$;
 COMMENT ON PROCEDURE wisedb.deliver IS
@@ -220,8 +245,9 @@ DECLARE
     fields text;
 BEGIN
     IF (wisedb._check_delivery(id, attempt, columns)).keep_result IS NOT TRUE THEN
-        RAISE 'query % does not keep its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Store rows only for a query whose keep_result is true.';
+        RAISE 'query % does not keep its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Store rows only for a query whose keep_result is true.';
     END IF;
     SELECT id, keep_rows.attempt, coalesce(max(part), 0) + 1, coalesce(max(bytes), 0) + octet_length(keep_rows.rows)
     INTO kept FROM wisedb._results r WHERE (r.query, r.attempt) = (id, keep_rows.attempt);
@@ -229,10 +255,17 @@ BEGIN
         RAISE 'the result is larger than wisedb.max_result_size, which is %', current_setting('wisedb.max_result_size')
             USING ERRCODE = 'program_limit_exceeded', HINT = 'Use result_table, which has no limit.';
     END IF;
-    SELECT string_agg(format('(raw->>%s)::%s AS %I', place - 1,
-                             CASE WHEN t.oid = ANY (native) OR element.oid = ANY (native) THEN t.oid::regtype
-                                  WHEN element.typdelim = ',' THEN 'text[]'::regtype
-                                  ELSE 'text'::regtype END, name), ', ' ORDER BY place)
+    SELECT string_agg(
+        format(
+            '(raw->>%s)::%s AS %I',
+            place - 1,
+            CASE WHEN t.oid = ANY (native) OR element.oid = ANY (native) THEN t.oid::regtype
+                 WHEN element.typdelim = ',' THEN 'text[]'::regtype
+                 ELSE 'text'::regtype END,
+            name
+        ),
+        ', ' ORDER BY place
+    )
     INTO fields
     FROM unnest(columns, types) WITH ORDINALITY AS c (name, type, place)
     LEFT JOIN pg_type t ON t.oid = type AND t.oid < first_user_oid
@@ -254,8 +287,9 @@ DECLARE
 BEGIN
     SELECT * INTO visible FROM wisedb.queue q WHERE q.id = _visible_query.id;
     IF NOT FOUND THEN
-        RAISE 'query % does not exist, or is another role''s', id USING ERRCODE = 'undefined_object',
-            HINT = 'See wisedb.queue for your queries. Finished ones are kept for wisedb.retention.';
+        RAISE 'query % does not exist, or is another role''s', id
+            USING ERRCODE = 'undefined_object',
+                  HINT = 'See wisedb.queue for your queries. Finished ones are kept for wisedb.retention.';
     END IF;
     RETURN visible;
 END
@@ -269,18 +303,20 @@ DECLARE
     each_part jsonb;
 BEGIN
     IF wanted.keep_result IS NOT TRUE THEN
-        RAISE 'query % does not keep its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Insert the query with keep_result set to true.';
+        RAISE 'query % does not keep its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Insert the query with keep_result set to true.';
     ELSIF wanted.state <> 'done' THEN
-        RAISE 'query % has no result, as it is %', id, wanted.state USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Wait for it with wisedb.wait. If it failed, see its error column.';
+        RAISE 'query % has no result, as it is %', id, wanted.state
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Wait for it with wisedb.wait. If it failed, see its error column.';
     END IF;
     FOR each_part IN SELECT rows FROM wisedb._results WHERE (query, attempt) = (id, wanted.attempts) ORDER BY part LOOP
         RETURN QUERY SELECT jsonb_array_elements(each_part);
     END LOOP;
     IF NOT FOUND THEN
-        RAISE 'the executor of query % did not store its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Run it with wisedb-executor 0.2.0 or later, or have your own executor call wisedb.keep_rows.';
+        RAISE 'the executor of query % did not store its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Run it with wisedb-executor 0.2.0 or later, or have your own executor call wisedb.keep_rows.';
     END IF;
 END
 $$;
