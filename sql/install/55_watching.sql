@@ -15,7 +15,8 @@ COMMENT ON FUNCTION wisedb._number IS 'Internal: a number from a snapshot, or NU
 
 CREATE VIEW wisedb._model_vm_types AS
 SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
-       wisedb._number(t->'price_per_hour') AS price_per_hour, wisedb._number(t->'startup_cost') AS startup_cost,
+       wisedb._number(t->'price_per_hour') AS price_per_hour,
+       wisedb._number(t->'startup_cost') AS startup_cost,
        wisedb._number(t->'boot_time') * interval '1 microsecond' AS boot_time,
        wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed,
        wisedb._number(t->'max_vms') AS max_vms,
@@ -31,8 +32,9 @@ SELECT model, vm_type,
        count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
        count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred,
        coalesce(sum(v.slots) FILTER (WHERE v.state = 'ready'), 0) AS slots,
-       coalesce(sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0)::bigint
-           AS busy_slots
+       coalesce(
+           sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0
+       )::bigint AS busy_slots
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
 FULL JOIN (SELECT id, model, vm_type, state, requested_at, slots FROM wisedb.vms WHERE released_at IS NULL) v
     USING (model, vm_type)
@@ -49,8 +51,9 @@ CREATE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,
        CASE WHEN pg_is_in_recovery() THEN 'standby'
             WHEN current_setting('wisedb.paused')::boolean THEN 'paused'
-            WHEN EXISTS (SELECT FROM pg_subscription_rel
-                         WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)) THEN 'subscriber'
+            WHEN EXISTS (
+                SELECT FROM pg_subscription_rel WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)
+            ) THEN 'subscriber'
             WHEN w.pid IS NULL THEN 'stopped'
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
@@ -61,18 +64,25 @@ FROM wisedb._worker() w
 LEFT JOIN wisedb.models m ON true
 LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
 LATERAL (
-    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
-           count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
+    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting,
+           count(*) FILTER (WHERE state = 'placed') AS placed,
+           count(*) FILTER (WHERE state = 'running') AS running,
+           count(*) FILTER (WHERE state = 'done') AS done,
            count(*) FILTER (WHERE state = 'failed') AS failed,
-           min(greatest(arrived_at, run_at)) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
-                                                       AND (run_at > clock_timestamp()) IS NOT TRUE) AS oldest
+           min(greatest(arrived_at, run_at)) FILTER (
+               WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
+                 AND (run_at > clock_timestamp()) IS NOT TRUE
+           ) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (
-    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
-           coalesce(sum(startup_cost + price_per_hour / 3600
-                        * extract(epoch FROM greatest(min_billed,
-                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend,
+    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms,
+           count(*) FILTER (WHERE state = 'lost') AS lost_vms,
+           coalesce(sum(
+               startup_cost
+               + price_per_hour / 3600
+                 * extract(epoch FROM greatest(min_billed, coalesce(released_at, statement_timestamp()) - requested_at))
+           ), 0) AS spend,
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
 ) v;
@@ -88,8 +98,8 @@ COMMENT ON COLUMN wisedb.status.tree_share IS
     'The share of those VMs, batches aside, that were rented on the tree''s plan.';
 
 CREATE FUNCTION wisedb.simulate(
-    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
-        idle interval DEFAULT '2 min'
+    model text, arrivals jsonb,
+    policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
     arrival interval, vm_requested interval, vm_released interval, slot integer
@@ -98,8 +108,8 @@ COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';
 
 CREATE FUNCTION wisedb.simulate_cost(
-    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
-        idle interval DEFAULT '2 min'
+    model text, arrivals jsonb,
+    policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
     goal_met boolean, makespan interval, placements bigint, tree_share float8

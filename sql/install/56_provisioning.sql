@@ -2,8 +2,11 @@
 
 CREATE FUNCTION wisedb.queue_id() RETURNS text LANGUAGE sql STABLE SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp
-RETURN (SELECT left(encode(sha256(int8send(system_identifier) || oidsend(d.oid)), 'hex'), 12)
-        FROM pg_control_system(), pg_database d WHERE datname = current_database());
+RETURN (
+    SELECT left(encode(sha256(int8send(system_identifier) || oidsend(d.oid)), 'hex'), 12)
+    FROM pg_control_system(), pg_database d
+    WHERE datname = current_database()
+);
 COMMENT ON FUNCTION wisedb.queue_id IS
     'What this queue''s machines are tagged with. A failover keeps it, and a restored dump gets another.';
 
@@ -13,15 +16,18 @@ DECLARE
     is_live boolean;
 BEGIN
     IF machine NOT IN ('starting', 'running', 'stopping', 'stopped') THEN
-        RAISE 'a machine cannot be "%"', left(machine, 200) USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Pass starting, running, stopping or stopped, or NULL to leave it as it is.';
+        RAISE 'a machine cannot be "%"', left(machine, 200)
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'Pass starting, running, stopping or stopped, or NULL to leave it as it is.';
     END IF;
     -- A machine that is started on the strength of this must not be forgotten in a crash.
     PERFORM wisedb._flush_at_commit() WHERE machine = 'starting';
-    UPDATE wisedb.vms v SET machine = coalesce(report_machine.machine, v.machine),
+    UPDATE wisedb.vms v
+    SET machine = coalesce(report_machine.machine, v.machine),
         machine_error = CASE WHEN strpos(machine_error, error) > 0 THEN machine_error
                              ELSE nullif(left(concat_ws('; ', machine_error, error), 4000), '') END
-    WHERE id = vm RETURNING released_at IS NULL INTO is_live;
+    WHERE id = vm
+    RETURNING released_at IS NULL INTO is_live;
     DELETE FROM wisedb._calibrations WHERE id = vm AND machine = 'stopped';
     RETURN coalesce(is_live, false);
 END
@@ -48,7 +54,8 @@ BEGIN
     PERFORM wisedb._unplace(vm);
 END
 $$;
-COMMENT ON FUNCTION wisedb._retire_vm IS 'Internal: gives a VM no more queries, so that it is released once it is idle.';
+COMMENT ON FUNCTION wisedb._retire_vm IS
+    'Internal: gives a VM no more queries, so that it is released once it is idle.';
 
 -- It is written every second, and means nothing after a crash.
 CREATE UNLOGGED TABLE wisedb._provisioners (
@@ -65,8 +72,9 @@ BEGIN
     LOCK wisedb._provisioners IN EXCLUSIVE MODE;
     -- One whose session has ended too is most likely dead, as it would have connected again.
     DELETE FROM wisedb._provisioners p
-    WHERE p.token <> _lead.token AND seen_at < clock_timestamp()
-        - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
+    WHERE p.token <> _lead.token
+      AND seen_at < clock_timestamp()
+                    - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
     IF wisedb._is_subscriber() OR EXISTS (
         SELECT FROM wisedb._provisioners p WHERE p.token <> _lead.token AND coalesce(p.vm_types && _lead.vm_types, true)
     ) THEN
@@ -79,7 +87,8 @@ BEGIN
     RETURN true;
 END
 $$;
-COMMENT ON FUNCTION wisedb._lead IS 'Internal: takes or keeps charge of these types, unless another provisioner has it.';
+COMMENT ON FUNCTION wisedb._lead IS
+    'Internal: takes or keeps charge of these types, unless another provisioner has it.';
 
 CREATE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp AS $$
@@ -96,27 +105,35 @@ COMMENT ON TABLE wisedb._calibrations IS
     'Internal: machines that are being measured. Their ids are from the VMs'' sequence. Past held_until, they are stopped.';
 
 CREATE FUNCTION wisedb._machines(listed bigint[])
-    RETURNS TABLE (id bigint, model text, vm_type text, state text, machine text, seen_at timestamptz,
-                   retiring boolean, max_vms bigint, boot_seconds float8)
-    LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
-    SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+RETURNS TABLE (
+    id bigint, model text, vm_type text, state text, machine text, seen_at timestamptz,
+    retiring boolean, max_vms bigint, boot_seconds float8
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+    SET enable_seqscan = off SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN
     -- This loads the library, without which the caller could not read wisedb's settings.
     PERFORM wisedb._result_limit();
     RETURN QUERY
     WITH known AS (
         SELECT v.id, v.model, v.vm_type,
-               CASE WHEN v.state = 'requested' AND requested_at > statement_timestamp() THEN 'deferred' ELSE v.state END,
+               CASE WHEN v.state = 'requested' AND requested_at > statement_timestamp() THEN 'deferred'
+                    ELSE v.state END,
                v.machine, v.seen_at, v.retiring
-        FROM wisedb.vms v WHERE released_at IS NULL OR v.machine <> 'stopped' OR v.id = ANY (listed)
+        FROM wisedb.vms v
+        WHERE released_at IS NULL OR v.machine <> 'stopped' OR v.id = ANY (listed)
         UNION ALL
         SELECT c.id, NULL, c.vm_type, CASE WHEN held_until > statement_timestamp() THEN 'calibrating' ELSE 'lost' END,
                'running', NULL, false
         FROM wisedb._calibrations c
     ),
     trained AS MATERIALIZED (SELECT t.model, t.vm_type, t.max_vms FROM wisedb._model_vm_types t)
-    SELECT k.*, CASE WHEN k.state = 'requested' AND k.machine IS NULL THEN least(t.max_vms, (
-               SELECT min(m.max_vms) FROM trained m WHERE (m.model, m.vm_type) = (k.model, k.vm_type)))::bigint END,
+    SELECT k.*,
+           CASE WHEN k.state = 'requested' AND k.machine IS NULL THEN
+               least(
+                   t.max_vms,
+                   (SELECT min(m.max_vms) FROM trained m WHERE (m.model, m.vm_type) = (k.model, k.vm_type))
+               )::bigint
+           END,
            coalesce(extract(epoch FROM t.boot_time), 0)::float8
     FROM known k LEFT JOIN wisedb.vm_types t ON t.name = k.vm_type
     UNION ALL
@@ -134,8 +151,10 @@ DECLARE
 BEGIN
     IF id IS NULL THEN
         LOCK wisedb._calibrations IN EXCLUSIVE MODE;
-        IF cap <= (SELECT count(*) FROM wisedb._machines('{}') m WHERE m.vm_type = _hold_calibration.vm_type
-                     AND (m.machine <> 'stopped' OR m.state = 'ready')) THEN
+        IF cap <= (
+            SELECT count(*) FROM wisedb._machines('{}') m
+            WHERE m.vm_type = _hold_calibration.vm_type AND (m.machine <> 'stopped' OR m.state = 'ready')
+        ) THEN
             RAISE 'VM type "%" already has as many machines as its max_vms of % allows', vm_type, cap
                 USING ERRCODE = 'configuration_limit_exceeded', HINT = 'Try again when it is idle, or raise max_vms.';
         END IF;

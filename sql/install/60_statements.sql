@@ -7,9 +7,10 @@ COMMENT ON FUNCTION wisedb.fingerprint IS
 
 CREATE INDEX templates_fingerprint ON wisedb.templates USING hash (wisedb.fingerprint(query));
 
-CREATE FUNCTION wisedb._template_of(query text) RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
-    SET enable_seqscan = off SET jit = off AS $$
-    SELECT name FROM wisedb.templates t WHERE wisedb.fingerprint(t.query) = (SELECT wisedb.fingerprint($1))
+CREATE FUNCTION wisedb._template_of(query text) RETURNS text LANGUAGE sql STABLE
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+    SELECT name FROM wisedb.templates t
+    WHERE wisedb.fingerprint(t.query) = (SELECT wisedb.fingerprint($1))
     ORDER BY t.query = $1 DESC, name LIMIT 1
 $$;
 COMMENT ON FUNCTION wisedb._template_of IS 'Internal: the template that a SQL text belongs to.';
@@ -75,11 +76,13 @@ BEGIN
 
     -- A table loaded from an export may hold everything as text, and lack the optional columns.
     SELECT format('SELECT array_agg((%s)::wisedb._statement)', string_agg(value, ', ' ORDER BY place)) INTO reading
-    FROM unnest(ARRAY['userid', 'dbid', 'queryid', 'query', 'calls', 'total' || suffix, 'stddev' || suffix,
-                      'min' || suffix, 'max' || suffix, 'stats_since', 'total_plan_time'])
-         WITH ORDINALITY AS c (name, place),
-         LATERAL (SELECT CASE WHEN name = ANY (has) THEN format($f$nullif(s.%I::text, '')$f$, name) ELSE 'NULL' END)
-         AS v (value);
+    FROM unnest(ARRAY[
+        'userid', 'dbid', 'queryid', 'query', 'calls',
+        'total' || suffix, 'stddev' || suffix, 'min' || suffix, 'max' || suffix, 'stats_since', 'total_plan_time'
+    ]) WITH ORDINALITY AS c (name, place),
+    LATERAL (
+        SELECT CASE WHEN name = ANY (has) THEN format($f$nullif(s.%I::text, '')$f$, name) ELSE 'NULL' END
+    ) AS v (value);
     BEGIN
         EXECUTE format('%s FROM %s s WHERE %s', reading, source, is_top_level) INTO statements;
     EXCEPTION
@@ -123,16 +126,17 @@ BEGIN
     added AS (
         SELECT coalesce(userid, 0) AS userid, coalesce(dbid, 0) AS dbid, queryid,
                (array_agg(query ORDER BY place))[1] AS query, sum(calls) AS calls, sum(total_ms) AS total_ms,
-               CASE WHEN every(stddev_ms IS NOT NULL) THEN sum(calls * stddev_ms ^ 2 + total_ms ^ 2 / calls) END
-               AS squares,
+               CASE WHEN every(stddev_ms IS NOT NULL)
+                    THEN sum(calls * stddev_ms ^ 2 + total_ms ^ 2 / calls) END AS squares,
                min(min_ms) AS min_ms, max(max_ms) AS max_ms, min(stats_since) AS stats_since,
                sum(plan_ms) FILTER (WHERE plan_ms BETWEEN 0 AND 1e18) AS plan_ms
         FROM usable
         WHERE place = 1 OR userid IS NULL OR dbid IS NULL
         GROUP BY 1, 2, 3
     )
-    SELECT array_agg((userid, dbid, queryid, query, calls, total_ms, stddev_ms, min_ms, max_ms, stats_since,
-                      plan_ms)::wisedb._statement)
+    SELECT array_agg((
+        userid, dbid, queryid, query, calls, total_ms, stddev_ms, min_ms, max_ms, stats_since, plan_ms
+    )::wisedb._statement)
     INTO statements
     FROM added, LATERAL (SELECT sqrt(abs(squares / calls - (total_ms / calls) ^ 2))) AS d (stddev_ms);
 END

@@ -7,7 +7,8 @@ CREATE FUNCTION wisedb._discover(source regclass, top integer) RETURNS SETOF wis
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     -- The commands whose time goes into data. The rest define objects or steer a session.
-    does_work CONSTANT text := '^(\( )*(select|with|values|table|insert|update|delete|merge|call|do|copy|refresh'
+    does_work CONSTANT text :=
+        '^(\( )*(select|with|values|table|insert|update|delete|merge|call|do|copy|refresh'
         '|truncate|vacuum|analy[sz]e|cluster|reindex|create (unique )?index|create materialized view'
         '|create (\w+ ){0,2}table .* as (\( )*(select|with|values|table|execute))( |$)';
     wanted integer := greatest(top, 0);
@@ -34,8 +35,8 @@ BEGIN
               AND fingerprint NOT IN (SELECT fingerprint FROM known WHERE fingerprint IS NOT NULL)
             GROUP BY fingerprint
         )
-        SELECT 'q_' || digest, query, calls, least(ms / calls, 1e15) * interval '1 ms',
-               least(ms, 1e15) * interval '1 ms'
+        SELECT 'q_' || digest, query, calls,
+               least(ms / calls, 1e15) * interval '1 ms', least(ms, 1e15) * interval '1 ms'
         FROM totals
         ORDER BY ms DESC, digest
     LOOP

@@ -21,8 +21,12 @@ COMMENT ON TABLE wisedb._counters IS
 CREATE FUNCTION wisedb._store_latency(template text, vm_type text, calls numeric, mean_ms float8, stddev_ms float8)
 RETURNS wisedb.latencies LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     INSERT INTO wisedb.latencies AS l (template, vm_type, latency, stddev, calls, measured_at)
-    VALUES ($1, $2, greatest(least(mean_ms, 3e11) * interval '1 ms', '1 us'),
-            CASE WHEN $3 > 1 AND stddev_ms <= 3e11 THEN stddev_ms * interval '1 ms' END, $3, clock_timestamp())
+    VALUES (
+        $1, $2,
+        greatest(least(mean_ms, 3e11) * interval '1 ms', '1 us'),
+        CASE WHEN $3 > 1 AND stddev_ms <= 3e11 THEN stddev_ms * interval '1 ms' END,
+        $3, clock_timestamp()
+    )
     ON CONFLICT (template, vm_type) DO UPDATE
     SET latency = excluded.latency, stddev = coalesce(excluded.stddev, l.stddev), calls = excluded.calls,
         measured_at = excluded.measured_at
@@ -181,8 +185,8 @@ $$;
 COMMENT ON FUNCTION wisedb._record IS 'Internal: record_latencies, once the source is found.';
 
 CREATE FUNCTION wisedb.record_latencies(
-    vm_type text, source text DEFAULT 'pg_stat_statements', min_calls integer DEFAULT 1, dbid oid DEFAULT NULL,
-        server text DEFAULT NULL
+    vm_type text, source text DEFAULT 'pg_stat_statements', min_calls integer DEFAULT 1,
+    dbid oid DEFAULT NULL, server text DEFAULT NULL
 ) RETURNS SETOF wisedb.recording LANGUAGE sql
 BEGIN ATOMIC
     SELECT * FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server);
@@ -200,12 +204,14 @@ COMMENT ON FUNCTION wisedb._slowdown_at IS
 CREATE FUNCTION wisedb._as_if_alone(recording wisedb.recording, busy_slots float8) RETURNS wisedb.recording
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    factor float8 := (SELECT wisedb._slowdown_at(busy_slots, slots, slowdown) FROM wisedb.vm_types
-                      WHERE name = recording.vm_type);
+    factor float8 := (
+        SELECT wisedb._slowdown_at(busy_slots, slots, slowdown) FROM wisedb.vm_types WHERE name = recording.vm_type
+    );
 BEGIN
     IF (busy_slots BETWEEN 1 AND 1024) IS NOT TRUE THEN
-        RAISE 'busy_slots must be from 1 to 1024, not %', busy_slots USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'It is how many queries the measured server ran at once, on average.';
+        RAISE 'busy_slots must be from 1 to 1024, not %', busy_slots
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'It is how many queries the measured server ran at once, on average.';
     ELSIF recording.status = 'recorded' THEN
         -- A single call leaves the earlier deviation in place.
         UPDATE wisedb.latencies
@@ -223,8 +229,9 @@ CREATE FUNCTION wisedb.record_latencies(
     dbid oid DEFAULT NULL, server text DEFAULT NULL
 ) RETURNS SETOF wisedb.recording LANGUAGE sql
 BEGIN ATOMIC
-    SELECT alone.* FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server) recording,
-        wisedb._as_if_alone(recording, busy_slots) alone;
+    SELECT alone.*
+    FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server) recording,
+         wisedb._as_if_alone(recording, busy_slots) alone;
 END;
 COMMENT ON FUNCTION wisedb.record_latencies(text, float8, text, integer, oid, text) IS
     'The same for a server that ran this many queries at once: their slowdown is taken out.';
@@ -253,7 +260,9 @@ CREATE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAULT 5) RETUR
     WITH fresh AS (
         SELECT q.id, q.template, q.vm, q.started_at, q.finished_at, v.vm_type, v.working_since,
                t.slots, t.slowdown, t.warm_up
-        FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm JOIN wisedb.vm_types t ON t.name = v.vm_type
+        FROM wisedb.queue q
+        JOIN wisedb.vms v ON v.id = q.vm
+        JOIN wisedb.vm_types t ON t.name = v.vm_type
         WHERE q.state = 'done' AND NOT q.measured AND q.latency IS NULL
           AND q.template IN (SELECT name FROM wisedb.templates)
         FOR NO KEY UPDATE OF q SKIP LOCKED
@@ -264,8 +273,9 @@ CREATE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAULT 5) RETUR
                    / wisedb._slowdown_at(coalesce(busy_slots, 1), slots, slowdown) AS ms
         FROM fresh
         LEFT JOIN wisedb._runs_on(ARRAY(SELECT vm FROM fresh WHERE slowdown > 1 OR warm_up > '0')) USING (id),
-        LATERAL (SELECT greatest(started_at, least(working_since, first_start) + nullif(warm_up, '0')))
-            AS warm (warm_from)
+        LATERAL (
+            SELECT greatest(started_at, least(working_since, first_start) + nullif(warm_up, '0'))
+        ) AS warm (warm_from)
     ),
     -- What a cold run lost is only known roughly, so it counts only where there are too few warm ones.
     judged AS (
@@ -282,15 +292,16 @@ CREATE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAULT 5) RETUR
     SELECT l.template, l.vm_type, 'recorded', l.calls, l.latency, l.stddev, NULL
     FROM enough, wisedb._store_latency(template, vm_type, calls, mean_ms, stddev_ms) l
     UNION ALL
-    SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls) FROM totals
+    SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls)
+    FROM totals
     WHERE calls < greatest(min_calls, 1)
     ORDER BY 1, 2
 $$;
 COMMENT ON FUNCTION wisedb.record_queue_latencies IS
     'Sets latencies from the queue''s finished rows, less slowdown and warm-up, counting each row once.';
 
-CREATE FUNCTION wisedb.import_latencies(file bytea, encoding text DEFAULT NULL, unit text DEFAULT NULL,
-    decimal_mark text DEFAULT NULL)
-RETURNS TABLE (template text, vm_type text, latency interval)
+CREATE FUNCTION wisedb.import_latencies(
+    file bytea, encoding text DEFAULT NULL, unit text DEFAULT NULL, decimal_mark text DEFAULT NULL
+) RETURNS TABLE (template text, vm_type text, latency interval)
     LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_import_latencies';
 COMMENT ON FUNCTION wisedb.import_latencies IS 'Loads a long or wide CSV file of latencies, whole or not at all.';

@@ -4,32 +4,36 @@ CREATE VIEW wisedb.drift AS
 WITH trained AS (
     SELECT m.name AS model, t->>'name' AS template, v.vm_type,
            wisedb._number(t->'latencies'->v.place::integer) * interval '1 microsecond' AS latency
-    FROM wisedb.models m CROSS JOIN jsonb_path_query(m.snapshot, 'lax $.templates[*]') t
-        JOIN wisedb._model_vm_types v ON v.model = m.name
+    FROM wisedb.models m
+    CROSS JOIN jsonb_path_query(m.snapshot, 'lax $.templates[*]') t
+    JOIN wisedb._model_vm_types v ON v.model = m.name
 ),
 current AS (
-    SELECT m.name AS model, l.template, l.vm_type, l.latency FROM wisedb.models m JOIN wisedb.latencies l
+    SELECT m.name AS model, l.template, l.vm_type, l.latency
+    FROM wisedb.models m
+    JOIN wisedb.latencies l
       ON (m.templates IS NULL OR l.template = ANY (m.templates))
-          AND (m.vm_types IS NULL OR l.vm_type = ANY (m.vm_types))
+     AND (m.vm_types IS NULL OR l.vm_type = ANY (m.vm_types))
 ),
 changes (model, change, reason) AS (
-    SELECT model, ratio - 1, format('%s on %s: latency %s, trained on %s', template, vm_type,
-                                    coalesce(c.latency::text, 'none'), coalesce(t.latency::text, 'none'))
-    FROM trained t FULL JOIN current c USING (model, template, vm_type),
-         LATERAL (SELECT (extract(epoch FROM c.latency) / nullif(extract(epoch FROM t.latency), 0))::float8)
-             AS r (ratio)
+    SELECT model, ratio - 1,
+           format('%s on %s: latency %s, trained on %s',
+                  template, vm_type, coalesce(c.latency::text, 'none'), coalesce(t.latency::text, 'none'))
+    FROM trained t
+    FULL JOIN current c USING (model, template, vm_type),
+    LATERAL (SELECT (extract(epoch FROM c.latency) / nullif(extract(epoch FROM t.latency), 0))::float8) AS r (ratio)
     WHERE (t.latency IS NULL) <> (c.latency IS NULL)
        OR abs(ratio - 1) > coalesce(nullif(current_setting('wisedb.drift_tolerance', true), '')::float8, 0.1)
     UNION ALL
     SELECT t.model, c.price_per_hour / nullif(t.price_per_hour, 0) - 1,
-        format('%s: its prices or terms have changed', t.vm_type)
+           format('%s: its prices or terms have changed', t.vm_type)
     FROM wisedb._model_vm_types t LEFT JOIN wisedb.vm_types c ON c.name = t.vm_type
     WHERE (t.price_per_hour, t.startup_cost, t.boot_time, t.min_billed, t.max_vms, t.slots, t.slowdown, t.warm_up)
           IS DISTINCT FROM
           (c.price_per_hour, c.startup_cost, c.boot_time, c.min_billed, c.max_vms, c.slots, c.slowdown, c.warm_up)
 )
-SELECT model, count(*) AS changes, (array_agg(change ORDER BY abs(change) DESC NULLS FIRST, reason))[1]
-    AS largest_change,
+SELECT model, count(*) AS changes,
+       (array_agg(change ORDER BY abs(change) DESC NULLS FIRST, reason))[1] AS largest_change,
        (array_agg(reason ORDER BY abs(change) DESC NULLS FIRST, reason))[1] AS reason
 FROM changes GROUP BY model;
 COMMENT ON VIEW wisedb.drift IS

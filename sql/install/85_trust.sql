@@ -32,7 +32,8 @@ BEGIN
         EXECUTE format('LOCK %s IN SHARE ROW EXCLUSIVE MODE NOWAIT', foreign_trigger.relation);
         EXECUTE format('ALTER TABLE %s DISABLE TRIGGER %I', foreign_trigger.relation, foreign_trigger.name);
         RAISE WARNING 'trigger "%" on % is disabled, as it would run with a superuser''s rights',
-            foreign_trigger.name, foreign_trigger.relation USING HINT = hint;
+              foreign_trigger.name, foreign_trigger.relation
+            USING HINT = hint;
     END IF;
 END
 $$;
