@@ -1,10 +1,13 @@
-//! The report's charts of cost, and the inline SVG that all its charts are drawn with.
+//! The charts of a plan's cost, and the inline SVG that every chart is drawn with.
 
 use std::fmt::Write;
 
 const WIDTH: f64 = 960.0;
 pub const LABELS: f64 = 190.0;
 pub const PLOT: f64 = WIDTH - LABELS - 130.0;
+/// The edges of a chart that has an [`Axis`].
+pub const LEFT: f64 = 60.0;
+pub const RIGHT: f64 = WIDTH - 30.0;
 
 pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
@@ -31,6 +34,10 @@ pub fn count(number: u64) -> String {
     groups.join(",")
 }
 
+pub fn counted(number: u64, one: &str, many: &str) -> String {
+    format!("{} {}", count(number), if number == 1 { one } else { many })
+}
+
 /// Successive templates get hues far apart. Red is kept for lateness.
 pub fn colour(template: usize) -> String {
     format!("hsl({},48%,{}%)", 35 + (170 + template * 107) % 285, [72, 62, 80][template % 3])
@@ -53,6 +60,38 @@ pub fn rect(out: &mut String, [x, y, width, height]: [f64; 4], attributes: &str,
 
 pub fn line(out: &mut String, [x1, y1, x2, y2]: [f64; 4], class: &str) {
     _ = write!(out, r#"<line x1="{x1:.1}" y1="{y1:.1}" x2="{x2:.1}" y2="{y2:.1}" class="{class}"/>"#);
+}
+
+/// A vertical scale from zero, in round steps.
+pub struct Axis {
+    pub top: f64,
+    pub bottom: f64,
+    step: f64,
+    steps: u32,
+}
+
+impl Axis {
+    pub fn new(most: f64, top: f64, bottom: f64) -> Self {
+        const MOST_STEPS: f64 = 5.0;
+        let least_step = if most > 0.0 { most / MOST_STEPS } else { 1.0 };
+        let power = 10_f64.powf(least_step.log10().floor());
+        let step = [1.0, 2.0, 5.0].into_iter().map(|digit| digit * power).find(|&step| step >= least_step);
+        let step = step.unwrap_or(10.0 * power);
+        Self { top, bottom, step, steps: ((most / step).ceil() as u32).max(1) }
+    }
+
+    pub fn y(&self, value: f64) -> f64 {
+        self.bottom - (self.bottom - self.top) * value / (self.step * f64::from(self.steps))
+    }
+
+    pub fn draw(&self, out: &mut String, title: &str) {
+        text(out, LEFT, self.top - 9.0, "strong", title);
+        let decimals = (-self.step.log10().floor()).max(0.0) as usize;
+        for value in (0..=self.steps).map(|step| self.step * f64::from(step)) {
+            line(out, [LEFT, self.y(value), RIGHT, self.y(value)], "grid");
+            text(out, LEFT - 8.0, self.y(value) + 4.0, "end faint", &format!("{value:.decimals$}"));
+        }
+    }
 }
 
 pub struct Bar {

@@ -1,9 +1,10 @@
 //! Helping a person choose a goal and trust a plan.
 
 pub mod budget;
-mod charts;
+pub(crate) mod charts;
 pub mod estimate;
 mod gantt;
+pub(crate) mod html;
 pub mod report;
 pub mod responses;
 pub mod rules;

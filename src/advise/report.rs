@@ -1,9 +1,8 @@
 //! One self-contained HTML page that shows a plan and what it costs.
 
-use std::fmt::Write;
-
 use super::charts::{self, Bar, PARTS, Point, count, escape, money};
 use super::gantt::{Legend, gantt};
+use super::html::{document, key};
 use super::plan_without_tree;
 use crate::batch::refine::Effort;
 use crate::batch::{Method, Planned, Planner};
@@ -30,29 +29,14 @@ pub fn report(
     };
     let classes: Vec<Legend> = workload.classes.iter().map(legend).collect();
 
-    let mut page = format!(
-        "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
-         <meta name=\"viewport\" content=\"width=device-width\"><title>wisedb plan: {0}</title>\
-         <style>\n{1}</style></head><body>\n<h1>{0}</h1><p>Goal: {2}</p>\n",
-        escape(name),
-        include_str!("report.css"),
-        escape(&model.goal.to_string())
-    );
+    let mut page = format!("<h1>{}</h1><p>Goal: {}</p>\n", escape(name), escape(&model.goal.to_string()));
     page += &figures(planner.instance(), &best, bound, &classes);
     if workload.queries() > 0 {
         page += &plan_section(model, planner.instance(), &best, &classes);
         page += &cost_section(&planner, best.price, bound)?;
         page += &curve_section(model, workload, best.price, strategies, control)?;
     }
-    Ok(as_ascii(&(page + "</body></html>\n")))
-}
-
-/// Character references keep the page right in whatever encoding the client saves it.
-fn as_ascii(page: &str) -> String {
-    page.chars().fold(String::with_capacity(page.len()), |mut out, character| {
-        _ = if character.is_ascii() { out.write_char(character) } else { write!(out, "&#{};", u32::from(character)) };
-        out
-    })
+    Ok(document(&format!("wisedb plan: {name}"), &page))
 }
 
 fn figures(instance: &Instance, best: &Planned, bound: f64, classes: &[Legend]) -> String {
@@ -76,10 +60,6 @@ fn figures(instance: &Instance, best: &Planned, bound: f64, classes: &[Legend]) 
         "<dl>{}</dl>\n",
         figures.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat()
     )
-}
-
-fn key(attribute: &str, name: &str) -> String {
-    format!("<span class=\"key\"><i {attribute}></i>{}</span> ", escape(name))
 }
 
 fn plan_section(model: &Model, instance: &Instance, best: &Planned, classes: &[Legend]) -> String {

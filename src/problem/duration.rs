@@ -112,6 +112,14 @@ pub fn format(duration: Micros) -> String {
     if shown.is_empty() { "0 s".into() } else { shown.join(" ") }
 }
 
+/// For a reader who wants only its size, like `6.9 days` or `42 s`.
+pub fn roughly(duration: Micros) -> String {
+    let units = [(DAY, "days"), (HOUR, "h"), (MINUTE, "min"), (SECOND, "s")];
+    let (unit, name) = units.into_iter().find(|(unit, _)| duration >= 2 * unit).unwrap_or((1000, "ms"));
+    let amount = duration as f64 / unit as f64;
+    format!("{} {name}", if amount < 10.0 { (10.0 * amount).round() / 10.0 } else { amount.round() })
+}
+
 /// Rounded to `digits` significant decimal digits.
 pub fn rounded(duration: Micros, digits: u32) -> Micros {
     let step = 10_i64.pow((duration.unsigned_abs().max(1).ilog10() + 1).saturating_sub(digits));
