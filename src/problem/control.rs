@@ -1,14 +1,14 @@
 //! Cancellation, progress, threads and work limits for long computations.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use super::{Error, Fault, Result};
 
 /// Shared by a computation and whoever waits for it.
 pub struct Control {
     threads: usize,
-    cancelled: AtomicBool,
+    cancelled: Arc<AtomicBool>,
     stage: Mutex<(&'static str, usize)>,
     done: AtomicUsize,
 }
@@ -23,10 +23,15 @@ impl Control {
     pub fn new(threads: usize) -> Self {
         Self {
             threads: threads.max(1),
-            cancelled: AtomicBool::new(false),
+            cancelled: Arc::default(),
             stage: Mutex::new(("", 0)),
             done: AtomicUsize::new(0),
         }
+    }
+
+    /// For a part of the work whose own stages are not to be shown. It is cancelled with the whole.
+    pub fn without_progress(&self) -> Self {
+        Self { cancelled: self.cancelled.clone(), ..Self::new(self.threads) }
     }
 
     pub fn cancel(&self) {
