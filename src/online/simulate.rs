@@ -16,7 +16,9 @@ use crate::problem::error::quoted;
 use crate::problem::limits::{WORK_YEARS, check_delay};
 use crate::problem::precedence::{earliest_finishes, topological_order};
 use crate::problem::reach::{Promise, Reach};
-use crate::problem::{Arrival, Class, Control, Error, Instance, Micros, NEVER, Plan, Price, Result, Vm, VmType, price};
+use crate::problem::{
+    Arrival, Catalog, Class, Control, Error, Goal, Instance, Micros, NEVER, Plan, Price, Result, Vm, VmType, price,
+};
 use crate::search::bound;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,9 +86,9 @@ impl Simulation<'_> {
             self.model.goal.check_own_deadline()?;
         }
         let on_any_type = |rule| {
-            self.best_of((0..self.model.catalog.vm_types.len()).map(Some).chain([None]), |preferred| {
-                self.baseline(rule, preferred)
-            })
+            let types = self.model.catalog.vm_types.len();
+            let choices = (0..types).map(Some).chain((types > 1).then_some(None));
+            self.best_of(choices, |preferred| self.baseline(rule, preferred))
         };
         match choice {
             Choice::Wisedb => self.replay(&mut Adaptive::new(self.model.clone(), samples, options), |policy| {
@@ -163,7 +165,7 @@ impl Simulation<'_> {
         let Self { model, arrivals, .. } = self;
         let classes: Vec<Class> =
             arrivals.iter().map(|arrival| Class { deadline: arrival.class.deadline, ..arrival.actual }).collect();
-        let mut price = judge(model, &classes, history.responses(trace));
+        let mut price = judge(&model.catalog, &model.goal, &classes, history.responses(trace));
         let vm_types = &model.catalog.vm_types;
         price.vms = history.vms.len() as u64;
         price.startup =
@@ -193,8 +195,8 @@ impl Simulation<'_> {
 
 /// The penalty for these response times. They are priced as a batch is, on free VMs that each
 /// take one of them.
-pub fn judge(model: &Model, classes: &[Class], responses: Vec<Micros>) -> Price {
-    let (target, penalty) = Instance::target_of(&model.catalog, &model.goal, classes, classes.len() as u64);
+pub fn judge(catalog: &Catalog, goal: &Goal, classes: &[Class], responses: Vec<Micros>) -> Price {
+    let (target, penalty) = Instance::target_of(catalog, goal, classes, classes.len() as u64);
     let judged = Instance::new([VmType::new("", 0.0, 0.0)].into(), responses, vec![1; classes.len()], target, penalty);
     price(&judged, &Plan { vms: (0..classes.len()).map(|query| (Vm::holding(0, [query]), 1)).collect() })
 }

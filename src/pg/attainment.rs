@@ -46,7 +46,7 @@ fn attainment(call: &mut Call) -> Result<()> {
     };
     let on_time = classes.iter().zip(&responses).filter(is_on_time).count() as f64 / classes.len() as f64;
     if !classes.is_empty() {
-        rows.put(&[&on_time, &judge(&model, &classes, responses).goal_met()]);
+        rows.put(&[&on_time, &judge(&model.catalog, &model.goal, &classes, responses).goal_met()]);
     }
     Ok(())
 }
