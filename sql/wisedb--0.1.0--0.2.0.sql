@@ -82,10 +82,14 @@ BEGIN
     IF wisedb._is_restoring() THEN
         RETURN NULL;
     END IF;
-    EXECUTE format(CASE TG_OP WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
-                              WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
-                              ELSE 'DELETE FROM wisedb.latencies' END, TG_ARGV[0])
-    USING OLD.name, NEW.name;
+    EXECUTE format(
+        CASE TG_OP
+            WHEN 'UPDATE' THEN 'UPDATE wisedb.latencies SET %1$I = $2 WHERE %1$I = $1 AND $1 <> $2'
+            WHEN 'DELETE' THEN 'DELETE FROM wisedb.latencies WHERE %I = $1'
+            ELSE 'DELETE FROM wisedb.latencies'
+        END,
+        TG_ARGV[0]
+    ) USING OLD.name, NEW.name;
     RETURN NULL;
 END
 $$;
@@ -166,8 +170,9 @@ COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response 
 COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
 
 CREATE OR REPLACE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
-RETURN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel
-               WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass));
+RETURN EXISTS (
+    SELECT FROM pg_catalog.pg_subscription_rel WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)
+);
 COMMENT ON FUNCTION wisedb._is_subscriber IS 'Internal: whether a subscription replicates the queue or its VMs.';
 COMMENT ON TABLE wisedb._changes IS
     'Internal: what the worker is to read again. A query comes with the VM that it had. NULLs mean everything.';
@@ -177,7 +182,7 @@ CREATE OR REPLACE FUNCTION wisedb._before_query() RETURNS trigger
 BEGIN
     IF greatest(octet_length(NEW.payload::text), octet_length(NEW.query)) > 1048576 THEN
         RAISE 'a payload or query may have at most 1048576 bytes, not %',
-                greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
+              greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
             USING ERRCODE = 'program_limit_exceeded', HINT = 'Store it elsewhere, and queue a reference to it.';
     ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
         RAISE 'a queued query needs a template, a latency or a query'
@@ -206,10 +211,15 @@ DECLARE
     is_started boolean;
 BEGIN
     FOR odd IN
-        SELECT * FROM (SELECT model, EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
-                              state = 'waiting' AND position IS NULL AS is_new,
-                              num_nonnulls(deadline, run_at, after) > 0 AS is_step
-                       FROM inserted WHERE finished_at IS NULL) each
+        SELECT *
+        FROM (
+            SELECT model,
+                   EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
+                   state = 'waiting' AND position IS NULL AS is_new,
+                   num_nonnulls(deadline, run_at, after) > 0 AS is_step
+            FROM inserted
+            WHERE finished_at IS NULL
+        ) each
         WHERE is_step OR NOT is_new OR NOT is_known
     LOOP
         has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
@@ -217,12 +227,13 @@ BEGIN
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
-                    HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+                      HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
     IF has_steps THEN
-        PERFORM wisedb._admit_steps(ARRAY(SELECT id FROM inserted
-                                          WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0))
+        PERFORM wisedb._admit_steps(ARRAY(
+            SELECT id FROM inserted WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0
+        ))
         WHERE NOT wisedb._is_restoring();
     END IF;
     IF NOT has_unusual OR wisedb._is_subscriber() THEN
@@ -295,9 +306,10 @@ CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb
 CREATE OR REPLACE FUNCTION wisedb._keep_live_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF NEW.name IS DISTINCT FROM OLD.name AND NOT wisedb._is_subscriber()
-       AND EXISTS (SELECT FROM wisedb.queue WHERE model = OLD.name
-           AND (state = 'waiting' OR state = 'placed' OR state = 'running')) THEN
+    IF NEW.name IS DISTINCT FROM OLD.name AND NOT wisedb._is_subscriber() AND EXISTS (
+        SELECT FROM wisedb.queue
+        WHERE model = OLD.name AND (state = 'waiting' OR state = 'placed' OR state = 'running')
+    ) THEN
         RAISE 'model "%" has unfinished queries', OLD.name
             USING ERRCODE = 'object_in_use', HINT = 'Let them finish, or cancel them with wisedb.cancel.';
     END IF;
@@ -308,8 +320,12 @@ $$;
 CREATE OR REPLACE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
 
-ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER check_query, ENABLE ALWAYS TRIGGER wake_worker,
-    ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
+ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER check_query,
+    ENABLE ALWAYS TRIGGER wake_worker,
+    ENABLE ALWAYS TRIGGER note_state,
+    ENABLE ALWAYS TRIGGER note_delete,
+    ENABLE ALWAYS TRIGGER note_truncate;
 
 ALTER TABLE wisedb.vms ENABLE ALWAYS TRIGGER note_state, ENABLE ALWAYS TRIGGER note_truncate;
 
@@ -322,8 +338,9 @@ CREATE OR REPLACE FUNCTION wisedb.cancel(id bigint, running boolean) RETURNS boo
 DECLARE
     was_on bigint;
 BEGIN
-    PERFORM FROM wisedb.queue q WHERE q.id = cancel.id
-        AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
+    PERFORM FROM wisedb.queue q
+    WHERE q.id = cancel.id
+      AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
     IF NOT FOUND THEN
         RAISE 'query % does not exist, or is another role''s', id
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';
@@ -343,7 +360,12 @@ COMMENT ON FUNCTION wisedb.cancel(bigint, boolean) IS
 CREATE OR REPLACE FUNCTION wisedb.cancel(id bigint) RETURNS boolean
     LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 RETURN wisedb.cancel(id, false);
-COMMENT ON FUNCTION wisedb.cancel(bigint) IS 'Cancels a query that has not started. False if it is running or finished.';
+COMMENT ON FUNCTION wisedb.cancel(bigint) IS
+    'Cancels a query that has not started. False if it is running or finished.';
+
+CREATE OR REPLACE FUNCTION wisedb.start_worker() RETURNS boolean
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN wisedb._wake(true);
 
 CREATE TABLE wisedb._waits (
     parent     bigint,
@@ -381,14 +403,20 @@ BEGIN
 
     -- The VM is about to claim again, and must not miss an urgent child for want of the worker's next cycle.
     -- The simulator follows the same rule, in src/online/world.rs.
-    UPDATE wisedb.queue q SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
-    FROM (SELECT id, model, planned_type FROM wisedb.queue
-          WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
-            AND state || '' = 'waiting' AND planned_type IS NOT NULL AND (run_at > clock_timestamp()) IS NOT TRUE
-          FOR NO KEY UPDATE SKIP LOCKED) freed,
-         LATERAL (SELECT id FROM wisedb.vms
-                  WHERE (model, vm_type) = (freed.model, freed.planned_type) AND released_at IS NULL
-                    AND NOT (pinned OR retiring OR wisedb._is_suspect(failures)) LIMIT 1) v
+    UPDATE wisedb.queue q
+    SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
+    FROM (
+        SELECT id, model, planned_type FROM wisedb.queue
+        WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
+          AND state || '' = 'waiting' AND planned_type IS NOT NULL AND (run_at > clock_timestamp()) IS NOT TRUE
+        FOR NO KEY UPDATE SKIP LOCKED
+    ) freed,
+    LATERAL (
+        SELECT id FROM wisedb.vms
+        WHERE (model, vm_type) = (freed.model, freed.planned_type) AND released_at IS NULL
+          AND NOT (pinned OR retiring OR wisedb._is_suspect(failures))
+        LIMIT 1
+    ) v
     WHERE q.id = freed.id;
 END
 $$;
@@ -397,28 +425,35 @@ COMMENT ON FUNCTION wisedb._free_children IS 'Internal: has rows stop waiting fo
 CREATE OR REPLACE FUNCTION wisedb._end_descendants(cause bigint, outcome text) RETURNS void LANGUAGE sql
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
     WITH RECURSIVE doomed (id) AS (
-        SELECT cause UNION SELECT unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) FROM doomed d
+        SELECT cause
+        UNION
+        SELECT unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) FROM doomed d
     ),
     links AS (
         SELECT child, min(d.id) FILTER (WHERE d.id <> cause) AS parent, bool_or(d.id = cause) AS is_direct
-        FROM doomed d, unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) child GROUP BY child
+        FROM doomed d, unnest(ARRAY(SELECT child FROM wisedb._waits WHERE parent = d.id)) child
+        GROUP BY child
     ),
     free AS (
-        SELECT l.*, q.state FROM links l,
-            LATERAL (SELECT state FROM wisedb.queue WHERE id = l.child FOR NO KEY UPDATE SKIP LOCKED) q
+        SELECT l.*, q.state
+        FROM links l, LATERAL (SELECT state FROM wisedb.queue WHERE id = l.child FOR NO KEY UPDATE SKIP LOCKED) q
         UNION ALL
         SELECT l.*, NULL FROM links l WHERE (SELECT id FROM wisedb.queue WHERE id = l.child) IS NULL
     ),
     unlinked AS (
-        DELETE FROM wisedb._waits WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM wisedb._waits WHERE child = ANY (ARRAY(SELECT child FROM free)) FOR UPDATE SKIP LOCKED))
+        DELETE FROM wisedb._waits
+        WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM wisedb._waits WHERE child = ANY (ARRAY(SELECT child FROM free)) FOR UPDATE SKIP LOCKED
+        ))
     )
     UPDATE wisedb.queue q
-    SET state = CASE outcome WHEN 'failed' THEN 'failed' ELSE 'cancelled' END, finished_at = clock_timestamp(),
+    SET state = CASE outcome WHEN 'failed' THEN 'failed' ELSE 'cancelled' END,
+        finished_at = clock_timestamp(),
         error = CASE WHEN is_direct THEN format('it waited for query %s, which %s', cause, outcome)
                      ELSE format('it waited for query %s, which could not run as query %s %s', parent, cause, outcome)
                 END
-    FROM free WHERE q.id = free.child AND free.state = 'waiting'
+    FROM free
+    WHERE q.id = free.child AND free.state = 'waiting'
 $$;
 COMMENT ON FUNCTION wisedb._end_descendants IS
     'Internal: ends all that wait for a row that will never be done, however indirectly.';
@@ -475,9 +510,13 @@ BEGIN
     SELECT awaited, q.id FROM wisedb.queue q, unnest(q.after) awaited
     WHERE q.id = ANY (children) AND q.state || '' = 'waiting'
       AND (SELECT state <> 'done' FROM wisedb.queue WHERE id = awaited)
-    EXCEPT SELECT parent, child FROM wisedb._waits WHERE child = ANY (children);
-    RETURN ARRAY(SELECT DISTINCT parent FROM wisedb._waits WHERE child = ANY (children)
-                   AND (SELECT state IN ('waiting', 'placed', 'running') FROM wisedb.queue WHERE id = parent) IS NOT TRUE);
+    EXCEPT
+    SELECT parent, child FROM wisedb._waits WHERE child = ANY (children);
+    RETURN ARRAY(
+        SELECT DISTINCT parent FROM wisedb._waits
+        WHERE child = ANY (children)
+          AND (SELECT state IN ('waiting', 'placed', 'running') FROM wisedb.queue WHERE id = parent) IS NOT TRUE
+    );
 END
 $$;
 COMMENT ON FUNCTION wisedb._link IS
@@ -492,8 +531,9 @@ CREATE OR REPLACE FUNCTION wisedb._check_time(name text, given timestamptz) RETU
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF given NOT BETWEEN now() - interval '3650 days' AND now() + interval '3650 days' THEN
-        RAISE '% must be within 3650 days of now, not %', name, given USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Leave it NULL if there is none, and otherwise look for a mistyped year.';
+        RAISE '% must be within 3650 days of now, not %', name, given
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'Leave it NULL if there is none, and otherwise look for a mistyped year.';
     END IF;
 END
 $$;
@@ -509,12 +549,14 @@ BEGIN
     -- The lock keeps retention off each parent until its child is committed, and hinders nothing else.
     SELECT parent INTO stray FROM wisedb.queue q, unnest(q.after) parent
     WHERE q.id = ANY (steps)
-      AND (SELECT true FROM wisedb.queue p WHERE (p.id, p.submitted_by) = (parent, q.submitted_by) FOR KEY SHARE) IS NULL
+      AND (
+          SELECT true FROM wisedb.queue p WHERE (p.id, p.submitted_by) = (parent, q.submitted_by) FOR KEY SHARE
+      ) IS NULL
     LIMIT 1;
     IF FOUND THEN
         RAISE '"after" names query %, which does not exist or is another role''s', coalesce(stray.parent::text, 'NULL')
             USING ERRCODE = 'undefined_object',
-                HINT = 'Name rows of wisedb.queue that the same role has inserted, and that retention still keeps.';
+                  HINT = 'Name rows of wisedb.queue that the same role has inserted, and that retention still keeps.';
     END IF;
     WITH ends AS MATERIALIZED (SELECT * FROM wisedb._earliest_ends(steps)),
     links AS (SELECT DISTINCT parent, id AS child FROM wisedb.queue, unnest(after) parent WHERE id = ANY (steps))
@@ -547,15 +589,19 @@ BEGIN
     RETURN NEW;
 END
 $$;
-COMMENT ON FUNCTION wisedb._before_retiming IS 'Internal: has a row placed again when its deadline or start time moves.';
+COMMENT ON FUNCTION wisedb._before_retiming IS
+    'Internal: has a row placed again when its deadline or start time moves.';
 
 CREATE OR REPLACE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after ON wisedb.queue FOR EACH ROW
     WHEN (OLD.finished_at IS NULL
           AND (NEW.deadline, NEW.run_at, NEW.after) IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after))
     EXECUTE FUNCTION wisedb._before_retiming();
 
-ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER pass_on_end, ENABLE ALWAYS TRIGGER pass_on_delete,
-    ENABLE ALWAYS TRIGGER pass_on_truncate, ENABLE ALWAYS TRIGGER retime;
+ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER pass_on_end,
+    ENABLE ALWAYS TRIGGER pass_on_delete,
+    ENABLE ALWAYS TRIGGER pass_on_truncate,
+    ENABLE ALWAYS TRIGGER retime;
 
 CREATE OR REPLACE FUNCTION wisedb._expectations()
 RETURNS TABLE (id bigint, deadline timestamptz, needed_by timestamptz, start timestamptz, finish timestamptz)
@@ -573,8 +619,8 @@ COMMENT ON FUNCTION wisedb._undone IS 'Internal: those of these rows that are no
 CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
     id bigint, model text, template text, state text, waits_for bigint[], run_at timestamptz, deadline timestamptz,
     needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval
-) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off
-AS $$
+) LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
     SELECT q.id, q.model, q.template, q.state, coalesce(wisedb._undone(q.after), '{}'), q.run_at,
            coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
     FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
@@ -585,7 +631,8 @@ $$;
 COMMENT ON FUNCTION wisedb._forecast IS 'Internal: the rows of wisedb.forecast that the caller may see.';
 
 CREATE OR REPLACE VIEW wisedb.forecast AS SELECT * FROM wisedb._forecast();
-COMMENT ON VIEW wisedb.forecast IS 'For each unfinished query: what it waits for, when it should finish, and its slack.';
+COMMENT ON VIEW wisedb.forecast IS
+    'For each unfinished query: what it waits for, when it should finish, and its slack.';
 COMMENT ON COLUMN wisedb.forecast.waits_for IS 'The rows in its after that are not done yet.';
 COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the one that the goal gives it.';
 COMMENT ON COLUMN wisedb.forecast.needed_by IS 'Its deadline, or sooner if the rows that wait for it need that.';
@@ -594,8 +641,9 @@ COMMENT ON COLUMN wisedb.forecast.expected_finish IS 'When it should finish, wit
 COMMENT ON COLUMN wisedb.forecast.slack IS 'needed_by less expected_finish. If negative, something should be late.';
 
 CREATE OR REPLACE FUNCTION wisedb._read_jobs(model text, workload jsonb)
-RETURNS TABLE (place bigint, latency interval, timeout interval, run_at timestamptz, deadline timestamptz, after bigint[])
-    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_jobs';
+RETURNS TABLE (
+    place bigint, latency interval, timeout interval, run_at timestamptz, deadline timestamptz, after bigint[]
+) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_jobs';
 COMMENT ON FUNCTION wisedb._read_jobs IS
     'Internal: checks a list of jobs, and gives each one''s times and the places of its parents.';
 
@@ -606,8 +654,9 @@ CREATE OR REPLACE FUNCTION wisedb._table_on_path(name text, path text) RETURNS t
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM set_config('search_path', replace(path, '"$user"', quote_ident(wisedb._caller())), true);
-    RETURN (pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, name::pg_catalog.regclass, 0))
-        .identity;
+    RETURN (
+        pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, name::pg_catalog.regclass, 0)
+    ).identity;
 EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported THEN
     -- The queue's trigger says what is wrong.
     RETURN name;
@@ -622,8 +671,10 @@ DECLARE
     jobs jsonb := coalesce(nullif(workload->'jobs', 'null'), '[]');
     ids bigint[] := ARRAY(SELECT nextval('wisedb.queue_id_seq') FROM generate_series(1, jsonb_array_length(jobs)));
 BEGIN
-    INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
-                              run_at, deadline, after)
+    INSERT INTO wisedb.queue (
+        id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
+        run_at, deadline, after
+    )
     SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
            nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
            wisedb._table_on_path(entry->>'result_table', path), j.run_at, j.deadline,
@@ -647,32 +698,40 @@ DECLARE
     over_cap text;
 BEGIN
     -- Entries are matched to the plan's rows by their place in the list.
-    SELECT jsonb_agg(CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place)
-        ELSE entry END
-                     ORDER BY place)
-    INTO numbered FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
+    SELECT jsonb_agg(
+        CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place) ELSE entry END
+        ORDER BY place
+    )
+    INTO numbered
+    FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
 
     RETURN QUERY
-    WITH plan AS (SELECT *, clock_timestamp() AS at
-        FROM wisedb.schedule(model_name, coalesce(numbered, workload), method)),
+    WITH plan AS (
+        SELECT *, clock_timestamp() AS at FROM wisedb.schedule(model_name, coalesce(numbered, workload), method)
+    ),
     start AS (SELECT min(at) AS at FROM plan),
-    fleet AS (SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
-        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms),
+    fleet AS (
+        SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
+        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms
+    ),
     rented AS (
-        INSERT INTO wisedb.vms (id, model, vm_type, requested_at, pinned, planned_by,
-                                price_per_hour, startup_cost, min_billed, slots)
+        INSERT INTO wisedb.vms (
+            id, model, vm_type, requested_at, pinned, planned_by, price_per_hour, startup_cost, min_billed, slots
+        )
         SELECT f.id, model_name, f.vm_type, start.at, true, 'batch',
                t.price_per_hour, t.startup_cost, t.min_billed, t.slots
         FROM fleet f JOIN wisedb._model_vm_types t ON t.model = model_name AND t.vm_type = f.vm_type, start
     ),
     queries AS (
         SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
-        FROM plan p JOIN fleet f USING (vm) LEFT
-            JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
+        FROM plan p
+        JOIN fleet f USING (vm)
+        LEFT JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
     ),
     queued AS (
-        INSERT INTO wisedb.queue (id, model, template, latency, vm_type, query, payload, state, vm, position,
-            arrived_at, planned_start)
+        INSERT INTO wisedb.queue (
+            id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start
+        )
         SELECT q.id, model_name, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
                nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
         FROM queries q, start
@@ -681,13 +740,13 @@ BEGIN
 
     SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
     WHERE t.model = model_name
-      AND t.max_vms < (SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type)
-          AND v.released_at IS NULL);
+      AND t.max_vms < (
+          SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type) AND v.released_at IS NULL
+      );
     IF FOUND THEN
-        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name,
-            over_cap
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name, over_cap
             USING ERRCODE = 'configuration_limit_exceeded',
-                HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+                  HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
     END IF;
 END
 $$;
@@ -699,7 +758,8 @@ RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
 BEGIN
     IF jsonb_typeof(workload->'jobs') IN ('array', 'null') THEN
         RETURN QUERY
-        SELECT *, NULL::bigint, NULL::timestamptz FROM wisedb._enqueue_jobs(model, workload, wisedb._outer_search_path());
+        SELECT *, NULL::bigint, NULL::timestamptz
+        FROM wisedb._enqueue_jobs(model, workload, wisedb._outer_search_path());
     ELSE
         RETURN QUERY SELECT * FROM wisedb._enqueue_batch(model, workload, method);
     END IF;
@@ -720,11 +780,12 @@ CREATE OR REPLACE FUNCTION wisedb._give_back(queries bigint[], reason text) RETU
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._wake(true);
-    UPDATE wisedb.queue q SET state = 'failed', finished_at = clock_timestamp(),
-        error = format('%s, on attempt %s', reason, attempts)
+    UPDATE wisedb.queue q
+    SET state = 'failed', finished_at = clock_timestamp(), error = format('%s, on attempt %s', reason, attempts)
     WHERE id = ANY (queries) AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
-    UPDATE wisedb.queue q SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
-        planned_type = NULL, other_types = NULL, started_at = NULL, error = reason
+    UPDATE wisedb.queue q
+    SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL,
+        started_at = NULL, error = reason
     WHERE id = ANY (queries) AND state = 'running';
 END
 $$;
@@ -732,18 +793,20 @@ COMMENT ON FUNCTION wisedb._give_back IS
     'Internal: puts running queries back to wait, or fails those that have had their last attempt.';
 
 CREATE OR REPLACE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
-    UPDATE wisedb.queue SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL,
-        planned_type = NULL, other_types = NULL
-    WHERE id = ANY (ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed'
-        FOR NO KEY UPDATE SKIP LOCKED))
+    UPDATE wisedb.queue
+    SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL
+    WHERE id = ANY (ARRAY(
+        SELECT id FROM wisedb.queue q WHERE q.vm = $1 AND state = 'placed' FOR NO KEY UPDATE SKIP LOCKED
+    ))
 $$;
 
 CREATE OR REPLACE FUNCTION wisedb._close_vm(vm bigint, state text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM wisedb._give_back(wisedb._running_on(vm), format('VM %s was %s', vm, state)), wisedb._unplace(vm);
-    UPDATE wisedb.vms SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
-        WHERE id = vm;
+    UPDATE wisedb.vms
+    SET state = _close_vm.state, released_at = greatest(clock_timestamp(), requested_at)
+    WHERE id = vm;
     PERFORM pg_notify('wisedb_vm_' || vm, 'end');
 END
 $$;
@@ -774,13 +837,17 @@ CREATE OR REPLACE FUNCTION wisedb._retire_vms(model_name text, is_readable boole
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     UPDATE wisedb.vms v SET retiring = NOT retiring
-    FROM (SELECT id, vm_type, row_number() OVER (PARTITION BY vm_type ORDER BY pinned DESC, ready_at, id) AS place
-          FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND NOT wisedb._is_sick(faults)) live
+    FROM (
+        SELECT id, vm_type, row_number() OVER (PARTITION BY vm_type ORDER BY pinned DESC, ready_at, id) AS place
+        FROM wisedb.vms
+        WHERE model = model_name AND released_at IS NULL AND NOT wisedb._is_sick(faults)
+    ) live
     LEFT JOIN wisedb._model_vm_types t ON is_readable AND t.model = model_name AND t.vm_type = live.vm_type
     WHERE v.id = live.id AND retiring <> (t.vm_type IS NULL OR coalesce(live.place > t.max_vms, false));
     PERFORM wisedb._unplace(id) FROM wisedb.vms WHERE model = model_name AND released_at IS NULL AND retiring;
     -- A batch keeps the slots that it was planned for.
-    UPDATE wisedb.vms v SET slots = t.slots FROM wisedb._model_vm_types t
+    UPDATE wisedb.vms v SET slots = t.slots
+    FROM wisedb._model_vm_types t
     WHERE is_readable AND (t.model, t.vm_type) = (model_name, v.vm_type) AND v.model = model_name
       AND released_at IS NULL AND NOT pinned AND v.slots <> t.slots;
 END
@@ -812,11 +879,30 @@ COMMENT ON FUNCTION wisedb._sweep_vm IS
 CREATE OR REPLACE FUNCTION wisedb._picked(names text[], bits bigint) RETURNS text[] LANGUAGE plpgsql IMMUTABLE
     SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN ARRAY(SELECT name FROM unnest(names) WITH ORDINALITY AS types (name, place)
-                 WHERE bits >> (place - 1)::integer & 1 = 1);
+    RETURN ARRAY(
+        SELECT name FROM unnest(names) WITH ORDINALITY AS types (name, place)
+        WHERE bits >> (place - 1)::integer & 1 = 1
+    );
 END
 $$;
 COMMENT ON FUNCTION wisedb._picked IS 'Internal: the VM types whose bits are set, the first being the lowest.';
+
+CREATE OR REPLACE FUNCTION wisedb.heartbeat(vm bigint) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    at timestamptz := clock_timestamp();
+BEGIN
+    PERFORM wisedb._wake(false);
+    UPDATE wisedb.vms
+    SET state = 'ready', seen_at = at, ready_at = coalesce(ready_at, at), requested_at = least(requested_at, at)
+    WHERE id = vm AND released_at IS NULL;
+    IF NOT FOUND AND NOT coalesce(vm BETWEEN 1 AND pg_sequence_last_value('wisedb.vms_id_seq'), false) THEN
+        RAISE 'VM % does not exist', vm
+            USING ERRCODE = 'undefined_object', HINT = 'Take an id from wisedb.vms, or from wisedb.take_vm.';
+    END IF;
+    RETURN FOUND;
+END
+$$;
 
 CREATE OR REPLACE FUNCTION wisedb.take_vm(vm_type text DEFAULT NULL, model text DEFAULT NULL) RETURNS bigint
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -830,10 +916,12 @@ BEGIN
     ORDER BY requested_at, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     IF FOUND THEN
         PERFORM wisedb.heartbeat(taken);
-    ELSIF NOT EXISTS (SELECT FROM wisedb.fleet f WHERE f.vm_type = coalesce(take_vm.vm_type, f.vm_type)
-                                                   AND f.model = coalesce(take_vm.model, f.model)) THEN
+    ELSIF NOT EXISTS (
+        SELECT FROM wisedb.fleet f
+        WHERE f.vm_type = coalesce(take_vm.vm_type, f.vm_type) AND f.model = coalesce(take_vm.model, f.model)
+    ) THEN
         RAISE 'no fleet has VM type % and model %',
-            coalesce('"' || vm_type || '"', 'any'), coalesce('"' || model || '"', 'any')
+              coalesce('"' || vm_type || '"', 'any'), coalesce('"' || model || '"', 'any')
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.fleet for the names.';
     END IF;
     RETURN taken;
@@ -846,7 +934,8 @@ BEGIN
     PERFORM convert_to(q::text, pg_client_encoding()) FROM wisedb.queue q WHERE id = taken;
     RETURN false;
 EXCEPTION WHEN untranslatable_character OR character_not_in_repertoire THEN
-    UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
+    UPDATE wisedb.queue
+    SET state = 'failed', finished_at = clock_timestamp(),
         error = 'its text cannot be sent to the executor: ' || SQLERRM
     WHERE id = taken;
     RETURN true;
@@ -887,7 +976,8 @@ BEGIN
         ORDER BY position, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     END IF;
     IF taken IS NULL THEN
-        SELECT id INTO taken FROM wisedb.queue WHERE state = 'placed' AND vm = machine.id
+        SELECT id INTO taken FROM wisedb.queue
+        WHERE state = 'placed' AND vm = machine.id
         ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
     END IF;
     IF taken IS NOT NULL OR NOT is_shared THEN
@@ -897,16 +987,18 @@ BEGIN
     -- With nothing of its own type to run, it looks a short way down each other type's queries.
     LOOP
         SELECT planned_type INTO lane FROM wisedb.queue
-        WHERE state = 'placed' AND model = machine.model AND planned_type > lane ORDER BY planned_type LIMIT 1;
+        WHERE state = 'placed' AND model = machine.model AND planned_type > lane
+        ORDER BY planned_type LIMIT 1;
         EXIT WHEN NOT FOUND;
         FOR offered IN
             SELECT id, other_types, failed_on FROM wisedb.queue
-            WHERE state = 'placed' AND model = machine.model AND planned_type = lane ORDER BY position, id LIMIT 100
+            WHERE state = 'placed' AND model = machine.model AND planned_type = lane
+            ORDER BY position, id LIMIT 100
         LOOP
             CONTINUE WHEN (machine.vm_type = ANY (offered.other_types)) IS NOT TRUE
-                OR machine.id = ANY (offered.failed_on);
-            SELECT CASE state WHEN 'placed' THEN id END INTO taken FROM wisedb.queue WHERE id = offered.id
-            FOR NO KEY UPDATE SKIP LOCKED;
+                       OR machine.id = ANY (offered.failed_on);
+            SELECT CASE state WHEN 'placed' THEN id END INTO taken
+            FROM wisedb.queue WHERE id = offered.id FOR NO KEY UPDATE SKIP LOCKED;
             IF taken IS NOT NULL THEN
                 RETURN taken;
             END IF;
@@ -918,8 +1010,8 @@ $$;
 COMMENT ON FUNCTION wisedb._next_query IS 'Internal: locks the most fitting query that a VM can run, if there is one.';
 
 CREATE OR REPLACE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
-    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
-    SET enable_bitmapscan = off SET jit = off AS $$
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     machine wisedb.vms;
     taken bigint;
@@ -940,16 +1032,19 @@ BEGIN
     WHILE NOT machine.retiring LOOP
         taken := wisedb._next_query(machine);
         EXIT WHEN taken IS NULL OR pg_client_encoding() = getdatabaseencoding()
-            OR NOT wisedb._fail_if_unsendable(taken);
+               OR NOT wisedb._fail_if_unsendable(taken);
     END LOOP;
     IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND taken IS NOT NULL THEN
-        UPDATE wisedb.vms SET asking_since = NULL,
+        UPDATE wisedb.vms
+        SET asking_since = NULL,
             working_since = coalesce(working_since, CASE WHEN taken IS NOT NULL THEN clock_timestamp() END)
         WHERE id = vm;
     END IF;
     RETURN QUERY
-    UPDATE wisedb.queue SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
-    WHERE id = taken RETURNING *;
+    UPDATE wisedb.queue
+    SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
+    WHERE id = taken
+    RETURNING *;
 END
 $$;
 COMMENT ON FUNCTION wisedb.claim IS
@@ -961,15 +1056,18 @@ DECLARE
     dropped bigint[];
 BEGIN
     IF running IS NULL THEN
-        RAISE 'running must not be NULL' USING ERRCODE = 'null_value_not_allowed',
-            HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
+        RAISE 'running must not be NULL'
+            USING ERRCODE = 'null_value_not_allowed',
+                  HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
     ELSIF NOT wisedb.heartbeat(vm) THEN
         RETURN NULL;
     END IF;
     -- A claim whose answer is still on its way cannot be named yet, so each has a whole lease.
-    dropped := ARRAY(SELECT id FROM wisedb.queue q
-                     WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
-                       AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease'));
+    dropped := ARRAY(
+        SELECT id FROM wisedb.queue q
+        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
+          AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease')
+    );
     IF dropped <> '{}' THEN
         PERFORM wisedb._give_back(dropped, format('the executor of VM %s dropped it', vm));
     END IF;
@@ -983,8 +1081,11 @@ COMMENT ON FUNCTION wisedb.renew IS
 CREATE OR REPLACE FUNCTION wisedb._judge_vms(this_vm bigint, failed_on bigint[], has_run boolean) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    others bigint[] := ARRAY(SELECT id FROM wisedb.vms WHERE id = ANY (failed_on) AND id <> this_vm
-                                                         AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED);
+    others bigint[] := ARRAY(
+        SELECT id FROM wisedb.vms
+        WHERE id = ANY (failed_on) AND id <> this_vm AND released_at IS NULL
+        FOR NO KEY UPDATE SKIP LOCKED
+    );
 BEGIN
     IF has_run THEN
         -- For a VM that is suspect already, one query that runs elsewhere is proof enough.
@@ -1019,8 +1120,8 @@ BEGIN
     WHERE v.id = (SELECT vm FROM wisedb.queue q WHERE q.id = _settle.id AND state = 'running' AND attempts = attempt);
     SELECT state, attempts, vm, failed_on INTO query FROM wisedb.queue q WHERE q.id = _settle.id FOR NO KEY UPDATE;
     IF NOT FOUND THEN
-        RAISE 'query % does not exist', id USING ERRCODE = 'undefined_object',
-            HINT = 'Pass the id that claim returned.';
+        RAISE 'query % does not exist', id
+            USING ERRCODE = 'undefined_object', HINT = 'Pass the id that claim returned.';
     ELSIF query.attempts = attempt AND query.state = outcome THEN
         RETURN false;
     ELSIF query.attempts IS DISTINCT FROM attempt OR query.state <> 'running' THEN
@@ -1035,8 +1136,8 @@ BEGIN
         PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
         PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
     ELSE
-        UPDATE wisedb.queue q SET state = outcome, finished_at = clock_timestamp(), error = _settle.error,
-            row_count = _settle.row_count
+        UPDATE wisedb.queue q
+        SET state = outcome, finished_at = clock_timestamp(), error = _settle.error, row_count = _settle.row_count
         WHERE q.id = _settle.id;
         IF outcome = 'done' AND query.failed_on IS NOT NULL THEN
             PERFORM wisedb._judge_vms(query.vm, query.failed_on, true);
@@ -1107,8 +1208,11 @@ CREATE OR REPLACE TRIGGER drop_results AFTER TRUNCATE ON wisedb.queue EXECUTE FU
 
 CREATE OR REPLACE FUNCTION wisedb._qualify_result_table() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    NEW.result_table := (pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass,
-                                                       NEW.result_table::pg_catalog.regclass, 0)).identity;
+    NEW.result_table := (
+        pg_catalog.pg_identify_object(
+            'pg_catalog.pg_class'::pg_catalog.regclass, NEW.result_table::pg_catalog.regclass, 0
+        )
+    ).identity;
     RETURN NEW;
 EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported THEN
     -- The next trigger says what is wrong.
@@ -1120,7 +1224,9 @@ COMMENT ON FUNCTION wisedb._qualify_result_table IS 'Internal: adds the schema t
 CREATE OR REPLACE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
 
-ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER add_schema, ENABLE ALWAYS TRIGGER drop_result,
+ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER add_schema,
+    ENABLE ALWAYS TRIGGER drop_result,
     ENABLE ALWAYS TRIGGER drop_results;
 
 CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
@@ -1130,18 +1236,22 @@ DECLARE
 BEGIN
     BEGIN
         SELECT oid, relkind, relpersistence, relnamespace INTO STRICT target FROM pg_class WHERE oid = name::regclass;
-    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported
-                   OR no_data_found THEN
-        RAISE 'result_table "%" does not exist', left(name, 200) USING ERRCODE = 'undefined_table',
-            HINT = 'Name a table in the queue''s database, as you would in SQL.';
+    EXCEPTION
+    WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR no_data_found THEN
+        RAISE 'result_table "%" does not exist', left(name, 200)
+            USING ERRCODE = 'undefined_table', HINT = 'Name a table in the queue''s database, as you would in SQL.';
     END;
     IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
         RAISE 'result_table "%" is not a table that another session can insert into', name
             USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
-    ELSIF NOT EXISTS (SELECT FROM pg_roles r WHERE rolname = submitter
-                        AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
-                        AND has_any_column_privilege(r.oid, target.oid, 'INSERT')) THEN
-        RAISE 'role "%" may not insert into result_table "%"', submitter, name USING ERRCODE = 'insufficient_privilege',
+    ELSIF NOT EXISTS (
+        SELECT FROM pg_roles r
+        WHERE rolname = submitter
+          AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
+          AND has_any_column_privilege(r.oid, target.oid, 'INSERT')
+    ) THEN
+        RAISE 'role "%" may not insert into result_table "%"', submitter, name
+            USING ERRCODE = 'insufficient_privilege',
             HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
     END IF;
     RETURN target.oid;
@@ -1152,15 +1262,17 @@ COMMENT ON FUNCTION wisedb._result_table IS 'Internal: the table of this name, i
 CREATE OR REPLACE FUNCTION wisedb._sql_of(query wisedb.queue, OUT sql text, OUT is_template boolean) LANGUAGE plpgsql STABLE
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    given jsonb := nullif(CASE jsonb_typeof(query.payload) WHEN 'string' THEN query.payload
-                                                           ELSE query.payload->'sql' END, 'null');
+    given jsonb := nullif(
+        CASE jsonb_typeof(query.payload) WHEN 'string' THEN query.payload ELSE query.payload->'sql' END,
+        'null'
+    );
 BEGIN
     IF jsonb_typeof(given) <> 'string' THEN
         RAISE 'the payload''s sql must be a string, not a JSON %', jsonb_typeof(given)
             USING ERRCODE = 'invalid_parameter_value', HINT = 'Write a payload like {"sql": "SELECT 1"}.';
     ELSIF jsonb_typeof(query.payload->'params') NOT IN ('array', 'null') THEN
-        RAISE 'params must be a JSON list' USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Write a payload like {"params": ["north", 2]}.';
+        RAISE 'params must be a JSON list'
+            USING ERRCODE = 'invalid_parameter_value', HINT = 'Write a payload like {"params": ["north", 2]}.';
     END IF;
     sql := coalesce(given #>> '{}', query.query);
     is_template := sql IS NULL;
@@ -1168,8 +1280,9 @@ BEGIN
         SELECT t.query INTO sql FROM wisedb.templates t WHERE t.name = _sql_of.query.template;
     END IF;
     IF sql IS NULL THEN
-        RAISE 'there is nothing to run' USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Give the row a query or a payload like {"sql": "SELECT 1"}, or give its template a query.';
+        RAISE 'there is nothing to run'
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'Give the row a query or a payload like {"sql": "SELECT 1"}, or give its template a query.';
     END IF;
     -- Text that cannot be sent would undo the claim, and then stop each executor that came for it.
     PERFORM convert_to(sql, pg_client_encoding());
@@ -1215,7 +1328,10 @@ BEGIN
     job.timeout := query.timeout;
     job.result_table := query.result_table;
     job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;
-    job.lock_key := hashtextextended(concat_ws(' ', current_database(), extract(epoch FROM query.arrived_at)), query.id);
+    job.lock_key := hashtextextended(
+        concat_ws(' ', current_database(), extract(epoch FROM query.arrived_at)),
+        query.id
+    );
     job.system_identifier := (pg_control_system()).system_identifier;
     -- A commit that was not flushed yet lies past the write position, but before this one.
     job.wal_lsn := pg_current_wal_insert_lsn();
@@ -1236,13 +1352,14 @@ BEGIN
     SELECT * INTO running FROM wisedb.queue q
     WHERE q.id = _check_delivery.id AND attempts = attempt AND state = 'running';
     IF NOT FOUND THEN
-        RAISE 'attempt % of query % is not running', attempt, id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
+        RAISE 'attempt % of query % is not running', attempt, id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
     ELSIF columns IS NULL OR num_nulls(VARIADIC columns) > 0 THEN
         RAISE 'columns must not be NULL' USING ERRCODE = 'null_value_not_allowed', HINT = 'Name each column.';
     ELSIF repeated IS NOT NULL THEN
-        RAISE 'the result has more than one column named "%"', repeated USING ERRCODE = 'duplicate_column',
-            HINT = 'Give each column a name of its own, with AS.';
+        RAISE 'the result has more than one column named "%"', repeated
+            USING ERRCODE = 'duplicate_column', HINT = 'Give each column a name of its own, with AS.';
     END IF;
     RETURN running;
 END
@@ -1254,32 +1371,41 @@ CREATE OR REPLACE FUNCTION wisedb._copy_as(role text, copy text, insert text) RE
 COMMENT ON FUNCTION wisedb._copy_as IS 'Internal: stores the client''s COPY data with the rights of another role.';
 
 CREATE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET xmloption = content
-    SET array_nulls = on SET row_security = on AS $$
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET xmloption = content SET array_nulls = on SET row_security = on AS $$
 DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
     target regclass := wisedb._result_table(query.result_table, query.submitted_by);
-    missing text := (SELECT name FROM unnest(columns) name WHERE NOT EXISTS (
-        SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0) LIMIT 1);
+    missing text := (
+        SELECT name FROM unnest(columns) name
+        WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
+        LIMIT 1
+    );
     destination text;
     parameters text;
 BEGIN
     IF cardinality(columns) = 0 THEN
-        RAISE 'the result has no columns to put into %', query.result_table USING ERRCODE = 'undefined_column',
-            HINT = 'Select at least one column.';
+        RAISE 'the result has no columns to put into %', query.result_table
+            USING ERRCODE = 'undefined_column', HINT = 'Select at least one column.';
     ELSIF missing IS NOT NULL THEN
-        RAISE 'result_table % has no column "%"', query.result_table, missing USING ERRCODE = 'undefined_column',
-            HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
+        RAISE 'result_table % has no column "%"', query.result_table, missing
+            USING ERRCODE = 'undefined_column',
+                  HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
     END IF;
-    SELECT format('%s (%s)', (pg_identify_object('pg_class'::regclass, target, 0)).identity,
+    SELECT format('%s (%s)',
+                  (pg_identify_object('pg_class'::regclass, target, 0)).identity,
                   string_agg(quote_ident(name), ', ' ORDER BY place)),
            string_agg('$' || place, ', ' ORDER BY place)
-    INTO destination, parameters FROM unnest(columns) WITH ORDINALITY AS names (name, place);
+    INTO destination, parameters
+    FROM unnest(columns) WITH ORDINALITY AS names (name, place);
     -- At commit a deferred trigger would have the executor's rights.
     SET CONSTRAINTS ALL IMMEDIATE;
-    PERFORM wisedb._copy_as(query.submitted_by, format('COPY %s FROM STDIN', destination),
+    PERFORM wisedb._copy_as(
+        query.submitted_by,
+        format('COPY %s FROM STDIN', destination),
         (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
-         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules)));
+         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules))
+    );
 END
 $$;
 COMMENT ON PROCEDURE wisedb.deliver IS
@@ -1297,8 +1423,9 @@ DECLARE
     fields text;
 BEGIN
     IF (wisedb._check_delivery(id, attempt, columns)).keep_result IS NOT TRUE THEN
-        RAISE 'query % does not keep its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Store rows only for a query whose keep_result is true.';
+        RAISE 'query % does not keep its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Store rows only for a query whose keep_result is true.';
     END IF;
     SELECT id, keep_rows.attempt, coalesce(max(part), 0) + 1, coalesce(max(bytes), 0) + octet_length(keep_rows.rows)
     INTO kept FROM wisedb._results r WHERE (r.query, r.attempt) = (id, keep_rows.attempt);
@@ -1306,10 +1433,17 @@ BEGIN
         RAISE 'the result is larger than wisedb.max_result_size, which is %', current_setting('wisedb.max_result_size')
             USING ERRCODE = 'program_limit_exceeded', HINT = 'Use result_table, which has no limit.';
     END IF;
-    SELECT string_agg(format('(raw->>%s)::%s AS %I', place - 1,
-                             CASE WHEN t.oid = ANY (native) OR element.oid = ANY (native) THEN t.oid::regtype
-                                  WHEN element.typdelim = ',' THEN 'text[]'::regtype
-                                  ELSE 'text'::regtype END, name), ', ' ORDER BY place)
+    SELECT string_agg(
+        format(
+            '(raw->>%s)::%s AS %I',
+            place - 1,
+            CASE WHEN t.oid = ANY (native) OR element.oid = ANY (native) THEN t.oid::regtype
+                 WHEN element.typdelim = ',' THEN 'text[]'::regtype
+                 ELSE 'text'::regtype END,
+            name
+        ),
+        ', ' ORDER BY place
+    )
     INTO fields
     FROM unnest(columns, types) WITH ORDINALITY AS c (name, type, place)
     LEFT JOIN pg_type t ON t.oid = type AND t.oid < first_user_oid
@@ -1331,8 +1465,9 @@ DECLARE
 BEGIN
     SELECT * INTO visible FROM wisedb.queue q WHERE q.id = _visible_query.id;
     IF NOT FOUND THEN
-        RAISE 'query % does not exist, or is another role''s', id USING ERRCODE = 'undefined_object',
-            HINT = 'See wisedb.queue for your queries. Finished ones are kept for wisedb.retention.';
+        RAISE 'query % does not exist, or is another role''s', id
+            USING ERRCODE = 'undefined_object',
+                  HINT = 'See wisedb.queue for your queries. Finished ones are kept for wisedb.retention.';
     END IF;
     RETURN visible;
 END
@@ -1346,18 +1481,20 @@ DECLARE
     each_part jsonb;
 BEGIN
     IF wanted.keep_result IS NOT TRUE THEN
-        RAISE 'query % does not keep its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Insert the query with keep_result set to true.';
+        RAISE 'query % does not keep its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Insert the query with keep_result set to true.';
     ELSIF wanted.state <> 'done' THEN
-        RAISE 'query % has no result, as it is %', id, wanted.state USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Wait for it with wisedb.wait. If it failed, see its error column.';
+        RAISE 'query % has no result, as it is %', id, wanted.state
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Wait for it with wisedb.wait. If it failed, see its error column.';
     END IF;
     FOR each_part IN SELECT rows FROM wisedb._results WHERE (query, attempt) = (id, wanted.attempts) ORDER BY part LOOP
         RETURN QUERY SELECT jsonb_array_elements(each_part);
     END LOOP;
     IF NOT FOUND THEN
-        RAISE 'the executor of query % did not store its result', id USING ERRCODE = 'object_not_in_prerequisite_state',
-            HINT = 'Run it with wisedb-executor 0.2.0 or later, or have your own executor call wisedb.keep_rows.';
+        RAISE 'the executor of query % did not store its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Run it with wisedb-executor 0.2.0 or later, or have your own executor call wisedb.keep_rows.';
     END IF;
 END
 $$;
@@ -1399,7 +1536,8 @@ COMMENT ON FUNCTION wisedb.wait IS 'Sleeps until a query has finished or the tim
 
 CREATE OR REPLACE VIEW wisedb._model_vm_types AS
 SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
-       wisedb._number(t->'price_per_hour') AS price_per_hour, wisedb._number(t->'startup_cost') AS startup_cost,
+       wisedb._number(t->'price_per_hour') AS price_per_hour,
+       wisedb._number(t->'startup_cost') AS startup_cost,
        wisedb._number(t->'boot_time') * interval '1 microsecond' AS boot_time,
        wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed,
        wisedb._number(t->'max_vms') AS max_vms,
@@ -1414,8 +1552,9 @@ SELECT model, vm_type,
        count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
        count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred,
        coalesce(sum(v.slots) FILTER (WHERE v.state = 'ready'), 0) AS slots,
-       coalesce(sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0)::bigint
-           AS busy_slots
+       coalesce(
+           sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0
+       )::bigint AS busy_slots
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
 FULL JOIN (SELECT id, model, vm_type, state, requested_at, slots FROM wisedb.vms WHERE released_at IS NULL) v
     USING (model, vm_type)
@@ -1427,8 +1566,9 @@ CREATE OR REPLACE VIEW wisedb.status AS
 SELECT m.name AS model, m.goal,
        CASE WHEN pg_is_in_recovery() THEN 'standby'
             WHEN current_setting('wisedb.paused')::boolean THEN 'paused'
-            WHEN EXISTS (SELECT FROM pg_subscription_rel
-                         WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)) THEN 'subscriber'
+            WHEN EXISTS (
+                SELECT FROM pg_subscription_rel WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)
+            ) THEN 'subscriber'
             WHEN w.pid IS NULL THEN 'stopped'
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
@@ -1439,18 +1579,25 @@ FROM wisedb._worker() w
 LEFT JOIN wisedb.models m ON true
 LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
 LATERAL (
-    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting, count(*) FILTER (WHERE state = 'placed') AS placed,
-           count(*) FILTER (WHERE state = 'running') AS running, count(*) FILTER (WHERE state = 'done') AS done,
+    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting,
+           count(*) FILTER (WHERE state = 'placed') AS placed,
+           count(*) FILTER (WHERE state = 'running') AS running,
+           count(*) FILTER (WHERE state = 'done') AS done,
            count(*) FILTER (WHERE state = 'failed') AS failed,
-           min(greatest(arrived_at, run_at)) FILTER (WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
-                                                       AND (run_at > clock_timestamp()) IS NOT TRUE) AS oldest
+           min(greatest(arrived_at, run_at)) FILTER (
+               WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
+                 AND (run_at > clock_timestamp()) IS NOT TRUE
+           ) AS oldest
     FROM wisedb.queue WHERE model = m.name
 ) q,
 LATERAL (
-    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms, count(*) FILTER (WHERE state = 'lost') AS lost_vms,
-           coalesce(sum(startup_cost + price_per_hour / 3600
-                        * extract(epoch FROM greatest(min_billed,
-                            coalesce(released_at, statement_timestamp()) - requested_at))), 0) AS spend,
+    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms,
+           count(*) FILTER (WHERE state = 'lost') AS lost_vms,
+           coalesce(sum(
+               startup_cost
+               + price_per_hour / 3600
+                 * extract(epoch FROM greatest(min_billed, coalesce(released_at, statement_timestamp()) - requested_at))
+           ), 0) AS spend,
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
 ) v;
@@ -1462,8 +1609,8 @@ COMMENT ON COLUMN wisedb.status.tree_share IS
     'The share of those VMs, batches aside, that were rented on the tree''s plan.';
 
 CREATE OR REPLACE FUNCTION wisedb.simulate(
-    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
-        idle interval DEFAULT '2 min'
+    model text, arrivals jsonb,
+    policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
     arrival interval, vm_requested interval, vm_released interval, slot integer
@@ -1472,8 +1619,8 @@ COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';
 
 CREATE OR REPLACE FUNCTION wisedb.simulate_cost(
-    model text, arrivals jsonb, policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1,
-        idle interval DEFAULT '2 min'
+    model text, arrivals jsonb,
+    policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     queries bigint, vms bigint, rental_cost float8, penalty float8, total_cost float8, lower_bound float8,
     goal_met boolean, makespan interval, placements bigint, tree_share float8
@@ -1482,8 +1629,11 @@ COMMENT ON FUNCTION wisedb.simulate_cost IS 'What the run from simulate costs, a
 
 CREATE OR REPLACE FUNCTION wisedb.queue_id() RETURNS text LANGUAGE sql STABLE SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp
-RETURN (SELECT left(encode(sha256(int8send(system_identifier) || oidsend(d.oid)), 'hex'), 12)
-        FROM pg_control_system(), pg_database d WHERE datname = current_database());
+RETURN (
+    SELECT left(encode(sha256(int8send(system_identifier) || oidsend(d.oid)), 'hex'), 12)
+    FROM pg_control_system(), pg_database d
+    WHERE datname = current_database()
+);
 COMMENT ON FUNCTION wisedb.queue_id IS
     'What this queue''s machines are tagged with. A failover keeps it, and a restored dump gets another.';
 
@@ -1493,15 +1643,18 @@ DECLARE
     is_live boolean;
 BEGIN
     IF machine NOT IN ('starting', 'running', 'stopping', 'stopped') THEN
-        RAISE 'a machine cannot be "%"', left(machine, 200) USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'Pass starting, running, stopping or stopped, or NULL to leave it as it is.';
+        RAISE 'a machine cannot be "%"', left(machine, 200)
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'Pass starting, running, stopping or stopped, or NULL to leave it as it is.';
     END IF;
     -- A machine that is started on the strength of this must not be forgotten in a crash.
     PERFORM wisedb._flush_at_commit() WHERE machine = 'starting';
-    UPDATE wisedb.vms v SET machine = coalesce(report_machine.machine, v.machine),
+    UPDATE wisedb.vms v
+    SET machine = coalesce(report_machine.machine, v.machine),
         machine_error = CASE WHEN strpos(machine_error, error) > 0 THEN machine_error
                              ELSE nullif(left(concat_ws('; ', machine_error, error), 4000), '') END
-    WHERE id = vm RETURNING released_at IS NULL INTO is_live;
+    WHERE id = vm
+    RETURNING released_at IS NULL INTO is_live;
     DELETE FROM wisedb._calibrations WHERE id = vm AND machine = 'stopped';
     RETURN coalesce(is_live, false);
 END
@@ -1528,7 +1681,8 @@ BEGIN
     PERFORM wisedb._unplace(vm);
 END
 $$;
-COMMENT ON FUNCTION wisedb._retire_vm IS 'Internal: gives a VM no more queries, so that it is released once it is idle.';
+COMMENT ON FUNCTION wisedb._retire_vm IS
+    'Internal: gives a VM no more queries, so that it is released once it is idle.';
 
 CREATE UNLOGGED TABLE wisedb._provisioners (
     token    uuid PRIMARY KEY,
@@ -1544,8 +1698,9 @@ BEGIN
     LOCK wisedb._provisioners IN EXCLUSIVE MODE;
     -- One whose session has ended too is most likely dead, as it would have connected again.
     DELETE FROM wisedb._provisioners p
-    WHERE p.token <> _lead.token AND seen_at < clock_timestamp()
-        - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
+    WHERE p.token <> _lead.token
+      AND seen_at < clock_timestamp()
+                    - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
     IF wisedb._is_subscriber() OR EXISTS (
         SELECT FROM wisedb._provisioners p WHERE p.token <> _lead.token AND coalesce(p.vm_types && _lead.vm_types, true)
     ) THEN
@@ -1558,7 +1713,8 @@ BEGIN
     RETURN true;
 END
 $$;
-COMMENT ON FUNCTION wisedb._lead IS 'Internal: takes or keeps charge of these types, unless another provisioner has it.';
+COMMENT ON FUNCTION wisedb._lead IS
+    'Internal: takes or keeps charge of these types, unless another provisioner has it.';
 
 CREATE OR REPLACE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp AS $$
@@ -1575,27 +1731,35 @@ COMMENT ON TABLE wisedb._calibrations IS
     'Internal: machines that are being measured. Their ids are from the VMs'' sequence. Past held_until, they are stopped.';
 
 CREATE OR REPLACE FUNCTION wisedb._machines(listed bigint[])
-    RETURNS TABLE (id bigint, model text, vm_type text, state text, machine text, seen_at timestamptz,
-                   retiring boolean, max_vms bigint, boot_seconds float8)
-    LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
-    SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+RETURNS TABLE (
+    id bigint, model text, vm_type text, state text, machine text, seen_at timestamptz,
+    retiring boolean, max_vms bigint, boot_seconds float8
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+    SET enable_seqscan = off SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN
     -- This loads the library, without which the caller could not read wisedb's settings.
     PERFORM wisedb._result_limit();
     RETURN QUERY
     WITH known AS (
         SELECT v.id, v.model, v.vm_type,
-               CASE WHEN v.state = 'requested' AND requested_at > statement_timestamp() THEN 'deferred' ELSE v.state END,
+               CASE WHEN v.state = 'requested' AND requested_at > statement_timestamp() THEN 'deferred'
+                    ELSE v.state END,
                v.machine, v.seen_at, v.retiring
-        FROM wisedb.vms v WHERE released_at IS NULL OR v.machine <> 'stopped' OR v.id = ANY (listed)
+        FROM wisedb.vms v
+        WHERE released_at IS NULL OR v.machine <> 'stopped' OR v.id = ANY (listed)
         UNION ALL
         SELECT c.id, NULL, c.vm_type, CASE WHEN held_until > statement_timestamp() THEN 'calibrating' ELSE 'lost' END,
                'running', NULL, false
         FROM wisedb._calibrations c
     ),
     trained AS MATERIALIZED (SELECT t.model, t.vm_type, t.max_vms FROM wisedb._model_vm_types t)
-    SELECT k.*, CASE WHEN k.state = 'requested' AND k.machine IS NULL THEN least(t.max_vms, (
-               SELECT min(m.max_vms) FROM trained m WHERE (m.model, m.vm_type) = (k.model, k.vm_type)))::bigint END,
+    SELECT k.*,
+           CASE WHEN k.state = 'requested' AND k.machine IS NULL THEN
+               least(
+                   t.max_vms,
+                   (SELECT min(m.max_vms) FROM trained m WHERE (m.model, m.vm_type) = (k.model, k.vm_type))
+               )::bigint
+           END,
            coalesce(extract(epoch FROM t.boot_time), 0)::float8
     FROM known k LEFT JOIN wisedb.vm_types t ON t.name = k.vm_type
     UNION ALL
@@ -1613,8 +1777,10 @@ DECLARE
 BEGIN
     IF id IS NULL THEN
         LOCK wisedb._calibrations IN EXCLUSIVE MODE;
-        IF cap <= (SELECT count(*) FROM wisedb._machines('{}') m WHERE m.vm_type = _hold_calibration.vm_type
-                     AND (m.machine <> 'stopped' OR m.state = 'ready')) THEN
+        IF cap <= (
+            SELECT count(*) FROM wisedb._machines('{}') m
+            WHERE m.vm_type = _hold_calibration.vm_type AND (m.machine <> 'stopped' OR m.state = 'ready')
+        ) THEN
             RAISE 'VM type "%" already has as many machines as its max_vms of % allows', vm_type, cap
                 USING ERRCODE = 'configuration_limit_exceeded', HINT = 'Try again when it is idle, or raise max_vms.';
         END IF;
@@ -1628,6 +1794,13 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._hold_calibration IS
     'Internal: keeps provisioners from stopping a machine that is being measured. Without an id, it gives a new one.';
+
+CREATE OR REPLACE FUNCTION wisedb._template_of(query text) RETURNS text LANGUAGE sql STABLE
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+    SELECT name FROM wisedb.templates t
+    WHERE wisedb.fingerprint(t.query) = (SELECT wisedb.fingerprint($1))
+    ORDER BY t.query = $1 DESC, name LIMIT 1
+$$;
 
 CREATE OR REPLACE FUNCTION wisedb._source(source text) RETURNS regclass LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -1681,11 +1854,13 @@ BEGIN
 
     -- A table loaded from an export may hold everything as text, and lack the optional columns.
     SELECT format('SELECT array_agg((%s)::wisedb._statement)', string_agg(value, ', ' ORDER BY place)) INTO reading
-    FROM unnest(ARRAY['userid', 'dbid', 'queryid', 'query', 'calls', 'total' || suffix, 'stddev' || suffix,
-                      'min' || suffix, 'max' || suffix, 'stats_since', 'total_plan_time'])
-         WITH ORDINALITY AS c (name, place),
-         LATERAL (SELECT CASE WHEN name = ANY (has) THEN format($f$nullif(s.%I::text, '')$f$, name) ELSE 'NULL' END)
-         AS v (value);
+    FROM unnest(ARRAY[
+        'userid', 'dbid', 'queryid', 'query', 'calls',
+        'total' || suffix, 'stddev' || suffix, 'min' || suffix, 'max' || suffix, 'stats_since', 'total_plan_time'
+    ]) WITH ORDINALITY AS c (name, place),
+    LATERAL (
+        SELECT CASE WHEN name = ANY (has) THEN format($f$nullif(s.%I::text, '')$f$, name) ELSE 'NULL' END
+    ) AS v (value);
     BEGIN
         EXECUTE format('%s FROM %s s WHERE %s', reading, source, is_top_level) INTO statements;
     EXCEPTION
@@ -1729,16 +1904,17 @@ BEGIN
     added AS (
         SELECT coalesce(userid, 0) AS userid, coalesce(dbid, 0) AS dbid, queryid,
                (array_agg(query ORDER BY place))[1] AS query, sum(calls) AS calls, sum(total_ms) AS total_ms,
-               CASE WHEN every(stddev_ms IS NOT NULL) THEN sum(calls * stddev_ms ^ 2 + total_ms ^ 2 / calls) END
-               AS squares,
+               CASE WHEN every(stddev_ms IS NOT NULL)
+                    THEN sum(calls * stddev_ms ^ 2 + total_ms ^ 2 / calls) END AS squares,
                min(min_ms) AS min_ms, max(max_ms) AS max_ms, min(stats_since) AS stats_since,
                sum(plan_ms) FILTER (WHERE plan_ms BETWEEN 0 AND 1e18) AS plan_ms
         FROM usable
         WHERE place = 1 OR userid IS NULL OR dbid IS NULL
         GROUP BY 1, 2, 3
     )
-    SELECT array_agg((userid, dbid, queryid, query, calls, total_ms, stddev_ms, min_ms, max_ms, stats_since,
-                      plan_ms)::wisedb._statement)
+    SELECT array_agg((
+        userid, dbid, queryid, query, calls, total_ms, stddev_ms, min_ms, max_ms, stats_since, plan_ms
+    )::wisedb._statement)
     INTO statements
     FROM added, LATERAL (SELECT sqrt(abs(squares / calls - (total_ms / calls) ^ 2))) AS d (stddev_ms);
 END
@@ -1750,7 +1926,8 @@ CREATE OR REPLACE FUNCTION wisedb._discover(source regclass, top integer) RETURN
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     -- The commands whose time goes into data. The rest define objects or steer a session.
-    does_work CONSTANT text := '^(\( )*(select|with|values|table|insert|update|delete|merge|call|do|copy|refresh'
+    does_work CONSTANT text :=
+        '^(\( )*(select|with|values|table|insert|update|delete|merge|call|do|copy|refresh'
         '|truncate|vacuum|analy[sz]e|cluster|reindex|create (unique )?index|create materialized view'
         '|create (\w+ ){0,2}table .* as (\( )*(select|with|values|table|execute))( |$)';
     wanted integer := greatest(top, 0);
@@ -1777,8 +1954,8 @@ BEGIN
               AND fingerprint NOT IN (SELECT fingerprint FROM known WHERE fingerprint IS NOT NULL)
             GROUP BY fingerprint
         )
-        SELECT 'q_' || digest, query, calls, least(ms / calls, 1e15) * interval '1 ms',
-               least(ms, 1e15) * interval '1 ms'
+        SELECT 'q_' || digest, query, calls,
+               least(ms / calls, 1e15) * interval '1 ms', least(ms, 1e15) * interval '1 ms'
         FROM totals
         ORDER BY ms DESC, digest
     LOOP
@@ -1797,6 +1974,21 @@ END
 $$;
 COMMENT ON TABLE wisedb._counters IS
     'Internal: each top-level statement''s counters when they were last recorded for a template.';
+
+CREATE OR REPLACE FUNCTION wisedb._store_latency(template text, vm_type text, calls numeric, mean_ms float8, stddev_ms float8)
+RETURNS wisedb.latencies LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    INSERT INTO wisedb.latencies AS l (template, vm_type, latency, stddev, calls, measured_at)
+    VALUES (
+        $1, $2,
+        greatest(least(mean_ms, 3e11) * interval '1 ms', '1 us'),
+        CASE WHEN $3 > 1 AND stddev_ms <= 3e11 THEN stddev_ms * interval '1 ms' END,
+        $3, clock_timestamp()
+    )
+    ON CONFLICT (template, vm_type) DO UPDATE
+    SET latency = excluded.latency, stddev = coalesce(excluded.stddev, l.stddev), calls = excluded.calls,
+        measured_at = excluded.measured_at
+    RETURNING l
+$$;
 
 CREATE OR REPLACE FUNCTION wisedb._record(on_type text, source regclass, min_calls integer, only_dbid oid, server text)
 RETURNS SETOF wisedb.recording LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -1941,6 +2133,14 @@ BEGIN
     ORDER BY k.name;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb.record_latencies(
+    vm_type text, source text DEFAULT 'pg_stat_statements', min_calls integer DEFAULT 1,
+    dbid oid DEFAULT NULL, server text DEFAULT NULL
+) RETURNS SETOF wisedb.recording LANGUAGE sql
+BEGIN ATOMIC
+    SELECT * FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server);
+END;
 COMMENT ON FUNCTION wisedb.record_latencies(text, text, integer, oid, text) IS
     'Sets each template''s latency on a VM type from its calls since the last recording.';
 
@@ -1954,12 +2154,14 @@ COMMENT ON FUNCTION wisedb._slowdown_at IS
 CREATE OR REPLACE FUNCTION wisedb._as_if_alone(recording wisedb.recording, busy_slots float8) RETURNS wisedb.recording
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    factor float8 := (SELECT wisedb._slowdown_at(busy_slots, slots, slowdown) FROM wisedb.vm_types
-                      WHERE name = recording.vm_type);
+    factor float8 := (
+        SELECT wisedb._slowdown_at(busy_slots, slots, slowdown) FROM wisedb.vm_types WHERE name = recording.vm_type
+    );
 BEGIN
     IF (busy_slots BETWEEN 1 AND 1024) IS NOT TRUE THEN
-        RAISE 'busy_slots must be from 1 to 1024, not %', busy_slots USING ERRCODE = 'invalid_parameter_value',
-            HINT = 'It is how many queries the measured server ran at once, on average.';
+        RAISE 'busy_slots must be from 1 to 1024, not %', busy_slots
+            USING ERRCODE = 'invalid_parameter_value',
+                  HINT = 'It is how many queries the measured server ran at once, on average.';
     ELSIF recording.status = 'recorded' THEN
         -- A single call leaves the earlier deviation in place.
         UPDATE wisedb.latencies
@@ -1977,8 +2179,9 @@ CREATE OR REPLACE FUNCTION wisedb.record_latencies(
     dbid oid DEFAULT NULL, server text DEFAULT NULL
 ) RETURNS SETOF wisedb.recording LANGUAGE sql
 BEGIN ATOMIC
-    SELECT alone.* FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server) recording,
-        wisedb._as_if_alone(recording, busy_slots) alone;
+    SELECT alone.*
+    FROM wisedb._record(vm_type, wisedb._source(source), min_calls, dbid, server) recording,
+         wisedb._as_if_alone(recording, busy_slots) alone;
 END;
 COMMENT ON FUNCTION wisedb.record_latencies(text, float8, text, integer, oid, text) IS
     'The same for a server that ran this many queries at once: their slowdown is taken out.';
@@ -2006,7 +2209,9 @@ CREATE OR REPLACE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAU
     WITH fresh AS (
         SELECT q.id, q.template, q.vm, q.started_at, q.finished_at, v.vm_type, v.working_since,
                t.slots, t.slowdown, t.warm_up
-        FROM wisedb.queue q JOIN wisedb.vms v ON v.id = q.vm JOIN wisedb.vm_types t ON t.name = v.vm_type
+        FROM wisedb.queue q
+        JOIN wisedb.vms v ON v.id = q.vm
+        JOIN wisedb.vm_types t ON t.name = v.vm_type
         WHERE q.state = 'done' AND NOT q.measured AND q.latency IS NULL
           AND q.template IN (SELECT name FROM wisedb.templates)
         FOR NO KEY UPDATE OF q SKIP LOCKED
@@ -2017,8 +2222,9 @@ CREATE OR REPLACE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAU
                    / wisedb._slowdown_at(coalesce(busy_slots, 1), slots, slowdown) AS ms
         FROM fresh
         LEFT JOIN wisedb._runs_on(ARRAY(SELECT vm FROM fresh WHERE slowdown > 1 OR warm_up > '0')) USING (id),
-        LATERAL (SELECT greatest(started_at, least(working_since, first_start) + nullif(warm_up, '0')))
-            AS warm (warm_from)
+        LATERAL (
+            SELECT greatest(started_at, least(working_since, first_start) + nullif(warm_up, '0'))
+        ) AS warm (warm_from)
     ),
     -- What a cold run lost is only known roughly, so it counts only where there are too few warm ones.
     judged AS (
@@ -2035,43 +2241,53 @@ CREATE OR REPLACE FUNCTION wisedb.record_queue_latencies(min_calls integer DEFAU
     SELECT l.template, l.vm_type, 'recorded', l.calls, l.latency, l.stddev, NULL
     FROM enough, wisedb._store_latency(template, vm_type, calls, mean_ms, stddev_ms) l
     UNION ALL
-    SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls) FROM totals
+    SELECT template, vm_type, 'unchanged', 0, NULL, NULL, format('%s new runs so far', calls)
+    FROM totals
     WHERE calls < greatest(min_calls, 1)
     ORDER BY 1, 2
 $$;
 COMMENT ON FUNCTION wisedb.record_queue_latencies IS
     'Sets latencies from the queue''s finished rows, less slowdown and warm-up, counting each row once.';
 
+CREATE OR REPLACE FUNCTION wisedb.import_latencies(
+    file bytea, encoding text DEFAULT NULL, unit text DEFAULT NULL, decimal_mark text DEFAULT NULL
+) RETURNS TABLE (template text, vm_type text, latency interval)
+    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_import_latencies';
+
 CREATE OR REPLACE VIEW wisedb.drift AS
 WITH trained AS (
     SELECT m.name AS model, t->>'name' AS template, v.vm_type,
            wisedb._number(t->'latencies'->v.place::integer) * interval '1 microsecond' AS latency
-    FROM wisedb.models m CROSS JOIN jsonb_path_query(m.snapshot, 'lax $.templates[*]') t
-        JOIN wisedb._model_vm_types v ON v.model = m.name
+    FROM wisedb.models m
+    CROSS JOIN jsonb_path_query(m.snapshot, 'lax $.templates[*]') t
+    JOIN wisedb._model_vm_types v ON v.model = m.name
 ),
 current AS (
-    SELECT m.name AS model, l.template, l.vm_type, l.latency FROM wisedb.models m JOIN wisedb.latencies l
+    SELECT m.name AS model, l.template, l.vm_type, l.latency
+    FROM wisedb.models m
+    JOIN wisedb.latencies l
       ON (m.templates IS NULL OR l.template = ANY (m.templates))
-          AND (m.vm_types IS NULL OR l.vm_type = ANY (m.vm_types))
+     AND (m.vm_types IS NULL OR l.vm_type = ANY (m.vm_types))
 ),
 changes (model, change, reason) AS (
-    SELECT model, ratio - 1, format('%s on %s: latency %s, trained on %s', template, vm_type,
-                                    coalesce(c.latency::text, 'none'), coalesce(t.latency::text, 'none'))
-    FROM trained t FULL JOIN current c USING (model, template, vm_type),
-         LATERAL (SELECT (extract(epoch FROM c.latency) / nullif(extract(epoch FROM t.latency), 0))::float8)
-             AS r (ratio)
+    SELECT model, ratio - 1,
+           format('%s on %s: latency %s, trained on %s',
+                  template, vm_type, coalesce(c.latency::text, 'none'), coalesce(t.latency::text, 'none'))
+    FROM trained t
+    FULL JOIN current c USING (model, template, vm_type),
+    LATERAL (SELECT (extract(epoch FROM c.latency) / nullif(extract(epoch FROM t.latency), 0))::float8) AS r (ratio)
     WHERE (t.latency IS NULL) <> (c.latency IS NULL)
        OR abs(ratio - 1) > coalesce(nullif(current_setting('wisedb.drift_tolerance', true), '')::float8, 0.1)
     UNION ALL
     SELECT t.model, c.price_per_hour / nullif(t.price_per_hour, 0) - 1,
-        format('%s: its prices or terms have changed', t.vm_type)
+           format('%s: its prices or terms have changed', t.vm_type)
     FROM wisedb._model_vm_types t LEFT JOIN wisedb.vm_types c ON c.name = t.vm_type
     WHERE (t.price_per_hour, t.startup_cost, t.boot_time, t.min_billed, t.max_vms, t.slots, t.slowdown, t.warm_up)
           IS DISTINCT FROM
           (c.price_per_hour, c.startup_cost, c.boot_time, c.min_billed, c.max_vms, c.slots, c.slowdown, c.warm_up)
 )
-SELECT model, count(*) AS changes, (array_agg(change ORDER BY abs(change) DESC NULLS FIRST, reason))[1]
-    AS largest_change,
+SELECT model, count(*) AS changes,
+       (array_agg(change ORDER BY abs(change) DESC NULLS FIRST, reason))[1] AS largest_change,
        (array_agg(reason ORDER BY abs(change) DESC NULLS FIRST, reason))[1] AS reason
 FROM changes GROUP BY model;
 
@@ -2100,6 +2316,11 @@ END
 $$;
 COMMENT ON FUNCTION wisedb.retrain_drifted IS
     'Retrains each model in wisedb.drift. One that fails gets a warning, and does not stop the others.';
+
+CREATE OR REPLACE FUNCTION wisedb.read_log(file bytea) RETURNS TABLE (at timestamptz, duration interval, query text)
+    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_log';
+COMMENT ON FUNCTION wisedb.read_log IS
+    'A row for each timed statement in a server log: stderr, csvlog, jsonlog or syslog, plain or in gzip.';
 
 CREATE OR REPLACE VIEW wisedb._foreign_triggers AS
 SELECT t.oid, t.tgname AS name, c.oid::regclass AS relation, c.relkind = 'v' AS is_on_view,
@@ -2133,7 +2354,8 @@ BEGIN
         EXECUTE format('LOCK %s IN SHARE ROW EXCLUSIVE MODE NOWAIT', foreign_trigger.relation);
         EXECUTE format('ALTER TABLE %s DISABLE TRIGGER %I', foreign_trigger.relation, foreign_trigger.name);
         RAISE WARNING 'trigger "%" on % is disabled, as it would run with a superuser''s rights',
-            foreign_trigger.name, foreign_trigger.relation USING HINT = hint;
+              foreign_trigger.name, foreign_trigger.relation
+            USING HINT = hint;
     END IF;
 END
 $$;
@@ -2164,21 +2386,25 @@ COMMENT ON POLICY as_its_query ON wisedb._results IS 'Whoever sees a query sees 
 CREATE OR REPLACE VIEW wisedb._privileges (levels, privilege, object) AS
 WITH functions (levels, names) AS (VALUES
     ('{read, admin}'::text[],
-        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
-        estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
-            _attainment}'::name[]),
+        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
+          fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
+          read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
+          _advise_report}'::name[]),
     ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted, _forecast}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
-    ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
-        start_worker, queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
-    ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
-        record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-        _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
+    ('{execute, admin}',
+        '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm, start_worker,
+          queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
+    ('{admin}',
+        '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
+          record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
+          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
-FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace
-    WHERE nspname = 'wisedb')
+FROM functions
+JOIN pg_proc p ON proname = ANY (names)
+WHERE pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = 'wisedb')
 UNION ALL VALUES
     ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
     ('{read, admin}', 'SELECT',

@@ -16,21 +16,25 @@ COMMENT ON POLICY as_its_query ON wisedb._results IS 'Whoever sees a query sees 
 CREATE VIEW wisedb._privileges (levels, privilege, object) AS
 WITH functions (levels, names) AS (VALUES
     ('{read, admin}'::text[],
-        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost,
-        estimate_cost, fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker,
-            _attainment}'::name[]),
+        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
+          fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
+          read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
+          _advise_report}'::name[]),
     ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted, _forecast}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
-    ('{execute, admin}', '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm,
-        start_worker, queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
-    ('{admin}', '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
-        record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-        _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
+    ('{execute, admin}',
+        '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm, start_worker,
+          queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
+    ('{admin}',
+        '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
+          record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
+          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
-FROM functions JOIN pg_proc p ON proname = ANY (names) AND pronamespace = (SELECT oid FROM pg_namespace
-    WHERE nspname = 'wisedb')
+FROM functions
+JOIN pg_proc p ON proname = ANY (names)
+WHERE pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = 'wisedb')
 UNION ALL VALUES
     ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
     ('{read, admin}', 'SELECT',

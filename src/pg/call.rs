@@ -83,6 +83,13 @@ impl Call {
         })
     }
 
+    /// The bytes in a bytea argument, without reading it.
+    pub fn size_of(&self, index: usize) -> u64 {
+        let bytes = self.raw(index).filter(|&(_, oid)| oid == pg_sys::BYTEAOID);
+        // SAFETY: a bytea is a varlena.
+        bytes.map_or(0, |(datum, _)| unsafe { pg_sys::toast_raw_datum_size(datum) - pg_sys::VARHDRSZ } as u64)
+    }
+
     /// Not for intervals, which would be returned by reference.
     pub fn returns(&mut self, value: impl ToSql) {
         assert_ne!(value.oid(), pg_sys::INTERVALOID);

@@ -1,5 +1,7 @@
 //! Values going to and from PostgreSQL.
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::encoding::{from_server, to_server};
@@ -69,9 +71,7 @@ to_sql! {
 }
 
 fn text_datum(text: &str) -> Datum {
-    let text = to_server(text);
-    // SAFETY: the bytes are copied from a live C string.
-    Datum::from(unsafe { pg_sys::cstring_to_text(text.as_ptr()) })
+    Text::of_server(&to_server(text)).0
 }
 
 /// Text that is converted once for many rows. It must not outlive the call that made it.
@@ -80,6 +80,18 @@ pub struct Text(Datum);
 impl Text {
     pub fn new(text: &str) -> Self {
         Self(text_datum(text))
+    }
+
+    /// From text that is in the database's encoding already.
+    pub fn of_server(text: &CStr) -> Self {
+        // SAFETY: the bytes are copied from a live C string.
+        Self(Datum::from(unsafe { pg_sys::cstring_to_text(text.as_ptr()) }))
+    }
+
+    /// Gives its memory back before the call ends.
+    pub fn free(self) {
+        // SAFETY: it was allocated by PostgreSQL, and nothing else holds it.
+        unsafe { pg_sys::pfree(self.0.cast_mut_ptr()) }
     }
 }
 
@@ -179,6 +191,8 @@ impl Value {
                     Self::Int(micros.clamp((-NEVER).into(), NEVER.into()) as i64)
                 }
                 pg_sys::INT8ARRAYOID => Self::read_list(datum, pg_sys::INT8OID),
+                pg_sys::FLOAT8ARRAYOID => Self::read_list(datum, pg_sys::FLOAT8OID),
+                pg_sys::TIMESTAMPTZARRAYOID => Self::read_list(datum, pg_sys::TIMESTAMPTZOID),
                 pg_sys::BYTEAOID => {
                     Self::Bytes(pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr())).to_vec())
                 }

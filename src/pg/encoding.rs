@@ -70,6 +70,19 @@ pub fn printable(message: &str) -> String {
     message.chars().map(spell).collect()
 }
 
+/// Text in the database's encoding, from bytes that may be in any. They are read as UTF-8 if they can be, or else
+/// as the database's own. What is neither is replaced.
+pub fn from_unknown(mut bytes: Vec<u8>) -> CString {
+    bytes.retain(|&byte| byte != 0);
+    let is_own = std::str::from_utf8(&bytes).is_err()
+        // SAFETY: reads this many bytes, and is told to raise no error.
+        && unsafe { pg_sys::pg_verifymbstr(bytes.as_ptr().cast(), bytes.len() as i32, true) };
+    if is_own || bytes.is_ascii() {
+        return CString::new(bytes).unwrap_or_default();
+    }
+    to_server(&printable(&String::from_utf8_lossy(&bytes)))
+}
+
 fn decode(bytes: &[u8]) -> Option<String> {
     let text = CString::new(bytes).ok()?;
     let converted = if_convertible(|| {

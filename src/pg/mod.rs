@@ -13,6 +13,7 @@ mod goals;
 mod grants;
 mod import;
 mod isolation;
+mod log;
 mod messages;
 mod models;
 mod plans;

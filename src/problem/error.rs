@@ -27,6 +27,13 @@ pub struct Error {
     pub hint: String,
 }
 
+/// Something that a user should know, though the work went on.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Warning {
+    pub message: String,
+    pub hint: &'static str,
+}
+
 impl Error {
     pub fn new(fault: Fault, message: impl Into<String>, hint: impl Into<String>) -> Self {
         Self { fault, message: message.into(), hint: hint.into() }

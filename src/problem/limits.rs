@@ -33,6 +33,13 @@ pub const WORK_YEARS: Limit = Limit { what: "years of work in a workload", most:
 pub const ARRIVALS: Limit = Limit { what: "arrivals", most: 1_000_000, hint: "Simulate a shorter period." };
 pub const FILE_BYTES: Limit =
     Limit { what: "bytes in a latency file", most: 32 << 20, hint: "Import the file in parts." };
+pub const FLEET: Limit =
+    Limit { what: "VMs in a fleet", most: 100_000, hint: "Give the number of VMs that you keep running today." };
+pub const LOG_BYTES: Limit = Limit {
+    what: "bytes in a log",
+    most: 512 << 20,
+    hint: "Read it in parts, for example with the offset and length of pg_read_binary_file.",
+};
 
 /// Ten years: sums of such durations stay far from overflow.
 pub const LONGEST_DURATION: Micros = 3_650 * 86_400 * SECOND;

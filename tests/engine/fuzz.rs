@@ -17,6 +17,7 @@ use wisedb::problem::spreadsheet::{self, Hints};
 use wisedb::problem::{Arrival, Control, Goal, Workload};
 
 use crate::cases::{rng, seeds};
+use crate::logs;
 
 const FRAGMENTS: [&str; 30] = [
     "0",
@@ -199,5 +200,15 @@ fn latency_files() {
                 assert!(sheet.measurements.iter().all(|row| row.latency.is_none_or(|latency| latency > 0)))
             })
             .is_ok()
+    });
+}
+
+#[test]
+fn server_logs() {
+    fuzz(20_000, &logs::FORMATS, |bytes| {
+        let Ok(log) = logs::read(bytes) else { return false };
+        let text: usize = log.statements.iter().map(|statement| statement.text.len()).sum();
+        assert!(text <= 3 * bytes.len() && log.statements.iter().all(|statement| statement.duration >= 0));
+        log.statements.len() == 2
     });
 }

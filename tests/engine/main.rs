@@ -7,6 +7,7 @@ mod fuzz;
 mod jobs;
 mod judge;
 mod learning;
+mod logs;
 mod nightly;
 mod online;
 mod online_slots;

@@ -22,6 +22,7 @@ mod isolation;
 mod jobs;
 mod latencies;
 mod limits;
+mod logs;
 mod neighbour;
 mod pipeline_submission;
 mod pipelines;

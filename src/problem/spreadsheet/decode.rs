@@ -39,7 +39,7 @@ pub fn decode(bytes: &[u8], label: Option<&str>) -> Result<(String, Option<usize
 }
 
 /// Mostly ASCII text in UTF-16 has a zero in every other byte.
-fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+pub fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
     let zeros_at = |offset: usize| bytes.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
     [(1, UTF_16LE), (0, UTF_16BE)]
         .into_iter()

@@ -4,7 +4,7 @@
 //! and a column for each VM type.
 
 mod cells;
-mod decode;
+pub(crate) mod decode;
 mod header;
 
 use std::collections::BTreeMap;

@@ -1,0 +1,3 @@
+//! What wisedb would have saved on queries that have already run.
+
+pub mod log;

@@ -1,0 +1,85 @@
+//! `read_log`.
+
+use rustc_hash::FxHashMap;
+
+use super::call::Call;
+use super::compute::compute;
+use super::datum::{Text, Time, interval};
+use super::plans::{Backend, POSTGRES_EPOCH};
+use super::{encoding, messages, spi};
+use crate::history::log::{self, Stamp, Zone};
+use crate::problem::duration::MINUTE;
+use crate::problem::error::quoted;
+use crate::problem::limits::LOG_BYTES;
+use crate::problem::{Host, Micros, Result};
+
+export!(read_log as "wisedb_read_log");
+
+/// Clocks change only at the start of a quarter of an hour, so an offset is looked up once for each.
+const QUARTER: Micros = 15 * MINUTE;
+
+fn read_log(call: &mut Call) -> Result<()> {
+    LOG_BYTES.check(call.size_of(0))?;
+    let (file, now): (Vec<u8>, _) = (call.arg(0, "file")?, Backend::default().now());
+    let log = compute(move |control| log::read(file, now, control))?;
+    for warning in &log.warnings {
+        messages::warn(&warning.message, warning.hint);
+    }
+    let (mut clock, mut rows) = (Clock::default(), call.rows());
+    for statement in log.statements {
+        let text = Text::of_server(&encoding::from_unknown(statement.text));
+        rows.put(&[&clock.time_of(statement.start), &interval(statement.duration), &text]);
+        text.free();
+    }
+    Ok(())
+}
+
+/// Turns a log's local times into instants.
+#[derive(Default)]
+struct Clock {
+    offsets: FxHashMap<(Zone, Micros), Micros>,
+    has_warned: bool,
+}
+
+impl Clock {
+    fn time_of(&mut self, Stamp { wall_clock, zone }: Stamp) -> Time {
+        let key = (zone, wall_clock.div_euclid(QUARTER) * QUARTER - POSTGRES_EPOCH);
+        let offset = match (zone, self.offsets.get(&key)) {
+            (Zone::Offset(offset), _) | (_, Some(&offset)) => offset,
+            (_, None) => {
+                let offset = self.look_up(zone, key.1);
+                *self.offsets.entry(key).or_insert(offset)
+            }
+        };
+        Time(wall_clock - offset - POSTGRES_EPOCH)
+    }
+
+    /// CST and IST each mean several zones, so the session's own use of a name comes before PostgreSQL's list.
+    fn look_up(&mut self, zone: Zone, wall_clock: Micros) -> Micros {
+        let mut session = spi::read(
+            "SELECT to_char(instant, 'TZ'), $1 - instant, current_setting('TimeZone')
+             FROM (SELECT ($1 AT TIME ZONE 'UTC')::timestamptz) AS local (instant)",
+            &[&Time(wall_clock)],
+        )
+        .remove(0);
+        let (session_name, session_offset, session_zone): (String, Micros, String) =
+            (session.take(), session.take(), session.take());
+        let Zone::Abbreviation(name) = zone else { return session_offset };
+        let name = String::from_utf8_lossy(name.trim_ascii());
+        if name.eq_ignore_ascii_case(&session_name) {
+            return session_offset;
+        }
+        let local =
+            chrono::DateTime::from_timestamp_micros(POSTGRES_EPOCH + wall_clock).unwrap_or_default().naive_utc();
+        if let Some(instant) = Backend::default().timestamp(&format!("{local} {name}")) {
+            return POSTGRES_EPOCH + wall_clock - instant;
+        }
+        if !std::mem::replace(&mut self.has_warned, true) {
+            messages::warn(
+                &format!("time zone {} is not known, and was read as {}", quoted(&name), quoted(&session_zone)),
+                "Set TimeZone to the log_timezone of the server that wrote the log.",
+            );
+        }
+        session_offset
+    }
+}
