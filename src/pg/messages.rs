@@ -39,7 +39,12 @@ pub fn warn(message: &str, hint: &str) {
 }
 
 pub fn notice(message: &str) {
-    send(Level::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message, "");
+    remark(message, "");
+}
+
+/// A notice with a hint.
+pub fn remark(message: &str, hint: &str) {
+    send(Level::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message, hint);
 }
 
 fn report(level: Level, code: Code, message: &str, hint: &str) -> pg_sys::ErrorData {

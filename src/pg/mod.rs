@@ -11,6 +11,7 @@ mod description;
 mod encoding;
 mod goals;
 mod grants;
+mod history;
 mod import;
 mod isolation;
 mod log;

@@ -53,15 +53,8 @@ fn check_names(scope: &Scope) -> Result<()> {
     Ok(())
 }
 
-fn read_tables(scope: &Scope) -> Result<(Vec<VmType>, Vec<Template>)> {
-    let mut sizes = spi::read(
-        "SELECT (SELECT count(*) FROM wisedb.templates WHERE $1 IS NULL OR name = ANY ($1::text[])),
-                (SELECT count(*) FROM wisedb.vm_types WHERE $2 IS NULL OR name = ANY ($2::text[]))",
-        &[&scope.templates, &scope.vm_types],
-    );
-    TEMPLATES.check(sizes[0].take::<i64>() as u64)?;
-    VM_TYPES.check(sizes[0].take::<i64>() as u64)?;
-
+/// In order of name.
+pub fn read_vm_types(scope: &Scope) -> Vec<VmType> {
     let vm_type = |mut row: spi::Row| VmType {
         name: row.take(),
         price_per_hour: row.take(),
@@ -82,7 +75,19 @@ fn read_tables(scope: &Scope) -> Result<(Vec<VmType>, Vec<Template>)> {
     );
     let mut vm_types: Vec<VmType> = vm_types.into_iter().map(vm_type).collect();
     vm_types.sort_by(|a, b| a.name.cmp(&b.name));
+    vm_types
+}
 
+fn read_tables(scope: &Scope) -> Result<(Vec<VmType>, Vec<Template>)> {
+    let mut sizes = spi::read(
+        "SELECT (SELECT count(*) FROM wisedb.templates WHERE $1 IS NULL OR name = ANY ($1::text[])),
+                (SELECT count(*) FROM wisedb.vm_types WHERE $2 IS NULL OR name = ANY ($2::text[]))",
+        &[&scope.templates, &scope.vm_types],
+    );
+    TEMPLATES.check(sizes[0].take::<i64>() as u64)?;
+    VM_TYPES.check(sizes[0].take::<i64>() as u64)?;
+
+    let vm_types = read_vm_types(scope);
     let mut templates: FxHashMap<String, Template> = FxHashMap::default();
     for mut row in spi::read(
         "SELECT t.name, l.vm_type, l.latency, l.stddev FROM wisedb.templates t

@@ -4,6 +4,7 @@ mod advice;
 mod allotment;
 mod cases;
 mod fuzz;
+mod history;
 mod jobs;
 mod judge;
 mod learning;

@@ -31,16 +31,23 @@ fn a_model_that_cannot_retrain_stops_no_other() {
     ops.expect("SELECT model FROM wisedb.drift", "lost");
 }
 
+pub fn has_pg_cron(db: &mut Db) -> bool {
+    if db.text("SELECT name FROM pg_available_extensions WHERE name = 'pg_cron'").is_empty() {
+        let version = db.text("SHOW server_version");
+        assert!(!version.contains("Debian") && !version.contains("Ubuntu"), "pg_cron is missing; run `make setup`");
+        #[expect(clippy::explicit_write, reason = "the test harness would hide what eprintln! prints")]
+        writeln!(std::io::stderr(), "skipped: PostgreSQL {version} comes without pg_cron").unwrap();
+        return false;
+    }
+    true
+}
+
 /// Sets the database `analytics` up, and has the real pg_cron run a page's recipes once from another.
 /// `None` if this PostgreSQL has no pg_cron.
 fn run_recipes(page: &str, set_up: impl FnOnce(&mut Db)) -> Option<Cluster> {
     let cluster = Cluster::bare(&[]);
     let mut home = cluster.connect();
-    if home.text("SELECT name FROM pg_available_extensions WHERE name = 'pg_cron'").is_empty() {
-        let version = home.text("SHOW server_version");
-        assert!(!version.contains("Debian") && !version.contains("Ubuntu"), "pg_cron is missing; run `make setup`");
-        #[expect(clippy::explicit_write, reason = "the test harness would hide what eprintln! prints")]
-        writeln!(std::io::stderr(), "skipped: PostgreSQL {version} comes without pg_cron").unwrap();
+    if !has_pg_cron(&mut home) {
         return None;
     }
     let mut settings = std::fs::File::options().append(true).open(cluster.data.join("postgresql.conf")).unwrap();

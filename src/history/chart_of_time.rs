@@ -1,0 +1,89 @@
+//! The load, and the size of each fleet, over the history's period.
+
+use std::fmt::Write;
+
+use chrono::{DateTime, NaiveDateTime};
+
+use super::Case;
+use super::compare::Comparison;
+use super::past::Past;
+use super::replay::{BUCKETS, mean_by_bucket};
+use crate::advise::charts::{Axis, LEFT, RIGHT, line, svg, text};
+use crate::problem::duration::{DAY, HOUR, MINUTE};
+use crate::problem::{Micros, SECOND};
+
+const MOST_TICKS: Micros = 8;
+const TICK_STEPS: [Micros; 14] = [
+    SECOND,
+    10 * SECOND,
+    MINUTE,
+    5 * MINUTE,
+    15 * MINUTE,
+    HOUR,
+    3 * HOUR,
+    6 * HOUR,
+    12 * HOUR,
+    DAY,
+    2 * DAY,
+    7 * DAY,
+    28 * DAY,
+    91 * DAY,
+];
+
+pub fn draw(case: &Case, comparison: &Comparison) -> String {
+    let past = &case.past;
+    let runs = past.runs().map(|run| (run.start - past.from, run.start - past.from + run.duration));
+    let load = mean_by_bucket(runs, past.period());
+    let most = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
+    let largest_fleet = comparison.rows().map(|row| most(&row.summary.sizes));
+    let (upper, lower) = (Axis::new(most(&load), 24.0, 130.0), Axis::new(most(&largest_fleet), 172.0, 320.0));
+
+    let mut out = String::new();
+    draw_ticks(&mut out, past, [&upper, &lower]);
+    upper.draw(&mut out, "Queries running, as in the history");
+    lower.draw(&mut out, "VMs rented");
+    steps(&mut out, &load, &upper, "area load");
+    steps(&mut out, &comparison.wisedb.summary.sizes, &lower, "area wisedb");
+    for row in [&comparison.threshold, &comparison.fixed, &comparison.current] {
+        steps(&mut out, &row.summary.sizes, &lower, &format!("series {}", row.policy.name()));
+    }
+    svg(344.0, "The load and the size of each fleet over time", &out)
+}
+
+pub fn local_time(past: &Past, time: Micros) -> NaiveDateTime {
+    DateTime::from_timestamp_micros(time + past.utc_offset).unwrap_or_default().naive_utc()
+}
+
+fn draw_ticks(out: &mut String, past: &Past, axes: [&Axis; 2]) {
+    let step = TICK_STEPS.into_iter().find(|step| past.period() / step <= MOST_TICKS).unwrap_or(365 * DAY);
+    let mut time = ((past.from + past.utc_offset).div_euclid(step) + 1) * step - past.utc_offset;
+    while time < past.until {
+        let x = LEFT + (RIGHT - LEFT) * (time - past.from) as f64 / past.period() as f64;
+        let format = match step {
+            ..MINUTE => "%H:%M:%S",
+            _ if (time + past.utc_offset) % DAY != 0 => "%H:%M",
+            ..=DAY => "%a %-d %b",
+            _ => "%-d %b %Y",
+        };
+        for axis in axes {
+            line(out, [x, axis.top, x, axis.bottom], "grid");
+        }
+        text(out, x, axes[1].bottom + 17.0, "middle faint", &local_time(past, time).format(format).to_string());
+        time += step;
+    }
+}
+
+/// A line that is level across each bucket. An area's line also drops to zero at both ends.
+fn steps(out: &mut String, values: &[f64], axis: &Axis, class: &str) {
+    let is_area = class.starts_with("area");
+    _ = write!(out, r#"<path class="{class}" d="M{LEFT} {:.1}"#, axis.y(if is_area { 0.0 } else { values[0] }));
+    let mut buckets = 0;
+    for level in values.chunk_by(|a, b| (axis.y(*a) - axis.y(*b)).abs() < 1e-6) {
+        buckets += level.len();
+        _ = write!(out, "V{:.1}H{:.1}", axis.y(level[0]), LEFT + (RIGHT - LEFT) * buckets as f64 / BUCKETS as f64);
+    }
+    if is_area {
+        _ = write!(out, "V{:.1}", axis.bottom);
+    }
+    out.push_str("\"/>");
+}

@@ -1,0 +1,142 @@
+//! One self-contained HTML page that shows what wisedb would have saved.
+
+use std::fmt::Write;
+
+use super::chart_of_time::{self, local_time};
+use super::compare::{Comparison, compare};
+use super::past::{PastTemplate, estimate};
+use super::remarks::remarks;
+use super::replay::BUCKETS;
+use super::verdict::{description, verdict};
+use super::{Case, chart_of_goals};
+use crate::advise::charts::{LABELS, PLOT, count, escape, label, money, rect, svg, text};
+use crate::advise::html::{document, key};
+use crate::advise::tighten::scaled;
+use crate::online::Options;
+use crate::problem::duration::{self, HOUR, MINUTE};
+use crate::problem::{Control, Goal, Micros, Result};
+
+/// The other goals that are shown have the case's deadlines times these.
+const TIGHTER: [f64; 1] = [0.5];
+const LOOSER: [f64; 2] = [2.0, 4.0];
+const MOST_TEMPLATES_SHOWN: usize = 10;
+
+pub fn page(name: &str, case: &Case, options: Options, control: &Control) -> Result<String> {
+    // A goal at the edge of what is allowed has no neighbour on that side.
+    let others = |factors: &[f64]| factors.iter().filter_map(|&by| scaled(&case.goal, by).ok()).collect::<Vec<Goal>>();
+    let tighter = others(&TIGHTER);
+    let own = tighter.len();
+    let comparisons = compare(case, &[tighter, vec![case.goal.clone()], others(&LOOSER)].concat(), options, control)?;
+    let own = &comparisons[own];
+
+    let keys = own.rows().map(|row| key(&format!("class=\"{}\"", row.policy.name()), row.policy.name())).concat();
+    let body = format!(
+        "<h1>What wisedb would save on {}</h1>\n<p>{}</p>\n<p class=\"verdict\">{}</p>\n\
+         <h2>Costs side by side</h2>{}{}\n\
+         <h2>Load and fleet size over time</h2><p>Each point is the mean over {}. {keys}</p>{}\n\
+         <h2>Cost against goal</h2><p>Each rival is tuned again for each goal. A hollow point misses it. {keys}</p>{}\n\
+         <h2>The heaviest templates</h2>{}\n<h2>What was left out and assumed</h2>{}\n",
+        escape(name),
+        subject(case),
+        escape(&verdict(case, own)),
+        cost_bars(case, own),
+        policy_table(own),
+        duration::roughly(case.past.period() / BUCKETS as Micros),
+        chart_of_time::draw(case, own),
+        chart_of_goals::draw(case, &comparisons),
+        template_table(&case.past.templates),
+        remark_list(case)
+    );
+    Ok(document(&format!("wisedb advice: {name}"), &body))
+}
+
+fn subject(case: &Case) -> String {
+    let (past, vm_type) = (&case.past, case.vm_type());
+    let [from, until] = [past.from, past.until].map(|time| local_time(past, time).format("%Y-%m-%d %H:%M"));
+    let (sign, offset) = (if past.utc_offset < 0 { '-' } else { '+' }, past.utc_offset.abs());
+    format!(
+        "The history runs from {from} to {until}, UTC{sign}{:02}:{:02}. A VM of type {} costs {} an hour. \
+         The goal is <b>{}</b>.",
+        offset / HOUR,
+        offset % HOUR / MINUTE,
+        escape(&vm_type.name),
+        vm_type.price_per_hour,
+        escape(&case.goal.to_string())
+    )
+}
+
+fn cost_bars(case: &Case, comparison: &Comparison) -> String {
+    let most = comparison.rows().iter().map(|row| row.price.total()).fold(f64::MIN_POSITIVE, f64::max);
+    let width = |cost: f64| (PLOT - 130.0) * cost / most;
+    let (mut out, mut y) = (String::new(), 6.0);
+    for row in comparison.rows() {
+        let (name, price, mut x) = (row.policy.name(), row.price, LABELS / 2.0);
+        text(&mut out, x - 10.0, y + 16.0, "end", name);
+        for (class, part, cost) in [(name, "rent", price.rental), ("penalty", "penalty", price.penalty)] {
+            let title = format!("{part}: {} a month", money(case.monthly(cost)));
+            rect(&mut out, [x, y, width(cost), 22.0], &format!("class=\"bar {class}\""), &title);
+            x += width(cost);
+        }
+        let mut note = format!("{} a month", money(case.monthly(price.total())));
+        if price.penalty > 0.0 {
+            note += &format!(", of which {} is penalty", money(case.monthly(price.penalty)));
+        } else if !price.goal_met() {
+            note += ", goal missed";
+        }
+        text(&mut out, x + 8.0, y + 16.0, "", &note);
+        y += 28.0;
+    }
+    svg(y, "The cost of each policy", &out)
+}
+
+fn table<const COLUMNS: usize>(header: [&str; COLUMNS], rows: impl Iterator<Item = [String; COLUMNS]>) -> String {
+    let mut out = format!("<table><tr><th>{}</th></tr>\n", header.join("</th><th>"));
+    for cells in rows {
+        _ = writeln!(out, "<tr><td>{}</td></tr>", cells.join("</td><td>"));
+    }
+    out + "</table>"
+}
+
+fn policy_table(comparison: &Comparison) -> String {
+    let header = ["policy", "", "most VMs", "cost of the period", "mean response", "95% within", "worst", "goal"];
+    let rows = comparison.rows().map(|row| {
+        [
+            row.policy.name().into(),
+            if row.policy == comparison.wisedb.policy { String::new() } else { escape(&description(row.policy)) },
+            count(row.summary.most_vms),
+            money(row.price.total()),
+            duration::roughly(row.summary.mean_response),
+            duration::roughly(row.summary.p95_response),
+            duration::roughly(row.summary.worst_response),
+            if row.price.goal_met() { "met" } else { "<span class=\"alert\">missed</span>" }.into(),
+        ]
+    });
+    table(header, rows.into_iter())
+}
+
+fn template_table(templates: &[PastTemplate]) -> String {
+    let seconds: f64 = templates.iter().map(PastTemplate::seconds).sum();
+    let row = |template: &PastTemplate| {
+        let (mean, stddev) = estimate(template.runs.iter());
+        [
+            label(&template.name, 24),
+            format!("<code>{}</code>", label(&template.query.split_whitespace().collect::<Vec<_>>().join(" "), 120)),
+            count(template.runs.len() as u64),
+            duration::roughly(mean),
+            duration::roughly(stddev),
+            format!("{:.0}%", 100.0 * template.seconds() / seconds.max(f64::MIN_POSITIVE)),
+        ]
+    };
+    let header = ["template", "one of its queries", "runs", "mean", "deviation", "share of time"];
+    table(header, templates.iter().take(MOST_TEMPLATES_SHOWN).map(row))
+}
+
+fn remark_list(case: &Case) -> String {
+    let mut out = String::from("<ul>");
+    for remark in remarks(case) {
+        let (first, rest) = remark.message.split_at(1);
+        _ = writeln!(out, "<li>{}{}. {}</li>", first.to_uppercase(), escape(rest), escape(remark.hint));
+    }
+    out + "<li>The fixed fleets and the autoscaler run queries in order of arrival, and the best of each was chosen \
+           in hindsight. wisedb knew only each template's mean and deviation, and never a query's own duration.</li></ul>"
+}

@@ -1,0 +1,86 @@
+//! A comparison in plain words.
+
+use super::Case;
+use super::compare::{Comparison, Policy, Row};
+use crate::advise::charts::{counted, money};
+use crate::problem::duration;
+
+/// A replay cannot be trusted to a smaller share of the cost than this.
+const LEAST_SAVING: f64 = 0.01;
+
+pub fn description(policy: Policy) -> String {
+    match policy {
+        Policy::Current { vms } => format!("today's fleet of {}", counted(vms as u64, "VM", "VMs")),
+        Policy::Fixed { vms } => format!("a fixed fleet of {}", counted(vms as u64, "VM", "VMs")),
+        Policy::Threshold { queue_length, idle } => format!(
+            "an autoscaler that adds a slot for {} and drops a VM that has been idle for {}",
+            match queue_length {
+                1 => "each waiting query".into(),
+                _ => format!("every {queue_length} waiting queries"),
+            },
+            duration::format(idle)
+        ),
+        Policy::Wisedb => "wisedb".into(),
+    }
+}
+
+/// What wisedb would save, and whether something simpler would do as well.
+pub fn verdict(case: &Case, comparison: &Comparison) -> String {
+    let Comparison { current, fixed, threshold, wisedb, .. } = comparison;
+    let monthly = |cost: f64| money(case.monthly(cost));
+    let (ours, today) = (wisedb.price.total(), current.price.total());
+    let costs = format!(
+        "it would cost {} a month, against {} for {}",
+        monthly(ours),
+        monthly(today),
+        description(current.policy)
+    );
+    let mut sentences = Vec::new();
+    if !is_cheaper(wisedb, current) {
+        sentences.push(format!("wisedb would save nothing: {costs}."));
+    } else if is_later(wisedb, current) {
+        sentences.push(format!("wisedb would save nothing like for like: {costs}, but it would be later."));
+    } else {
+        let share = 100.0 * (1.0 - ours / today);
+        sentences.push(format!("wisedb would save {} a month, or {}%: {costs}.", monthly(today - ours), share.floor()));
+        if wisedb.price.rental >= current.price.rental {
+            sentences.push("All of that is penalty that it avoids, as its rent is no lower.".into());
+        } else if current.price.penalty - wisedb.price.penalty > LEAST_SAVING * today {
+            let rent = monthly(current.price.rental - wisedb.price.rental);
+            sentences.push(format!("Of that saving, {rent} is rent and the rest is penalty that it avoids."));
+        }
+    }
+    sentences.extend(
+        match (wisedb.price.goal_met(), current.price.goal_met()) {
+            (true, true) => None,
+            (true, false) => Some("It would meet the goal, which today's fleet misses."),
+            (false, true) => Some("It would miss the goal, which today's fleet meets."),
+            (false, false) => Some("Both would miss the goal."),
+        }
+        .map(String::from),
+    );
+    if is_cheaper(wisedb, current) {
+        let [ours, today] = [wisedb, current].map(|row| duration::roughly(row.summary.mean_response));
+        sentences.push(format!("The mean response time would be {ours}, against {today}."));
+    }
+    let is_as_good = |rival: &&Row| !is_cheaper(wisedb, rival) && !is_later(rival, wisedb);
+    let rivals = [fixed, threshold].into_iter().filter(|rival| is_cheaper(rival, current)).filter(is_as_good);
+    if let Some(rival) = rivals.min_by(|a, b| a.price.total().total_cmp(&b.price.total())) {
+        let cost = monthly(rival.price.total());
+        sentences.push(if rival.policy == fixed.policy {
+            format!("But it would save nothing over {}, which would cost {cost} a month.", description(rival.policy))
+        } else {
+            format!("But a tuned autoscaler would do as well, for {cost} a month.")
+        });
+    }
+    sentences.join(" ")
+}
+
+fn is_cheaper(row: &Row, other: &Row) -> bool {
+    row.price.total() < (1.0 - LEAST_SAVING) * other.price.total()
+}
+
+/// Only under a hard goal, since a penalty is part of the cost.
+fn is_later(row: &Row, other: &Row) -> bool {
+    row.price.score.violation > other.price.score.violation
+}
