@@ -32,3 +32,22 @@ FROM wisedb.recommend('nightly');
 
 SELECT wisedb.report('nightly', :'batch') \g (format=unaligned tuples_only) :report
 \echo 'The plan as a page:' :report
+
+\echo
+\echo 'What would wisedb save on a week of queries? This writes a made-up server log,' :log
+\ir made-up-log.sql
+TABLE made_up_log \g (format=unaligned tuples_only) :log
+\lo_import :log
+CREATE TABLE last_week AS SELECT * FROM wisedb.read_log(lo_get(:LASTOID));
+
+INSERT INTO wisedb.vm_types (name, price_per_hour, boot_time, min_billed, slots)
+VALUES ('replica', 0.96, '5 min', '10 min', 8);
+\set goal 'percentile 0.95 within 20 min, hard'
+\echo 'Today, two replicas run all the time. The goal is' :goal
+SELECT policy, vms, round(monthly_cost::numeric) AS monthly_cost, goal_met,
+       date_trunc('second', mean_response) AS mean_response, date_trunc('second', p95_response) AS p95_response
+FROM wisedb.advise('last_week', 'replica', :'goal', vms => 2);
+
+SET client_min_messages = warning;
+SELECT wisedb.advise_report('last_week', 'replica', :'goal', vms => 2) \g (format=unaligned tuples_only) :advice
+\echo 'The advice as a page:' :advice
