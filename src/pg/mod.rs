@@ -18,7 +18,6 @@ mod log;
 mod messages;
 mod models;
 mod plans;
-mod schema;
 mod search_path;
 mod settings;
 mod simulation;
