@@ -1,7 +1,9 @@
 //! What any background process needs: signals, waiting and transactions.
 
 use std::ffi::c_int;
+use std::panic::AssertUnwindSafe;
 
+use pgrx::bgworkers::BackgroundWorker;
 use pgrx::pg_sys;
 
 use crate::pg::call::check_for_interrupts;
@@ -21,6 +23,7 @@ unsafe extern "C" {
     fn SignalHandlerForConfigReload(signal: c_int);
 }
 
+/// pgrx's handler for SIGTERM only sets a flag of its own, which would not end a statement that waits for a lock.
 pub fn handle_signals() {
     // SAFETY: these are PostgreSQL's own handlers, which only set flags and the latch.
     unsafe {
@@ -52,14 +55,7 @@ pub fn wait(timeout: Micros) {
 
 /// An error in `task` ends the process, which the postmaster then restarts.
 pub fn in_transaction<T>(task: impl FnOnce() -> T) -> T {
-    // SAFETY: each call is paired, and the worker is in no other transaction.
-    unsafe {
-        pg_sys::SetCurrentStatementStartTimestamp();
-        pg_sys::StartTransactionCommand();
-        let result = with_new_snapshot(task);
-        pg_sys::CommitTransactionCommand();
-        result
-    }
+    BackgroundWorker::transaction(AssertUnwindSafe(task))
 }
 
 /// Read-only queries in `task` see all that is committed by now.

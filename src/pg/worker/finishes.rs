@@ -3,12 +3,11 @@
 //! A transaction that ends a query counts that in shared memory once it has committed, and wakes the sleepers.
 
 use std::cell::{Cell, UnsafeCell};
-use std::ffi::c_void;
-use std::sync::Once;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
-use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
+use pgrx::{PgSqlErrorCode, pg_sys};
 
+use super::commit::AtCommit;
 use super::registry;
 use crate::pg::datum::now;
 use crate::pg::isolation::attempt_if;
@@ -25,7 +24,6 @@ struct Finishes {
 
 thread_local! {
     static SHARED: Cell<Option<&'static Finishes>> = const { Cell::new(None) };
-    static HAS_FINISHED: Cell<bool> = const { Cell::new(false) };
 }
 
 fn shared() -> &'static Finishes {
@@ -44,18 +42,14 @@ fn attach() -> Option<&'static Finishes> {
 }
 
 pub fn announce_at_commit() {
-    static REGISTER: Once = Once::new();
-    // SAFETY: the callback lives as long as the process.
-    REGISTER.call_once(|| unsafe { pg_sys::RegisterXactCallback(Some(after_transaction), std::ptr::null_mut()) });
-    HAS_FINISHED.set(attach().is_some());
+    static ANNOUNCEMENT: AtCommit = AtCommit::new(announce);
+    if attach().is_some() {
+        ANNOUNCEMENT.request();
+    }
 }
 
-#[pg_guard]
-extern "C-unwind" fn after_transaction(event: pg_sys::XactEvent::Type, _argument: *mut c_void) {
-    if event == pg_sys::XactEvent::XACT_EVENT_COMMIT
-        && HAS_FINISHED.replace(false)
-        && let Some(finishes) = SHARED.get()
-    {
+fn announce() {
+    if let Some(finishes) = SHARED.get() {
         finishes.count.fetch_add(1, SeqCst);
         // SAFETY: the variable is in shared memory, and has its own lock.
         unsafe { pg_sys::ConditionVariableBroadcast(finishes.sleepers.get()) };

@@ -1,45 +1,30 @@
 //! Starting and waking workers, from a session or from the launcher.
 
-use std::ffi::{c_char, c_void};
-use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
+use pgrx::bgworkers::{BackgroundWorker, BackgroundWorkerBuilder};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::background::{DATABASE_CATALOG, POLL, handle_signals, in_transaction, this_database, wait};
+use super::commit::AtCommit;
 use super::duty::{self, OffDuty};
-use super::registry::{self, Slot};
+use super::registry;
 use crate::pg::messages;
 use crate::problem::SECOND;
 
-fn description(name: &str, function: &str, database: u32) -> pg_sys::BackgroundWorker {
-    fn fill(field: &mut [c_char], text: &str) {
-        field.iter_mut().zip(text.bytes()).for_each(|(slot, byte)| *slot = byte as c_char);
-    }
-    let mut worker = pg_sys::BackgroundWorker {
-        bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as i32,
-        bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
-        bgw_restart_time: 1,
-        bgw_main_arg: Datum::from(database),
-        ..Default::default()
-    };
-    fill(&mut worker.bgw_name, name);
-    fill(&mut worker.bgw_type, name);
-    fill(&mut worker.bgw_library_name, "wisedb");
-    fill(&mut worker.bgw_function_name, function);
-    worker
+fn description(name: &str, function: &str) -> BackgroundWorkerBuilder {
+    BackgroundWorkerBuilder::new(name)
+        .set_library("wisedb")
+        .set_function(function)
+        .enable_spi_access()
+        .set_restart_time(Some(Duration::from_secs(1)))
 }
 
 fn launch(database: u32) -> bool {
     registry::ensure(database, || {
-        // SAFETY: the description is complete, and is copied.
-        unsafe {
-            pg_sys::RegisterDynamicBackgroundWorker(
-                &mut description("wisedb worker", "wisedb_worker_main", database),
-                std::ptr::null_mut(),
-            )
-        }
+        description("wisedb worker", "wisedb_worker_main").set_argument(Some(database.into())).load_dynamic().is_ok()
     })
 }
 
@@ -75,7 +60,7 @@ pub fn ensure_started(has_news: bool) -> bool {
         return false;
     }
     if has_news {
-        wake_at_commit();
+        WAKE_UP.request();
     }
     launch(this_database()) || {
         warn_of_no_slot();
@@ -83,37 +68,20 @@ pub fn ensure_started(has_news: bool) -> bool {
     }
 }
 
-static HAS_NEWS: AtomicBool = AtomicBool::new(false);
-
-/// Waking the worker any earlier would show it nothing.
-fn wake_at_commit() {
-    static REGISTER: Once = Once::new();
-    // SAFETY: the callback lives as long as the process.
-    REGISTER.call_once(|| unsafe { pg_sys::RegisterXactCallback(Some(after_transaction), std::ptr::null_mut()) });
-    HAS_NEWS.store(true, SeqCst);
-}
-
-#[pg_guard]
-extern "C-unwind" fn after_transaction(event: pg_sys::XactEvent::Type, _argument: *mut c_void) {
-    use pg_sys::XactEvent::{XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PREPARE};
-    if [XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PREPARE].contains(&event)
-        && HAS_NEWS.swap(false, SeqCst)
-        && event == XACT_EVENT_COMMIT
-    {
-        // A worker started before the extension was committed has seen nothing and may have left.
-        registry::find(this_database()).into_iter().for_each(Slot::wake);
-        launch(this_database());
+static WAKE_UP: AtCommit = AtCommit::new(|| {
+    if let Some(slot) = registry::find(this_database()) {
+        slot.wake();
     }
-}
+    // A worker started before the extension was committed has seen nothing and may have left.
+    launch(this_database());
+});
 
 /// Reserves shared memory and registers the launcher, if the library is being preloaded.
 pub fn preload() {
-    // SAFETY: a static worker may be registered while libraries are being preloaded.
-    unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade {
-            registry::reserve();
-            pg_sys::RegisterBackgroundWorker(&mut description("wisedb launcher", "wisedb_launcher_main", 0));
-        }
+    // SAFETY: both are set before any library is loaded.
+    if unsafe { pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade } {
+        registry::reserve();
+        description("wisedb launcher", "wisedb_launcher_main").load();
     }
 }
 
@@ -123,9 +91,9 @@ pub fn preload() {
 #[unsafe(no_mangle)]
 pub extern "C-unwind" fn wisedb_launcher_main(_argument: Datum) {
     handle_signals();
-    // SAFETY: connects to no database, and so reads only a shared catalog, inside a transaction.
+    BackgroundWorker::connect_worker_to_spi(None, None);
+    // SAFETY: with no database it reads only a shared catalog, inside a transaction.
     let databases = unsafe {
-        pg_sys::BackgroundWorkerInitializeConnection(std::ptr::null(), std::ptr::null(), 0);
         in_transaction(|| {
             let catalog = pg_sys::table_open(Oid::from_u32(DATABASE_CATALOG), pg_sys::AccessShareLock as i32);
             let scan = pg_sys::table_beginscan_catalog(catalog, 0, std::ptr::null_mut());

@@ -4,6 +4,7 @@ use std::ffi::{CStr, c_int};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use pgrx::bgworkers::BackgroundWorker;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -55,9 +56,9 @@ pub extern "C-unwind" fn wisedb_worker_main(argument: Datum) {
     if slot.failed_connects.fetch_add(1, SeqCst) >= 2 && slot.retire(slot.wakes()) {
         return;
     }
-    // SAFETY: connects once, and then sets settings whose names and values are constants.
+    BackgroundWorker::connect_worker_to_spi_by_oid(Some(Oid::from_u32(database)), None);
+    // SAFETY: the names and values are constants.
     unsafe {
-        pg_sys::BackgroundWorkerInitializeConnectionByOid(Oid::from_u32(database), Oid::INVALID, 0);
         for (name, value) in FIXED_SETTINGS {
             pg_sys::SetConfigOption(
                 name.as_ptr(),
