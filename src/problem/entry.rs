@@ -55,6 +55,9 @@ pub struct Fields<'a> {
     after: Option<&'a RawValue>,
     run_at: Option<&'a RawValue>,
     deadline: Option<&'a RawValue>,
+    timeout: Option<&'a RawValue>,
+    keep_result: Option<&'a RawValue>,
+    result_table: Option<&'a RawValue>,
 }
 
 impl<'a> Fields<'a> {
@@ -67,7 +70,14 @@ impl<'a> Fields<'a> {
 
     /// A key that it has, and that only the `{"jobs": [...]}` form honours.
     pub fn key_of_jobs(&self) -> Option<&'static str> {
-        let keys = [("after", self.after), ("run_at", self.run_at), ("deadline", self.deadline)];
+        let keys = [
+            ("after", self.after),
+            ("run_at", self.run_at),
+            ("deadline", self.deadline),
+            ("result_table", self.result_table),
+            ("keep_result", self.keep_result),
+            ("timeout", self.timeout),
+        ];
         keys.into_iter().find_map(|(key, value)| value.map(|_| key))
     }
 
