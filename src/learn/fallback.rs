@@ -14,7 +14,7 @@ use crate::problem::{Micros, Score, Target};
 const SHARE_ALLOWED: f64 = 1.15;
 const PENALTY_ALLOWED: f64 = 0.07;
 /// With this many queries a VM there are always short ones to fill its gaps, and shares only get in their way.
-const LONG_QUEUE: u64 = 20;
+const MOST_TO_SHARE_EVENLY: u64 = 20;
 
 /// The action and its group; `None` if the caps leave no VM for the longest query. An empty VM takes its `opener`.
 pub fn decide(state: &State, opener: usize) -> Option<(Action, usize)> {
@@ -50,7 +50,7 @@ fn next_to_place(state: &State) -> Option<usize> {
 fn most_urgent(state: &State, pace: &[Micros], vm_type: usize) -> Option<usize> {
     let (instance, vm) = (&state.grouped.instance, &state.grouped.instance.vm_types[vm_type]);
     let is_average = matches!(instance.target, Target::Total { .. });
-    let keeps_shares = !is_average && state.queries < LONG_QUEUE * vm.cap();
+    let keeps_shares = !is_average && state.queries < MOST_TO_SHARE_EVENLY * vm.cap();
     let progress = (SHARE_ALLOWED * state.rented[vm_type] as f64 / vm.cap() as f64).min(1.0);
     let priority = |group: usize| {
         let class = state.next_class(group)?;

@@ -178,7 +178,7 @@ impl<'a> Tree<'a> {
             let is_needed = solution.queries[vm_type].iter().sum::<f64>() > FRACTIONAL;
             let amount = if is_needed && solution.vms[vm_type] <= FRACTIONAL { 0.25 } else { solution.vms[vm_type] };
             let least_bill = instance.whole_bill(vm_type, instance.vm_types[vm_type].boot_time);
-            (Quantity::Vms(Some(vm_type)), amount, least_bill.max(f64::MIN_POSITIVE))
+            (Quantity::Vms(vm_type), amount, least_bill.max(f64::MIN_POSITIVE))
         };
         most_fractional((0..instance.types()).map(of_type).filter(|&(_, amount, _)| amount <= self.many_vms))
     }

@@ -17,8 +17,8 @@ const MOST_ROUNDS: usize = 80;
 /// What is a whole number in every plan.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Quantity {
-    /// Real VMs of one type, or of all.
-    Vms(Option<usize>),
+    /// Real VMs of one type.
+    Vms(usize),
     /// A type's late queries under a percentile goal.
     Late(usize),
     Placed {
@@ -61,8 +61,7 @@ pub struct Solution {
 impl Solution {
     pub fn amount(&self, quantity: Quantity) -> f64 {
         match quantity {
-            Quantity::Vms(None) => self.vms.iter().sum(),
-            Quantity::Vms(Some(vm_type)) => self.vms[vm_type],
+            Quantity::Vms(vm_type) => self.vms[vm_type],
             Quantity::Late(vm_type) => self.delays[vm_type],
             Quantity::Placed { class, vm_type } => self.queries[vm_type][class],
         }
@@ -181,8 +180,7 @@ impl<'a> Program<'a> {
         let mut program = Self { solver, instance, cutoff, simplex, shares, vms, delays, cuts };
 
         let is_barred = |vm_type: usize| {
-            let bars =
-                |limit: &Limit| limit.quantity == Quantity::Vms(Some(vm_type)) && limit.is_upper && limit.value < 1.0;
+            let bars = |limit: &Limit| limit.quantity == Quantity::Vms(vm_type) && limit.is_upper && limit.value < 1.0;
             limits.iter().any(bars)
         };
         let allowed: Vec<usize> = types.clone().filter(|&vm_type| !is_barred(vm_type)).collect();
@@ -195,7 +193,7 @@ impl<'a> Program<'a> {
             program.add_minimum_bill(vm_type);
             if instance.vm_types[vm_type].cap() < instance.queries() {
                 let value = instance.whole_cap(vm_type) as f64;
-                program.add_limit(&Limit { quantity: Quantity::Vms(Some(vm_type)), is_upper: true, value });
+                program.add_limit(&Limit { quantity: Quantity::Vms(vm_type), is_upper: true, value });
             }
         }
         for limit in limits {
@@ -261,8 +259,7 @@ impl<'a> Program<'a> {
     fn add_limit(&mut self, &Limit { quantity, is_upper, value }: &Limit) {
         let sign = if is_upper { -1.0 } else { 1.0 };
         let entries: Vec<(usize, f64)> = match quantity {
-            Quantity::Vms(None) => self.vms.iter().map(|&column| (column, sign)).collect(),
-            Quantity::Vms(Some(vm_type)) => vec![(self.vms[vm_type], sign)],
+            Quantity::Vms(vm_type) => vec![(self.vms[vm_type], sign)],
             Quantity::Late(vm_type) => vec![(self.delays[vm_type], sign)],
             Quantity::Placed { class, vm_type } => {
                 let count = self.instance.counts[class] as f64;
