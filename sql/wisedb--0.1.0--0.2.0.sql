@@ -1728,7 +1728,8 @@ CREATE TABLE wisedb._calibrations (
     held_until timestamptz NOT NULL
 );
 COMMENT ON TABLE wisedb._calibrations IS
-    'Internal: machines that are being measured. Their ids are from the VMs'' sequence. Past held_until, they are stopped.';
+    'Internal: machines that are being measured. Their ids are from the VMs'' sequence. '
+    'Past held_until, they are stopped.';
 
 CREATE OR REPLACE FUNCTION wisedb._machines(listed bigint[])
 RETURNS TABLE (
