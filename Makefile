@@ -3,7 +3,7 @@ export PG_CONFIG
 PREFIX = /usr/local
 PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers
 
-.PHONY: build install demo fleet-demo test test-pg18 test-package lint bench package setup
+.PHONY: build install demo fleet-demo test test-package lint bench package setup
 
 build:
 	scripts/build.sh
@@ -29,8 +29,9 @@ test: setup
 	export PGBOUNCER PYTHON && \
 	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
 
-test-pg18: setup
-	PG_CONFIG="$$(scripts/fetch-pg18.sh)" && export PG_CONFIG && $(MAKE) test
+# For example test-pg18: the same tests on that major version.
+test-pg%: setup
+	scripts/with-major.sh $* $(MAKE) test
 
 lint:
 	scripts/lint.sh

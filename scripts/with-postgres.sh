@@ -28,11 +28,6 @@ for directory in bindir pkglibdir sharedir; do
 done
 rm -f "$WISEDB_STAGE/root$("$PG_CONFIG" --sharedir)"/extension/wisedb*
 if [[ -n ${WISEDB_DEB:-} ]]; then dpkg-deb -x "$WISEDB_DEB" "$WISEDB_STAGE/root"; else scripts/install.sh "$WISEDB_STAGE/root"; fi
-# A PostgreSQL that brings its own libpq must not load the system's.
-if [[ -e $WISEDB_STAGE/root$("$PG_CONFIG" --pkglibdir)/libpq.so.5 ]]; then
-    LD_LIBRARY_PATH="$WISEDB_STAGE/root$("$PG_CONFIG" --pkglibdir)"
-    export LD_LIBRARY_PATH
-fi
 mkdir "$WISEDB_STAGE/template"
 chmod -R a+rX "$WISEDB_STAGE"
 give_to_server_user "$WISEDB_STAGE"

@@ -19,7 +19,6 @@ impl Standbys {
             ("WISEDB_LOCAL_DIR", folder.to_str().unwrap().into()),
             ("WISEDB_LOCAL_USER", "nobody".into()),
             ("WISEDB_LOCAL_BINDIR", std::env::var("WISEDB_PG_BIN").unwrap()),
-            ("LD_LIBRARY_PATH", std::env::var("LD_LIBRARY_PATH").unwrap_or_default()),
         ];
         Self(variables, folder)
     }
