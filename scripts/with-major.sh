@@ -12,4 +12,4 @@ trap 'rm -rf "$home"' EXIT
 chmod a+rx "$home"
 umask 022
 micromamba create -q -y -p "$home/$1" --override-channels -c conda-forge "postgresql=$1" >&2
-PG_CONFIG="$home/$1/bin/pg_config" "${@:2}"
+WISEDB_PG_IS_PRIVATE=1 PG_CONFIG="$home/$1/bin/pg_config" "${@:2}"

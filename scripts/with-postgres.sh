@@ -8,7 +8,9 @@ source "$(dirname "$0")/common.sh"
 find_postgres
 
 WISEDB_STAGE="$(mktemp -d /tmp/wisedb.XXXXXX)"
-WISEDB_PG_BIN="$WISEDB_STAGE/root$("$PG_CONFIG" --bindir)"
+# What with-major.sh fetches is private and temporary already, and would not find its files if it were moved.
+if [[ -n ${WISEDB_PG_IS_PRIVATE:-} ]]; then root=; else root="$WISEDB_STAGE/root"; fi
+WISEDB_PG_BIN="$root$("$PG_CONFIG" --bindir)"
 export WISEDB_STAGE WISEDB_PG_BIN
 clean_up() {
     local pid_file
@@ -21,13 +23,15 @@ trap clean_up EXIT
 
 # PostgreSQL finds its files relative to its programs, so the copy keeps the same layout.
 umask 022
-for directory in bindir pkglibdir sharedir; do
-    path="$("$PG_CONFIG" "--$directory")"
-    mkdir -p "$WISEDB_STAGE/root$path"
-    find "$path/" -mindepth 1 -maxdepth 1 ! -name bitcode ! -name man -exec cp -RL -t "$WISEDB_STAGE/root$path" {} +
-done
-rm -f "$WISEDB_STAGE/root$("$PG_CONFIG" --sharedir)"/extension/wisedb*
-if [[ -n ${WISEDB_DEB:-} ]]; then dpkg-deb -x "$WISEDB_DEB" "$WISEDB_STAGE/root"; else scripts/install.sh "$WISEDB_STAGE/root"; fi
+if [[ -n $root ]]; then
+    for directory in bindir pkglibdir sharedir; do
+        path="$("$PG_CONFIG" "--$directory")"
+        mkdir -p "$root$path"
+        find "$path/" -mindepth 1 -maxdepth 1 ! -name bitcode ! -name man -exec cp -RL -t "$root$path" {} +
+    done
+    rm -f "$root$("$PG_CONFIG" --sharedir)"/extension/wisedb*
+fi
+if [[ -n ${WISEDB_DEB:-} ]]; then dpkg-deb -x "$WISEDB_DEB" "$root"; else scripts/install.sh "$root"; fi
 mkdir "$WISEDB_STAGE/template"
 chmod -R a+rX "$WISEDB_STAGE"
 give_to_server_user "$WISEDB_STAGE"
