@@ -100,7 +100,7 @@ fn every_format_gives_the_same_statements_however_the_file_was_saved() {
         }
         assert_eq!(warnings(log), "");
     }
-    assert_eq!(rows([STDERR, CSVLOG, JSONLOG].concat()), [expected(), expected(), expected()].concat());
+    assert_eq!(rows([SYSLOG, STDERR, CSVLOG, JSONLOG].concat()), vec![expected(); 4].concat());
 }
 
 #[test]
@@ -206,6 +206,8 @@ fn a_log_that_cannot_be_used_is_told_why() {
         (line("LOG:  elapsed: 1.500 s"), "no statements with durations"),
         (line("LOG:  duration: 1.500 ms"), "log_duration"),
         (Vec::new(), "empty"),
+        (CSVLOG.replacen("18:00:02", "18:00:0x", 1).into(), "records that were left out: 1"),
+        (CSVLOG.replace(',', ";").into(), "damaged"),
         ([STDERR.as_bytes(), &german].concat(), "another language"),
     ] {
         assert!(warnings(&file).contains(cause), "{}", warnings(&file));

@@ -26,6 +26,10 @@ use crate::problem::{Control, Error, Fault, Micros, Result};
 use statements::{Collector, Passed};
 
 const LANGUAGE_HINT: &str = "Set lc_messages = 'C' on the server, reload it, and read what it logs from then on.";
+const DAMAGE_HINT: &str = "One or two are usual where a file was cut, or was copied while the server was writing it. \
+    If a spreadsheet or a log viewer has saved the file, use the server's own copy.";
+const FORMAT_HINT: &str =
+    "Pass the contents of a stderr, csvlog, jsonlog or syslog file, as in pg_read_binary_file('log/name.log').";
 const PREFIX_HINT: &str = "Put %m in log_line_prefix, or set log_destination to csvlog or jsonlog.";
 const DURATION_HINT: &str =
     "Set log_min_duration_statement, for example to '1s'. It logs each slower statement together with its duration.";
@@ -51,11 +55,9 @@ pub fn read(file: Vec<u8>, now: Micros, control: &Control) -> Result<Log> {
     let (statements, passed) = (collector.statements, collector.passed);
     if statements.is_empty() {
         warnings.push(why_none(&passed, records.damaged, text.trim_ascii().is_empty())?);
-        return Ok(Log { statements, warnings });
     }
-    let cut_hint = "That is usual where a file was cut, or was copied while the server was writing it.";
     for (count, what, hint) in [
-        (records.damaged, "damaged or incomplete records", cut_hint),
+        (records.damaged, "damaged or incomplete records", DAMAGE_HINT),
         (passed.undated, "statements without a timestamp", PREFIX_HINT),
         (passed.foreign, "lines in another language", LANGUAGE_HINT),
     ] {
@@ -65,7 +67,7 @@ pub fn read(file: Vec<u8>, now: Micros, control: &Control) -> Result<Log> {
     }
     if collector.ends_in_mid_line {
         let message = "the last statement has no line end, so its text may be cut short".into();
-        warnings.push(Warning { message, hint: cut_hint });
+        warnings.push(Warning { message, hint: "That is usual for a file that the server is still writing." });
     }
     Ok(Log { statements, warnings })
 }
@@ -82,14 +84,11 @@ fn why_none(passed: &Passed, damaged: usize, is_blank: bool) -> Result<Warning> 
     } else if passed.records > 0 {
         "the log has no statements with durations"
     } else if damaged > 0 {
-        "the log has no complete record"
+        return Ok(Warning { message: "the log has no record as the server writes them".into(), hint: FORMAT_HINT });
     } else if is_blank {
         "the log is empty, so it has no statements with durations"
     } else {
-        return refuse(
-            "the file is not a PostgreSQL server log",
-            "Pass the contents of a stderr, csvlog, jsonlog or syslog file, as in pg_read_binary_file('log/name.log').",
-        );
+        return refuse("the file is not a PostgreSQL server log", FORMAT_HINT);
     };
     Ok(Warning { message: message.into(), hint: DURATION_HINT })
 }

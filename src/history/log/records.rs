@@ -72,7 +72,7 @@ struct JsonRecord {
 pub struct Records<'a> {
     rest: &'a [u8],
     control: &'a Control,
-    /// Records that began well, and could not be read to their end.
+    /// Records that could not be read to their end, and lines with a duration that are no record.
     pub damaged: usize,
 }
 
@@ -96,7 +96,9 @@ impl<'a> Iterator for Records<'a> {
             } else if let Some(head) = csvlog::head(line) {
                 self.csvlog(&head, &from_line[head.length..])
             } else {
-                self.stderr(line)
+                let record = self.stderr(line);
+                self.damaged += usize::from(record.is_none() && memchr::memmem::find(line, b"duration: ").is_some());
+                record
             };
             if record.is_some() {
                 return record;

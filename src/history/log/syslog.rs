@@ -11,6 +11,7 @@ use super::records::split_at_label;
 use super::stamp::{self, leading_digits, number};
 use crate::problem::duration::DAY;
 use crate::problem::error::Warning;
+use crate::problem::limits::check_memory;
 use crate::problem::{Control, Micros, Result};
 
 const MONTHS: [&[u8]; 12] =
@@ -34,10 +35,16 @@ pub fn is_syslog(text: &[u8]) -> bool {
 }
 
 pub fn as_stderr(text: &[u8], now: Micros, warnings: &mut Vec<Warning>, control: &Control) -> Result<Vec<u8>> {
+    check_memory((2 * size_of::<Vec<u8>>() * memchr::memchr_iter(b'\n', text).count() + 2 * text.len()) as u64)?;
     let (mut messages, mut last_of) = (Vec::<Vec<u8>>::new(), FxHashMap::<&[u8], usize>::default());
     let mut has_assumed_year = false;
-    for Piece { time, sender, is_first, text } in lines(text).filter_map(piece) {
+    for line in lines(text) {
         control.check()?;
+        let Some(Piece { time, sender, is_first, text }) = piece(line) else {
+            // A log of another format may have been joined to it.
+            messages.push(line.into());
+            continue;
+        };
         let next_line = text.strip_prefix(b"\t").or(text.strip_prefix(b"#011"));
         if next_line.is_some() || !is_first {
             if let Some(&last) = last_of.get(sender) {
@@ -65,7 +72,6 @@ pub fn as_stderr(text: &[u8], now: Micros, warnings: &mut Vec<Warning>, control:
             hint: "Put %m in log_line_prefix to have the server's own times used.",
         });
     }
-    messages.push(Vec::new());
     Ok(messages.join(&b'\n'))
 }
 
