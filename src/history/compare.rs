@@ -11,6 +11,7 @@ use super::{Case, fixed};
 use crate::learn::{self, Model, Samples, Settings, Trained};
 use crate::online::simulate::{Choice, Simulation};
 use crate::online::{Options, waits};
+use crate::problem::limits::check_memory;
 use crate::problem::{Control, Goal, Micros, Price, Result, SECOND};
 
 /// The settings that a threshold autoscaler is tuned over: from a VM for each query to hardly ever a second one.
@@ -18,6 +19,8 @@ const QUEUE_LENGTHS: [usize; 10] = [1, 2, 3, 5, 8, 12, 20, 40, 100, 1000];
 const IDLE_SECONDS: [Micros; 7] = [0, 15, 60, 120, 300, 900, 3600];
 /// Online, the tree only offers a rival plan now and then, so a tenth of the usual training does as well.
 const SAMPLES: usize = 300;
+/// What two replays at once take, with some to spare.
+const BYTES_A_QUERY: u64 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Policy {
@@ -61,6 +64,7 @@ impl Comparison {
 
 /// One comparison for each goal, in their order.
 pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control) -> Result<Vec<Comparison>> {
+    check_memory(BYTES_A_QUERY * case.arrivals.len() as u64)?;
     let quiet = control.without_progress();
     control.begin("training", goals.len());
     let mut models = Vec::new();
