@@ -11,7 +11,7 @@ use crate::problem::groups::Groups;
 use crate::problem::limits::{SAMPLE_SIZE, SAMPLES};
 use crate::problem::{Billing, Catalog, Class, Error, Goal, Instance, Plan, Result, Vm, Workload};
 
-/// More templates than this are grouped for the tree.
+/// More templates than this are grouped for the tree. A small sample would seldom show any one of them.
 const MOST_GROUPS: usize = 48;
 
 /// Each use of random workloads has its own stream, so that none is seen twice.

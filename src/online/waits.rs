@@ -13,7 +13,7 @@ use crate::problem::{Catalog, Control, Metric, Micros, Result, Template, VmType}
 
 /// Waits are rounded to this fraction of the deadline, up to twice the deadline, which bounds the cache.
 const STEPS_A_DEADLINE: Micros = 4;
-/// How many of the stored samples these models learn from.
+/// How many of the stored samples these models learn from. They are made while queries wait, so they must be quick.
 pub const SAMPLES: usize = 150;
 
 pub struct WaitModel {
