@@ -29,7 +29,7 @@ fn enqueue_translates_ids_and_times_and_takes_all_or_nothing() {
     db.messages();
     db.run(r#"SELECT wisedb.enqueue('m', '[{"template": "job"}, {"template": "job", "after": [1]}]')"#);
     assert!(db.messages().contains(r#"a plain list ignores "after""#));
-    db.run(r#"SELECT wisedb.enqueue('m', '[{"template": "job", "result_table": "totals"}]')"#);
+    db.run(r#"SELECT wisedb.schedule_cost('m', '[{"template": "job", "result_table": "totals"}]')"#);
     assert!(db.messages().contains(r#"a plain list ignores "result_table""#));
 }
 
