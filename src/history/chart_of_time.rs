@@ -59,10 +59,11 @@ fn draw_ticks(out: &mut String, past: &Past, axes: [&Axis; 2]) {
     let mut time = ((past.from + past.utc_offset).div_euclid(step) + 1) * step - past.utc_offset;
     while time < past.until {
         let x = LEFT + (RIGHT - LEFT) * (time - past.from) as f64 / past.period() as f64;
+        let at_midnight = (time + past.utc_offset) % DAY == 0;
         let format = match step {
             ..MINUTE => "%H:%M:%S",
-            _ if (time + past.utc_offset) % DAY != 0 => "%H:%M",
-            ..=DAY => "%a %-d %b",
+            _ if !at_midnight => "%H:%M",
+            MINUTE..=DAY => "%a %-d %b",
             _ => "%-d %b %Y",
         };
         for axis in axes {
