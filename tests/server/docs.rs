@@ -7,6 +7,15 @@ use std::time::Duration;
 use crate::cluster::Cluster;
 use crate::runner::Program;
 
+/// The README's example under this heading is the one that the manual goes on from.
+pub const BATCH_HEADING: &str = "## Planning a batch";
+
+/// Puts the log of `make demo` in the cluster's directory.
+pub fn write_made_up_log(cluster: &Cluster) {
+    let view = std::fs::read_to_string("examples/made-up-log.sql").unwrap();
+    cluster.psql("postgres", &format!("{view} TABLE made_up_log \\g (format=unaligned tuples_only) postgresql.log"));
+}
+
 /// Each SQL block, with its output if that is shown.
 pub fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
     let parts: Vec<&str> = page.split("```").collect();
@@ -40,9 +49,10 @@ fn supervise(cluster: &Cluster) -> Sender<()> {
 #[test]
 fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
     let readme = std::fs::read_to_string("README.md").unwrap();
+    let readme = &readme[readme.find(BATCH_HEADING).unwrap()..];
     let mut pages: Vec<_> = std::fs::read_dir("docs").unwrap().map(|entry| entry.unwrap().path()).collect();
     pages.retain(|path| path.extension().is_some_and(|extension| extension == "md"));
-    // `tutorial.rs` runs that page, with its commands.
+    // `tutorial.rs` runs that page and the rest of the README, with its commands.
     pages.retain(|path| !path.ends_with("tutorial.md"));
     let mut compared = 0;
     for path in pages {
@@ -50,11 +60,13 @@ fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
         if examples(&page).is_empty() {
             continue;
         }
-        // Every page goes on from the README's example.
         let cluster = Cluster::bare(&["shared_preload_libraries = pg_stat_statements"]);
         cluster.file("latencies.csv", "template;medium\nreport;4 min\n");
+        if page.contains("postgresql.log") {
+            write_made_up_log(&cluster);
+        }
         let _executor = page.contains("FROM wisedb.wait(").then(|| supervise(&cluster));
-        for (sql, shown) in examples(&readme).into_iter().chain(examples(&page)) {
+        for (sql, shown) in examples(readme).into_iter().chain(examples(&page)) {
             // `cron.rs` runs these, on the real pg_cron.
             if sql.contains("cron.schedule") {
                 continue;
