@@ -7,6 +7,7 @@ from pathlib import Path
 
 import advice
 import delivery
+import history
 import machines
 import nightly
 import paper
@@ -19,6 +20,7 @@ import worker
 from harness import Bench, NoData, Table
 
 SECTIONS: list[Callable[[Bench], Table]] = [
+    *history.SECTIONS,
     *paper.SECTIONS,
     *quality.SECTIONS,
     *nightly.SECTIONS,

@@ -1,0 +1,90 @@
+"""Reading server logs, and advice from a history."""
+
+import json
+import random
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import partial
+
+import uncertain
+from harness import Bench, Table, percent, timed
+
+
+def stderr(time: str, message: str) -> str:
+    return f"{time}:10.0.0.7(51234):app@sales:[4711]:LOG:  " + message.replace("\n", "\n\t") + "\n"
+
+
+def csvlog(time: str, message: str) -> str:
+    return f'{time},"app","sales",4711,"10.0.0.7",65ba.7,1,"SELECT",{time},3/0,0,LOG,00000,"{message}",,,,,,,,,"psql"\n'
+
+
+def jsonlog(time: str, message: str) -> str:
+    return (
+        json.dumps({"timestamp": time, "user": "app", "pid": 4711, "error_severity": "LOG", "message": message}) + "\n"
+    )
+
+
+def syslog(time: str, message: str) -> str:
+    lines = f"{time} LOG:  {message}".replace("\n", "\n#011").split("\n")
+    return "".join(f"Jan 31 18:00:00 db postgres[4711]: [5-{n}] {line}\n" for n, line in enumerate(lines, 1))
+
+
+def made_up_log(record: Callable[[str, str], str], megabytes: int) -> bytes:
+    """One statement in a hundred is a report, and the rest are trivial."""
+    rng, clock, records, size = random.Random(0), datetime(2024, 1, 1), [], 0
+    while size < megabytes * 1_000_000:
+        clock += timedelta(seconds=rng.expovariate(1))
+        if rng.random() < 0.01:
+            text, took = f"SELECT sum(x)\nFROM facts{rng.randrange(20)}\nWHERE day = {rng.randrange(365)}", 60_000
+        else:
+            text, took = f"SELECT status\nFROM orders WHERE id = {rng.randrange(10**6)}", 1
+        time = clock.isoformat(" ", "milliseconds") + " CET"
+        records.append(record(time, f"duration: {took * rng.lognormvariate(0, 0.5):.3f} ms  statement: {text}"))
+        size += len(records[-1])
+    return "".join(records).encode()
+
+
+def log_speed(bench: Bench) -> Table:
+    table: Table = [["format", "read_log, 25 MB", "read_log, 100 MB", "statements in 100 MB", "advise on those"]]
+    bench.db.execute("INSERT INTO wisedb.vm_types (name, price_per_hour, boot_time) VALUES ('v', 1, '1 min')")
+    bench.db.execute("CREATE TEMP TABLE log (file bytea); ALTER TABLE log ALTER file SET STORAGE EXTERNAL")
+    for record in [stderr, csvlog, jsonlog, syslog]:
+        table.append([record.__name__])
+        for megabytes in [25, 100]:
+            bench.db.execute("TRUNCATE log")
+            with bench.db.cursor().copy("COPY log FROM STDIN (FORMAT binary)") as copy:
+                copy.write_row([made_up_log(record, megabytes)])
+            read = "DROP TABLE IF EXISTS runs; CREATE TEMP TABLE runs AS SELECT r.* FROM log, wisedb.read_log(file) r"
+            table[-1].append(f"{timed(partial(bench.db.execute, read), 3):.1f} s")
+        advising = timed(lambda: bench.rows("SELECT * FROM wisedb.advise('runs')"))
+        table[-1] += [f"{bench.value('SELECT count(*) FROM runs'):,}", f"{advising:.1f} s"]
+    return table
+
+
+def advice_on_traces(bench: Bench) -> Table:
+    header = ["trace", "slots, boot, minimum", "goal", "best fixed fleet", "threshold", "wisedb"]
+    table: Table = [[*header, "against the fixed fleet", "against threshold"]]
+    bench.db.execute("CREATE TEMP TABLE runs (at timestamptz, duration interval, query text)")
+    for trace in [uncertain.redshift, uncertain.snowset]:
+        bench.db.execute("TRUNCATE runs")
+        bench.db.execute(
+            """INSERT INTO runs SELECT to_timestamp(at), actual * interval '1 s', format('TABLE %%I', template)
+               FROM jsonb_to_recordset(%s) AS r (at float8, template text, actual float8)""",
+            (json.dumps(trace(bench)[2]),),
+        )
+        for machine in [(1, "1 min", "1 min"), (4, "1 min", "1 min"), (8, "5 min", "10 min")]:
+            bench.db.execute("TRUNCATE wisedb.vm_types")
+            bench.db.execute(
+                """INSERT INTO wisedb.vm_types (name, price_per_hour, slots, boot_time, min_billed)
+                   VALUES ('v', 1, %s, %s, %s)""",
+                machine,
+            )
+            _, *rows = bench.rows("SELECT * FROM wisedb.advise('runs')")
+            costs = [f"{row['monthly_cost']:,.0f}{'' if row['goal_met'] else '*'} ({row['vms']})" for row in rows]
+            gaps = [percent(rows[2]["total_cost"], rival["total_cost"], 0) for rival in rows[:2]]
+            goal = rows[0]["goal"].removesuffix(", hard")
+            table.append([trace.__name__, ", ".join(map(str, machine)), goal, *costs, *gaps])
+    return table
+
+
+SECTIONS = [log_speed, advice_on_traces]
