@@ -30,13 +30,13 @@ FROM unnest('{best,tree,ffd,ffi,pack9}'::text[]) method, wisedb.schedule_cost('n
 SELECT model, goal, round(cost_per_query::numeric, 6) AS cost_per_query, date_trunc('second', mean_response) AS mean_response
 FROM wisedb.recommend('nightly');
 
-SELECT wisedb.report('nightly', :'batch') \g (format=unaligned tuples_only) :report
+SELECT wisedb.report('nightly', :'batch') \g (format=unaligned tuples_only=on) :report
 \echo 'The plan as a page:' :report
 
 \echo
 \echo 'What would wisedb save on a week of queries? This writes a made-up server log,' :log
 \ir made-up-log.sql
-TABLE made_up_log \g (format=unaligned tuples_only) :log
+TABLE made_up_log \g (format=unaligned tuples_only=on) :log
 \lo_import :log
 CREATE TABLE last_week AS SELECT * FROM wisedb.read_log(lo_get(:LASTOID));
 
@@ -49,5 +49,5 @@ SELECT policy, vms, round(monthly_cost::numeric) AS monthly_cost, goal_met,
 FROM wisedb.advise('last_week', 'replica', :'goal', vms => 2);
 
 SET client_min_messages = warning;
-SELECT wisedb.advise_report('last_week', 'replica', :'goal', vms => 2) \g (format=unaligned tuples_only) :advice
+SELECT wisedb.advise_report('last_week', 'replica', :'goal', vms => 2) \g (format=unaligned tuples_only=on) :advice
 \echo 'The advice as a page:' :advice

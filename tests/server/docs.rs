@@ -13,7 +13,7 @@ pub const BATCH_HEADING: &str = "## Planning a batch";
 /// Puts the log of `make demo` in the cluster's directory.
 pub fn write_made_up_log(cluster: &Cluster) {
     let view = std::fs::read_to_string("examples/made-up-log.sql").unwrap();
-    cluster.psql("postgres", &format!("{view} TABLE made_up_log \\g (format=unaligned tuples_only) postgresql.log"));
+    cluster.psql("postgres", &format!("{view} TABLE made_up_log \\g (format=unaligned tuples_only=on) postgresql.log"));
 }
 
 /// Each SQL block, with its output if that is shown.
