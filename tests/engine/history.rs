@@ -40,7 +40,7 @@ fn idle_days_are_what_it_saves() {
     let case = Case::new(nights(), replica(), Some(goal("max 22 min, hard")), 4).unwrap();
     let comparison = advise(&case);
     let Comparison { current, fixed, threshold, wisedb, .. } = &comparison;
-    assert_close(current.price.total(), 4.0 * 2.0 * 96.25, "four VMs run twelve queries in a quarter of an hour");
+    assert_close(current.price.total(), 4.0 * 2.0 * (96.0 + 5.0 / 60.0), "four VMs for the whole period");
     assert_eq!((current.summary.mean_response, current.summary.worst_response), (10 * MINUTE, 15 * MINUTE));
     assert_eq!(fixed.policy, Policy::Fixed { vms: 3 });
     assert!(comparison.rows().iter().all(|row| row.price.goal_met()));
@@ -61,6 +61,15 @@ fn a_machine_that_is_always_busy_leaves_nothing_to_save() {
     assert!(verdict(&case, &advise(&case)).starts_with("wisedb would save nothing:"));
     let case = Case::new(steady, replica(), Some(goal("max 5 min, hard")), 3).unwrap();
     assert!(verdict(&case, &advise(&case)).contains("would save nothing over a fixed fleet of 1 VM,"));
+}
+
+#[test]
+fn a_fleet_that_falls_behind_costs_its_price_and_is_never_the_best() {
+    let three_at_once = past(&[("report", (0..900).map(|n| (n / 3 * MINUTE, MINUTE)).collect())]);
+    let case = Case::new(three_at_once, replica(), Some(goal("max 5 min, 0.000000001 per second")), 1).unwrap();
+    let comparison = advise(&case);
+    assert_close(case.monthly(comparison.current.price.rental), 2.0 * 720.0, "one VM for a month");
+    assert_eq!(comparison.fixed.policy, Policy::Fixed { vms: 3 });
 }
 
 #[test]
@@ -100,7 +109,10 @@ fn the_best_fixed_fleet_is_the_best_of_all_sizes() {
         let mut scores = Vec::new();
         for vms in 1..=8 {
             case.current_vms = vms;
-            scores.push(advise(&case).current.price.score);
+            let capacity = vms as i64 * i64::from(case.vm_type().slots) * case.past.period();
+            if capacity >= case.durations().sum() {
+                scores.push(advise(&case).current.price.score);
+            }
         }
         let best = advise(&case).fixed.price.score;
         assert!(scores.contains(&best) && scores.iter().all(|score| !score.beats(best)), "{seed}: {scores:?} {best:?}");

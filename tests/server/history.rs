@@ -34,8 +34,7 @@ fn advice_is_what_the_simulator_finds_from_each_templates_mean_and_deviation() {
     }
     // A second machine that is always up would cost more than the penalty.
     db.expect("SELECT policy, goal_met FROM advice", "current|t\nfixed|f\nthreshold|t\nwisedb|t");
-    // Three machines for 720 hours at 2, and a little for the queries that run past the history's last arrival.
-    db.expect("SELECT monthly_cost BETWEEN 4320 AND 4340, vms FROM advice WHERE policy = 'current'", "t|3");
+    db.expect("SELECT round(monthly_cost), vms FROM advice WHERE policy = 'current'", "4320|3");
     db.expect(
         "SELECT left(name, 4) = 'load', calls, latency, date_trunc('second', stddev) FROM wisedb.find_templates('runs')",
         "t|30|00:05:00|00:00:00\nf|30|00:01:00|00:00:16",
