@@ -25,11 +25,17 @@ pub struct Timing {
     pub template: Template,
     pub cold: f64,
     pub warm: Vec<f64>,
+    /// The total of the warm runs, with the opening and closing of their sessions.
+    with_sessions: f64,
 }
 
 impl Timing {
     pub fn mean(&self) -> f64 {
         self.warm.iter().sum::<f64>() / self.warm.len() as f64
+    }
+
+    pub fn mean_with_session(&self) -> f64 {
+        self.with_sessions / self.warm.len() as f64
     }
 
     /// `None` after a single run.
@@ -72,7 +78,7 @@ pub fn measure(machine: &Server, templates: Vec<Template>, deadline: Instant) ->
         match run(&template, machine, Instant::now() + if index + 1 < count { left / 2 } else { left })? {
             Ok(cold) => {
                 log!("cold, {} of {count}: {:?} took {cold:.3} s", index + 1, template.name);
-                timings.push(Timing { template, cold, warm: Vec::new() });
+                timings.push(Timing { template, cold, warm: Vec::new(), with_sessions: 0.0 });
             }
             Err(reason) => skip(&template.name, &reason),
         }
@@ -82,8 +88,12 @@ pub fn measure(machine: &Server, templates: Vec<Template>, deadline: Instant) ->
     for round in 1..=MOST_ROUNDS {
         let (round_began, mut kept) = (Instant::now(), Vec::new());
         for mut timing in timings {
+            let opened = Instant::now();
             match run(&timing.template, machine, deadline)? {
-                Ok(took) => timing.warm.push(took),
+                Ok(took) => {
+                    timing.warm.push(took);
+                    timing.with_sessions += opened.elapsed().as_secs_f64();
+                }
                 Err(_) if round > 1 && Instant::now() >= deadline => {}
                 Err(reason) => {
                     skip(&timing.template.name, &reason);

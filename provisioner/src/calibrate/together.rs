@@ -4,6 +4,9 @@
 //! and the sessions go on with untimed queries until the last timed one ends, so every timed query has had a
 //! full machine. The slowdown is their total time over their total time alone, and the work done is the level
 //! over the slowdown. The machine's price is the same at every level, so the most work is also the cheapest.
+//!
+//! Both totals include the opening of each query's session. Quick queries would otherwise seem to run side by side
+//! while most of them were waiting to connect.
 
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -78,13 +81,15 @@ fn slowdown_at(slots: usize, machine: &Server, timings: &[Timing], deadline: Ins
     let check = || if tally.lock().unwrap().is_over() { Err(Fault::lasting("it is over")) } else { until(deadline)() };
     let work = || {
         while let Some((timing, is_timed)) = take() {
-            let (took, mut tally) = (timing.template.time(machine, &check), tally.lock().unwrap());
+            let opened = Instant::now();
+            let took = timing.template.time(machine, &check).map(|_| opened.elapsed().as_secs_f64());
+            let mut tally = tally.lock().unwrap();
             match took {
                 Err(fault) if !tally.is_over() => tally.fault = Some(fault),
                 Ok(took) if is_timed => {
                     tally.running -= 1;
                     tally.together += took;
-                    tally.alone += timing.mean();
+                    tally.alone += timing.mean_with_session();
                 }
                 _ => {}
             }
