@@ -8,7 +8,7 @@ use super::datum::{Text, Time, interval};
 use super::plans::{Backend, POSTGRES_EPOCH};
 use super::{encoding, messages, spi};
 use crate::history::log::{self, Stamp, Zone};
-use crate::problem::duration::MINUTE;
+use crate::problem::duration::{HOUR, MINUTE};
 use crate::problem::error::quoted;
 use crate::problem::limits::LOG_BYTES;
 use crate::problem::{Host, Micros, Result};
@@ -17,6 +17,9 @@ export!(read_log as "wisedb_read_log");
 
 /// Clocks change only at the start of a quarter of an hour, so an offset is looked up once for each.
 const QUARTER: Micros = 15 * MINUTE;
+
+/// Zones in use today that share these names are hours apart.
+const AMBIGUOUS_ZONES: [&str; 2] = ["CST", "IST"];
 
 fn read_log(call: &mut Call) -> Result<()> {
     LOG_BYTES.check(call.size_of(0))?;
@@ -71,15 +74,21 @@ impl Clock {
         }
         let local =
             chrono::DateTime::from_timestamp_micros(POSTGRES_EPOCH + wall_clock).unwrap_or_default().naive_utc();
-        if let Some(instant) = Backend::default().timestamp(&format!("{local} {name}")) {
-            return POSTGRES_EPOCH + wall_clock - instant;
+        let Some(instant) = Backend::default().timestamp(&format!("{local} {name}")) else {
+            self.warn(&format!("time zone {} is not known, and was read as {}", quoted(&name), quoted(&session_zone)));
+            return session_offset;
+        };
+        let offset = POSTGRES_EPOCH + wall_clock - instant;
+        if AMBIGUOUS_ZONES.contains(&&*name) {
+            let hours = offset as f64 / HOUR as f64;
+            self.warn(&format!("time zone {} has several meanings, and was read as UTC{hours:+}", quoted(&name)));
         }
+        offset
+    }
+
+    fn warn(&mut self, message: &str) {
         if !std::mem::replace(&mut self.has_warned, true) {
-            messages::warn(
-                &format!("time zone {} is not known, and was read as {}", quoted(&name), quoted(&session_zone)),
-                "Set TimeZone to the log_timezone of the server that wrote the log.",
-            );
+            messages::warn(message, "Set TimeZone to the log_timezone of the server that wrote the log.");
         }
-        session_offset
     }
 }

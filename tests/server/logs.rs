@@ -69,7 +69,7 @@ fn a_zone_is_read_as_the_session_would_write_it() {
     let cluster = Cluster::new(&[]);
     let mut db = cluster.connect();
     for (session, time, utc, warning) in [
-        ("UTC", "2024-01-31 18:00:01 CST", "2024-02-01 00:00:00", ""),
+        ("UTC", "2024-01-31 18:00:01 CST", "2024-02-01 00:00:00", "several meanings, and was read as UTC-6"),
         ("Asia/Shanghai", "2024-01-31 18:00:01 CST", "2024-01-31 10:00:00", ""),
         ("Asia/Jakarta", "2024-01-31 18:00:01 WIB", "2024-01-31 11:00:00", ""),
         ("Europe/Berlin", "2024-10-27 02:30:01 CEST", "2024-10-27 00:30:00", ""),
