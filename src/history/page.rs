@@ -120,7 +120,7 @@ fn template_table(templates: &[PastTemplate]) -> String {
         let (mean, stddev) = estimate(template.runs.iter());
         [
             label(&template.name, 24),
-            format!("<code>{}</code>", label(&template.query.split_whitespace().collect::<Vec<_>>().join(" "), 120)),
+            format!("<code>{}</code>", label(&on_one_line(&template.query), 120)),
             count(template.runs.len() as u64),
             duration::roughly(mean),
             duration::roughly(stddev),
@@ -131,9 +131,15 @@ fn template_table(templates: &[PastTemplate]) -> String {
     table(header, templates.iter().take(MOST_TEMPLATES_SHOWN).map(row))
 }
 
+/// Line ends that may end a comment stay visible.
+fn on_one_line(query: &str) -> String {
+    let words = query.lines().flat_map(|line| line.split_whitespace().chain(line.contains("--").then_some("↵")));
+    words.collect::<Vec<_>>().join(" ")
+}
+
 fn remark_list(case: &Case) -> String {
     let mut out = String::from("<ul>");
-    for remark in remarks(case) {
+    for remark in remarks(case).all {
         let (first, rest) = remark.message.split_at(1);
         _ = writeln!(out, "<li>{}{}. {}</li>", first.to_uppercase(), escape(rest), escape(remark.hint));
     }

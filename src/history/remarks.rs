@@ -4,108 +4,158 @@ use super::past::{FEWEST_RUNS, PastTemplate};
 use super::replay::{lateness, most_at_once};
 use super::{Case, fixed};
 use crate::advise::charts::{count, counted};
+use crate::problem::Micros;
 use crate::problem::duration::{self, DAY, HOUR};
 use crate::problem::error::{Warning, quoted};
 
 /// A nightly job spans this much in two nights, and a day's log lacks only its quiet hours.
-const SHORT_PERIOD: i64 = 20 * HOUR;
+const SHORT_PERIOD: Micros = 20 * HOUR;
 /// Longer than a long weekend.
-const LONG_SILENCE: i64 = 4 * DAY;
-/// Today's fleet is described wrongly if its replay adds more than this share to the response times.
-const TELLING_WAIT: f64 = 0.1;
+const LONG_SILENCE: Micros = 4 * DAY;
+/// A replay misleads if it adds more than this share to the response times or to the costs.
+const TELLING_ERROR: f64 = 0.1;
+/// Beyond this share of the running time, today's machines mostly do work that the replay leaves out.
+const MOSTLY_TRIVIAL: f64 = 0.5;
 
-pub fn remarks(case: &Case) -> Vec<Warning> {
-    let mut remarks = Vec::new();
-    let mut say = |message: String, hint: &'static str| remarks.push(Warning { message, hint });
-    about_the_history(case, &mut say);
-    about_the_goal(case, &mut say);
-    about_the_machines(case, &mut say);
+#[derive(Default)]
+pub struct Remarks {
+    pub all: Vec<Warning>,
+    /// The messages among them that could overturn the verdict, which therefore repeats them.
+    pub doubts: Vec<String>,
+}
+
+impl Remarks {
+    fn note(&mut self, message: String, hint: &'static str) {
+        self.all.push(Warning { message, hint });
+    }
+
+    fn doubt(&mut self, message: String, hint: &'static str) {
+        self.doubts.push(message.clone());
+        self.note(message, hint);
+    }
+}
+
+pub fn remarks(case: &Case) -> Remarks {
+    let mut remarks = Remarks::default();
+    about_the_queries(case, &mut remarks);
+    about_the_period(case, &mut remarks);
+    about_the_goal(case, &mut remarks);
+    about_the_machines(case, &mut remarks);
     remarks
 }
 
-fn about_the_history(case: &Case, say: &mut impl FnMut(String, &'static str)) {
+fn about_the_queries(case: &Case, remarks: &mut Remarks) {
     let (past, queries) = (&case.past, case.arrivals.len() as u64);
     let templates = counted(past.templates.len() as u64, "template", "templates");
-    say(
+    remarks.note(
         format!("the history has {} queries of {templates}, over {}", count(queries), duration::roughly(past.period())),
         "",
     );
 
     let shortest = duration::format(past.min_duration);
     if past.trivial_runs == 0 {
-        say(format!("no trivial statements were left out, as every template takes {shortest} or more"), "");
+        remarks.note(format!("no trivial statements were left out, as every template takes {shortest} or more"), "");
     } else {
-        let seconds = past.trivial_seconds + past.templates.iter().map(PastTemplate::seconds).sum::<f64>();
-        say(
+        let replayed_seconds: f64 = past.templates.iter().map(PastTemplate::seconds).sum();
+        let share = past.trivial_seconds / (past.trivial_seconds + replayed_seconds);
+        remarks.note(
             format!(
                 "left out {}, whose templates take under {shortest}: {:.1}% of the statements and {:.1}% of the \
                  running time",
                 counted(past.trivial_runs, "trivial statement", "trivial statements"),
                 100.0 * past.trivial_runs as f64 / (past.trivial_runs + queries) as f64,
-                100.0 * past.trivial_seconds / seconds
+                100.0 * share
             ),
             "They still need a database that is always up, such as your primary. Its cost is in none of these figures.",
         );
+        if share > MOSTLY_TRIVIAL {
+            remarks.doubt(
+                "most of the running time was left out as trivial, and today's machines may be needed for it".into(),
+                "A template is trivial if its mean is short, even if a few of its runs are long. To replay more, \
+                 lower min_duration.",
+            );
+        }
     }
     if past.unusable_rows > 0 {
         let rows = counted(past.unusable_rows, "row", "rows");
-        say(format!("left out {rows} whose start or duration is NULL, negative or out of range"), "");
+        remarks.note(format!("left out {rows} whose start or duration is NULL, negative or out of range"), "");
     }
     if case.pooled_runs > 0 {
         let queries = counted(case.pooled_runs as u64, "query", "queries");
-        say(
+        remarks.note(
             format!(
-                "one shared estimate stands for {queries} of light templates, or of those with under {FEWEST_RUNS} runs"
+                "wisedb is told one shared mean for {queries}, whose templates have under {FEWEST_RUNS} runs or \
+                 take little of the time"
             ),
             "",
         );
     }
-    if past.period() < SHORT_PERIOD {
-        say(
-            format!(
-                "the cost a month supposes that these {} repeat around the clock",
-                duration::roughly(past.period())
-            ),
+}
+
+fn about_the_period(case: &Case, remarks: &mut Remarks) {
+    let period = case.past.period();
+    let (first, last) = (case.arrivals[0].at, case.arrivals[case.arrivals.len() - 1].at);
+    let longest_gap = case.arrivals.windows(2).map(|pair| pair[1].at - pair[0].at).max().unwrap_or(0);
+    let silence = longest_gap.max(first).max(period - last);
+    // Seven nights of work span six days, as nothing marks the quiet day that follows the last.
+    let missing_gap = longest_gap - (first + period - last);
+    if period < SHORT_PERIOD {
+        remarks.doubt(
+            format!("the cost a month supposes that these {} repeat around the clock", duration::roughly(period)),
             "Give a history of at least a week, so that it has your quiet hours too.",
         );
-    }
-    let silence = case.arrivals.windows(2).map(|pair| pair[1].at - pair[0].at).max().unwrap_or(0);
-    if silence > LONG_SILENCE {
-        say(
-            format!("no query started for {}", duration::roughly(silence)),
-            "If part of the history is missing there, the saving is overstated.",
+    } else if silence > LONG_SILENCE {
+        remarks.doubt(
+            format!("no replayed query started for {}", duration::roughly(silence)),
+            "If part of the history is missing there, or a row has a wrong date, the saving is overstated.",
+        );
+    } else if missing_gap as f64 > TELLING_ERROR * period as f64 {
+        remarks.note(
+            format!(
+                "the history lacks the quiet time after its last query, so a month of wisedb or the autoscaler may \
+                 be overpriced by up to {:.0}%",
+                100.0 * missing_gap as f64 / period as f64
+            ),
+            "A longer history makes that error smaller.",
         );
     }
 }
 
-fn about_the_goal(case: &Case, say: &mut impl FnMut(String, &'static str)) {
+fn about_the_goal(case: &Case, remarks: &mut Remarks) {
     if case.is_goal_assumed {
-        say(
+        remarks.note(
             format!("no goal was given, so the goal is \"{}\"", case.goal),
             "That is twice the time within which 95% of the queries ran, plus a boot. Pass a goal to use your own.",
         );
     }
     if let Some(name) = case.absent_from_goal.first() {
-        say(
+        remarks.note(
             format!("the goal gives template {} a deadline, but no query of it is replayed", quoted(name)),
             "wisedb.find_templates lists the names that the history has.",
         );
     }
-    if !lateness(case, &case.goal, case.durations().collect()).goal_met() {
-        say(
+    let is_met_after =
+        |wait: Micros| lateness(case, &case.goal, case.durations().map(|time| wait + time).collect()).goal_met();
+    if !is_met_after(0) {
+        remarks.note(
             "no fleet can meet the goal, because queries take too long even if they never wait".into(),
             "Loosen the goal, or use a percentile goal, which lets the slowest queries be late.",
+        );
+    } else if !is_met_after(case.vm_type().lead_time()) {
+        remarks.note(
+            "the goal leaves queries no time to wait for a new VM, so only spare VMs can meet it".into(),
+            "Machines that start on demand save most if the goal allows for their boot and warm-up.",
         );
     }
 }
 
-fn about_the_machines(case: &Case, say: &mut impl FnMut(String, &'static str)) {
+fn about_the_machines(case: &Case, remarks: &mut Remarks) {
     let vm_type = case.vm_type();
     let at_once = most_at_once(case.past.runs().map(|run| (run.start, run.start + run.duration)));
     let slots = case.current_vms as u64 * u64::from(vm_type.slots);
     let responses: f64 = fixed::replay(case, case.current_vms).responses.iter().map(|&time| time as f64).sum();
-    if at_once > slots && responses > (1.0 + TELLING_WAIT) * case.durations().map(|time| time as f64).sum::<f64>() {
-        say(
+    if at_once > slots && responses > (1.0 + TELLING_ERROR) * case.durations().map(|time| time as f64).sum::<f64>() {
+        remarks.doubt(
             format!(
                 "up to {} queries ran at once, but today's fleet has {}, so it replays slower than it really ran",
                 count(at_once),
@@ -115,13 +165,13 @@ fn about_the_machines(case: &Case, say: &mut impl FnMut(String, &'static str)) {
         );
     }
     if vm_type.lead_time() == 0 {
-        say(
+        remarks.doubt(
             format!("VM type {} starts in no time, which flatters wisedb and the autoscaler", quoted(&vm_type.name)),
             "Set its boot_time and warm_up in wisedb.vm_types, or have wisedb-provisioner calibrate measure them.",
         );
     }
     if vm_type.slowdown > 1.0 {
-        say(
+        remarks.note(
             format!(
                 "every duration is multiplied by the VM type's slowdown of {}, under all policies",
                 vm_type.slowdown

@@ -2,6 +2,7 @@
 
 use super::Case;
 use super::compare::{Comparison, Policy, Row};
+use super::remarks::remarks;
 use crate::advise::charts::{counted, money};
 use crate::problem::duration;
 
@@ -24,7 +25,7 @@ pub fn description(policy: Policy) -> String {
     }
 }
 
-/// What wisedb would save, and whether something simpler would do as well.
+/// What wisedb would save, whether something simpler would do as well, and any reason to doubt that.
 pub fn verdict(case: &Case, comparison: &Comparison) -> String {
     let Comparison { current, fixed, threshold, wisedb, .. } = comparison;
     let monthly = |cost: f64| money(case.monthly(cost));
@@ -39,7 +40,7 @@ pub fn verdict(case: &Case, comparison: &Comparison) -> String {
     if !is_cheaper(wisedb, current) {
         sentences.push(format!("wisedb would save nothing: {costs}."));
     } else if is_later(wisedb, current) {
-        sentences.push(format!("wisedb would save nothing like for like: {costs}, but it would be later."));
+        sentences.push(format!("wisedb would save nothing unless queries may be later than today: {costs}."));
     } else {
         let share = 100.0 * (1.0 - ours / today);
         sentences.push(format!("wisedb would save {} a month, or {}%: {costs}.", monthly(today - ours), share.floor()));
@@ -61,17 +62,20 @@ pub fn verdict(case: &Case, comparison: &Comparison) -> String {
     );
     if is_cheaper(wisedb, current) {
         let [ours, today] = [wisedb, current].map(|row| duration::roughly(row.summary.mean_response));
-        sentences.push(format!("The mean response time would be {ours}, against {today}."));
+        let today = if ours == today { "as it is today".into() } else { format!("against {today} today") };
+        sentences.push(format!("The mean response time would be {ours}, {today}."));
     }
     let is_as_good = |rival: &&Row| !is_cheaper(wisedb, rival) && !is_later(rival, wisedb);
     let rivals = [fixed, threshold].into_iter().filter(|rival| is_cheaper(rival, current)).filter(is_as_good);
     if let Some(rival) = rivals.min_by(|a, b| a.price.total().total_cmp(&b.price.total())) {
         let cost = monthly(rival.price.total());
-        sentences.push(if rival.policy == fixed.policy {
-            format!("But it would save nothing over {}, which would cost {cost} a month.", description(rival.policy))
-        } else {
-            format!("But a tuned autoscaler would do as well, for {cost} a month.")
-        });
+        let miss = if rival.price.goal_met() { "" } else { " and miss the goal" };
+        let name = if rival.policy == fixed.policy { description(rival.policy) } else { "a tuned autoscaler".into() };
+        sentences.push(format!("It would save nothing over {name}, which would cost {cost} a month{miss}."));
+    }
+    let doubts = remarks(case).doubts;
+    if !doubts.is_empty() {
+        sentences.push(format!("Take care: {}.", doubts.join("; ")));
     }
     sentences.join(" ")
 }

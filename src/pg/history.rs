@@ -29,10 +29,10 @@ const TEMPLATES: &str = "
 
 fn advise(call: &mut Call) -> Result<()> {
     let (case, options) = (read_case(call)?, settings::online());
-    let (comparison, case) = compute(move |control| {
-        Ok((compare(&case, std::slice::from_ref(&case.goal), options, control)?.remove(0), case))
+    let (verdict, comparison, case) = compute(move |control| {
+        let comparison = compare(&case, std::slice::from_ref(&case.goal), options, control)?.remove(0);
+        Ok((verdict(&case, &comparison), comparison, case))
     })?;
-    let verdict = verdict(&case, &comparison);
     messages::notice(&verdict);
     let mut rows = call.rows();
     for row in comparison.rows() {
@@ -71,7 +71,7 @@ fn read_case(call: &Call) -> Result<Case> {
     messages::notice(&format!("finding the templates of {history}"));
     let past = read_past(&history, min_duration)?;
     let (remarks, case) = compute(move |_| Case::new(past, vm_type, goal, vms).map(|case| (remarks(&case), case)))?;
-    for remark in remarks {
+    for remark in remarks.all {
         messages::remark(&remark.message, remark.hint);
     }
     Ok(case)
@@ -86,7 +86,11 @@ fn vm_type(name: Option<String>) -> Result<VmType> {
     match (types.len(), name) {
         (1, _) => Ok(types.remove(0)),
         (_, Some(name)) => Err(Error::new(Fault::Unknown, format!("VM type {} does not exist", quoted(&name)), HINT)),
-        (count, None) => Err(Error::invalid(format!("vm_type must be given, as there are {count} VM types"), HINT)),
+        (0, None) => Err(Error::invalid("there is no VM type to price the history with", HINT)),
+        (count, None) => Err(Error::invalid(
+            format!("vm_type must be given, as there are {count} VM types"),
+            format!("Pass the name of one, such as {}.", quoted(&types[0].name)),
+        )),
     }
 }
 

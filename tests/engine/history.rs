@@ -121,9 +121,11 @@ fn the_best_fixed_fleet_is_the_best_of_all_sizes() {
 
 #[test]
 fn remarks_name_what_would_mislead() {
-    let said = |case: &Case| remarks(case).into_iter().map(|remark| remark.message + "\n").collect::<String>();
+    let said = |case: &Case| remarks(case).all.into_iter().map(|remark| remark.message + "\n").collect::<String>();
     let roomy = Case::new(nights(), VmType { slots: 12, ..replica() }, Some(goal("max 1 h, hard")), 1).unwrap();
-    assert_eq!(said(&roomy).lines().count(), 2, "{}", said(&roomy));
+    assert_eq!(said(&roomy).lines().count(), 3, "{}", said(&roomy));
+    assert!(said(&roomy).contains("overpriced by up to 25%"), "five nights span four days");
+    assert!(!verdict(&roomy, &advise(&roomy)).contains("Take care"));
 
     let burst = Past { trivial_runs: 15, trivial_seconds: 100.0, ..past(&[("load", vec![(0, MINUTE); 5])]) };
     let case = Case::new(burst.clone(), VmType::new("instant", 1.0, 0.0), None, 1).unwrap();
@@ -136,8 +138,24 @@ fn remarks_name_what_would_mislead() {
     ] {
         assert!(said(&case).contains(remark), "{}", said(&case));
     }
+    let hurried = Case::new(burst.clone(), replica(), Some(goal("max 90 s, hard")), 1).unwrap();
+    assert!(said(&hurried).contains("no time to wait for a new VM"));
     let hopeless = Case::new(burst, replica(), Some(goal("max 59 s, hard")), 1).unwrap();
     assert!(said(&hopeless).contains("no fleet can meet the goal"));
+}
+
+#[test]
+fn the_verdict_repeats_what_could_overturn_it() {
+    for (past, doubt) in [
+        (Past { from: -365 * DAY, ..nights() }, "no replayed query started for 365 d"),
+        (Past { until: 12 * DAY, ..nights() }, "no replayed query started for 8 d"),
+        (Past { trivial_runs: 90_000, trivial_seconds: 20_000.0, ..nights() }, "most of the running time"),
+        (past(&[("load", vec![(0, MINUTE); 5])]), "the cost a month supposes"),
+    ] {
+        let case = Case::new(past, VmType { slots: 12, ..replica() }, None, 1).unwrap();
+        let verdict = verdict(&case, &advise(&case));
+        assert!(verdict.contains(&format!("Take care: {doubt}")), "{verdict}");
+    }
 }
 
 #[test]
