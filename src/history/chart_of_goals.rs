@@ -6,6 +6,9 @@ use super::Case;
 use super::compare::Comparison;
 use crate::advise::charts::{Axis, LEFT, RIGHT, escape, label, line, money, svg, text};
 
+/// Policies are drawn this far apart, so that equal costs do not hide one another.
+const DODGE: f64 = 11.0;
+
 /// Expects the comparisons in order of looseness.
 pub fn draw(case: &Case, comparisons: &[Comparison]) -> String {
     let costs: Vec<[f64; 4]> =
@@ -22,6 +25,7 @@ pub fn draw(case: &Case, comparisons: &[Comparison]) -> String {
         text(&mut out, x(place), axis.bottom + 34.0, class, &ours);
     }
     for (policy, name) in comparisons[0].rows().map(|row| row.policy.name()).into_iter().enumerate() {
+        let x = |place: usize| x(place) + DODGE * (policy as f64 - 1.5);
         let y = |place: usize| axis.y(costs[place][policy]);
         for place in 1..comparisons.len() {
             line(&mut out, [x(place - 1), y(place - 1), x(place), y(place)], &format!("series {name}"));
