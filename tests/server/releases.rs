@@ -35,8 +35,8 @@ fn the_public_surface_is_pinned_and_only_grows() {
 
 /// A table may have gained columns at its end since.
 #[track_caller]
-fn expect_contents(db: &mut Db, earlier: &str) {
-    let contents = db.text(&fixture("contents.sql"));
+fn expect_contents(db: &mut Db, script: &str, earlier: &str) {
+    let contents = db.text(&fixture(script));
     assert_eq!(contents.lines().count(), earlier.lines().count());
     for (line, earlier) in contents.lines().zip(earlier.lines()) {
         assert!(format!("{line}|").starts_with(&format!("{earlier}|")), "{line} was {earlier}");
@@ -49,7 +49,7 @@ fn every_released_dump_opens_whole() {
         let cluster = Cluster::bare(&[]);
         cluster.psql("postgres", &fixture(release.join("dump.sql")));
         let mut db = cluster.connect();
-        expect_contents(&mut db, fixture(release.join("contents.txt")).trim_end());
+        expect_contents(&mut db, "contents.sql", fixture(release.join("contents.txt")).trim_end());
         db.expect("SELECT count(*) FROM wisedb.models m, wisedb.shift(m.name, m.name || ' shifted', 0.2)", "4");
     }
 }
@@ -98,8 +98,34 @@ fn every_release_upgrades_to_the_catalog_of_a_fresh_install() {
         let upgraded = db.text(CATALOG);
         let difference = upgraded.lines().zip(fresh.lines()).find(|(upgraded, fresh)| upgraded != fresh);
         assert!(upgraded == fresh, "the upgrade from {release:?} differs from a fresh install: {difference:?}");
-        expect_contents(&mut db, &before);
+        expect_contents(&mut db, "contents.sql", &before);
         drain(&mut db);
+    }
+}
+
+#[test]
+fn a_night_in_progress_is_finished_after_a_restore_or_an_upgrade() {
+    for release in releases().into_iter().filter(|release| !release.ends_with("0.1.0")) {
+        let (restored, upgraded) = (Cluster::bare(&[]), Cluster::bare(&[]));
+        restored.psql("postgres", &fixture(release.join("night/dump.sql")));
+        let frozen = fixture(release.join("night/contents.txt"));
+
+        let mut db = upgraded.connect();
+        install_release(&mut db, release.file_name().unwrap().to_str().unwrap());
+        upgraded.psql("postgres", &fixture("night/populate.sql"));
+        let before = db.text(&fixture("night/contents.sql"));
+        db.run("ALTER EXTENSION wisedb UPDATE");
+
+        for (mut db, earlier) in [(restored.connect(), frozen), (db, before)] {
+            expect_contents(&mut db, "night/contents.sql", earlier.trim_end());
+            db.run("SELECT wisedb.start_worker()");
+            drain(&mut db);
+            db.expect(
+                "SELECT child.state, child.started_at >= parent.finished_at
+                 FROM wisedb.queue child JOIN wisedb.queue parent ON parent.id = ANY (child.after)",
+                "done|t",
+            );
+        }
     }
 }
 
