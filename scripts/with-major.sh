@@ -12,4 +12,6 @@ trap 'rm -rf "$home"' EXIT
 chmod a+rx "$home"
 umask 022
 micromamba create -q -y -p "$home/$1" --override-channels -c conda-forge "postgresql=$1" >&2
+# These builds were configured on an old glibc, whose xlocale.h has since become part of locale.h.
+echo '#include <locale.h>' >"$("$home/$1/bin/pg_config" --includedir-server)/xlocale.h"
 WISEDB_PG_IS_PRIVATE=1 PG_CONFIG="$home/$1/bin/pg_config" "${@:2}"
