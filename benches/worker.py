@@ -52,7 +52,7 @@ def execute(stop: threading.Event) -> None:
 
 
 def placement_delay(bench: Bench) -> Table:
-    table: Table = [["goal", "median", "99th percentile", "worker's CPU", "VMs rented"]]
+    table: Table = [["goal", "mean", "median", "99th percentile", "worker's CPU", "VMs rented"]]
     bench.load({name: {"v0": row["v0"] / 4000} for name, row in paper_latencies().items()})
     for goal in ["max 2 s", "per-query factor 30", "average 1 s", "percentile 0.9 within 1 s"]:
         bench.db.execute("TRUNCATE wisedb.queue, wisedb.vms")
@@ -61,15 +61,16 @@ def placement_delay(bench: Bench) -> Table:
         executor.start()
         arrive(bench, 1)
         began, used = time.perf_counter(), cpu_seconds(bench)
-        delays = statistics.quantiles(arrive(bench, 2000), n=100)
+        delays = arrive(bench, 2000)
         share = (cpu_seconds(bench) - used) / (time.perf_counter() - began)
         stop.set()
         executor.join()
         table.append(
             [
                 goal,
-                f"{delays[49] * 1e3:.1f} ms",
-                f"{delays[98] * 1e3:.1f} ms",
+                f"{statistics.mean(delays) * 1e3:.1f} ms",
+                f"{statistics.median(delays) * 1e3:.1f} ms",
+                f"{statistics.quantiles(delays, n=100)[98] * 1e3:.1f} ms",
                 f"{share:.0%}",
                 bench.value("SELECT count(*) FROM wisedb.vms"),
             ]
@@ -88,6 +89,8 @@ def backlog(bench: Bench) -> Table:
             "worker's memory",
         ]
     ]
+    # A worker that served an earlier section would still hold that section's memory.
+    bench.db.execute("SELECT pg_terminate_backend(pid, 10000) FROM wisedb._worker()")
     bench.load(paper_latencies())
     bench.db.execute("UPDATE wisedb.vm_types SET max_vms = 50")
     bench.train(PAPER_GOALS["max"], samples=300)
