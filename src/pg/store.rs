@@ -35,9 +35,11 @@ pub fn read_what_remains(scope: &Scope, headroom: f64) -> Result<Catalog> {
 
 fn check_names(scope: &Scope) -> Result<()> {
     let unknown = spi::read(
-        "SELECT 'template', n, 'templates' FROM unnest($1::text[]) n WHERE NOT EXISTS (SELECT FROM wisedb.templates WHERE name = n)
+        "SELECT 'template', n, 'templates' FROM unnest($1::text[]) n
+         WHERE NOT EXISTS (SELECT FROM wisedb.templates WHERE name = n)
          UNION ALL
-         SELECT 'VM type', n, 'vm_types' FROM unnest($2::text[]) n WHERE NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = n)
+         SELECT 'VM type', n, 'vm_types' FROM unnest($2::text[]) n
+         WHERE NOT EXISTS (SELECT FROM wisedb.vm_types WHERE name = n)
          LIMIT 1",
         &[&scope.templates, &scope.vm_types],
     );
@@ -183,15 +185,28 @@ impl Destination {
         let saved = spi::run(
             "INSERT INTO wisedb.models (name, goal, format_version, settings, snapshot, tree, samples, costs,
                                         templates, vm_types, shifted_from, strategy_of)
-             VALUES ($1, $2, $3, $4::jsonb, $5::jsonb, $6::jsonb, $7::json, $8::jsonb, $9::text[], $10::text[], $11, $12)
+             VALUES ($1, $2, $3, $4::jsonb, $5::jsonb, $6::jsonb, $7::json, $8::jsonb,
+                     $9::text[], $10::text[], $11, $12)
              ON CONFLICT (name) DO UPDATE
-             SET (goal, format_version, settings, snapshot, tree, samples, costs, templates, vm_types, shifted_from, strategy_of, trained_at)
-               = (excluded.goal, excluded.format_version, excluded.settings, excluded.snapshot, excluded.tree, excluded.samples,
-                  excluded.costs, excluded.templates, excluded.vm_types, excluded.shifted_from, excluded.strategy_of, excluded.trained_at)
+             SET goal = excluded.goal, format_version = excluded.format_version, settings = excluded.settings,
+                 snapshot = excluded.snapshot, tree = excluded.tree, samples = excluded.samples, costs = excluded.costs,
+                 templates = excluded.templates, vm_types = excluded.vm_types, shifted_from = excluded.shifted_from,
+                 strategy_of = excluded.strategy_of, trained_at = excluded.trained_at
              WHERE $13 RETURNING 1",
             &[
-                &self.name, &goal, &format_version, &settings, &snapshot, &tree, &trained.samples.store(), &costs.store(),
-                &self.scope.templates, &self.scope.vm_types, &self.shifted_from, &self.strategy_of, &self.replace,
+                &self.name,
+                &goal,
+                &format_version,
+                &settings,
+                &snapshot,
+                &tree,
+                &trained.samples.store(),
+                &costs.store(),
+                &self.scope.templates,
+                &self.scope.vm_types,
+                &self.shifted_from,
+                &self.strategy_of,
+                &self.replace,
             ],
         );
         if saved.is_empty() { Err(self.taken()) } else { Ok(()) }

@@ -63,7 +63,8 @@ pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_v
         } else {
             spi::run(
                 "UPDATE wisedb.vms SET requested_at = $2, planned_by = $3 WHERE id = (
-                     SELECT id FROM wisedb.vms WHERE id = $1 AND state = 'requested' AND requested_at > clock_timestamp()
+                     SELECT id FROM wisedb.vms
+                     WHERE id = $1 AND state = 'requested' AND requested_at > clock_timestamp()
                      FOR NO KEY UPDATE SKIP LOCKED)
                  RETURNING requested_at <= clock_timestamp() AND wisedb._flush_at_commit()",
                 &[&vm, &at, &planned_by],
@@ -121,13 +122,17 @@ fn place_all(catalog: &Catalog, placements: &[Placement]) -> Vec<QueryId> {
     let column = |of: fn(&Placement) -> i64| placements.iter().map(of).collect::<Vec<i64>>();
     let starts: Vec<Time> = placements.iter().map(|placement| Time(placement.start)).collect();
     let missed = spi::run(
-        "WITH wanted AS (SELECT * FROM unnest($1, $2, $3, $4, $5, $6) AS wanted (id, vm, position, lane, stand_ins, start)),
+        "WITH wanted AS (
+             SELECT * FROM unnest($1, $2, $3, $4, $5, $6) AS wanted (id, vm, position, lane, stand_ins, start)
+         ),
          written AS (
              UPDATE wisedb.queue q
-             SET state = 'placed', vm = w.vm, position = w.position, planned_start = w.start, planned_type = $7[w.lane + 1],
+             SET state = 'placed', vm = w.vm, position = w.position, planned_start = w.start,
+                 planned_type = $7[w.lane + 1],
                  other_types = CASE WHEN w.stand_ins <> 0 THEN wisedb._picked($7, w.stand_ins) END
              FROM wanted w, LATERAL (
-                 SELECT id, state, greatest(retry_at, run_at) AS due FROM wisedb.queue WHERE id = w.id FOR NO KEY UPDATE SKIP LOCKED
+                 SELECT id, state, greatest(retry_at, run_at) AS due FROM wisedb.queue WHERE id = w.id
+                 FOR NO KEY UPDATE SKIP LOCKED
              ) free
              WHERE q.id = free.id AND free.state IN ('waiting', 'placed') AND (free.due > clock_timestamp()) IS NOT TRUE
              RETURNING q.id
