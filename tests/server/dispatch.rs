@@ -46,7 +46,11 @@ fn a_claim_waits_for_the_first_query_while_the_worker_rewrites_its_forecast() {
     // A worker that is stuck holds no VM up for long.
     db.expect("BEGIN; SELECT count(*) FROM wisedb.claim(1) WHERE id = 1; ROLLBACK", "0");
     let claim = std::thread::spawn(move || db.text("SELECT template FROM wisedb.claim(1)"));
-    gate.wait_for("SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'SELECT template%'", "1");
+    // A claim that has only just begun could read the old order and find the row free, without ever having to wait.
+    gate.wait_for(
+        "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'SELECT template%' AND query_start < now() - '50 ms'::interval",
+        "1",
+    );
     gate.run("SELECT pg_advisory_unlock(1)");
     assert_eq!(claim.join().unwrap(), "urgent");
 }
