@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::chart_of_time::{self, local_time};
 use super::compare::{Comparison, compare};
 use super::past::{PastTemplate, estimate};
-use super::remarks::remarks;
+use super::remarks::Remarks;
 use super::replay::BUCKETS;
 use super::verdict::{description, verdict};
 use super::{Case, chart_of_goals};
@@ -21,7 +21,7 @@ const TIGHTER: [f64; 1] = [0.5];
 const LOOSER: [f64; 2] = [2.0, 4.0];
 const MOST_TEMPLATES_SHOWN: usize = 10;
 
-pub fn page(name: &str, case: &Case, options: Options, control: &Control) -> Result<String> {
+pub fn page(name: &str, case: &Case, remarks: &Remarks, options: Options, control: &Control) -> Result<String> {
     // A goal at the edge of what is allowed has no neighbour on that side.
     let others = |factors: &[f64]| factors.iter().filter_map(|&by| scaled(&case.goal, by).ok()).collect::<Vec<Goal>>();
     let tighter = others(&TIGHTER);
@@ -38,14 +38,14 @@ pub fn page(name: &str, case: &Case, options: Options, control: &Control) -> Res
          <h2>The heaviest templates</h2>{}\n<h2>What was left out and assumed</h2>{}\n",
         escape(name),
         subject(case),
-        escape(&verdict(case, own)),
+        escape(&verdict(case, own, remarks)),
         cost_bars(case, own),
         policy_table(own),
         duration::roughly(case.past.period() / BUCKETS as Micros),
         chart_of_time::draw(case, own),
         chart_of_goals::draw(case, &comparisons),
         template_table(&case.past.templates),
-        remark_list(case)
+        remark_list(remarks)
     );
     Ok(document(&format!("wisedb advice: {name}"), &body))
 }
@@ -137,9 +137,9 @@ fn on_one_line(query: &str) -> String {
     words.collect::<Vec<_>>().join(" ")
 }
 
-fn remark_list(case: &Case) -> String {
+fn remark_list(remarks: &Remarks) -> String {
     let mut out = String::from("<ul>");
-    for remark in remarks(case).all {
+    for remark in &remarks.all {
         let (first, rest) = remark.message.split_at(1);
         _ = writeln!(out, "<li>{}{}. {}</li>", first.to_uppercase(), escape(rest), escape(remark.hint));
     }

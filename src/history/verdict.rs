@@ -2,7 +2,7 @@
 
 use super::Case;
 use super::compare::{Comparison, Policy, Row};
-use super::remarks::remarks;
+use super::remarks::Remarks;
 use crate::advise::charts::{counted, money};
 use crate::problem::duration;
 
@@ -26,7 +26,7 @@ pub fn description(policy: Policy) -> String {
 }
 
 /// What wisedb would save, whether something simpler would do as well, and any reason to doubt that.
-pub fn verdict(case: &Case, comparison: &Comparison) -> String {
+pub fn verdict(case: &Case, comparison: &Comparison, remarks: &Remarks) -> String {
     let Comparison { current, fixed, threshold, wisedb, .. } = comparison;
     let monthly = |cost: f64| money(case.monthly(cost));
     let (ours, today) = (wisedb.price.total(), current.price.total());
@@ -73,9 +73,8 @@ pub fn verdict(case: &Case, comparison: &Comparison) -> String {
         let name = if rival.policy == fixed.policy { description(rival.policy) } else { "a tuned autoscaler".into() };
         sentences.push(format!("It would save nothing over {name}, which would cost {cost} a month{miss}."));
     }
-    let doubts = remarks(case).doubts;
-    if !doubts.is_empty() {
-        sentences.push(format!("Take care: {}.", doubts.join("; ")));
+    if !remarks.doubts.is_empty() {
+        sentences.push(format!("Take care: {}.", remarks.doubts.join("; ")));
     }
     sentences.join(" ")
 }

@@ -7,7 +7,7 @@ use super::plans::POSTGRES_EPOCH;
 use super::{messages, settings, spi, store};
 use crate::history::compare::{Policy, compare};
 use crate::history::past::{Past, PastTemplate, Run};
-use crate::history::remarks::remarks;
+use crate::history::remarks::{Remarks, remarks};
 use crate::history::verdict::{description, verdict};
 use crate::history::{Case, page};
 use crate::problem::error::quoted;
@@ -28,10 +28,10 @@ const TEMPLATES: &str = "
     FROM found, totals WHERE kind = 'replayed' AND fits";
 
 fn advise(call: &mut Call) -> Result<()> {
-    let (case, options) = (read_case(call)?, settings::online());
+    let ((case, remarks), options) = (read_case(call)?, settings::online());
     let (verdict, comparison, case) = compute(move |control| {
         let comparison = compare(&case, std::slice::from_ref(&case.goal), options, control)?.remove(0);
-        Ok((verdict(&case, &comparison), comparison, case))
+        Ok((verdict(&case, &comparison, &remarks), comparison, case))
     })?;
     messages::notice(&verdict);
     let mut rows = call.rows();
@@ -56,13 +56,14 @@ fn advise(call: &mut Call) -> Result<()> {
 }
 
 fn advise_report(call: &mut Call) -> Result<()> {
-    let (case, options, history): (_, _, String) = (read_case(call)?, settings::online(), call.arg(0, "history")?);
+    let ((case, remarks), options, history): (_, _, String) =
+        (read_case(call)?, settings::online(), call.arg(0, "history")?);
     let name = history.strip_prefix("public.").unwrap_or(&history).to_string();
-    call.returns(compute(move |control| page::page(&name, &case, options, control))?);
+    call.returns(compute(move |control| page::page(&name, &case, &remarks, options, control))?);
     Ok(())
 }
 
-fn read_case(call: &Call) -> Result<Case> {
+fn read_case(call: &Call) -> Result<(Case, Remarks)> {
     let history: String = call.arg(0, "history")?;
     let vm_type = vm_type(call.arg(1, "vm_type")?)?;
     let goal = call.arg::<Option<String>>(2, "goal")?.map(|goal| goal.parse()).transpose()?;
@@ -71,10 +72,10 @@ fn read_case(call: &Call) -> Result<Case> {
     messages::notice(&format!("finding the templates of {history}"));
     let past = read_past(&history, min_duration)?;
     let (remarks, case) = compute(move |_| Case::new(past, vm_type, goal, vms).map(|case| (remarks(&case), case)))?;
-    for remark in remarks.all {
+    for remark in &remarks.all {
         messages::remark(&remark.message, remark.hint);
     }
-    Ok(case)
+    Ok((case, remarks))
 }
 
 /// The named type, or else the only one.

@@ -35,6 +35,10 @@ fn advise(case: &Case) -> Comparison {
     compare(case, std::slice::from_ref(&case.goal), Options::DEFAULT, &Control::new(2)).unwrap().remove(0)
 }
 
+fn verdict_on(case: &Case) -> String {
+    verdict(case, &advise(case), &remarks(case))
+}
+
 #[test]
 fn idle_days_are_what_it_saves() {
     let case = Case::new(nights(), replica(), Some(goal("max 22 min, hard")), 4).unwrap();
@@ -48,7 +52,7 @@ fn idle_days_are_what_it_saves() {
     assert!((1.0 - 1e-9..1.01).contains(&(wisedb.price.total() / three_vms_a_night)));
     assert!((1.0 - 1e-9..1.05).contains(&(threshold.price.total() / three_vms_a_night)));
     assert_close(case.monthly(1.0), 720.0 / (96.0 + 5.0 / 60.0), "a month is 30 days");
-    assert!(verdict(&case, &comparison).contains(" a month, or 98%: it would cost "));
+    assert!(verdict(&case, &comparison, &remarks(&case)).contains(" a month, or 98%: it would cost "));
     let mean_size: f64 = threshold.summary.sizes.iter().sum::<f64>() / threshold.summary.sizes.len() as f64;
     let vm_minutes = mean_size * case.past.period() as f64 / MINUTE as f64;
     assert!((4.0 * 63.0..5.0 * 63.0).contains(&vm_minutes), "the last night is cut off where the history ends");
@@ -58,9 +62,9 @@ fn idle_days_are_what_it_saves() {
 fn a_machine_that_is_always_busy_leaves_nothing_to_save() {
     let steady = past(&[("report", (0..600).map(|n| (n * MINUTE, MINUTE)).collect())]);
     let case = Case::new(steady.clone(), replica(), Some(goal("max 5 min, hard")), 1).unwrap();
-    assert!(verdict(&case, &advise(&case)).starts_with("wisedb would save nothing:"));
+    assert!(verdict_on(&case).starts_with("wisedb would save nothing:"));
     let case = Case::new(steady, replica(), Some(goal("max 5 min, hard")), 3).unwrap();
-    assert!(verdict(&case, &advise(&case)).contains("would save nothing over a fixed fleet of 1 VM,"));
+    assert!(verdict_on(&case).contains("would save nothing over a fixed fleet of 1 VM,"));
 }
 
 #[test]
@@ -76,7 +80,7 @@ fn a_fleet_that_falls_behind_costs_its_price_and_is_never_the_best() {
 fn a_lower_rent_that_misses_a_hard_goal_is_not_called_a_saving() {
     let slow_boot = VmType { boot_time: HOUR, ..replica() };
     let case = Case::new(nights(), slow_boot, Some(goal("max 20 min, hard")), 4).unwrap();
-    let verdict = verdict(&case, &advise(&case));
+    let verdict = verdict_on(&case);
     assert!(verdict.starts_with("wisedb would save nothing") && verdict.contains("would miss the goal"), "{verdict}");
 }
 
@@ -125,7 +129,7 @@ fn remarks_name_what_would_mislead() {
     let roomy = Case::new(nights(), VmType { slots: 12, ..replica() }, Some(goal("max 1 h, hard")), 1).unwrap();
     assert_eq!(said(&roomy).lines().count(), 3, "{}", said(&roomy));
     assert!(said(&roomy).contains("overpriced by up to 25%"), "five nights span four days");
-    assert!(!verdict(&roomy, &advise(&roomy)).contains("Take care"));
+    assert!(!verdict_on(&roomy).contains("Take care"));
 
     let burst = Past { trivial_runs: 15, trivial_seconds: 100.0, ..past(&[("load", vec![(0, MINUTE); 5])]) };
     let case = Case::new(burst.clone(), VmType::new("instant", 1.0, 0.0), None, 1).unwrap();
@@ -153,7 +157,7 @@ fn the_verdict_repeats_what_could_overturn_it() {
         (past(&[("load", vec![(0, MINUTE); 5])]), "the cost a month supposes"),
     ] {
         let case = Case::new(past, VmType { slots: 12, ..replica() }, None, 1).unwrap();
-        let verdict = verdict(&case, &advise(&case));
+        let verdict = verdict_on(&case);
         assert!(verdict.contains(&format!("Take care: {doubt}")), "{verdict}");
     }
 }
@@ -163,7 +167,7 @@ fn the_page_shows_names_as_text() {
     let name = "<script>é</script>";
     let past = past(&[(name, (0..9).map(|n| (n * HOUR, MINUTE)).collect())]);
     let case = Case::new(past, VmType::new(name, 0.0, 0.0), None, 1).unwrap();
-    let page = page::page(name, &case, Options::DEFAULT, &Control::new(2)).unwrap();
+    let page = page::page(name, &case, &remarks(&case), Options::DEFAULT, &Control::new(2)).unwrap();
     assert!(page.is_ascii() && !page.contains("<script") && !page.contains("NaN") && !page.contains("inf\""), "{page}");
     assert_eq!((page.matches("<svg").count(), page.matches("<circle").count()), (3, 16));
 }
