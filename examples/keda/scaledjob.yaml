@@ -91,7 +91,7 @@ spec:
         containers:
           - name: executor
             # Build it with the Dockerfile beside this file.
-            image: wisedb-executor:0.2.0
+            image: wisedb-executor:0.3.0
             args: [--model, nightly, --vm-type, medium]
             env:
               - name: WISEDB_QUEUE
