@@ -8,12 +8,13 @@ use rustc_hash::FxHashMap;
 
 use super::call::Call;
 use super::compute::compute;
-use super::datum::{Text, ToSql, interval};
+use super::datum::{Text, Time, ToSql, interval};
 use super::encoding::to_server;
 use super::{messages, spi, store};
 use crate::batch::{self, Method, Planned, Planner};
 use crate::learn::Model;
 use crate::problem::error::quoted;
+use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Catalog, Error, Fault, Host, Instance, Micros, Price, Result, Score, Target, Workload, duration};
 
 export!(schedule as "wisedb_schedule", schedule_cost as "wisedb_schedule_cost");
@@ -63,6 +64,19 @@ impl Host for Backend {
     fn now(&self) -> Micros {
         // SAFETY: only reads a variable.
         POSTGRES_EPOCH + unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+    }
+
+    fn add(&self, time: Micros, span: duration::Span) -> Option<Micros> {
+        // Parts of opposite signs can be too large for PostgreSQL, although their sum is not.
+        let largest = (30 * i64::from(span.months).abs()).max(i64::from(span.days).abs());
+        if largest > 2 * LONGEST_DURATION / duration::DAY {
+            return None;
+        }
+        let sum = spi::read(
+            "SELECT $1 + (make_interval(months => $2, days => $3) + $4)",
+            &[&Time(time - POSTGRES_EPOCH), &span.months, &span.days, &interval(span.time())],
+        );
+        spi::first::<Micros>(sum).map(|time| time + POSTGRES_EPOCH)
     }
 
     fn warn(&self, message: &str, hint: &str) {

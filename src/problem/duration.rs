@@ -9,6 +9,7 @@ pub const SECOND: Micros = 1_000_000;
 pub const MINUTE: Micros = 60 * SECOND;
 pub const HOUR: Micros = 60 * MINUTE;
 pub const DAY: Micros = 24 * HOUR;
+const MONTH: Micros = 30 * DAY;
 /// Later than any real time, yet safe to add to one. The latency of what a VM type cannot run.
 pub const NEVER: Micros = i64::MAX / 4;
 
@@ -35,9 +36,24 @@ pub fn unit(name: &str) -> Option<Micros> {
         "h" | "hr" | "hrs" | "hour" | "hours" => HOUR,
         "d" | "day" | "days" => DAY,
         "w" | "week" | "weeks" => 7 * DAY,
-        "mon" | "mons" | "month" | "months" => 30 * DAY,
+        "mon" | "mons" | "month" | "months" => MONTH,
         _ => return None,
     })
+}
+
+/// A duration, and the whole months and days in it. A calendar counts those, where `micros` has 30 days and 24 hours.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Span {
+    pub micros: Micros,
+    pub months: i32,
+    pub days: i32,
+}
+
+impl Span {
+    /// What is left without the months and the days.
+    pub fn time(self) -> Micros {
+        self.micros.saturating_sub((30 * i64::from(self.months) + i64::from(self.days)).saturating_mul(DAY))
+    }
 }
 
 /// Reads seconds, amounts with units, clock times, and the styles PostgreSQL prints intervals in.
@@ -47,38 +63,52 @@ pub fn parse(text: &str) -> Result<Micros> {
 
 /// As [`parse`], with a bare number counted in `bare_unit`.
 pub fn parse_in(text: &str, bare_unit: Micros) -> Result<Micros> {
+    parse_span(text, bare_unit).map(|span| span.micros)
+}
+
+/// As in PostgreSQL, a fraction of a month is days, and a fraction of a day is hours.
+pub fn parse_span(text: &str, bare_unit: Micros) -> Result<Span> {
     let lower = text.trim().to_lowercase();
-    let parsed = match (number(&lower), lower.strip_prefix('p')) {
-        (Some(amount), _) => Some(amount * bare_unit as f64),
+    let parts = match (number(&lower), lower.strip_prefix('p')) {
+        (Some(amount), _) => Some(vec![(amount, bare_unit)]),
         (None, Some(iso)) if !iso.split('t').next().is_some_and(|date| date.contains('m')) => {
-            sum_of_parts(&iso.replacen('t', " ", 1))
+            parts_of(&iso.replacen('t', " ", 1))
         }
-        _ => sum_of_parts(lower.trim_start_matches('@')),
+        _ => parts_of(lower.trim_start_matches('@')),
     };
-    parsed
-        .filter(|micros| micros.is_finite())
-        .map(|micros| scale(1, micros))
-        .ok_or_else(|| Error::invalid(format!("{} is not a duration", quoted(text)), HINT))
+    let (mut micros, mut months, mut days) = (0.0, 0.0, 0.0);
+    for &(amount, unit) in parts.iter().flatten() {
+        micros += amount * unit as f64;
+        if unit == MONTH {
+            months += amount.trunc();
+            days += (30.0 * amount.fract()).trunc();
+        } else if unit >= DAY {
+            days += (amount * (unit / DAY) as f64).trunc();
+        }
+    }
+    if parts.is_none_or(|parts| parts.is_empty()) || !micros.is_finite() {
+        return Err(Error::invalid(format!("{} is not a duration", quoted(text)), HINT));
+    }
+    Ok(Span { micros: scale(1, micros), months: months as i32, days: days as i32 })
 }
 
 fn number(text: &str) -> Option<f64> {
     text.parse().ok().filter(|value: &f64| value.is_finite())
 }
 
-fn sum_of_parts(text: &str) -> Option<f64> {
-    let mut rest = text.trim_start();
-    let mut total = None;
+/// Each amount with its unit.
+fn parts_of(text: &str) -> Option<Vec<(f64, Micros)>> {
+    let (mut rest, mut parts) = (text.trim_start(), Vec::new());
     while !rest.is_empty() {
         let (amount, after) = split_while(rest, |c| c.is_ascii_digit() || "+-.:".contains(c));
         let (name, after) = split_while(after.trim_start(), char::is_alphabetic);
-        let micros = match amount.contains(':') {
-            true if name.is_empty() => clock_time(amount)?,
-            _ => number(amount)? * unit(name)? as f64,
-        };
-        total = Some(total.unwrap_or(0.0) + micros);
+        parts.push(match amount.contains(':') {
+            true if name.is_empty() => (clock_time(amount)?, 1),
+            _ => (number(amount)?, unit(name)?),
+        });
         rest = after.trim_start();
     }
-    total
+    Some(parts)
 }
 
 fn split_while(text: &str, keep: impl Fn(char) -> bool) -> (&str, &str) {

@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::duration::Span;
 use super::error::{quoted, shortened};
 use super::limits::{self, check_delay, check_duration};
 use super::moment::Moment;
@@ -26,6 +27,11 @@ pub trait Host {
     /// The present, likewise.
     fn now(&self) -> Micros {
         0
+    }
+
+    /// What PostgreSQL's `time + span` gives, in which a day is 23 or 25 hours long when the clocks change.
+    fn add(&self, time: Micros, span: Span) -> Option<Micros> {
+        time.checked_add(span.micros)
     }
 
     fn warn(&self, _message: &str, _hint: &str) {}

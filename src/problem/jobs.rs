@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 use serde_json::value::RawValue;
 
-use super::duration::DAY;
+use super::duration::{self, DAY, SECOND, Span};
 use super::entry::{Fields, duration_field, moment_field, repeated_id, split_list, text_field, whole_number};
 use super::error::{quoted, shortened};
 use super::limits::{LONGEST_DURATION, check_duration};
@@ -62,13 +62,20 @@ pub struct Jobs {
     pub zero: Micros,
 }
 
+/// A time as a job gives it. Days and months can be counted only once time 0 is known.
+#[derive(Clone, Copy)]
+struct When {
+    moment: Moment,
+    span: Span,
+}
+
 /// What cannot be settled until every entry has been read.
 struct Loose {
     name: Option<String>,
     after: Vec<String>,
-    at: Option<Moment>,
-    run_at: Option<Moment>,
-    deadline: Option<Moment>,
+    at: Option<When>,
+    run_at: Option<When>,
+    deadline: Option<When>,
 }
 
 impl Jobs {
@@ -82,7 +89,7 @@ impl Jobs {
             _ => return Ok(None),
         };
         let mut for_all =
-            |key: &str| unless_time_of_day(key, object.remove(key).filter(|raw| raw.get() != "null"), host);
+            |key: &str| time_by_the_clock(key, object.remove(key).filter(|raw| raw.get() != "null"), host);
         let (run_at, deadline) = (for_all("run_at")?, for_all("deadline")?);
         if let Some(key) = object.keys().next() {
             return Err(Error::invalid(
@@ -92,7 +99,7 @@ impl Jobs {
         }
         let (mut list, mut loose) = (Vec::new(), Vec::new());
         for (index, raw) in raws.into_iter().enumerate() {
-            let (mut entry, rest) = read(raw.get(), catalog, host).map_err(|error| in_entry(error, index))?;
+            let (mut entry, rest) = read(raw.get(), catalog, zero, host).map_err(|error| in_entry(error, index))?;
             entry.id = entry.id.map_err(|error| in_entry(error, index));
             list.push(entry);
             loose.push(Loose { run_at: rest.run_at.or(run_at), deadline: rest.deadline.or(deadline), ..rest });
@@ -102,7 +109,7 @@ impl Jobs {
                 (entry.id, loose.name) = (Ok(Some(number)), Some(number.to_string()));
             }
         }
-        let zero = set_times(&mut list, &loose, zero, host.now())?;
+        let zero = set_times(&mut list, &loose, zero, host)?;
         link(&mut list, &loose)?;
         Ok(Some(Self { list, zero }))
     }
@@ -112,7 +119,7 @@ fn in_entry(error: Error, index: usize) -> Error {
     error.at(format_args!("entry {}", index + 1))
 }
 
-fn read(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<(Entry, Loose)> {
+fn read(json: &str, catalog: &Catalog, zero: TimeZero, host: &mut dyn Host) -> Result<(Entry, Loose)> {
     let fields = Fields::read(json)?;
     let object: BTreeMap<String, Option<&RawValue>> = serde_json::from_str(json).unwrap_or_default();
     if let Some(key) = object.keys().find(|key| !KEYS.contains(&key.as_str())) {
@@ -123,9 +130,11 @@ fn read(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<(Entry, Lo
     }
     let field = |key: &str| object.get(key).copied().flatten();
     text_field("result_table", field("result_table"))?;
-    if let Some(other) = field("keep_result").map(RawValue::get).filter(|raw| !["true", "false"].contains(raw)) {
-        let message = format!("keep_result must be true or false, not {}", shortened(other));
-        return Err(Error::invalid(message, "Write it without quotes."));
+    for key in ["keep_result"] {
+        if let Some(other) = field(key).map(RawValue::get).filter(|raw| !["true", "false"].contains(raw)) {
+            let message = format!("{key} must be true or false, not {}", shortened(other));
+            return Err(Error::invalid(message, "Write it without quotes."));
+        }
     }
     let class = fields.class(catalog, host)?;
     let timeout = duration_field("timeout", field("timeout"))?;
@@ -143,23 +152,49 @@ fn read(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<(Entry, Lo
     let loose = Loose {
         name: fields.id.map(name_of),
         after: field("after").map(names_of).transpose()?.unwrap_or_default(),
-        at: moment_field("at", fields.at, host)?,
-        run_at: unless_time_of_day("run_at", field("run_at"), host)?,
-        deadline: unless_time_of_day("deadline", field("deadline"), host)?,
+        at: match zero {
+            TimeZero::Now => time_by_the_clock("at", fields.at, host)?,
+            TimeZero::FirstSubmission => time("at", fields.at, host)?,
+        },
+        run_at: time_by_the_clock("run_at", field("run_at"), host)?,
+        deadline: time_by_the_clock("deadline", field("deadline"), host)?,
     };
     Ok((entry, loose))
 }
 
-/// "06:00" reads as six hours, but whoever writes it here means the morning.
-fn unless_time_of_day(name: &str, raw: Option<&RawValue>, host: &dyn Host) -> Result<Option<Moment>> {
-    let is_two_digits = |part: &str| (1..=2).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_digit());
-    let parts = raw.and_then(|raw| raw.get().trim_matches(['"', ' ']).split_once(':'));
-    match parts {
-        Some((hours, minutes)) if is_two_digits(hours) && is_two_digits(minutes) => Err(Error::invalid(
-            format!("{name}: \"{hours}:{minutes}\" is ambiguous: it could be a time of day, or a duration"),
+fn string_in(raw: Option<&RawValue>) -> Option<String> {
+    serde_json::from_str(raw?.get()).ok()
+}
+
+fn time(name: &str, raw: Option<&RawValue>, host: &dyn Host) -> Result<Option<When>> {
+    let span = string_in(raw).and_then(|text| duration::parse_span(&text, SECOND).ok()).unwrap_or_default();
+    Ok(moment_field(name, raw, host)?.map(|moment| When { moment, span }))
+}
+
+/// "06:00" reads as six hours and "0600" as ten minutes, but whoever writes either here means the morning.
+fn time_by_the_clock(name: &str, raw: Option<&RawValue>, host: &dyn Host) -> Result<Option<When>> {
+    match string_in(raw) {
+        Some(text) if is_time_of_day(text.trim()) => Err(Error::invalid(
+            format!("{name}: {} is ambiguous: it could be a time of day, or a duration", quoted(text.trim())),
             "Give a timestamp, such as current_date + 1 + time '06:00', or a duration with its unit, such as '6 h'.",
         )),
-        _ => moment_field(name, raw, host),
+        _ => time(name, raw, host),
+    }
+}
+
+/// "06:00:00" is not one, as that is how PostgreSQL writes an interval.
+fn is_time_of_day(text: &str) -> bool {
+    let (first, second) = text.split_once([':', '.']).unwrap_or((text, ""));
+    if !first.bytes().chain(second.bytes()).all(|byte| byte.is_ascii_digit()) {
+        return false;
+    }
+    let is_clock = |hours: &str, minutes: &str| hours <= "24" && minutes < "60";
+    match (first.len(), second.len()) {
+        (1..=2, 1..=2) if text.contains(':') => true,
+        (1..=2, 2) => is_clock(&format!("{first:0>2}"), second),
+        (4 | 6, 0) => is_clock(&first[..2], &first[2..4]),
+        (2.., 0) => first.starts_with('0'),
+        _ => false,
     }
 }
 
@@ -177,31 +212,40 @@ fn names_of(after: &RawValue) -> Result<Vec<String>> {
 }
 
 /// Returns time 0.
-fn set_times(list: &mut [Entry], loose: &[Loose], zero: TimeZero, now: Micros) -> Result<Micros> {
+fn set_times(list: &mut [Entry], loose: &[Loose], zero: TimeZero, host: &dyn Host) -> Result<Micros> {
     let earliest =
-        |moment: fn(&Loose) -> Option<Moment>| loose.iter().filter_map(|each| moment(each)?.since_1970()).min();
+        |when: fn(&Loose) -> Option<When>| loose.iter().filter_map(|each| when(each)?.moment.since_1970()).min();
+    let now = host.now();
     let zero = match zero {
         TimeZero::Now => now,
         TimeZero::FirstSubmission => {
             earliest(|each| each.at).unwrap_or_else(|| earliest(|each| each.run_at).map_or(now, |first| first.min(now)))
         }
     };
-    let offset = |name: &str, moment: Moment| match moment {
-        Moment::AfterStart(offset) => Moment::offsets(&[moment]).map(|_| offset).map_err(|error| error.at(name)),
-        Moment::Timestamp(time) if time.abs_diff(zero) <= LONGEST_DURATION as u64 => Ok(time - zero),
-        Moment::Timestamp(_) => Err(Error::invalid(
-            format!("{name} is more than {} days from the start", LONGEST_DURATION / DAY),
-            "Look for a mistyped year, or a date that stands for a missing one.",
-        )),
-    };
     for (index, (entry, loose)) in list.iter_mut().zip(loose).enumerate() {
-        let time = |name, moment: Option<Moment>| {
-            moment.map(|moment| offset(name, moment)).transpose().map_err(|error| in_entry(error, index))
+        let time = |name, when: Option<When>| {
+            when.map(|when| offset(name, when, zero, host)).transpose().map_err(|error| in_entry(error, index))
         };
         entry.at = time("at", loose.at)?.unwrap_or(0).max(0);
         (entry.run_at, entry.deadline) = (time("run_at", loose.run_at)?, time("deadline", loose.deadline)?);
     }
     Ok(zero)
+}
+
+fn offset(name: &str, When { moment, span }: When, zero: Micros, host: &dyn Host) -> Result<Micros> {
+    let time = match moment {
+        Moment::AfterStart(offset) if (span.months, span.days) == (0, 0) => {
+            return Moment::offsets(&[moment]).map(|_| offset).map_err(|error| error.at(name));
+        }
+        Moment::AfterStart(_) => host.add(zero, span),
+        Moment::Timestamp(time) => Some(time),
+    };
+    time.filter(|time| time.abs_diff(zero) <= LONGEST_DURATION as u64).map(|time| time - zero).ok_or_else(|| {
+        Error::invalid(
+            format!("{name} is more than {} days from the start", LONGEST_DURATION / DAY),
+            "Look for a mistyped year, or a date that stands for a missing one.",
+        )
+    })
 }
 
 /// Finds each job's parents, and refuses a cycle.

@@ -34,6 +34,35 @@ fn enqueue_translates_ids_and_times_and_takes_all_or_nothing() {
 }
 
 #[test]
+fn days_and_months_from_now_follow_the_calendar_and_seconds_stay_seconds() {
+    let (_cluster, mut db) = one_vm(&["wisedb.paused = on", "timezone = 'Europe/Berlin'"]);
+    // Whatever the date, the clocks change within one of the first two.
+    for (given, interval) in [
+        (r#""120 days""#, "120 days"),
+        (r#""240 days 2 h""#, "240 days 2 h"),
+        (r#""17.5 weeks""#, "17.5 weeks"),
+        (r#""7.5 months""#, "7.5 months"),
+        (r#""P120DT1H""#, "P120DT1H"),
+        (r#""2880 h""#, "2880 h"),
+        (r#""06:00:00""#, "6 h"),
+        (r#""3600""#, "1 h"),
+        ("1830", "1830 s"),
+    ] {
+        let list = jobs(&format!(r#"{{"run_at": {given}}}, {{"at": {given}}}, {{"deadline": {given}}}"#));
+        db.expect(
+            &format!(
+                "DELETE FROM wisedb.queue; SELECT FROM wisedb.enqueue('m', {list});
+                 SELECT DISTINCT coalesce(run_at, deadline) - (statement_timestamp() + '{interval}') FROM wisedb.queue"
+            ),
+            "00:00:00",
+        );
+    }
+    db.refuses(&format!("SELECT wisedb.enqueue('m', {})", jobs(r#"{"at": "0600"}"#)), "22023", "time of day");
+    let cancelling = jobs(r#"{"run_at": "900000000 days -30000000 months"}"#);
+    db.refuses(&format!("SELECT wisedb.enqueue('m', {cancelling})"), "22023", "3650 days");
+}
+
+#[test]
 fn enqueue_finds_result_tables_on_the_callers_path_and_runs_nothing_from_it() {
     let (cluster, mut db) = one_vm(&["wisedb.paused = on"]);
     db.run("CREATE ROLE ops LOGIN; SELECT wisedb.grant_access('ops', 'admin'); CREATE SCHEMA AUTHORIZATION ops");
