@@ -94,6 +94,79 @@ ALTER TABLE wisedb.queue
     ENABLE ALWAYS TRIGGER drop_result,
     ENABLE ALWAYS TRIGGER drop_results;
 
+CREATE OR REPLACE VIEW wisedb._model_vm_types AS
+SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
+       wisedb._number(t->'price_per_hour') AS price_per_hour,
+       wisedb._number(t->'startup_cost') AS startup_cost,
+       wisedb._number(t->'boot_time') * interval '1 microsecond' AS boot_time,
+       wisedb._number(t->'min_billed') * interval '1 microsecond' AS min_billed,
+       wisedb._number(t->'max_vms') AS max_vms,
+       least(coalesce(wisedb._number(t->'slots'), 1), 1e9)::integer AS slots,
+       coalesce(wisedb._number(t->'slowdown'), 1) AS slowdown,
+       coalesce(wisedb._number(t->'warm_up'), 0) * interval '1 microsecond' AS warm_up
+FROM wisedb.models m,
+     -- A model has no more types than this. The planner would assume a thousand, and compile every query of the view.
+     LATERAL (
+         SELECT * FROM jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY LIMIT 50
+     ) AS types (t, place);
+
+CREATE OR REPLACE VIEW wisedb.fleet AS
+SELECT model, vm_type,
+       count(v.id) FILTER (WHERE v.requested_at <= statement_timestamp()) AS wanted,
+       count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
+       count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred,
+       coalesce(sum(v.slots) FILTER (WHERE v.state = 'ready'), 0) AS slots,
+       coalesce(sum(q.running), 0)::bigint AS busy_slots
+FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
+FULL JOIN (SELECT id, model, vm_type, state, requested_at, slots FROM wisedb.vms WHERE released_at IS NULL) v
+    USING (model, vm_type)
+LEFT JOIN (SELECT vm, count(*) AS running FROM wisedb.queue WHERE state = 'running' GROUP BY vm) q ON q.vm = v.id
+GROUP BY model, vm_type;
+
+CREATE OR REPLACE VIEW wisedb.status AS
+SELECT m.name AS model, m.goal,
+       CASE WHEN pg_is_in_recovery() THEN 'standby'
+            WHEN current_setting('wisedb.paused')::boolean THEN 'paused'
+            WHEN EXISTS (
+                SELECT FROM pg_subscription_rel WHERE srrelid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass)
+            ) THEN 'subscriber'
+            WHEN w.pid IS NULL THEN 'stopped'
+            WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
+            ELSE 'running' END AS worker,
+       w.pid AS worker_pid, coalesce(q.waiting, 0) AS waiting, coalesce(q.placed, 0) AS placed,
+       coalesce(q.running, 0) AS running, coalesce(q.waiting + q.placed, 0) AS backlog,
+       clock_timestamp() - q.oldest AS oldest_wait, coalesce(q.done, 0) AS done, coalesce(q.failed, 0) AS failed,
+       a.on_time AS attainment, a.goal_met, coalesce(v.vms, 0) AS vms, coalesce(v.lost_vms, 0) AS lost_vms,
+       coalesce(v.spend, 0) AS spend, v.tree_share
+FROM wisedb._worker() w
+LEFT JOIN wisedb.models m ON true
+LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true
+LEFT JOIN (
+    SELECT model,
+           count(*) FILTER (WHERE state = 'waiting') AS waiting,
+           count(*) FILTER (WHERE state = 'placed') AS placed,
+           count(*) FILTER (WHERE state = 'running') AS running,
+           count(*) FILTER (WHERE state = 'done') AS done,
+           count(*) FILTER (WHERE state = 'failed') AS failed,
+           min(greatest(arrived_at, run_at)) FILTER (
+               WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
+                 AND (run_at > clock_timestamp()) IS NOT TRUE
+           ) AS oldest
+    FROM wisedb.queue GROUP BY model
+) q ON q.model = m.name
+LEFT JOIN (
+    SELECT model,
+           count(*) FILTER (WHERE released_at IS NULL) AS vms,
+           count(*) FILTER (WHERE state = 'lost') AS lost_vms,
+           sum(
+               startup_cost
+               + price_per_hour / 3600
+                 * extract(epoch FROM greatest(min_billed, coalesce(released_at, statement_timestamp()) - requested_at))
+           ) AS spend,
+           avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
+    FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
+) v ON v.model = m.name;
+
 -- End of the copied statements.
 
 -- A worker that has the old library loaded must not meet the new tables. It is started again.

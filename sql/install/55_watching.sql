@@ -23,7 +23,11 @@ SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
        least(coalesce(wisedb._number(t->'slots'), 1), 1e9)::integer AS slots,
        coalesce(wisedb._number(t->'slowdown'), 1) AS slowdown,
        coalesce(wisedb._number(t->'warm_up'), 0) * interval '1 microsecond' AS warm_up
-FROM wisedb.models m, jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY AS types (t, place);
+FROM wisedb.models m,
+     -- A model has no more types than this. The planner would assume a thousand, and compile every query of the view.
+     LATERAL (
+         SELECT * FROM jsonb_path_query(m.snapshot, 'lax $.vm_types[*]') WITH ORDINALITY LIMIT 50
+     ) AS types (t, place);
 COMMENT ON VIEW wisedb._model_vm_types IS 'Internal: the VM types in each model''s snapshot.';
 
 CREATE VIEW wisedb.fleet AS
@@ -32,12 +36,11 @@ SELECT model, vm_type,
        count(v.id) FILTER (WHERE v.state = 'ready') AS ready,
        count(v.id) FILTER (WHERE v.requested_at > statement_timestamp()) AS deferred,
        coalesce(sum(v.slots) FILTER (WHERE v.state = 'ready'), 0) AS slots,
-       coalesce(
-           sum((SELECT count(*) FROM wisedb.queue q WHERE q.vm = v.id AND q.state = 'running')), 0
-       )::bigint AS busy_slots
+       coalesce(sum(q.running), 0)::bigint AS busy_slots
 FROM (SELECT model, vm_type FROM wisedb._model_vm_types) t
 FULL JOIN (SELECT id, model, vm_type, state, requested_at, slots FROM wisedb.vms WHERE released_at IS NULL) v
     USING (model, vm_type)
+LEFT JOIN (SELECT vm, count(*) AS running FROM wisedb.queue WHERE state = 'running' GROUP BY vm) q ON q.vm = v.id
 GROUP BY model, vm_type;
 COMMENT ON VIEW wisedb.fleet IS
     'For each model and VM type, how many machines should be running: what an autoscaler polls.';
@@ -57,14 +60,17 @@ SELECT m.name AS model, m.goal,
             WHEN w.pid IS NULL THEN 'stopped'
             WHEN w.seen_at < clock_timestamp() - interval '10 s' THEN 'stalled'
             ELSE 'running' END AS worker,
-       w.pid AS worker_pid, q.waiting, q.placed, q.running, q.waiting + q.placed AS backlog,
-       clock_timestamp() - q.oldest AS oldest_wait, q.done, q.failed, a.on_time AS attainment, a.goal_met,
-       v.vms, v.lost_vms, v.spend, v.tree_share
+       w.pid AS worker_pid, coalesce(q.waiting, 0) AS waiting, coalesce(q.placed, 0) AS placed,
+       coalesce(q.running, 0) AS running, coalesce(q.waiting + q.placed, 0) AS backlog,
+       clock_timestamp() - q.oldest AS oldest_wait, coalesce(q.done, 0) AS done, coalesce(q.failed, 0) AS failed,
+       a.on_time AS attainment, a.goal_met, coalesce(v.vms, 0) AS vms, coalesce(v.lost_vms, 0) AS lost_vms,
+       coalesce(v.spend, 0) AS spend, v.tree_share
 FROM wisedb._worker() w
 LEFT JOIN wisedb.models m ON true
-LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true,
-LATERAL (
-    SELECT count(*) FILTER (WHERE state = 'waiting') AS waiting,
+LEFT JOIN LATERAL wisedb._attainment(m.name) a ON true
+LEFT JOIN (
+    SELECT model,
+           count(*) FILTER (WHERE state = 'waiting') AS waiting,
            count(*) FILTER (WHERE state = 'placed') AS placed,
            count(*) FILTER (WHERE state = 'running') AS running,
            count(*) FILTER (WHERE state = 'done') AS done,
@@ -73,19 +79,20 @@ LATERAL (
                WHERE state IN ('waiting', 'placed') AND isfinite(arrived_at)
                  AND (run_at > clock_timestamp()) IS NOT TRUE
            ) AS oldest
-    FROM wisedb.queue WHERE model = m.name
-) q,
-LATERAL (
-    SELECT count(*) FILTER (WHERE released_at IS NULL) AS vms,
+    FROM wisedb.queue GROUP BY model
+) q ON q.model = m.name
+LEFT JOIN (
+    SELECT model,
+           count(*) FILTER (WHERE released_at IS NULL) AS vms,
            count(*) FILTER (WHERE state = 'lost') AS lost_vms,
-           coalesce(sum(
+           sum(
                startup_cost
                + price_per_hour / 3600
                  * extract(epoch FROM greatest(min_billed, coalesce(released_at, statement_timestamp()) - requested_at))
-           ), 0) AS spend,
+           ) AS spend,
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
-    FROM wisedb.vms WHERE model = m.name AND requested_at <= statement_timestamp()
-) v;
+    FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
+) v ON v.model = m.name;
 COMMENT ON VIEW wisedb.status IS 'For each model: the worker''s health, the backlog, goal attainment and spend.';
 COMMENT ON COLUMN wisedb.status.worker IS
     'running, stalled, stopped (normal until the queue is first used), paused, standby or subscriber.';

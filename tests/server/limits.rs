@@ -92,3 +92,20 @@ fn every_long_function_can_be_cancelled() {
     }
     assert!(!cluster.log().contains("panicked"));
 }
+
+#[test]
+fn status_reads_the_queue_once_however_many_models_there_are() {
+    let cluster = Cluster::new(&["max_parallel_workers_per_gather = 0", "wisedb.goal_window = 1"]);
+    let mut db = cluster.connect();
+    db.run(&format!(
+        "{NIGHTLY} SELECT FROM generate_series(1, 30) n, wisedb.train('m' || n, wisedb.max_goal('1 h'), samples => 1);
+         INSERT INTO wisedb.queue (model, template, state, finished_at)
+         SELECT name, 'report', 'cancelled', now() FROM wisedb.models, generate_series(1, 100);
+         ANALYZE"
+    ));
+    cluster.connect().expect(
+        "SELECT count(*), sum(backlog) FROM wisedb.status;
+         SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'queue'",
+        "31|0\n3100",
+    );
+}
