@@ -7,11 +7,12 @@ import subprocess
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import psycopg
 
-from harness import PAPER_GOALS, Bench, Table, memory_mb, paper_latencies
+from harness import PAPER_GOALS, Bench, Table, memory_mb, paper_latencies, timed
 
 INSERT = "INSERT INTO {} (model, template) VALUES ('m', 'q0' || floor(random() * 10))"
 WAITING = "SELECT count(*) FROM (SELECT FROM wisedb.queue WHERE state = 'waiting' LIMIT 1) one"
@@ -160,6 +161,32 @@ def batches_and_caps(bench: Bench) -> Table:
     return table
 
 
+def many_models(bench: Bench) -> Table:
+    bench.load({"q00": {"v0": 60}})
+    table: Table = [["models", "status", "fleet", "worker's CPU for an arrival"]]
+    for count in [10, 100, 1000]:
+        bench.db.execute("TRUNCATE wisedb.queue, wisedb.vms, wisedb.models")
+        for name in ["m", *(f"m{number}" for number in range(1, count))]:
+            bench.train(PAPER_GOALS["max"], name, samples=1)
+        bench.db.execute(
+            """INSERT INTO wisedb.queue (model, template, state, arrived_at, finished_at)
+               SELECT name, 'q00', 'done', now() - n * interval '1 min', now() - (n - 1) * interval '1 min'
+               FROM wisedb.models, generate_series(1, 2000) n;
+               INSERT INTO wisedb.queue (model, template) SELECT name, 'q00' FROM wisedb.models, generate_series(1, 5)"""
+        )
+        settle(bench)
+        bench.db.execute("VACUUM ANALYZE wisedb.queue, wisedb.vms, wisedb.models")
+        bench.db.execute("SET jit = on")
+        status, fleet = (timed(partial(bench.rows, f"TABLE wisedb.{view}"), 5) for view in ["status", "fleet"])
+        arrivals, used = 300, cpu_seconds(bench)
+        for _ in range(arrivals):
+            bench.db.execute("INSERT INTO wisedb.queue (model, template) VALUES ('m', 'q00')")
+            time.sleep(0.005)
+        used = (cpu_seconds(bench) - used) / arrivals
+        table.append([f"{count:,}", f"{status * 1e3:.0f} ms", f"{fleet * 1e3:.1f} ms", f"{used * 1e3:.2f} ms"])
+    return table
+
+
 def throughput(bench: Bench) -> Table:
     def rate(table: str, clients: int) -> float:
         """Rows a second, until the last is placed."""
@@ -188,4 +215,4 @@ def throughput(bench: Bench) -> Table:
     return table
 
 
-SECTIONS = [placement_delay, backlog, batches_and_caps, throughput]
+SECTIONS = [placement_delay, backlog, batches_and_caps, many_models, throughput]

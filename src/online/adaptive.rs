@@ -81,6 +81,10 @@ impl Adaptive {
         self.scheduler.job(id).is_some()
     }
 
+    pub fn is_step(&self, id: QueryId) -> bool {
+        self.scheduler.is_step(id)
+    }
+
     /// See [`Scheduler::expect`].
     pub fn expect(&self, elsewhere: &dyn Fn(QueryId) -> Option<Micros>, now: Micros) -> Vec<Expectation> {
         self.scheduler.expect(elsewhere, now)

@@ -7,7 +7,7 @@ use super::rows::{QueryRow, State, VmRow};
 use super::waits;
 use super::writes::{self, Written};
 use crate::online::tuning::TUNING;
-use crate::online::{Event, Policy, QueryId, Role, VmId};
+use crate::online::{QueryId, Role, VmId};
 use crate::pg::isolation::attempt;
 use crate::pg::{messages, spi};
 use crate::problem::error::quoted;
@@ -115,8 +115,10 @@ impl Fleets {
             if matches!(state, State::Done | State::Ended) {
                 ended.push(id);
             }
-            for (_, live) in self.live().filter(|_| state == State::Done) {
-                live.policy.observe(Event::Cleared(id), now);
+            if state == State::Done {
+                for (_, live) in self.live() {
+                    live.see_done(id, now);
+                }
             }
         }
         found.sort_unstable();
@@ -171,8 +173,9 @@ impl Fleets {
         let (mut next, mut rested) = (Vec::new(), Vec::new());
         for (name, fleet) in &mut self.models {
             match fleet {
+                Fleet::Live(live) if live.due_at() > now => next.push(live.due_at()),
                 Fleet::Live(live) => match attempt(|| live.act(name, written, now)) {
-                    Ok(at) => next.extend(at),
+                    Ok(()) => next.push(live.due_at()),
                     Err(error) => {
                         let message = format!("wisedb cannot schedule model {}: {error}", quoted(name));
                         messages::warn(&message, "Its rows are kept, and it will try again.");

@@ -13,7 +13,7 @@ use crate::online::pipeline::Expectation;
 use crate::online::tuning::TUNING;
 use crate::online::{Decision, Event, Output, Place, Policy, QueryId, Role, VmId, VmState};
 use crate::pg::{settings, store};
-use crate::problem::{Class, Micros, Result};
+use crate::problem::{Class, Micros, NEVER, Result};
 
 pub struct Live {
     pub policy: Adaptive,
@@ -24,6 +24,8 @@ pub struct Live {
     maybe_drained: FxHashSet<VmId>,
     /// Whether the forecasts may have changed since they were last drawn.
     has_news: bool,
+    /// When it next has something to decide. Until then it costs a cycle nothing, however many models there are.
+    due_at: Micros,
 }
 
 impl Live {
@@ -49,12 +51,24 @@ impl Live {
         };
         policy.remember(runs.into_iter().filter_map(past).collect());
         let pencil = Pencil::new(model.catalog.vm_types.len());
-        Ok(Self { policy, pencil, pinned: FxHashMap::default(), maybe_drained: FxHashSet::default(), has_news: true })
+        let (pinned, maybe_drained) = Default::default();
+        Ok(Self { policy, pencil, pinned, maybe_drained, has_news: true, due_at: now })
     }
 
     fn observe(&mut self, event: Event, now: Micros) {
         self.policy.observe(event, now);
-        self.has_news = true;
+        (self.has_news, self.due_at) = (true, Micros::MIN);
+    }
+
+    pub fn due_at(&self) -> Micros {
+        if self.maybe_drained.is_empty() { self.due_at } else { Micros::MIN }
+    }
+
+    /// A row of any model is done, which steps of this one may have waited for.
+    pub fn see_done(&mut self, id: QueryId, now: Micros) {
+        if self.policy.is_step(id) {
+            self.observe(Event::Cleared(id), now);
+        }
     }
 
     pub fn see_vm(&mut self, row: &VmRow, now: Micros) {
@@ -98,6 +112,7 @@ impl Live {
             }
             (State::Waiting, _, Ok(job)) if !row.waits_for.is_empty() || job.arrival > now => {
                 self.policy.announce(job, &row.waits_for, now);
+                self.due_at = Micros::MIN;
                 return Ok(());
             }
             (State::Waiting | State::Placed, _, Ok(job)) => {
@@ -147,8 +162,8 @@ impl Live {
         Some(Place { lane: catalog.vm_type(row.planned_type.as_ref()?).ok()?, rank: row.position?, stand_ins })
     }
 
-    /// Lets the scheduler decide, and writes what it decides. Returns when it next wants to.
-    pub fn act(&mut self, name: &str, written: &mut Written, now: Micros) -> Option<Micros> {
+    /// Lets the scheduler decide, and writes what it decides.
+    pub fn act(&mut self, name: &str, written: &mut Written, now: Micros) {
         let mut new_vms = Vec::new();
         let mut new_vm_id = || {
             new_vms.push(writes::new_vm_id());
@@ -176,6 +191,6 @@ impl Live {
         writes::reserve(catalog, &decisions);
         writes::end_vms(&decisions, written);
         writes::release_if_drained(self.maybe_drained.drain().collect(), written);
-        if has_more { Some(now) } else { next }
+        self.due_at = if has_more { now } else { next.unwrap_or(NEVER) };
     }
 }
