@@ -2,7 +2,7 @@
 
 That part holds every statement of sql/install/ that the earlier release did not have, so that no
 function is typed twice. What cannot simply be repeated, such as a changed table or a DO block, is
-written by hand around it. The tests compare the result with a fresh install.
+written by hand around it. What stands above that part is not copied again. The tests compare the result with a fresh install.
 """
 
 import gzip
@@ -14,7 +14,7 @@ BEGIN = "-- From here to the closing mark, scripts/refresh_upgrade.py copies fro
 END = "-- End of the copied statements.\n"
 # Bodies are indented, so only a statement has one of these words at the start of a line after a semicolon.
 BOUNDARY = re.compile(r"(?<=;\n)(?:\n|--.*\n)*(?=(?:CREATE|COMMENT|ALTER|REVOKE|SELECT|DO) )")
-REPLACEABLE = re.compile(r"^CREATE (?=FUNCTION|VIEW|TRIGGER)")
+REPLACEABLE = re.compile(r"^CREATE (?=FUNCTION|PROCEDURE|VIEW|TRIGGER)")
 CREATED = re.compile(r"CREATE (?:UNLOGGED |UNIQUE )?(?:TABLE|INDEX|TYPE|DOMAIN|POLICY) \S+")
 
 
@@ -46,6 +46,7 @@ def main() -> None:
     copied = "".join(
         f"{statement}\n" if statement.startswith("COMMENT") else f"\n{statement}\n"
         for statement in changes(statements(old), statements(new))
+        if statement.replace("CREATE OR REPLACE ", "CREATE ") not in head
     )
     upgrade.write_text(f"{head}{BEGIN}{copied}\n{END}{rest.split(END)[1]}")
 

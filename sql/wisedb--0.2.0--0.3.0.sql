@@ -1,5 +1,44 @@
 \echo Use "ALTER EXTENSION wisedb UPDATE" to load this file. \quit
 
+-- In the order in which executors take them, so that the update does not deadlock with a fleet at work.
+LOCK wisedb.vms, wisedb.queue;
+
+-- What there was, for working out at the end which privileges are new.
+CREATE TEMP TABLE old_privileges AS SELECT privilege, object FROM wisedb._privileges;
+CREATE TEMP TABLE old_objects AS
+SELECT tableoid AS classid, oid AS objid FROM pg_catalog.pg_proc WHERE pronamespace = 'wisedb'::regnamespace
+UNION ALL
+SELECT tableoid, oid FROM pg_catalog.pg_class WHERE relnamespace = 'wisedb'::regnamespace;
+
+CREATE TYPE wisedb.role;
+CREATE FUNCTION wisedb._role_in(cstring) RETURNS wisedb.role
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'wisedb_role_in';
+CREATE FUNCTION wisedb._role_out(wisedb.role) RETURNS cstring
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'wisedb_role_out';
+CREATE FUNCTION wisedb._role_receive(internal) RETURNS wisedb.role
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'wisedb_role_receive';
+CREATE FUNCTION wisedb._role_send(wisedb.role) RETURNS bytea
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'wisedb_role_send';
+CREATE TYPE wisedb.role (
+    LIKE = oid, INPUT = wisedb._role_in, OUTPUT = wisedb._role_out,
+    RECEIVE = wisedb._role_receive, SEND = wisedb._role_send
+);
+CREATE CAST (wisedb.role AS oid) WITHOUT FUNCTION AS IMPLICIT;
+
+-- A change of type fills the column in without firing anybody's triggers.
+ALTER TABLE wisedb.queue ADD COLUMN submitter wisedb.role;
+ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted_by::wisedb.role;
+ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text;
+ALTER POLICY own_rows ON wisedb.queue USING (submitter = (SELECT wisedb._caller()::wisedb.role));
+ALTER POLICY all_rows ON wisedb.queue
+    USING ((
+        SELECT pg_catalog.has_table_privilege('wisedb.models'::regclass, 'SELECT')
+           AND (wisedb._caller() = coalesce(nullif(pg_catalog.current_setting('role'), 'none'), session_user)
+                OR pg_catalog.has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT'))
+    ));
+
+DROP FUNCTION wisedb._grant_again(name, text);
+
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
 CREATE OR REPLACE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON wisedb.latencies
@@ -20,6 +59,34 @@ ALTER TABLE wisedb.latencies ENABLE ALWAYS TRIGGER create_template;
 ALTER TABLE wisedb.templates ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
 
 ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
+COMMENT ON TYPE wisedb.role IS
+    'A role itself, whatever it is renamed to. As text it is its present name, or empty once it is dropped.';
+COMMENT ON FUNCTION wisedb._role_in IS 'Internal: the role of this name, or nobody.';
+COMMENT ON FUNCTION wisedb._role_out IS 'Internal: a role''s present name.';
+COMMENT ON FUNCTION wisedb._role_receive IS 'Internal: _role_in for the binary protocol.';
+COMMENT ON FUNCTION wisedb._role_send IS 'Internal: _role_out for the binary protocol.';
+COMMENT ON FUNCTION wisedb._caller IS
+    'Internal: the role that the session logged in as or has set, or the submitter that it acts for.';
+
+CREATE OR REPLACE FUNCTION wisedb._confine(submitter text) RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_confine';
+COMMENT ON FUNCTION wisedb._confine IS
+    'Internal: on a standby, shows this session no more of the queue than the submitter sees, until it ends.';
+COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The name that its submitter had at the time.';
+COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
+
+CREATE OR REPLACE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    NEW.submitter := NEW.submitted_by;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._set_submitter IS 'Internal: gives a row to the role that submitted_by names.';
+
+CREATE OR REPLACE TRIGGER set_submitter BEFORE INSERT ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.submitter IS NULL) EXECUTE FUNCTION wisedb._set_submitter();
+
+CREATE OR REPLACE TRIGGER change_submitter BEFORE UPDATE OF submitted_by ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.submitted_by <> OLD.submitted_by) EXECUTE FUNCTION wisedb._set_submitter();
 
 CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL
@@ -50,6 +117,7 @@ CREATE OR REPLACE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wis
     FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
 
 ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER set_submitter,
     ENABLE ALWAYS TRIGGER check_query,
     ENABLE ALWAYS TRIGGER wake_worker,
     ENABLE ALWAYS TRIGGER note_state,
@@ -62,6 +130,28 @@ ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER note_change, ENABLE ALWAYS TRIGG
 
 CREATE OR REPLACE TRIGGER forward INSTEAD OF INSERT ON wisedb.inbox FOR EACH ROW EXECUTE FUNCTION wisedb._forward();
 
+CREATE OR REPLACE FUNCTION wisedb.cancel(id bigint, running boolean) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    was_on bigint;
+BEGIN
+    PERFORM FROM wisedb.queue q
+    WHERE q.id = cancel.id
+      AND (q.submitter::text = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
+    IF NOT FOUND THEN
+        RAISE 'query % does not exist, or is another role''s', id
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';
+    END IF;
+    UPDATE wisedb.queue q SET state = 'cancelled', finished_at = clock_timestamp()
+    WHERE q.id = cancel.id AND (q.state IN ('waiting', 'placed') OR running AND q.state = 'running')
+    RETURNING CASE WHEN started_at IS NOT NULL THEN vm END INTO was_on;
+    IF was_on IS NOT NULL THEN
+        PERFORM pg_notify('wisedb_vm_' || was_on, 'cancel');
+    END IF;
+    RETURN FOUND;
+END
+$$;
+
 CREATE OR REPLACE TRIGGER pass_on_end AFTER UPDATE OF state ON wisedb.queue FOR EACH ROW
     WHEN (NEW.state IN ('done', 'failed', 'cancelled') AND NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._after_end();
 
@@ -69,6 +159,33 @@ CREATE OR REPLACE TRIGGER pass_on_delete AFTER DELETE ON wisedb.queue FOR EACH R
     WHEN (OLD.finished_at IS NULL) EXECUTE FUNCTION wisedb._after_end();
 
 CREATE OR REPLACE TRIGGER pass_on_truncate AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._after_end();
+
+CREATE OR REPLACE FUNCTION wisedb._admit_steps(steps bigint[]) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    stray record;
+BEGIN
+    PERFORM wisedb._check_time('deadline', deadline), wisedb._check_time('run_at', run_at)
+    FROM wisedb.queue WHERE id = ANY (steps);
+    -- The lock keeps retention off each parent until its child is committed, and hinders nothing else.
+    SELECT parent INTO stray FROM wisedb.queue q, unnest(q.after) parent
+    WHERE q.id = ANY (steps)
+      AND (SELECT true FROM wisedb.queue p WHERE (p.id, p.submitter) = (parent, q.submitter) FOR KEY SHARE) IS NULL
+    LIMIT 1;
+    IF FOUND THEN
+        RAISE '"after" names query %, which does not exist or is another role''s', coalesce(stray.parent::text, 'NULL')
+            USING ERRCODE = 'undefined_object',
+                  HINT = 'Name rows of wisedb.queue that the same role has inserted, and that retention still keeps.';
+    END IF;
+    WITH ends AS MATERIALIZED (SELECT * FROM wisedb._earliest_ends(steps)),
+    links AS (SELECT DISTINCT parent, id AS child FROM wisedb.queue, unnest(after) parent WHERE id = ANY (steps))
+    -- A full join is always made by hashing or merging, and reads the ends even where there is no link.
+    INSERT INTO wisedb._waits
+    SELECT parent, child, finish FROM (SELECT * FROM links FULL JOIN ends ON id = parent OFFSET 0) joined
+    WHERE child IS NOT NULL AND finish IS NOT NULL;
+    PERFORM wisedb._pass_on(parent) FROM unnest(wisedb._link(steps)) parent;
+END
+$$;
 
 CREATE OR REPLACE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after ON wisedb.queue FOR EACH ROW
     WHEN (OLD.finished_at IS NULL
@@ -80,6 +197,19 @@ ALTER TABLE wisedb.queue
     ENABLE ALWAYS TRIGGER pass_on_delete,
     ENABLE ALWAYS TRIGGER pass_on_truncate,
     ENABLE ALWAYS TRIGGER retime;
+
+CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
+    id bigint, model text, template text, state text, waits_for bigint[], run_at timestamptz, deadline timestamptz,
+    needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval
+) LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
+    SELECT q.id, q.model, q.template, q.state, coalesce(wisedb._undone(q.after), '{}'), q.run_at,
+           coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
+    FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
+    WHERE (q.state = 'waiting' OR q.state = 'placed' OR q.state = 'running')
+      AND (q.submitter = (SELECT wisedb._caller()::wisedb.role)
+           OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
+$$;
 
 CREATE OR REPLACE TRIGGER drop_result AFTER DELETE ON wisedb.queue FOR EACH ROW
     WHEN (OLD.keep_result) EXECUTE FUNCTION wisedb._drop_results();
@@ -93,6 +223,120 @@ ALTER TABLE wisedb.queue
     ENABLE ALWAYS TRIGGER add_schema,
     ENABLE ALWAYS TRIGGER drop_result,
     ENABLE ALWAYS TRIGGER drop_results;
+
+CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    target record;
+BEGIN
+    BEGIN
+        SELECT oid, relkind, relpersistence, relnamespace INTO STRICT target FROM pg_class WHERE oid = name::regclass;
+    EXCEPTION
+    WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR no_data_found THEN
+        RAISE 'result_table "%" does not exist', left(name, 200)
+            USING ERRCODE = 'undefined_table', HINT = 'Name a table in the queue''s database, as you would in SQL.';
+    END;
+    IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
+        RAISE 'result_table "%" is not a table that another session can insert into', name
+            USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
+    ELSIF submitter = '' THEN
+        RAISE 'the role that submitted it has been dropped'
+            USING ERRCODE = 'insufficient_privilege', HINT = 'Submit it again as a role that may insert into the table.';
+    ELSIF NOT EXISTS (
+        SELECT FROM pg_roles r
+        WHERE rolname = submitter
+          AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
+          AND has_any_column_privilege(r.oid, target.oid, 'INSERT')
+    ) THEN
+        RAISE 'role "%" may not insert into result_table "%"', submitter, name
+            USING ERRCODE = 'insufficient_privilege',
+            HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
+    END IF;
+    RETURN target.oid;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb.claim_job(vm bigint) RETURNS SETOF wisedb.job
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    query wisedb.queue;
+    job wisedb.job;
+    hint text;
+BEGIN
+    LOOP
+        SELECT * INTO query FROM wisedb.claim(vm);
+        IF NOT FOUND THEN
+            RETURN;
+        END IF;
+        BEGIN
+            SELECT * INTO job.sql, job.is_template FROM wisedb._sql_of(query);
+            IF query.result_table IS NOT NULL THEN
+                PERFORM wisedb._result_table(query.result_table, query.submitter::text);
+            END IF;
+            EXIT;
+        EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation THEN
+            GET STACKED DIAGNOSTICS hint = PG_EXCEPTION_HINT;
+            PERFORM wisedb.fail(query.id, query.attempts, concat(SQLERRM, '. ' || nullif(hint, '')));
+        END;
+    END LOOP;
+    job.id := query.id;
+    job.attempt := query.attempts;
+    job.params := nullif(query.payload->'params', 'null');
+    job.submitter := nullif(query.submitter::text, '');
+    job.timeout := query.timeout;
+    job.result_table := query.result_table;
+    job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;
+    job.lock_key := hashtextextended(
+        concat_ws(' ', current_database(), extract(epoch FROM query.arrived_at)),
+        query.id
+    );
+    job.system_identifier := (pg_control_system()).system_identifier;
+    -- A commit that was not flushed yet lies past the write position, but before this one.
+    job.wal_lsn := pg_current_wal_insert_lsn();
+    -- A standby is sent only what has been flushed, and the query is about to wait for this.
+    PERFORM wisedb._flush_at_commit();
+    RETURN NEXT job;
+END
+$$;
+
+CREATE OR REPLACE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET xmloption = content SET array_nulls = on SET row_security = on AS $$
+DECLARE
+    query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
+    target regclass := wisedb._result_table(query.result_table, query.submitter::text);
+    missing text := (
+        SELECT name FROM unnest(columns) name
+        WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
+        LIMIT 1
+    );
+    destination text;
+    parameters text;
+BEGIN
+    IF cardinality(columns) = 0 THEN
+        RAISE 'the result has no columns to put into %', query.result_table
+            USING ERRCODE = 'undefined_column', HINT = 'Select at least one column.';
+    ELSIF missing IS NOT NULL THEN
+        RAISE 'result_table % has no column "%"', query.result_table, missing
+            USING ERRCODE = 'undefined_column',
+                  HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
+    END IF;
+    SELECT format('%s (%s)',
+                  (pg_identify_object('pg_class'::regclass, target, 0)).identity,
+                  string_agg(quote_ident(name), ', ' ORDER BY place)),
+           string_agg('$' || place, ', ' ORDER BY place)
+    INTO destination, parameters
+    FROM unnest(columns) WITH ORDINALITY AS names (name, place);
+    -- At commit a deferred trigger would have the executor's rights.
+    SET CONSTRAINTS ALL IMMEDIATE;
+    PERFORM wisedb._copy_as(
+        query.submitter::text,
+        format('COPY %s FROM STDIN', destination),
+        (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
+         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules))
+    );
+END
+$$;
 
 CREATE OR REPLACE VIEW wisedb._model_vm_types AS
 SELECT m.name AS model, t->>'name' AS vm_type, place - 1 AS place,
@@ -166,9 +410,77 @@ LEFT JOIN (
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
 ) v ON v.model = m.name;
+COMMENT ON POLICY all_rows ON wisedb.queue IS
+    'The read and admin levels see every row, unless the session acts for a submitter who does not.';
+
+CREATE OR REPLACE VIEW wisedb._privileges (levels, privilege, object) AS
+WITH functions (levels, names) AS (VALUES
+    ('{read, admin}'::text[],
+        '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
+          fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
+          read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
+          _advise_report, _confine}'::name[]),
+    ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted, _forecast}'),
+    ('{read, execute, admin}', '{_number}'),
+    ('{submit, admin}', '{cancel}'),
+    ('{execute, admin}',
+        '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm, start_worker,
+          queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
+    ('{admin}',
+        '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
+          record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
+          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
+)
+SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
+FROM functions
+JOIN pg_proc p ON proname = ANY (names)
+WHERE pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = 'wisedb')
+UNION ALL VALUES
+    ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
+    ('{read, admin}', 'SELECT',
+        'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
+    ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
+    ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
+    ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
+    ('{submit, admin}', 'INSERT (timeout, keep_result, result_table, deadline, run_at, after)', 'wisedb.queue'),
+    ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
+    ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
+    ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
+    ('{admin}', 'DELETE', 'wisedb.queue');
 
 -- End of the copied statements.
 
--- A worker that has the old library loaded must not meet the new tables. It is started again.
+-- New objects have what PUBLIC and default privileges give, and should have only what each role's levels do. A role
+-- gets just the new parts of its levels, so that nothing which was revoked by hand comes back.
+CREATE FUNCTION wisedb._grant(statement text) RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_grant';
+DO $$
+DECLARE
+    held record;
+BEGIN
+    FOR held IN
+        SELECT DISTINCT object, grantee FROM wisedb._grants
+        WHERE classid <> 'pg_namespace'::regclass AND (classid, objid) NOT IN (TABLE pg_temp.old_objects)
+    LOOP
+        EXECUTE format('REVOKE ALL ON %s FROM %s', held.object,
+                       CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END);
+    END LOOP;
+
+    PERFORM wisedb._grant(format('GRANT %s ON %s TO %s', privilege, object, grantee::regrole))
+    FROM (
+        SELECT grantee, array_agg(privilege || ' ' || substring(object FROM '(\w+)(?:\(|$)')) AS holds
+        FROM wisedb._grants WHERE grantee <> 0 GROUP BY grantee
+    ) holders
+    JOIN (VALUES ('read', '{EXECUTE schedule, SELECT models}'::text[]), ('submit', '{EXECUTE cancel, INSERT queue}'),
+                 ('execute', '{EXECUTE claim, SELECT vms}'), ('admin', '{EXECUTE train, INSERT models}'))
+        AS signs (level, sign) ON holds @> sign
+    JOIN wisedb._privileges ON level = ANY (levels)
+    WHERE (privilege, object) NOT IN (TABLE pg_temp.old_privileges);
+END
+$$;
+DROP FUNCTION wisedb._grant;
+DROP TABLE pg_temp.old_privileges, pg_temp.old_objects;
+
+-- A process that has the old library loaded must not meet the new functions. These all connect or start again.
 SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
-WHERE backend_type = 'wisedb worker' AND datname = pg_catalog.current_database();
+WHERE datname = pg_catalog.current_database()
+  AND (backend_type = 'wisedb worker' OR application_name IN ('wisedb-executor', 'wisedb-provisioner'));

@@ -7,11 +7,6 @@ CREATE FUNCTION wisedb._flush_at_commit() RETURNS boolean LANGUAGE c AS 'MODULE_
 COMMENT ON FUNCTION wisedb._flush_at_commit IS
     'Internal: has this transaction reach the disk whatever synchronous_commit says, and then wake wisedb.wait.';
 
--- Inside a definer function current_user is the owner, so rows belong to this role instead.
-CREATE FUNCTION wisedb._caller() RETURNS name LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'wisedb_caller';
-COMMENT ON FUNCTION wisedb._caller IS
-    'Internal: the role that the session logged in as or has set, or the submitter whose rows it is delivering.';
-
 CREATE FUNCTION wisedb._duration_setting(name text) RETURNS interval LANGUAGE sql STABLE
 RETURN pg_catalog.current_setting(name)::interval;
 COMMENT ON FUNCTION wisedb._duration_setting IS 'Internal: a setting of time, as an interval.';
@@ -114,7 +109,8 @@ CREATE TABLE wisedb.queue (
     row_count     bigint,
     deadline      timestamptz,
     run_at        timestamptz,
-    after         bigint[]
+    after         bigint[],
+    submitter     wisedb.role
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
@@ -142,7 +138,7 @@ COMMENT ON COLUMN wisedb.queue.started_at IS 'When it was last claimed.';
 COMMENT ON COLUMN wisedb.queue.finished_at IS 'When it was done, failed or cancelled.';
 COMMENT ON COLUMN wisedb.queue.attempts IS 'How often it has been claimed; complete and fail must name this.';
 COMMENT ON COLUMN wisedb.queue.error IS 'Why it failed, or why its last attempt did.';
-COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The role that inserted it.';
+COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The name that its submitter had at the time.';
 COMMENT ON COLUMN wisedb.queue.measured IS 'Whether record_queue_latencies has counted it.';
 COMMENT ON COLUMN wisedb.queue.planned_type IS 'The type whose VMs may claim it; NULL if only its own VM may.';
 COMMENT ON COLUMN wisedb.queue.other_types IS 'Types whose VMs may claim it when they have no work of their own.';
@@ -155,6 +151,20 @@ COMMENT ON COLUMN wisedb.queue.row_count IS 'The rows that it returned, or else 
 COMMENT ON COLUMN wisedb.queue.deadline IS 'When it should be done, in place of the goal''s deadline.';
 COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response time runs from here.';
 COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
+COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
+
+-- A default could not tell a dump that has the column from an older one that has only the name.
+CREATE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    NEW.submitter := NEW.submitted_by;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._set_submitter IS 'Internal: gives a row to the role that submitted_by names.';
+CREATE TRIGGER set_submitter BEFORE INSERT ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.submitter IS NULL) EXECUTE FUNCTION wisedb._set_submitter();
+CREATE TRIGGER change_submitter BEFORE UPDATE OF submitted_by ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.submitted_by <> OLD.submitted_by) EXECUTE FUNCTION wisedb._set_submitter();
 
 CREATE FUNCTION wisedb._is_subscriber() RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (
@@ -308,6 +318,7 @@ CREATE TRIGGER keep_live_model BEFORE DELETE OR UPDATE OF name ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._keep_live_model();
 
 ALTER TABLE wisedb.queue
+    ENABLE ALWAYS TRIGGER set_submitter,
     ENABLE ALWAYS TRIGGER check_query,
     ENABLE ALWAYS TRIGGER wake_worker,
     ENABLE ALWAYS TRIGGER note_state,
@@ -336,7 +347,7 @@ DECLARE
 BEGIN
     PERFORM FROM wisedb.queue q
     WHERE q.id = cancel.id
-      AND (q.submitted_by = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
+      AND (q.submitter::text = wisedb._caller() OR has_table_privilege(wisedb._caller(), 'wisedb.queue', 'DELETE'));
     IF NOT FOUND THEN
         RAISE 'query % does not exist, or is another role''s', id
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.queue for your queries.';

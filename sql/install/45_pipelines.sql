@@ -180,9 +180,7 @@ BEGIN
     -- The lock keeps retention off each parent until its child is committed, and hinders nothing else.
     SELECT parent INTO stray FROM wisedb.queue q, unnest(q.after) parent
     WHERE q.id = ANY (steps)
-      AND (
-          SELECT true FROM wisedb.queue p WHERE (p.id, p.submitted_by) = (parent, q.submitted_by) FOR KEY SHARE
-      ) IS NULL
+      AND (SELECT true FROM wisedb.queue p WHERE (p.id, p.submitter) = (parent, q.submitter) FOR KEY SHARE) IS NULL
     LIMIT 1;
     IF FOUND THEN
         RAISE '"after" names query %, which does not exist or is another role''s', coalesce(stray.parent::text, 'NULL')
@@ -255,7 +253,7 @@ CREATE FUNCTION wisedb._forecast() RETURNS TABLE (
            coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
     FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
     WHERE (q.state = 'waiting' OR q.state = 'placed' OR q.state = 'running')
-      AND (q.submitted_by = wisedb._caller()
+      AND (q.submitter = (SELECT wisedb._caller()::wisedb.role)
            OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
 $$;
 COMMENT ON FUNCTION wisedb._forecast IS 'Internal: the rows of wisedb.forecast that the caller may see.';

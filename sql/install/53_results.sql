@@ -64,6 +64,9 @@ BEGIN
     IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
         RAISE 'result_table "%" is not a table that another session can insert into', name
             USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
+    ELSIF submitter = '' THEN
+        RAISE 'the role that submitted it has been dropped'
+            USING ERRCODE = 'insufficient_privilege', HINT = 'Submit it again as a role that may insert into the table.';
     ELSIF NOT EXISTS (
         SELECT FROM pg_roles r
         WHERE rolname = submitter
@@ -116,7 +119,7 @@ COMMENT ON FUNCTION wisedb._result_limit IS 'Internal: wisedb.max_result_size in
 
 CREATE TYPE wisedb.job AS (
     id bigint, attempt integer, sql text, is_template boolean, params jsonb, timeout interval, result_table text,
-    keep_bytes bigint, lock_key bigint, system_identifier bigint, wal_lsn pg_lsn
+    keep_bytes bigint, lock_key bigint, system_identifier bigint, wal_lsn pg_lsn, submitter text
 );
 COMMENT ON TYPE wisedb.job IS 'A claimed query, with all that an executor needs to run it.';
 
@@ -135,7 +138,7 @@ BEGIN
         BEGIN
             SELECT * INTO job.sql, job.is_template FROM wisedb._sql_of(query);
             IF query.result_table IS NOT NULL THEN
-                PERFORM wisedb._result_table(query.result_table, query.submitted_by);
+                PERFORM wisedb._result_table(query.result_table, query.submitter::text);
             END IF;
             EXIT;
         EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation THEN
@@ -146,6 +149,7 @@ BEGIN
     job.id := query.id;
     job.attempt := query.attempts;
     job.params := nullif(query.payload->'params', 'null');
+    job.submitter := nullif(query.submitter::text, '');
     job.timeout := query.timeout;
     job.result_table := query.result_table;
     job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;
@@ -197,7 +201,7 @@ CREATE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
     SET search_path = pg_catalog, pg_temp SET xmloption = content SET array_nulls = on SET row_security = on AS $$
 DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
-    target regclass := wisedb._result_table(query.result_table, query.submitted_by);
+    target regclass := wisedb._result_table(query.result_table, query.submitter::text);
     missing text := (
         SELECT name FROM unnest(columns) name
         WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
@@ -223,7 +227,7 @@ BEGIN
     -- At commit a deferred trigger would have the executor's rights.
     SET CONSTRAINTS ALL IMMEDIATE;
     PERFORM wisedb._copy_as(
-        query.submitted_by,
+        query.submitter::text,
         format('COPY %s FROM STDIN', destination),
         (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
          FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules))

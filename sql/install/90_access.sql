@@ -3,11 +3,16 @@
 COMMENT ON SCHEMA wisedb IS 'Everything of the wisedb extension. wisedb.grant_access lets roles in.';
 
 ALTER TABLE wisedb.queue ENABLE ROW LEVEL SECURITY;
-CREATE POLICY own_rows ON wisedb.queue USING (submitted_by = wisedb._caller());
+CREATE POLICY own_rows ON wisedb.queue USING (submitter = (SELECT wisedb._caller()::wisedb.role));
 COMMENT ON POLICY own_rows ON wisedb.queue IS 'A submitter sees the rows that it inserted.';
 CREATE POLICY all_rows ON wisedb.queue
-    USING ((SELECT pg_catalog.has_table_privilege('wisedb.models'::regclass, 'SELECT')));
-COMMENT ON POLICY all_rows ON wisedb.queue IS 'The read and admin levels see every row.';
+    USING ((
+        SELECT pg_catalog.has_table_privilege('wisedb.models'::regclass, 'SELECT')
+           AND (wisedb._caller() = coalesce(nullif(pg_catalog.current_setting('role'), 'none'), session_user)
+                OR pg_catalog.has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT'))
+    ));
+COMMENT ON POLICY all_rows ON wisedb.queue IS
+    'The read and admin levels see every row, unless the session acts for a submitter who does not.';
 
 ALTER TABLE wisedb._results ENABLE ROW LEVEL SECURITY;
 CREATE POLICY as_its_query ON wisedb._results USING (EXISTS (SELECT FROM wisedb.queue q WHERE q.id = _results.query));
@@ -19,7 +24,7 @@ WITH functions (levels, names) AS (VALUES
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
           fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
           read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
-          _advise_report}'::name[]),
+          _advise_report, _confine}'::name[]),
     ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted, _forecast}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
@@ -68,10 +73,6 @@ END
 $$;
 COMMENT ON FUNCTION wisedb.grant_access IS
     'Gives a role a level of access: read, submit, execute or admin. Levels add up.';
-
-CREATE FUNCTION wisedb._grant_again(role name, level text) RETURNS boolean
-    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_grant_again';
-COMMENT ON FUNCTION wisedb._grant_again IS 'Internal: grant_access for upgrade scripts, such that pg_dump keeps it.';
 
 CREATE VIEW wisedb._grants AS
 WITH schema AS (SELECT * FROM pg_namespace WHERE nspname = 'wisedb'),

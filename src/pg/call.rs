@@ -83,6 +83,12 @@ impl Call {
         })
     }
 
+    /// The argument of a type's input or output function, which has no expression to tell its type from.
+    pub fn only_datum(&self) -> Datum {
+        // SAFETY: the slice has the call's own length.
+        unsafe { (*self.info).args.as_slice((*self.info).nargs as usize)[0].value }
+    }
+
     /// The bytes in a bytea argument, without reading it.
     pub fn size_of(&self, index: usize) -> u64 {
         let bytes = self.raw(index).filter(|&(_, oid)| oid == pg_sys::BYTEAOID);

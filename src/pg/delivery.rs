@@ -2,68 +2,26 @@
 //!
 //! The executor's session does the writing, but a table brings code with it: triggers, defaults, checks,
 //! policies and index expressions, any of which a submitter may have written. So the rows are read from the
-//! client and stored while the session acts as the submitter, inside the same sandbox that PostgreSQL uses
-//! to run a table owner's code for VACUUM. There the code cannot change role, and can leave behind nothing
-//! that would run later, such as a deferred trigger, a prepared statement or a setting.
+//! client and stored while the session acts as the submitter, inside a sandbox. There the code cannot
+//! change role, and can leave behind nothing that would run later, such as a deferred trigger, a prepared
+//! statement or a setting.
 
-use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::call::{Call, check_for_interrupts};
+use super::caller::as_submitter;
 use super::encoding::to_server;
-use super::settings;
+use super::{settings, spi};
 use crate::problem::{Error, Fault, Result};
 
-export!(caller as "wisedb_caller", copy_as as "wisedb_copy_as", result_limit as "wisedb_result_limit");
-
-thread_local! {
-    /// The submitter, while rows are being stored for one.
-    static SUBMITTER: Cell<Option<Oid>> = const { Cell::new(None) };
-}
-
-/// wisedb's definer functions act for this role. A submitter's trigger must not pass for the executor there.
-fn caller(call: &mut Call) -> Result<()> {
-    // SAFETY: looks up a role, and makes a `name` of it in the caller's memory.
-    call.returns_datum(unsafe {
-        let role = SUBMITTER.get().unwrap_or_else(|| pg_sys::GetOuterUserId());
-        let name = pg_sys::palloc0(size_of::<pg_sys::NameData>()).cast();
-        pg_sys::namestrcpy(name, pg_sys::GetUserNameFromId(role, false));
-        Datum::from(name)
-    });
-    Ok(())
-}
+export!(copy_as as "wisedb_copy_as", result_limit as "wisedb_result_limit");
 
 fn result_limit(call: &mut Call) -> Result<()> {
     call.returns(settings::max_result_bytes());
     Ok(())
-}
-
-fn as_submitter(role: Oid, task: impl FnOnce()) {
-    struct Restore(Option<Oid>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            SUBMITTER.set(self.0);
-        }
-    }
-    let _restore = Restore(SUBMITTER.replace(Some(role)));
-    let (mut user, mut context) = (Oid::INVALID, 0);
-    // SAFETY: the user and the settings are put back here, or after an error by the abort of the transaction.
-    unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
-        let sandbox = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
-        pg_sys::SetUserIdAndSecContext(role, context | sandbox as i32);
-        let level = pg_sys::NewGUCNestLevel();
-        // Triggers expect the database's usual path, not the bare one of a definer function.
-        let (settable, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-        let action = pg_sys::GucAction::GUC_ACTION_SAVE;
-        pg_sys::set_config_option(c"search_path".as_ptr(), null(), settable, source, action, true, 0, false);
-        task();
-        pg_sys::AtEOXact_GUC(false, level);
-        pg_sys::SetUserIdAndSecContext(user, context);
-    }
 }
 
 /// Only an error's context names the row and the column that COPY refused, and pgrx drops it. So an error
@@ -104,10 +62,10 @@ fn with_context_as_detail(task: impl FnOnce()) {
     }
 }
 
-/// Runs a COPY FROM STDIN as a role. With an INSERT, each row goes through that instead.
+/// Runs a COPY FROM STDIN as a role. With an INSERT, each row goes through that instead. A DELETE runs first.
 fn copy_as(call: &mut Call) -> Result<()> {
     let (role, copy): (String, String) = (call.arg(0, "role")?, call.arg(1, "copy")?);
-    let insert: Option<String> = call.arg(2, "insert")?;
+    let (insert, delete): (Option<String>, Option<String>) = (call.arg(2, "insert")?, call.arg(3, "delete")?);
     // SAFETY: reads process state only.
     if unsafe { pg_sys::whereToSendOutput } != pg_sys::CommandDest::DestRemote {
         let hint = "Call wisedb.deliver from a client, and send the rows as you would for COPY FROM STDIN.";
@@ -122,9 +80,14 @@ fn copy_as(call: &mut Call) -> Result<()> {
         assert!((*node).type_ == pg_sys::NodeTag::T_CopyStmt);
         let (statement, state) = (&*node.cast::<pg_sys::CopyStmt>(), pg_sys::make_parsestate(null_mut()));
         (*state).p_sourcetext = copy.as_ptr();
-        as_submitter(pg_sys::get_role_oid(to_server(&role).as_ptr(), false), || match insert {
-            None => with_context_as_detail(|| pg_sys::DoCopy(state, statement, 0, 0, &mut 0)),
-            Some(insert) => insert_each(state, statement, &insert),
+        as_submitter(pg_sys::get_role_oid(to_server(&role).as_ptr(), false), || {
+            if let Some(delete) = delete {
+                spi::run_once(&delete);
+            }
+            match insert {
+                None => with_context_as_detail(|| pg_sys::DoCopy(state, statement, 0, 0, &mut 0)),
+                Some(insert) => insert_each(state, statement, &insert),
+            }
         });
     }
     call.returns(true);

@@ -4,6 +4,7 @@
 mod call;
 mod advice;
 mod attainment;
+mod caller;
 mod compute;
 mod datum;
 mod delivery;
@@ -18,6 +19,7 @@ mod log;
 mod messages;
 mod models;
 mod plans;
+mod role_type;
 mod search_path;
 mod settings;
 mod simulation;

@@ -32,6 +32,17 @@ pub fn run(sql: &'static str, arguments: &[&dyn ToSql]) -> Vec<Row> {
     execute(sql, arguments, false)
 }
 
+/// Runs a statement that was put together from quoted names, and so has no plan worth keeping.
+pub fn run_once(sql: &str) {
+    // SAFETY: the text outlives the call. After an error, the abort of the transaction finishes.
+    unsafe {
+        pg_sys::SPI_connect();
+        let status = pg_sys::SPI_execute(to_server(sql).as_ptr(), false, 0);
+        assert!(status > 0, "SPI refused a statement with status {status}");
+        pg_sys::SPI_finish();
+    }
+}
+
 /// The first column of the first row.
 pub fn first<T: FromSql>(mut rows: Vec<Row>) -> Option<T> {
     rows.first_mut().map(Row::take)

@@ -268,15 +268,30 @@ fn the_upgrade_leaves_each_role_its_levels_and_a_dump_keeps_them() {
 }
 
 #[test]
+fn the_upgrade_from_0_2_0_gives_nothing_by_default_and_nothing_that_was_revoked() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    db.run("CREATE ROLE app; CREATE ROLE narrow LOGIN");
+    give_defaults(&mut db, &["TABLES", "SEQUENCES", "FUNCTIONS", "SCHEMAS"], "app");
+    install_release(&mut db, "0.2.0");
+    db.run("SELECT wisedb.grant_access('narrow', 'submit'); REVOKE INSERT (query) ON wisedb.queue FROM narrow");
+    db.run("ALTER EXTENSION wisedb UPDATE");
+    assert_eq!(held(&mut db, "app"), "");
+    db.expect("SELECT has_column_privilege('narrow', 'wisedb.queue', 'query', 'INSERT')", "f");
+}
+
+#[test]
 fn the_grants_in_an_old_dump_restore_and_still_suffice() {
-    let (cluster, mut db) = with_roles();
-    db.run("CREATE DATABASE old");
-    db.run("CREATE DATABASE restored");
-    let mut old = cluster.connect_to("old", "postgres");
-    install_release(&mut old, "0.1.0");
-    old.run(&format!("{NIGHTLY}; CREATE EXTENSION pg_stat_statements"));
-    old.run(&LEVELS.map(|level| format!("SELECT wisedb.grant_access('{level}', '{level}')")).join(";"));
-    cluster.psql("restored", &succeed(cluster.client("pg_dump").arg("old")));
-    place(&mut cluster.connect_to("restored", "postgres"));
-    check_levels(&cluster, "restored");
+    for version in ["0.1.0", "0.2.0"] {
+        let (cluster, mut db) = with_roles();
+        db.run("CREATE DATABASE old");
+        db.run("CREATE DATABASE restored");
+        let mut old = cluster.connect_to("old", "postgres");
+        install_release(&mut old, version);
+        old.run(&format!("{NIGHTLY}; CREATE EXTENSION pg_stat_statements"));
+        old.run(&LEVELS.map(|level| format!("SELECT wisedb.grant_access('{level}', '{level}')")).join(";"));
+        cluster.psql("restored", &succeed(cluster.client("pg_dump").arg("old")));
+        place(&mut cluster.connect_to("restored", "postgres"));
+        check_levels(&cluster, "restored");
+    }
 }

@@ -33,6 +33,7 @@ mod releases;
 mod results;
 mod runner;
 mod slots;
+mod submitters;
 mod tutorial;
 mod worker;
 mod yard;

@@ -112,12 +112,12 @@ fn a_night_in_progress_is_finished_after_a_restore_or_an_upgrade() {
 
         let mut db = upgraded.connect();
         install_release(&mut db, release.file_name().unwrap().to_str().unwrap());
-        upgraded.psql("postgres", &fixture("night/populate.sql"));
-        let before = db.text(&fixture("night/contents.sql"));
+        // No worker serves an older release's SQL, so the night cannot be played again there.
+        upgraded.psql("postgres", &fixture(release.join("night/dump.sql")).replace("CREATE SCHEMA wisedb;", ""));
         db.run("ALTER EXTENSION wisedb UPDATE");
 
-        for (mut db, earlier) in [(restored.connect(), frozen), (db, before)] {
-            expect_contents(&mut db, "night/contents.sql", earlier.trim_end());
+        for mut db in [restored.connect(), db] {
+            expect_contents(&mut db, "night/contents.sql", frozen.trim_end());
             db.run("SELECT wisedb.start_worker()");
             drain(&mut db);
             db.expect(
