@@ -211,6 +211,78 @@ CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
            OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    free bigint[] := ARRAY(
+        SELECT id FROM wisedb.queue WHERE id = ANY (queries) AND state = 'running' FOR NO KEY UPDATE SKIP LOCKED
+    );
+BEGIN
+    PERFORM wisedb._wake(free <> '{}');
+    UPDATE wisedb.queue q
+    SET state = 'failed', finished_at = clock_timestamp(), error = format('%s, on attempt %s', reason, attempts)
+    WHERE id = ANY (free) AND attempts >= current_setting('wisedb.max_attempts')::integer;
+    UPDATE wisedb.queue q
+    SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL,
+        started_at = NULL, error = reason
+    WHERE id = ANY (free) AND state = 'running';
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    machine wisedb.vms;
+BEGIN
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
+    IF machine.state = 'ready' AND machine.seen_at < silent_since THEN
+        PERFORM wisedb._close_vm(vm, 'lost');
+    ELSIF machine.retiring THEN
+        PERFORM wisedb._end_vm(vm, 'released');
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text, row_count bigint)
+    RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    query record;
+BEGIN
+    SELECT state, attempts, vm, failed_on INTO query FROM wisedb.queue q WHERE q.id = _settle.id FOR NO KEY UPDATE;
+    IF NOT FOUND THEN
+        RAISE 'query % does not exist', id
+            USING ERRCODE = 'undefined_object', HINT = 'Pass the id that claim returned.';
+    ELSIF query.attempts = attempt AND query.state = outcome THEN
+        RETURN false;
+    ELSIF query.attempts IS DISTINCT FROM attempt OR query.state <> 'running' THEN
+        RAISE 'attempt % of query % is stale: the query is % after % attempts', attempt, id, query.state, query.attempts
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Pass the attempts that claim returned. If the VM was lost, drop this result.';
+    END IF;
+    UPDATE wisedb.vms v
+    SET seen_at = clock_timestamp(),
+        failures = CASE outcome WHEN 'done' THEN 0 ELSE failures END,
+        faults = CASE WHEN outcome = 'done' AND NOT retiring THEN greatest(faults - 0.25, 0) ELSE faults END
+    WHERE v.id = query.vm;
+    IF outcome = 'waiting' THEN
+        UPDATE wisedb.queue q
+        SET failed_on = array_remove(failed_on, vm) || vm,
+            retry_at = clock_timestamp() + least(0.5 * 2 ^ least(attempts - 1, 10), 60) * interval '1 s'
+        WHERE q.id = _settle.id;
+        PERFORM wisedb._give_back(ARRAY[id], coalesce(error, 'it failed'));
+        PERFORM wisedb._judge_vms(query.vm, query.failed_on, false);
+    ELSE
+        UPDATE wisedb.queue q
+        SET state = outcome, finished_at = clock_timestamp(), error = _settle.error, row_count = _settle.row_count
+        WHERE q.id = _settle.id;
+        IF outcome = 'done' AND query.failed_on IS NOT NULL THEN
+            PERFORM wisedb._judge_vms(query.vm, query.failed_on, true);
+        END IF;
+    END IF;
+    RETURN true;
+END
+$$;
+
 CREATE OR REPLACE TRIGGER drop_result AFTER DELETE ON wisedb.queue FOR EACH ROW
     WHEN (OLD.keep_result) EXECUTE FUNCTION wisedb._drop_results();
 

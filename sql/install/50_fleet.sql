@@ -1,4 +1,7 @@
--- Ending VMs, and taking back their queries. A VM's row is always locked before its queries' rows.
+-- Ending VMs, and taking back their queries.
+--
+-- A user can hold a query's row for any length of time, as with a cancel that is not committed. So whatever holds a
+-- VM's row passes over locked queries, and the worker sees to those later.
 
 CREATE FUNCTION wisedb._running_on(vm bigint) RETURNS bigint[] LANGUAGE plpgsql STABLE
     SET search_path = pg_catalog, pg_temp AS $$
@@ -10,21 +13,24 @@ COMMENT ON FUNCTION wisedb._running_on IS 'Internal: the queries that a VM is ru
 
 CREATE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    free bigint[] := ARRAY(
+        SELECT id FROM wisedb.queue WHERE id = ANY (queries) AND state = 'running' FOR NO KEY UPDATE SKIP LOCKED
+    );
 BEGIN
-    PERFORM wisedb._wake(true);
+    PERFORM wisedb._wake(free <> '{}');
     UPDATE wisedb.queue q
     SET state = 'failed', finished_at = clock_timestamp(), error = format('%s, on attempt %s', reason, attempts)
-    WHERE id = ANY (queries) AND state = 'running' AND attempts >= current_setting('wisedb.max_attempts')::integer;
+    WHERE id = ANY (free) AND attempts >= current_setting('wisedb.max_attempts')::integer;
     UPDATE wisedb.queue q
     SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL,
         started_at = NULL, error = reason
-    WHERE id = ANY (queries) AND state = 'running';
+    WHERE id = ANY (free) AND state = 'running';
 END
 $$;
 COMMENT ON FUNCTION wisedb._give_back IS
     'Internal: puts running queries back to wait, or fails those that have had their last attempt.';
 
--- A row that another transaction holds is left; the worker moves it once it learns that the VM is gone.
 CREATE FUNCTION wisedb._unplace(vm bigint) RETURNS void LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     UPDATE wisedb.queue
     SET state = 'waiting', vm = NULL, position = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL
@@ -96,15 +102,10 @@ CREATE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS vo
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     machine wisedb.vms;
-    running bigint[];
 BEGIN
     SELECT * INTO machine FROM wisedb.vms WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
     IF machine.state = 'ready' AND machine.seen_at < silent_since THEN
-        running := wisedb._running_on(vm);
-        -- The worker waits for no row, so a VM with a locked query is left for the next sweep.
-        IF running <@ ARRAY(SELECT id FROM wisedb.queue WHERE id = ANY (running) FOR NO KEY UPDATE SKIP LOCKED) THEN
-            PERFORM wisedb._close_vm(vm, 'lost');
-        END IF;
+        PERFORM wisedb._close_vm(vm, 'lost');
     ELSIF machine.retiring THEN
         PERFORM wisedb._end_vm(vm, 'released');
     END IF;

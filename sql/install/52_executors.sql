@@ -1,4 +1,4 @@
--- What executors call. A VM's row is always locked before its queries' rows.
+-- What executors call. Nothing here waits for a query's row while it holds a VM's, as heartbeats need that.
 
 CREATE FUNCTION wisedb.heartbeat(vm bigint) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -233,11 +233,6 @@ CREATE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error t
 DECLARE
     query record;
 BEGIN
-    UPDATE wisedb.vms v
-    SET seen_at = clock_timestamp(),
-        failures = CASE outcome WHEN 'done' THEN 0 ELSE failures END,
-        faults = CASE WHEN outcome = 'done' AND NOT retiring THEN greatest(faults - 0.25, 0) ELSE faults END
-    WHERE v.id = (SELECT vm FROM wisedb.queue q WHERE q.id = _settle.id AND state = 'running' AND attempts = attempt);
     SELECT state, attempts, vm, failed_on INTO query FROM wisedb.queue q WHERE q.id = _settle.id FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         RAISE 'query % does not exist', id
@@ -248,7 +243,13 @@ BEGIN
         RAISE 'attempt % of query % is stale: the query is % after % attempts', attempt, id, query.state, query.attempts
             USING ERRCODE = 'object_not_in_prerequisite_state',
                   HINT = 'Pass the attempts that claim returned. If the VM was lost, drop this result.';
-    ELSIF outcome = 'waiting' THEN
+    END IF;
+    UPDATE wisedb.vms v
+    SET seen_at = clock_timestamp(),
+        failures = CASE outcome WHEN 'done' THEN 0 ELSE failures END,
+        faults = CASE WHEN outcome = 'done' AND NOT retiring THEN greatest(faults - 0.25, 0) ELSE faults END
+    WHERE v.id = query.vm;
+    IF outcome = 'waiting' THEN
         UPDATE wisedb.queue q
         SET failed_on = array_remove(failed_on, vm) || vm,
             retry_at = clock_timestamp() + least(0.5 * 2 ^ least(attempts - 1, 10), 60) * interval '1 s'

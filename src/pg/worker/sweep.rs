@@ -66,6 +66,7 @@ impl Sweeper {
     pub fn sweep(&mut self) {
         trust::disarm_triggers();
         self.end_vms();
+        self.take_back_stranded_queries();
         self.time_out_queries();
         if let Some(retention) = settings::retention() {
             for trimmer in &mut self.trimmers {
@@ -74,22 +75,38 @@ impl Sweeper {
         }
     }
 
-    fn time_out_queries(&mut self) {
-        let overdue = spi::run(
-            "SELECT id FROM wisedb.queue WHERE state = 'running' AND started_at < clock_timestamp() - timeout - $1
-             FOR NO KEY UPDATE SKIP LOCKED",
-            &[&interval(TIMEOUT_GRACE)],
+    /// A query that was locked when its VM ended is still marked as running there.
+    fn take_back_stranded_queries(&mut self) {
+        self.change_queries(
+            "take back",
+            spi::run(
+                "SELECT id FROM wisedb.queue q
+                 WHERE state = 'running' AND (SELECT released_at FROM wisedb.vms WHERE id = q.vm) IS NOT NULL",
+                &[],
+            ),
+            "SELECT wisedb._give_back(ARRAY[id], format('VM %s was lost', vm)) FROM wisedb.queue WHERE id = ANY ($1)",
         );
-        let overdue: Vec<QueryId> = overdue.into_iter().map(|mut row| row.take()).collect();
-        let mut fail = |queries: &[QueryId]| {
-            let sql = "UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
-                           error = 'it ran past its timeout, and its executor did not stop it'
-                       WHERE id = ANY ($1)";
-            spi::run(sql, &[&queries.to_vec()]);
-        };
-        for (&query, error) in write_what_can_be(&overdue, &mut fail) {
+    }
+
+    fn time_out_queries(&mut self) {
+        self.change_queries(
+            "time out",
+            spi::run(
+                "SELECT id FROM wisedb.queue WHERE state = 'running' AND started_at < clock_timestamp() - timeout - $1
+                 FOR NO KEY UPDATE SKIP LOCKED",
+                &[&interval(TIMEOUT_GRACE)],
+            ),
+            "UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
+                 error = 'it ran past its timeout, and its executor did not stop it'
+             WHERE id = ANY ($1)",
+        );
+    }
+
+    fn change_queries(&mut self, verb: &str, rows: Vec<spi::Row>, sql: &'static str) {
+        let queries: Vec<QueryId> = rows.into_iter().map(|mut row| row.take()).collect();
+        for (&query, error) in write_what_can_be(&queries, &mut |queries| drop(spi::run(sql, &[&queries.to_vec()]))) {
             if self.reported_queries.insert(query) {
-                messages::warn(&format!("wisedb cannot time out query {query}: {error}"), "It will keep trying.");
+                messages::warn(&format!("wisedb cannot {verb} query {query}: {error}"), "It will keep trying.");
             }
         }
     }
