@@ -11,8 +11,10 @@ use crate::signals;
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 const HURRIED_ANSWER_TIME: Duration = Duration::from_secs(2);
 
-/// A standby after a failover, a time-out, a lock that was not free, and a deadlock on an object.
-const PASSING: [&str; 4] = ["25006", "57014", "55P03", "55006"];
+/// A standby after a failover, a time-out, and a deadlock on an object.
+const PASSING: [&str; 3] = ["25006", "57014", "55006"];
+/// A lock was not free within `lock_timeout`.
+pub const LOCKED: &str = "55P03";
 
 pub struct Queue {
     server: Server,
@@ -38,6 +40,17 @@ impl Queue {
 
     /// `None` if the queue is away, and the request should be made again. An error is the server's refusal.
     pub fn ask(&mut self, sql: &str, parameters: &[Option<&[u8]>]) -> Result<Option<Reply>> {
+        match self.ask_unless_locked(sql, parameters) {
+            Err(fault) if fault.is(&[LOCKED]) => {
+                self.complaint.make("queue", &fault);
+                Ok(None)
+            }
+            answer => answer,
+        }
+    }
+
+    /// The same, but [`LOCKED`] is an error, for a request that need not hold up the others.
+    pub fn ask_unless_locked(&mut self, sql: &str, parameters: &[Option<&[u8]>]) -> Result<Option<Reply>> {
         match self.try_ask(sql, parameters) {
             Ok(reply) => {
                 self.complaint = Complaint::default();

@@ -4,11 +4,6 @@ use std::time::{Duration, Instant};
 
 use wisedb_client::pq::Reply;
 
-pub const CLAIM: &str = "
-    SELECT id, attempt, sql, is_template, params, extract(epoch FROM timeout), result_table IS NOT NULL, keep_bytes,
-           lock_key, system_identifier, wal_lsn - '0/0'
-    FROM wisedb.claim_job($1)";
-
 pub struct Job {
     pub id: i64,
     pub attempt: i32,
@@ -30,7 +25,17 @@ pub struct Job {
 }
 
 impl Job {
-    /// Reads the reply to [`CLAIM`]; `None` if nothing was claimed.
+    /// It does not wait long for a table that a user has locked, such as `templates`, as renewals would wait behind it.
+    pub fn claim(vm: &str) -> String {
+        format!(
+            "SET LOCAL lock_timeout = 250;
+             SELECT id, attempt, sql, is_template, params, extract(epoch FROM timeout), result_table IS NOT NULL,
+                    keep_bytes, lock_key, system_identifier, wal_lsn - '0/0'
+             FROM wisedb.claim_job({vm})"
+        )
+    }
+
+    /// Reads the reply to [`Job::claim`]; `None` if nothing was claimed.
     pub fn read(reply: &Reply) -> Option<Self> {
         Some(Self {
             id: reply.number(0)?,

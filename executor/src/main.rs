@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod attempts;
 mod delivery;
 mod events;
 mod job;

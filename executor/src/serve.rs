@@ -4,18 +4,16 @@
 //! nothing, its lease is left to lapse, so that its work moves elsewhere.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
-use wisedb_client::queue::Queue;
+use wisedb_client::queue::{LOCKED, Queue};
 use wisedb_client::signals;
-use wisedb_client::text::array;
 
+use crate::attempts::Attempts;
 use crate::events::{Event, Events};
-use crate::job::{CLAIM, Job};
-use crate::report;
+use crate::job::Job;
 use crate::slot::{self, Context, Outcome};
 use crate::spare::Spare;
 
@@ -34,15 +32,6 @@ const RENEW: &str = "
     SELECT held, (SELECT slots FROM wisedb.vms WHERE id = $1), extract(epoch FROM current_setting('wisedb.lease')::interval)
     FROM wisedb.renew($1, $2) held";
 
-struct Attempt {
-    id: i64,
-    attempt: i32,
-    claimed: Instant,
-    is_lost: Arc<AtomicBool>,
-    /// Set from its end until the queue has taken the report.
-    outcome: Option<Outcome>,
-}
-
 pub struct Executor {
     vm: String,
     queue: Queue,
@@ -50,7 +39,7 @@ pub struct Executor {
     events: Events,
     context: Arc<Context>,
     heartbeat: Duration,
-    attempts: Vec<Attempt>,
+    attempts: Attempts,
     /// 0 until the first renewal.
     slots: usize,
     renew_at: Instant,
@@ -73,7 +62,7 @@ impl Executor {
             events,
             context: Arc::new(context),
             heartbeat,
-            attempts: Vec::new(),
+            attempts: Attempts::default(),
             slots: 0,
             renew_at: now,
             look_at: now + heartbeat.max(POLL),
@@ -120,9 +109,14 @@ impl Executor {
 
     /// Does what is due, and returns when to go on if nothing happens first.
     fn step(&mut self) -> Result<Instant> {
-        if !self.report()? {
+        if !self.attempts.report(&mut self.queue, self.has_ended)? {
             return Ok(Instant::now() + PAUSE);
         }
+        let until = self.renew_and_claim()?;
+        Ok(self.attempts.next_report_at().map_or(until, |report_at| report_at.min(until)))
+    }
+
+    fn renew_and_claim(&mut self) -> Result<Instant> {
         let can_start = !self.is_leaving() && self.spare.ensure(&self.events.sender);
         if !can_start && self.attempts.is_empty() {
             return if self.is_leaving() { Ok(Instant::now()) } else { self.look() };
@@ -148,13 +142,10 @@ impl Executor {
                     self.failure = self.spare.accept(opened, reached).err().or(self.failure.take())
                 }
                 Event::Ended { id, attempt, outcome } => {
-                    if let Outcome::Behind(position) = outcome {
+                    if let Outcome::Behind(position, _) = outcome {
                         self.spare.hold_until(position);
                     }
-                    if let Some(ended) = self.attempts.iter_mut().find(|each| (each.id, each.attempt) == (id, attempt))
-                    {
-                        ended.outcome = Some(outcome);
-                    }
+                    self.attempts.end((id, attempt), outcome);
                     self.claim_at = Instant::now();
                 }
                 Event::Signal => {}
@@ -187,13 +178,11 @@ impl Executor {
 
     /// Says whether the queue answered.
     fn renew(&mut self) -> Result<bool> {
-        let (running, sent) = (array(self.attempts.iter().map(|each| each.id.to_string())), Instant::now());
+        let (running, sent) = (self.attempts.ids(), Instant::now());
         let Some(reply) = self.queue.ask(RENEW, &[Some(self.vm.as_bytes()), Some(&running)])? else { return Ok(false) };
         let held = String::from_utf8_lossy(reply.value(0).unwrap_or_default());
         let held: Vec<i64> = held.split(['{', ',', '}']).filter_map(|id| id.parse().ok()).collect();
-        for attempt in self.attempts.iter().filter(|attempt| !held.contains(&attempt.id)) {
-            attempt.is_lost.store(true, SeqCst);
-        }
+        self.attempts.stop_unless(|id| held.contains(&id));
         let lease = Duration::from_secs_f64(reply.number(2).unwrap_or(0.0));
         *self.context.leased_until.lock().unwrap() = sent + lease.mul_f64(1.0 - LEASE_MARGIN);
         self.renew_at = sent + self.heartbeat.min(lease / RENEWALS_A_LEASE);
@@ -203,7 +192,8 @@ impl Executor {
     }
 
     fn claim(&mut self) -> Result<()> {
-        let Some(reply) = self.queue.ask(CLAIM, &[Some(self.vm.as_bytes())])? else {
+        let answer = self.queue.ask_unless_locked(&Job::claim(&self.vm), &[]);
+        let Some(reply) = answer.or_else(|fault| if fault.is(&[LOCKED]) { Ok(None) } else { Err(fault) })? else {
             self.claim_at = Instant::now() + PAUSE;
             return Ok(());
         };
@@ -212,11 +202,7 @@ impl Executor {
             self.claim_at = Instant::now() + gap;
             return Ok(());
         };
-        for earlier in self.attempts.iter().filter(|earlier| earlier.id == job.id) {
-            earlier.is_lost.store(true, SeqCst);
-        }
-        let (&Job { id, attempt, claimed, .. }, is_lost) = (&job, Arc::new(AtomicBool::new(false)));
-        self.attempts.push(Attempt { id, attempt, claimed, is_lost: is_lost.clone(), outcome: None });
+        let (&Job { id, attempt, .. }, is_lost) = (&job, self.attempts.begin(&job));
         let (context, events) = (self.context.clone(), self.events.sender.clone());
         std::thread::spawn(move || {
             let run = std::panic::AssertUnwindSafe(|| slot::run(&job, session, &is_lost, &context));
@@ -227,26 +213,10 @@ impl Executor {
         Ok(())
     }
 
-    /// Reports the attempts that have ended, and says whether the queue answered. The log gets no query text and
-    /// no server message, as either may hold a secret.
-    fn report(&mut self) -> Result<bool> {
-        while let Some(index) = self.attempts.iter().position(|attempt| attempt.outcome.is_some()) {
-            let Attempt { id, attempt, claimed, outcome: Some(outcome), .. } = &self.attempts[index] else { break };
-            let Some(ending) = report::send(&mut self.queue, (*id, *attempt), outcome, self.context.max_lag)? else {
-                return Ok(false);
-            };
-            log!("query {id}, attempt {attempt}, after {:.3} s: {ending}", claimed.elapsed().as_secs_f64());
-            self.attempts.swap_remove(index);
-        }
-        Ok(true)
-    }
-
     /// Stops every query, as the queue can no longer be told anything.
     fn abandon(&mut self) {
-        for attempt in &self.attempts {
-            attempt.is_lost.store(true, SeqCst);
-        }
-        while self.attempts.iter().any(|attempt| attempt.outcome.is_none()) {
+        self.attempts.stop_unless(|_| false);
+        while self.attempts.is_any_running() {
             self.wait(Instant::now() + PAUSE);
         }
     }

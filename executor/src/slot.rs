@@ -32,7 +32,7 @@ pub enum Outcome {
     Delivered,
     Failed(Fault),
     /// It did not start, as the standby had not reached this position in time.
-    Behind(u64),
+    Behind(u64, Fault),
 }
 
 /// `is_lost` is set once the queue no longer counts the query as this attempt's.
@@ -70,7 +70,10 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
         let is_late = || job.claimed.elapsed() >= context.max_lag;
         let in_time = || if is_late() { Err(Fault::passing("the standby is behind")) } else { check() };
         match replay::wait(&mut session.connection, position, &in_time) {
-            Err(_) if is_late() => return Ok(Outcome::Behind(position)),
+            Err(_) if is_late() => {
+                let reason = format!("the replica lags by more than {} s", context.max_lag.as_secs_f64());
+                return Ok(Outcome::Behind(position, Fault::passing(reason)));
+            }
             waited => waited?,
         }
     }

@@ -23,6 +23,7 @@ mod isolation;
 mod jobs;
 mod latencies;
 mod limits;
+mod locks;
 mod logs;
 mod neighbour;
 mod pipeline_submission;
