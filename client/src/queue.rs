@@ -23,11 +23,13 @@ pub struct Queue {
     /// Whether notifications reach this connection. Through a pooler they do not.
     is_listening: bool,
     complaint: Complaint,
+    answered_at: Instant,
 }
 
 impl Queue {
     pub fn new(server: Server) -> Self {
-        Self { server, connection: None, channel: None, is_listening: false, complaint: Complaint::default() }
+        let (complaint, answered_at) = (Complaint::default(), Instant::now());
+        Self { server, connection: None, channel: None, is_listening: false, complaint, answered_at }
     }
 
     pub fn listen_for(&mut self, vm: i64) {
@@ -36,6 +38,16 @@ impl Queue {
 
     pub fn is_listening(&self) -> bool {
         self.is_listening && self.connection.is_some()
+    }
+
+    /// An error once the queue has been away for this long.
+    pub fn bear_absence(&self, longest: Duration) -> Result<()> {
+        match self.complaint.last() {
+            Some(cause) if self.answered_at.elapsed() >= longest => {
+                Err(Fault::lasting(format!("it has been unreachable for {} s: {cause}", longest.as_secs())))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// `None` if the queue is away, and the request should be made again. An error is the server's refusal.
@@ -53,7 +65,7 @@ impl Queue {
     pub fn ask_unless_locked(&mut self, sql: &str, parameters: &[Option<&[u8]>]) -> Result<Option<Reply>> {
         match self.try_ask(sql, parameters) {
             Ok(reply) => {
-                self.complaint = Complaint::default();
+                (self.complaint, self.answered_at) = (Complaint::default(), Instant::now());
                 Ok(Some(reply))
             }
             Err(fault) if fault.may_pass || fault.is(&PASSING) => {

@@ -27,6 +27,11 @@ const FAREWELL: Duration = Duration::from_secs(3);
 const RENEWALS_A_LEASE: u32 = 4;
 /// Queries are stopped this share of the lease before it ends, so that they are gone by then.
 const LEASE_MARGIN: f64 = 0.1;
+/// The default of `wisedb.lease`, for a queue that has not answered yet.
+pub const USUAL_LEASE: Duration = Duration::from_secs(30);
+/// One lease into an outage of the queue, the machine is idle. It is kept this long, as a restart or a failover is
+/// usually over sooner than another machine could boot.
+pub const LEASES_OF_OUTAGE: u32 = 10;
 
 const RENEW: &str = "
     SELECT held, (SELECT slots FROM wisedb.vms WHERE id = $1), extract(epoch FROM current_setting('wisedb.lease')::interval)
@@ -42,6 +47,7 @@ pub struct Executor {
     attempts: Attempts,
     /// 0 until the first renewal.
     slots: usize,
+    lease: Duration,
     renew_at: Instant,
     /// When to see whether the VM has ended, while its lease is not being renewed.
     look_at: Instant,
@@ -64,6 +70,7 @@ impl Executor {
             heartbeat,
             attempts: Attempts::default(),
             slots: 0,
+            lease: USUAL_LEASE,
             renew_at: now,
             look_at: now + heartbeat.max(POLL),
             claim_at: now,
@@ -109,6 +116,7 @@ impl Executor {
 
     /// Does what is due, and returns when to go on if nothing happens first.
     fn step(&mut self) -> Result<Instant> {
+        self.queue.bear_absence(self.lease * if self.is_leaving() { 1 } else { LEASES_OF_OUTAGE })?;
         if !self.attempts.report(&mut self.queue, self.has_ended)? {
             return Ok(Instant::now() + PAUSE);
         }
@@ -183,9 +191,9 @@ impl Executor {
         let held = String::from_utf8_lossy(reply.value(0).unwrap_or_default());
         let held: Vec<i64> = held.split(['{', ',', '}']).filter_map(|id| id.parse().ok()).collect();
         self.attempts.stop_unless(|id| held.contains(&id));
-        let lease = Duration::from_secs_f64(reply.number(2).unwrap_or(0.0));
-        *self.context.leased_until.lock().unwrap() = sent + lease.mul_f64(1.0 - LEASE_MARGIN);
-        self.renew_at = sent + self.heartbeat.min(lease / RENEWALS_A_LEASE);
+        self.lease = Duration::from_secs_f64(reply.number(2).unwrap_or(0.0));
+        *self.context.leased_until.lock().unwrap() = sent + self.lease.mul_f64(1.0 - LEASE_MARGIN);
+        self.renew_at = sent + self.heartbeat.min(self.lease / RENEWALS_A_LEASE);
         self.look_at = self.renew_at;
         (self.slots, self.has_ended) = (reply.number(1).unwrap_or(0), reply.value(0).is_none());
         Ok(true)

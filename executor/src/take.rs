@@ -7,6 +7,7 @@ use wisedb_client::queue::Queue;
 use wisedb_client::signals;
 
 use crate::events::{Event, Events};
+use crate::serve::{LEASES_OF_OUTAGE, USUAL_LEASE};
 use crate::spare::Spare;
 
 const PAUSE: Duration = Duration::from_millis(250);
@@ -37,6 +38,7 @@ pub fn take_vm(wanted: &Wanted, queue: &mut Queue, spare: &mut Spare, events: &m
                 spare.accept(opened, reached)?;
             }
         }
+        queue.bear_absence(USUAL_LEASE * LEASES_OF_OUTAGE).map_err(in_queue)?;
         if signals::is_draining() {
             return Ok(None);
         } else if spare.ensure(&events.sender) {

@@ -144,3 +144,21 @@ fn two_signals_stop_it_whatever_the_servers_do() {
     assert!(!stop(executor));
     backends.lines().for_each(|pid| assert!(kill(pid, "CONT")));
 }
+
+#[test]
+fn it_gives_up_on_a_queue_that_stays_down_and_sooner_once_it_is_draining() {
+    for (lease, is_draining) in [("wisedb.lease = 500", false), ("wisedb.lease = 5000", true)] {
+        let ((queue, mut db), (target, mut there)) = (fleet(&[lease]), fleet(&[]));
+        let _held = gate(&target);
+        submit(&mut db, &[HELD]);
+        let executor = Program::executor(&local(&queue), &local(&target), &[]);
+        there.wait_for(IS_HELD, "1");
+        queue.stop("fast");
+        if is_draining {
+            executor.terminate();
+        }
+        let (has_succeeded, log) = executor.finish();
+        assert!(!has_succeeded && log.contains("the queue: it has been unreachable for 5 s"), "{log}");
+        there.expect(IS_HELD, "0");
+    }
+}
