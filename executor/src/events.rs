@@ -10,11 +10,13 @@ use wisedb_client::fault::Result;
 use wisedb_client::pq::wait_for_any;
 use wisedb_client::session::Session;
 
+use crate::catch_up::Finding;
 use crate::slot::Outcome;
 
 pub enum Event {
-    /// A session is ready, on a server that has replayed this far. An error is one that will not pass.
-    Opened(Result<Session>, u64),
+    /// A session is ready. An error is one that will not pass.
+    Opened(Result<Session>),
+    RoundEnded(Result<Finding>),
     Ended {
         id: i64,
         attempt: i32,

@@ -2,11 +2,12 @@
 //!
 //! The main thread [`serve`]s the VM over one connection to the queue. Each claimed [`job`] gets a [`slot`]: a
 //! thread with its own session on the target, which waits for a standby's [`replay`], runs the query, and hands
-//! its rows to a [`delivery`].
+//! its rows to a [`delivery`]. A standby that lags gets no job until it can [`catch_up`].
 
 #![forbid(unsafe_code)]
 
 mod attempts;
+mod catch_up;
 mod delivery;
 mod events;
 mod job;
@@ -96,10 +97,11 @@ fn run(arguments: Arguments) -> Result<()> {
     Server::set_default_timeout();
     let server = |text: &str, flag: &str| Server::parse(text).map_err(|fault| fault.at(flag));
     let (queue, target) = (server(&arguments.queue, "--queue")?, server(&arguments.target, "--target")?);
+    let primary = arguments.primary.map(|text| server(&text, "--primary")).transpose()?;
     let context = Context {
         target: target.clone(),
-        queue: Pool::new(queue.clone()),
-        primary: arguments.primary.map(|text| server(&text, "--primary").map(Pool::new)).transpose()?,
+        queue: Pool::new("queue", queue.clone()),
+        primary: primary.map(|primary| Pool::new("primary", primary)),
         templates_only: arguments.templates_only,
         max_lag: Duration::from_millis(arguments.max_lag_ms),
         leased_until: Mutex::new(Instant::now()),

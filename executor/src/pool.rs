@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use wisedb_client::fault::{Check, Result};
+use wisedb_client::fault::{Check, Complaint, Fault, Result};
 use wisedb_client::pq::{Connection, Server};
 
 /// Idle connections beyond this many are closed, so that a large fleet does not exhaust the server's.
@@ -10,13 +10,15 @@ const MOST_IDLE: usize = 2;
 const RETRY_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
 pub struct Pool {
+    name: &'static str,
     server: Server,
     idle: Mutex<Vec<Connection>>,
+    complaint: Mutex<Complaint>,
 }
 
 impl Pool {
-    pub fn new(server: Server) -> Self {
-        Self { server, idle: Mutex::default() }
+    pub fn new(name: &'static str, server: Server) -> Self {
+        Self { name, server, idle: Mutex::default(), complaint: Mutex::default() }
     }
 
     /// Waits for a server that is away or full, since the query's work would otherwise be lost.
@@ -30,11 +32,32 @@ impl Pool {
                     }
                 }
                 None => match self.server.connect(check) {
-                    Err(fault) if fault.may_pass => check().map(|()| std::thread::sleep(RETRY_PAUSE))?,
-                    outcome => return outcome,
+                    Err(fault) if fault.may_pass => {
+                        check()?;
+                        self.complaint.lock().unwrap().make(self.name, &fault);
+                        std::thread::sleep(RETRY_PAUSE);
+                    }
+                    outcome => {
+                        *self.complaint.lock().unwrap() = Complaint::default();
+                        return outcome;
+                    }
                 },
             }
         }
+    }
+
+    pub fn lend<T>(&self, task: impl FnOnce(&mut Connection) -> Result<T>, check: Check) -> Result<T> {
+        let mut connection = self.take(check).map_err(|fault| match self.complaint.lock().unwrap().last() {
+            Some(cause) if fault.may_pass => Fault { text: format!("{fault} ({cause})"), ..fault },
+            _ => fault,
+        })?;
+        let outcome = task(&mut connection);
+        self.put_back(connection);
+        outcome
+    }
+
+    pub fn close_idle(&self) {
+        self.idle.lock().unwrap().clear();
     }
 
     pub fn put_back(&self, connection: Connection) {

@@ -1,52 +1,96 @@
-//! On a standby, waiting until it has all that was committed before a claim.
+//! How far a standby must replay, and waiting until it has.
 
 use std::sync::Once;
 use std::time::Duration;
 
-use wisedb_client::fault::{Check, Result};
+use wisedb_client::fault::{Check, Fault, Result};
 use wisedb_client::log;
-use wisedb_client::pq::Connection;
+use wisedb_client::pq::{Connection, Reply};
 
-use crate::job::Job;
 use crate::pool::Pool;
 
 /// A standby is usually a millisecond behind, so the first looks come quickly.
 const FIRST_PAUSE: Duration = Duration::from_micros(500);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-/// The position in the write-ahead log that the standby must reach; `None` if it has none to go by.
-pub fn needed(standby: &mut Connection, job: &Job, primary: Option<&Pool>, check: Check) -> Result<Option<u64>> {
-    if let Some(primary) = primary {
-        // Taking a transaction id makes a commit follow, without which a quiet primary might never send that far.
-        let sql = "SELECT pg_catalog.pg_current_wal_insert_lsn() - '0/0', pg_catalog.txid_current()";
-        let mut connection = primary.take(check)?;
-        let position = connection.ask(sql, &[], check).map_err(|fault| fault.at("--primary"))?.number(0);
-        primary.put_back(connection);
-        return Ok(position);
+/// Some services' servers have no log of their own to ask about, or do not let a user ask.
+const UNKNOWABLE: [&str; 2] = ["0A000", "42501"];
+
+/// Which end of a primary's write-ahead log is meant.
+#[derive(Clone, Copy)]
+pub enum End {
+    /// It lies past every commit, even one that did not wait for the disk.
+    Inserted,
+    /// It has been sent already, so a standby that keeps up is there.
+    Flushed,
+}
+
+fn ask_if_knowable(server: &mut Connection, sql: &str, check: Check) -> Result<Option<Reply>> {
+    match server.ask(sql, &[], check) {
+        Err(fault) if fault.is(&UNKNOWABLE) => Ok(None),
+        answer => answer.map(Some),
     }
-    let sql =
-        "SELECT system_identifier, pg_catalog.pg_last_wal_receive_lsn() - '0/0' FROM pg_catalog.pg_control_system()";
-    let received = match standby.ask(sql, &[], check) {
-        Ok(facts) if facts.number(0) == Some(job.system_identifier) => return Ok(Some(job.wal_position)),
-        Ok(facts) => facts.number(1),
-        // Some services' replicas have no log of their own to ask about.
-        Err(fault) if fault.is(&["0A000", "42501"]) => None,
-        Err(fault) => return Err(fault),
+}
+
+/// A primary and its standbys share this number.
+pub fn cluster_of(server: &mut Connection, check: Check) -> Result<Option<i64>> {
+    let sql = "SELECT system_identifier FROM pg_catalog.pg_control_system()";
+    Ok(ask_if_knowable(server, sql, check)?.and_then(|reply| reply.number(0)))
+}
+
+pub fn end_of(primary: &Pool, end: End, check: Check) -> Result<Option<u64>> {
+    let function = match end {
+        End::Inserted => "pg_current_wal_insert_lsn",
+        End::Flushed => "pg_current_wal_flush_lsn",
     };
+    // Taking a transaction id makes a commit follow, without which a quiet primary might never send that far.
+    let sql = format!(
+        "SELECT CASE WHEN is_standby THEN pg_catalog.pg_last_wal_replay_lsn() ELSE pg_catalog.{function}() END - '0/0',
+                is_standby, CASE WHEN NOT is_standby THEN pg_catalog.txid_current() END
+         FROM pg_catalog.pg_is_in_recovery() is_standby"
+    );
+    let Some(reply) = primary.lend(|connection| ask_if_knowable(connection, &sql, check), check)? else {
+        return Ok(None);
+    };
+    if reply.is_true(1) {
+        static WARNING: Once = Once::new();
+        WARNING.call_once(|| log!("warning: the primary is itself a standby, so queries may miss what it lacks"));
+    }
+    Ok(reply.number(0))
+}
+
+/// All that there is to go by for a standby whose primary is unknown.
+pub fn received(standby: &mut Connection, check: Check) -> Result<Option<u64>> {
     static WARNING: Once = Once::new();
     WARNING.call_once(|| {
         log!("the target is not a standby of the queue's server, so it may be stale: name its primary with --primary");
     });
-    Ok(received)
+    let sql = "SELECT pg_catalog.pg_last_wal_receive_lsn() - '0/0'";
+    Ok(ask_if_knowable(standby, sql, check)?.and_then(|reply| reply.number(0)))
 }
 
-pub fn wait(standby: &mut Connection, position: u64, check: Check) -> Result<()> {
-    let sql = "SELECT NOT pg_catalog.pg_is_in_recovery() OR pg_catalog.pg_last_wal_replay_lsn() - '0/0' >= $1";
-    let (position, mut pause) = (position.to_string(), FIRST_PAUSE);
-    while !standby.ask(sql, &[Some(position.as_bytes())], check)?.is_true(0) {
+/// Waits for `position`, or until `is_late`. Returns the bytes that are still to be replayed then.
+pub fn wait(standby: &mut Connection, position: u64, is_late: impl Fn() -> bool, check: Check) -> Result<u64> {
+    let sql = "SELECT CASE WHEN pg_catalog.pg_is_in_recovery() THEN pg_catalog.pg_last_wal_replay_lsn() - '0/0' END";
+    let mut pause = FIRST_PAUSE;
+    loop {
+        let lag = standby.ask(sql, &[], check)?.number(0).map_or(0, |replayed| position.saturating_sub(replayed));
+        if lag == 0 || is_late() {
+            return Ok(lag);
+        }
         check()?;
         std::thread::sleep(pause);
         pause = (2 * pause).min(LONGEST_PAUSE);
     }
-    Ok(())
+}
+
+/// A standby has no serializable transactions, so there this error always means a conflict with recovery.
+pub fn explain_conflict(fault: Fault) -> Fault {
+    if !fault.is(&["40001"]) {
+        return fault;
+    }
+    let cure =
+        "To let long queries finish, set hot_standby_feedback = on and max_standby_streaming_delay = -1 on the replica";
+    // The server's hint is to connect again, which would end in the same way.
+    Fault { text: format!("{}. {cure}", fault.text.split(". ").next().unwrap_or_default()), ..fault }
 }

@@ -28,7 +28,7 @@ pub fn send(queue: &mut Queue, claim: (i64, i32), outcome: &Outcome) -> Result<A
     match outcome {
         Outcome::Delivered => Ok(Answer::Settled("done")),
         Outcome::Failed(fault) => fail(queue, claim, fault, if fault.may_pass { GIVEN_BACK } else { FAILED }),
-        Outcome::Behind(_, reason) => fail(queue, claim, reason, "given back, until the replica has caught up"),
+        Outcome::Behind(reason) => fail(queue, claim, reason, "given back, until the replica has caught up"),
         Outcome::Done(rows) => {
             let sql = format!("SELECT wisedb.complete({}, {}, {rows}) {IMPATIENTLY}", claim.0, claim.1);
             match queue.ask_unless_locked(&sql, &[]) {

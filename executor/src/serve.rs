@@ -1,7 +1,7 @@
 //! Serving one VM: claim a query for each free slot, renew the lease and report, until the VM ends or a signal comes.
 //!
-//! This thread alone talks to the queue about the VM, and it never waits for the target. While the VM can run
-//! nothing, its lease is left to lapse, so that its work moves elsewhere.
+//! This thread alone talks to the queue about the VM, and it never waits for the target. While the target is
+//! away, the lease is left to lapse, so that its work moves elsewhere.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,6 +12,7 @@ use wisedb_client::queue::{LOCKED, Queue};
 use wisedb_client::signals;
 
 use crate::attempts::Attempts;
+use crate::catch_up::{self, CatchUp};
 use crate::events::{Event, Events};
 use crate::job::Job;
 use crate::slot::{self, Context, Outcome};
@@ -34,7 +35,9 @@ pub const USUAL_LEASE: Duration = Duration::from_secs(30);
 pub const LEASES_OF_OUTAGE: u32 = 10;
 
 const RENEW: &str = "
-    SELECT held, (SELECT slots FROM wisedb.vms WHERE id = $1), extract(epoch FROM current_setting('wisedb.lease')::interval)
+    SELECT held, (SELECT slots FROM wisedb.vms WHERE id = $1),
+           extract(epoch FROM current_setting('wisedb.lease')::interval),
+           extract(epoch FROM current_setting('wisedb.boot_timeout')::interval)
     FROM wisedb.renew($1, $2) held";
 
 pub struct Executor {
@@ -48,6 +51,8 @@ pub struct Executor {
     /// 0 until the first renewal.
     slots: usize,
     lease: Duration,
+    boot_timeout: Duration,
+    catch_up: CatchUp,
     renew_at: Instant,
     /// When to see whether the VM has ended, while its lease is not being renewed.
     look_at: Instant,
@@ -71,6 +76,8 @@ impl Executor {
             attempts: Attempts::default(),
             slots: 0,
             lease: USUAL_LEASE,
+            boot_timeout: Duration::ZERO,
+            catch_up: CatchUp::default(),
             renew_at: now,
             look_at: now + heartbeat.max(POLL),
             claim_at: now,
@@ -132,7 +139,7 @@ impl Executor {
         if self.renew_at <= Instant::now() && !self.renew()? {
             return Ok(Instant::now() + PAUSE);
         }
-        if !can_start || self.has_ended || self.attempts.len() >= self.slots {
+        if !can_start || self.has_ended || !self.has_caught_up() || self.attempts.len() >= self.slots {
             return Ok(if self.has_ended { Instant::now() + PAUSE } else { self.renew_at });
         }
         if self.claim_at <= Instant::now() {
@@ -141,17 +148,38 @@ impl Executor {
         Ok(self.renew_at.min(self.claim_at))
     }
 
+    /// If the target has not, a round is under way to see whether it does.
+    fn has_caught_up(&mut self) -> bool {
+        if !self.spare.is_standby() {
+            return true;
+        }
+        if self.catch_up.begin_round()
+            && let Some(mut session) = self.spare.take()
+        {
+            let (context, events) = (self.context.clone(), self.events.sender.clone());
+            let has_lagged = self.catch_up.has_lagged;
+            std::thread::spawn(move || {
+                events.send(Event::RoundEnded(catch_up::round(&mut session.connection, has_lagged, &context)));
+            });
+        }
+        self.catch_up.is_done()
+    }
+
     fn wait(&mut self, until: Instant) {
         // libpq may have read a notification along with the last answer.
         let most = if self.hear() { Duration::ZERO } else { until.saturating_duration_since(Instant::now()) };
         for event in self.events.wait(self.queue.socket(), most) {
             match event {
-                Event::Opened(opened, reached) => {
-                    self.failure = self.spare.accept(opened, reached).err().or(self.failure.take())
+                Event::Opened(opened) => self.failure = self.spare.accept(opened).err().or(self.failure.take()),
+                Event::RoundEnded(finding) => {
+                    let (is_busy, now) = (self.attempts.is_any_running(), Instant::now());
+                    let verdict =
+                        finding.and_then(|found| self.catch_up.end_round(found, is_busy, self.boot_timeout, now));
+                    self.failure = verdict.err().or(self.failure.take());
                 }
                 Event::Ended { id, attempt, outcome } => {
-                    if let Outcome::Behind(position, _) = outcome {
-                        self.spare.hold_until(position);
+                    if let Outcome::Behind(_) = outcome {
+                        self.catch_up.start_again();
                     }
                     self.attempts.end((id, attempt), outcome);
                     self.claim_at = Instant::now();
@@ -191,7 +219,8 @@ impl Executor {
         let held = String::from_utf8_lossy(reply.value(0).unwrap_or_default());
         let held: Vec<i64> = held.split(['{', ',', '}']).filter_map(|id| id.parse().ok()).collect();
         self.attempts.stop_unless(|id| held.contains(&id));
-        self.lease = Duration::from_secs_f64(reply.number(2).unwrap_or(0.0));
+        [self.lease, self.boot_timeout] =
+            [2, 3].map(|column| Duration::from_secs_f64(reply.number(column).unwrap_or(0.0)));
         *self.context.leased_until.lock().unwrap() = sent + self.lease.mul_f64(1.0 - LEASE_MARGIN);
         self.renew_at = sent + self.heartbeat.min(self.lease / RENEWALS_A_LEASE);
         self.look_at = self.renew_at;
@@ -230,10 +259,10 @@ impl Executor {
     }
 
     fn release(&mut self) -> Result<()> {
+        let sql =
+            if self.failure.is_some() { "SELECT wisedb.fail_vm($1, NULL)" } else { "SELECT wisedb.release_vm($1)" };
         let give_up_at = Instant::now() + FAREWELL;
-        while self.queue.ask("SELECT wisedb.release_vm($1)", &[Some(self.vm.as_bytes())])?.is_none()
-            && Instant::now() < give_up_at
-        {
+        while self.queue.ask(sql, &[Some(self.vm.as_bytes())])?.is_none() && Instant::now() < give_up_at {
             std::thread::sleep(PAUSE);
         }
         Ok(())

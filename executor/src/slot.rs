@@ -12,7 +12,8 @@ use wisedb_client::{params, signals};
 use crate::delivery::Delivery;
 use crate::job::Job;
 use crate::pool::Pool;
-use crate::{replay, styles};
+use crate::replay::{self, End};
+use crate::styles;
 
 /// What all the slots share.
 pub struct Context {
@@ -31,8 +32,8 @@ pub enum Outcome {
     /// It was completed together with its rows.
     Delivered,
     Failed(Fault),
-    /// It did not start, as the standby had not reached this position in time.
-    Behind(u64, Fault),
+    /// It did not start, as the standby was not known to be up to date in time.
+    Behind(Fault),
 }
 
 /// `is_lost` is set once the queue no longer counts the query as this attempt's.
@@ -65,22 +66,15 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
     check()?;
     session.lock(job.lock_key, job.attempt, job.wants_rows(), check)?;
     if session.is_standby
-        && let Some(position) = replay::needed(&mut session.connection, job, context.primary.as_ref(), check)?
+        && let Some(reason) = await_replay(job, &mut session.connection, context, check)?
     {
-        let is_late = || job.claimed.elapsed() >= context.max_lag;
-        let in_time = || if is_late() { Err(Fault::passing("the standby is behind")) } else { check() };
-        match replay::wait(&mut session.connection, position, &in_time) {
-            Err(_) if is_late() => {
-                let reason = format!("the replica lags by more than {} s", context.max_lag.as_secs_f64());
-                return Ok(Outcome::Behind(position, Fault::passing(reason)));
-            }
-            waited => waited?,
-        }
+        return Ok(Outcome::Behind(Fault::passing(reason)));
     }
 
     let settings = session.output_settings();
     let mut delivery = job.wants_rows().then(|| Delivery::new(job, &context.queue, check));
-    let row_count = execute(job, &mut session.connection, delivery.as_mut(), check)?;
+    let row_count = execute(job, &mut session.connection, delivery.as_mut(), check)
+        .map_err(|fault| if session.is_standby { replay::explain_conflict(fault) } else { fault })?;
     if !session.connection.is_idle() {
         return Err(Fault::lasting("the query left a transaction open, which was rolled back"));
     }
@@ -89,6 +83,26 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
         Some(_) if session.output_settings() != settings => Err(styles::changed()),
         Some(delivery) => delivery.commit(row_count).map(|()| Outcome::Delivered),
     }
+}
+
+/// Waits until the standby has all that was committed before the claim. If it has not in time, returns why.
+fn await_replay(job: &Job, standby: &mut Connection, context: &Context, check: Check) -> Result<Option<String>> {
+    let (is_late, max_lag) = (|| job.claimed.elapsed() >= context.max_lag, context.max_lag.as_secs_f64());
+    let position = match &context.primary {
+        Some(primary) => {
+            let in_time =
+                || if is_late() { Err(Fault::passing(format!("no answer within {max_lag} s"))) } else { check() };
+            match replay::end_of(primary, End::Inserted, &in_time) {
+                Ok(position) => position,
+                // Whatever is wrong with the primary, it is no fault of the query's.
+                Err(fault) => return check().map(|()| Some(format!("--primary: {fault}"))),
+            }
+        }
+        None if replay::cluster_of(standby, check)? == Some(job.system_identifier) => Some(job.wal_position),
+        None => replay::received(standby, check)?,
+    };
+    let lag = position.map_or(Ok(0), |position| replay::wait(standby, position, is_late, check))?;
+    Ok((lag > 0).then(|| format!("the replica lags by more than {max_lag} s")))
 }
 
 /// Returns the row count of the last statement that has one.

@@ -9,7 +9,6 @@ use wisedb_client::pq::Server;
 use wisedb_client::session::Session;
 
 use crate::events::{Event, Sender};
-use crate::replay;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -24,13 +23,11 @@ pub struct Spare {
     sessions: VecDeque<Session>,
     opening: usize,
     complaint: Arc<Mutex<Complaint>>,
-    /// A standby that was too far behind for a query gets no other until it has replayed this far.
-    must_reach: u64,
 }
 
 impl Spare {
     pub fn new(target: Server) -> Self {
-        Self { target, sessions: VecDeque::new(), opening: 0, complaint: Arc::default(), must_reach: 0 }
+        Self { target, sessions: VecDeque::new(), opening: 0, complaint: Arc::default() }
     }
 
     /// Whether there is a session. If not, one is being opened, and will come as an event.
@@ -38,22 +35,18 @@ impl Spare {
         self.sessions.retain_mut(|session| session.connection.is_alive());
         while self.sessions.len() + self.opening < SPARES {
             self.opening += 1;
-            let (target, position, events) = (self.target.clone(), self.must_reach, events.clone());
-            let complaint = self.complaint.clone();
+            let (target, complaint, events) = (self.target.clone(), self.complaint.clone(), events.clone());
             let delay = if self.sessions.is_empty() { Duration::ZERO } else { RESTOCK_DELAY };
             std::thread::spawn(move || {
                 std::thread::sleep(delay);
-                events.send(Event::Opened(open_patiently(&target, position, &complaint), position));
+                events.send(Event::Opened(open_patiently(&target, &complaint)));
             });
         }
         !self.sessions.is_empty()
     }
 
-    pub fn accept(&mut self, opened: Result<Session>, reached: u64) -> Result<()> {
-        let session = opened.map_err(|fault| fault.at("the target"))?;
-        if reached >= self.must_reach {
-            self.sessions.push_back(session);
-        }
+    pub fn accept(&mut self, opened: Result<Session>) -> Result<()> {
+        self.sessions.push_back(opened.map_err(|fault| fault.at("the target"))?);
         self.opening -= 1;
         *self.complaint.lock().unwrap() = Complaint::default();
         Ok(())
@@ -68,24 +61,15 @@ impl Spare {
         self.sessions.pop_front()
     }
 
-    pub fn hold_until(&mut self, position: u64) {
-        self.sessions.clear();
-        self.must_reach = position;
+    pub fn is_standby(&self) -> bool {
+        self.sessions.front().is_some_and(|session| session.is_standby)
     }
 }
 
-fn open_patiently(target: &Server, position: u64, complaint: &Mutex<Complaint>) -> Result<Session> {
-    let open = || {
-        let mut session = Session::open(target, &|| Ok(()))?;
-        if session.is_standby && position > 0 {
-            replay::wait(&mut session.connection, position, &|| Ok(()))?;
-        }
-        Ok(session)
-    };
+fn open_patiently(target: &Server, complaint: &Mutex<Complaint>) -> Result<Session> {
     let mut pause = FIRST_PAUSE;
     loop {
-        let outcome: Result<Session> = open();
-        match outcome {
+        match Session::open(target, &|| Ok(())) {
             Err(fault) if fault.may_pass => complaint.lock().unwrap().make("target", &fault),
             outcome => return outcome,
         }

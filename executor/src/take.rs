@@ -34,8 +34,8 @@ pub fn take_vm(wanted: &Wanted, queue: &mut Queue, spare: &mut Spare, events: &m
     spare.ensure(&events.sender);
     loop {
         for event in events.wait(None, PAUSE) {
-            if let Event::Opened(opened, reached) = event {
-                spare.accept(opened, reached)?;
+            if let Event::Opened(opened) = event {
+                spare.accept(opened)?;
             }
         }
         queue.bear_absence(USUAL_LEASE * LEASES_OF_OUTAGE).map_err(in_queue)?;

@@ -67,6 +67,15 @@ impl Cluster {
         cluster
     }
 
+    /// The others are copies of one, and so have the same system identifier.
+    pub fn unrelated() -> Self {
+        let cluster = Self::unborn();
+        succeed(program("initdb").args(["-N", "-U", "postgres", "-A", "trust"]).arg(&cluster.data));
+        cluster.configure(&["listen_addresses = ''"]);
+        cluster.start();
+        cluster
+    }
+
     pub fn standby(&self) -> Self {
         let standby = Self::unborn();
         succeed(self.client("pg_basebackup").args(["-R", "-N", "-c", "fast", "-D"]).arg(&standby.data));

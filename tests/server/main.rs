@@ -34,6 +34,7 @@ mod releases;
 mod results;
 mod runner;
 mod slots;
+mod standbys;
 mod submitters;
 mod tutorial;
 mod worker;

@@ -3,7 +3,7 @@
 use postgres::fallible_iterator::FallibleIterator;
 
 use crate::cluster::{Cluster, Db, succeed};
-use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, local, run_all, submit};
+use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, keep, local, run_all, submit};
 
 /// A fleet, and a session of `app`, who may submit and owns the schema `mine`.
 fn with_submitter(settings: &[&str]) -> (Cluster, Db, Db) {
@@ -19,10 +19,6 @@ fn with_submitter(settings: &[&str]) -> (Cluster, Db, Db) {
 
 fn deliver(db: &mut Db, sql: &str, table: &str) -> String {
     insert(db, "query, result_table", &format!("$q${sql}$q$, $t${table}$t$"))
-}
-
-fn keep(db: &mut Db, sql: &str) -> String {
-    insert(db, "query, keep_result", &format!("$q${sql}$q$, true"))
 }
 
 #[track_caller]
@@ -332,44 +328,4 @@ fn a_client_waits_for_its_row_or_is_notified() {
     db.wait_for(&format!("SELECT wisedb._await_finish(NULL, '0') > {finishes}"), "t");
     assert_eq!(listener.client.notifications().blocking_iter().next().unwrap().unwrap().channel(), "wisedb_query_1");
     assert!(executor.finish().0);
-}
-
-#[test]
-fn on_a_standby_a_query_sees_all_that_was_committed_or_is_given_back() {
-    let (queue, mut db) = fleet(&["synchronous_commit = off"]);
-    db.run("GRANT SELECT ON trace TO runner");
-    let standby = queue.standby();
-    let mut there = standby.connect();
-    for (arguments, waiting, attempts) in [(&[][..], "running", "1"), (&["--max-lag-ms", "500"], "placed", "2")] {
-        there.run("SELECT pg_wal_replay_pause()");
-        there.wait_for("SELECT pg_get_wal_replay_pause_state()", "paused");
-        let rows = db.text("INSERT INTO trace VALUES (1); SELECT count(*) FROM trace");
-        let id = keep(&mut db, "SELECT count(*) FROM trace");
-        let executor = Program::executor(&local(&queue), &local(&standby), arguments);
-        let row = format!("SELECT state, attempts FROM wisedb.queue WHERE id = {id}");
-        db.wait_for(&row, &format!("{waiting}|1"));
-        db.expect(&format!("SELECT FROM pg_sleep(0.5); {row}"), &format!("{waiting}|1"));
-        there.run("SELECT pg_wal_replay_resume()");
-        assert!(executor.finish().0);
-        db.expect(&format!("{row}; SELECT wisedb.result({id})->'count'"), &format!("done|{attempts}\n{rows}"));
-    }
-}
-
-#[test]
-fn a_standby_of_another_server_waits_for_the_primary_that_it_is_given() {
-    let ((queue, mut db), (primary, mut source)) = (fleet(&[]), fleet(&[]));
-    source.run("GRANT SELECT ON trace TO runner");
-    let standby = primary.standby();
-    let mut there = standby.connect();
-    there.run("SELECT pg_wal_replay_pause()");
-    source.run(
-        "SELECT pg_switch_wal(); INSERT INTO trace VALUES (1); SELECT pg_switch_wal(); INSERT INTO trace VALUES (2)",
-    );
-    let id = keep(&mut db, "SELECT count(*) FROM trace");
-    let executor = Program::executor(&local(&queue), &local(&standby), &["--primary", &local(&primary)]);
-    db.wait_for("SELECT state FROM wisedb.queue", "running");
-    db.expect("SELECT FROM pg_sleep(0.3); SELECT state FROM wisedb.queue", "running");
-    there.run("SELECT pg_wal_replay_resume()");
-    assert!(executor.finish().0);
-    db.expect(&format!("SELECT wisedb.result({id})"), r#"{"count": 2}"#);
 }

@@ -137,6 +137,10 @@ pub fn insert(db: &mut Db, columns: &str, values: &str) -> String {
     id
 }
 
+pub fn keep(db: &mut Db, sql: &str) -> String {
+    insert(db, "query, keep_result", &format!("$q${sql}$q$, true"))
+}
+
 /// Runs an executor until its VM is released.
 #[track_caller]
 pub fn run_all(queue: &Cluster, target: &Cluster, arguments: &[&str]) {
