@@ -283,51 +283,6 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE TRIGGER drop_result AFTER DELETE ON wisedb.queue FOR EACH ROW
-    WHEN (OLD.keep_result) EXECUTE FUNCTION wisedb._drop_results();
-
-CREATE OR REPLACE TRIGGER drop_results AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._drop_results();
-
-CREATE OR REPLACE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
-    WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
-
-ALTER TABLE wisedb.queue
-    ENABLE ALWAYS TRIGGER add_schema,
-    ENABLE ALWAYS TRIGGER drop_result,
-    ENABLE ALWAYS TRIGGER drop_results;
-
-CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
-    SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    target record;
-BEGIN
-    BEGIN
-        SELECT oid, relkind, relpersistence, relnamespace INTO STRICT target FROM pg_class WHERE oid = name::regclass;
-    EXCEPTION
-    WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR no_data_found THEN
-        RAISE 'result_table "%" does not exist', left(name, 200)
-            USING ERRCODE = 'undefined_table', HINT = 'Name a table in the queue''s database, as you would in SQL.';
-    END;
-    IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
-        RAISE 'result_table "%" is not a table that another session can insert into', name
-            USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
-    ELSIF submitter = '' THEN
-        RAISE 'the role that submitted it has been dropped'
-            USING ERRCODE = 'insufficient_privilege', HINT = 'Submit it again as a role that may insert into the table.';
-    ELSIF NOT EXISTS (
-        SELECT FROM pg_roles r
-        WHERE rolname = submitter
-          AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
-          AND has_any_column_privilege(r.oid, target.oid, 'INSERT')
-    ) THEN
-        RAISE 'role "%" may not insert into result_table "%"', submitter, name
-            USING ERRCODE = 'insufficient_privilege',
-            HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
-    END IF;
-    RETURN target.oid;
-END
-$$;
-
 CREATE OR REPLACE FUNCTION wisedb.claim_job(vm bigint) RETURNS SETOF wisedb.job
     LANGUAGE plpgsql SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -368,6 +323,50 @@ BEGIN
     -- A standby is sent only what has been flushed, and the query is about to wait for this.
     PERFORM wisedb._flush_at_commit();
     RETURN NEXT job;
+END
+$$;
+
+CREATE OR REPLACE TRIGGER drop_result AFTER DELETE ON wisedb.queue FOR EACH ROW
+    WHEN (OLD.keep_result) EXECUTE FUNCTION wisedb._drop_results();
+
+CREATE OR REPLACE TRIGGER drop_results AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._drop_results();
+
+ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER drop_result, ENABLE ALWAYS TRIGGER drop_results;
+
+CREATE OR REPLACE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
+    WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
+
+ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER add_schema;
+
+CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    target record;
+BEGIN
+    BEGIN
+        SELECT oid, relkind, relpersistence, relnamespace INTO STRICT target FROM pg_class WHERE oid = name::regclass;
+    EXCEPTION
+    WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR no_data_found THEN
+        RAISE 'result_table "%" does not exist', left(name, 200)
+            USING ERRCODE = 'undefined_table', HINT = 'Name a table in the queue''s database, as you would in SQL.';
+    END;
+    IF target.relkind NOT IN ('r', 'p', 'v', 'f') OR target.relpersistence = 't' THEN
+        RAISE 'result_table "%" is not a table that another session can insert into', name
+            USING ERRCODE = 'wrong_object_type', HINT = 'Name a table or a view that is not temporary.';
+    ELSIF submitter = '' THEN
+        RAISE 'the role that submitted it has been dropped'
+            USING ERRCODE = 'insufficient_privilege', HINT = 'Submit it again as a role that may insert into the table.';
+    ELSIF NOT EXISTS (
+        SELECT FROM pg_roles r
+        WHERE rolname = submitter
+          AND has_schema_privilege(r.oid, target.relnamespace, 'USAGE')
+          AND has_any_column_privilege(r.oid, target.oid, 'INSERT')
+    ) THEN
+        RAISE 'role "%" may not insert into result_table "%"', submitter, name
+            USING ERRCODE = 'insufficient_privilege',
+            HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
+    END IF;
+    RETURN target.oid;
 END
 $$;
 
