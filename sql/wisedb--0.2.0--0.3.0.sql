@@ -28,6 +28,7 @@ CREATE CAST (wisedb.role AS oid) WITHOUT FUNCTION AS IMPLICIT;
 -- A change of type fills the column in without firing anybody's triggers.
 ALTER TABLE wisedb.queue ADD COLUMN submitter wisedb.role;
 ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted_by::wisedb.role;
+ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false;
 ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text;
 ALTER POLICY own_rows ON wisedb.queue USING (submitter = (SELECT wisedb._caller()::wisedb.role));
 ALTER POLICY all_rows ON wisedb.queue
@@ -37,7 +38,7 @@ ALTER POLICY all_rows ON wisedb.queue
                 OR pg_catalog.has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT'))
     ));
 
-DROP FUNCTION wisedb._grant_again(name, text);
+DROP FUNCTION wisedb._grant_again, wisedb._copy_as, wisedb._result_table;
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
@@ -72,7 +73,9 @@ CREATE OR REPLACE FUNCTION wisedb._confine(submitter text) RETURNS boolean LANGU
 COMMENT ON FUNCTION wisedb._confine IS
     'Internal: on a standby, shows this session no more of the queue than the submitter sees, until it ends.';
 COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The name that its submitter had at the time.';
+COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are inserted into.';
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
+COMMENT ON COLUMN wisedb.queue.replace_rows IS 'Whether result_table is emptied as its rows arrive.';
 
 CREATE OR REPLACE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
@@ -88,8 +91,32 @@ CREATE OR REPLACE TRIGGER set_submitter BEFORE INSERT ON wisedb.queue FOR EACH R
 CREATE OR REPLACE TRIGGER change_submitter BEFORE UPDATE OF submitted_by ON wisedb.queue FOR EACH ROW
     WHEN (NEW.submitted_by <> OLD.submitted_by) EXECUTE FUNCTION wisedb._set_submitter();
 
+CREATE OR REPLACE FUNCTION wisedb._before_query() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF greatest(octet_length(NEW.payload::text), octet_length(NEW.query)) > 1048576 THEN
+        RAISE 'a payload or query may have at most 1048576 bytes, not %',
+              greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'Store it elsewhere, and queue a reference to it.';
+    ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
+        RAISE 'a queued query needs a template, a latency or a query'
+            USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
+    ELSIF NEW.template IS NULL AND NEW.query IS NOT NULL AND NOT wisedb._is_restoring() THEN
+        NEW.template := wisedb._template_of(NEW.query);
+    END IF;
+    IF NEW.result_table IS NOT NULL THEN
+        PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by, NEW.replace_rows)
+        WHERE NOT wisedb._is_restoring();
+    ELSIF NEW.replace_rows THEN
+        RAISE 'replace_rows needs a result_table'
+            USING ERRCODE = 'check_violation', HINT = 'Name the table whose rows the result is to replace.';
+    END IF;
+    RETURN NEW;
+END
+$$;
+
 CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
-    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL
+    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL OR NEW.replace_rows
           OR octet_length(NEW.payload::text) > 1048576)
     EXECUTE FUNCTION wisedb._before_query();
 
@@ -211,6 +238,29 @@ CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
            OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._enqueue_jobs(model_name text, workload jsonb, path text)
+RETURNS TABLE (id bigint, entry_id jsonb)
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
+DECLARE
+    jobs jsonb := coalesce(nullif(workload->'jobs', 'null'), '[]');
+    ids bigint[] := ARRAY(SELECT nextval('wisedb.queue_id_seq') FROM generate_series(1, jsonb_array_length(jobs)));
+BEGIN
+    INSERT INTO wisedb.queue (
+        id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
+        replace_rows, run_at, deadline, after
+    )
+    SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
+           nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
+           wisedb._table_on_path(entry->>'result_table', path), coalesce((entry->>'replace_rows')::boolean, false),
+           j.run_at, j.deadline, nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
+    FROM wisedb._read_jobs(model_name, workload) j
+    LEFT JOIN jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place) USING (place);
+    RETURN QUERY
+    SELECT ids[place], CASE WHEN bool_or(entry->'id' <> 'null') OVER () THEN entry->'id' ELSE to_jsonb(place) END
+    FROM jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place);
+END
+$$;
+
 CREATE OR REPLACE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -298,7 +348,7 @@ BEGIN
         BEGIN
             SELECT * INTO job.sql, job.is_template FROM wisedb._sql_of(query);
             IF query.result_table IS NOT NULL THEN
-                PERFORM wisedb._result_table(query.result_table, query.submitter::text);
+                PERFORM wisedb._result_table(query.result_table, query.submitter::text, query.replace_rows);
             END IF;
             EXIT;
         EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation THEN
@@ -338,8 +388,8 @@ CREATE OR REPLACE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
 
 ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER add_schema;
 
-CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
-    SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION wisedb._result_table(name text, submitter name, replace_rows boolean) RETURNS regclass
+    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     target record;
 BEGIN
@@ -365,17 +415,24 @@ BEGIN
         RAISE 'role "%" may not insert into result_table "%"', submitter, name
             USING ERRCODE = 'insufficient_privilege',
             HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
+    ELSIF replace_rows AND NOT has_table_privilege(submitter, target.oid, 'DELETE') THEN
+        RAISE 'role "%" may not delete from result_table "%"', submitter, name
+            USING ERRCODE = 'insufficient_privilege', HINT = 'Grant it DELETE there, which replace_rows needs.';
     END IF;
     RETURN target.oid;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb._copy_as(role text, copy text, insert text, delete text) RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_copy_as';
 
 CREATE OR REPLACE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp SET xmloption = content SET array_nulls = on SET row_security = on AS $$
 DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
-    target regclass := wisedb._result_table(query.result_table, query.submitter::text);
+    target regclass := wisedb._result_table(query.result_table, query.submitter::text, query.replace_rows);
+    full_name text := (pg_identify_object('pg_class'::regclass, target, 0)).identity;
     missing text := (
         SELECT name FROM unnest(columns) name
         WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
@@ -392,19 +449,20 @@ BEGIN
             USING ERRCODE = 'undefined_column',
                   HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
     END IF;
-    SELECT format('%s (%s)',
-                  (pg_identify_object('pg_class'::regclass, target, 0)).identity,
-                  string_agg(quote_ident(name), ', ' ORDER BY place)),
+    SELECT format('%s (%s)', full_name, string_agg(quote_ident(name), ', ' ORDER BY place)),
            string_agg('$' || place, ', ' ORDER BY place)
     INTO destination, parameters
     FROM unnest(columns) WITH ORDINALITY AS names (name, place);
+    -- Two at once would each miss the other's new rows, and both sets would stay.
+    PERFORM pg_advisory_xact_lock(hashtextextended('wisedb replaces', target::oid::bigint)) WHERE query.replace_rows;
     -- At commit a deferred trigger would have the executor's rights.
     SET CONSTRAINTS ALL IMMEDIATE;
     PERFORM wisedb._copy_as(
         query.submitter::text,
         format('COPY %s FROM STDIN', destination),
         (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
-         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules))
+         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules)),
+        CASE WHEN query.replace_rows THEN 'DELETE FROM ' || full_name END
     );
 END
 $$;
@@ -514,6 +572,7 @@ UNION ALL VALUES
     ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
     ('{submit, admin}', 'INSERT (timeout, keep_result, result_table, deadline, run_at, after)', 'wisedb.queue'),
+    ('{submit, admin}', 'INSERT (replace_rows)', 'wisedb.queue'),
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),

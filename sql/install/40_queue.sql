@@ -110,7 +110,8 @@ CREATE TABLE wisedb.queue (
     deadline      timestamptz,
     run_at        timestamptz,
     after         bigint[],
-    submitter     wisedb.role
+    submitter     wisedb.role,
+    replace_rows  boolean DEFAULT false
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
@@ -146,12 +147,13 @@ COMMENT ON COLUMN wisedb.queue.retry_at IS 'After an attempt has failed, it wait
 COMMENT ON COLUMN wisedb.queue.failed_on IS 'The VMs on which attempts failed. Others are preferred.';
 COMMENT ON COLUMN wisedb.queue.timeout IS 'The longest that an attempt may run. Past it, the query fails.';
 COMMENT ON COLUMN wisedb.queue.keep_result IS 'Whether its rows are stored for wisedb.result.';
-COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are appended to.';
+COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are inserted into.';
 COMMENT ON COLUMN wisedb.queue.row_count IS 'The rows that it returned, or else changed. Set when it is done.';
 COMMENT ON COLUMN wisedb.queue.deadline IS 'When it should be done, in place of the goal''s deadline.';
 COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response time runs from here.';
 COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
+COMMENT ON COLUMN wisedb.queue.replace_rows IS 'Whether result_table is emptied as its rows arrive.';
 
 -- A default could not tell a dump that has the column from an older one that has only the name.
 CREATE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
@@ -192,14 +194,18 @@ BEGIN
         NEW.template := wisedb._template_of(NEW.query);
     END IF;
     IF NEW.result_table IS NOT NULL THEN
-        PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by) WHERE NOT wisedb._is_restoring();
+        PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by, NEW.replace_rows)
+        WHERE NOT wisedb._is_restoring();
+    ELSIF NEW.replace_rows THEN
+        RAISE 'replace_rows needs a result_table'
+            USING ERRCODE = 'check_violation', HINT = 'Name the table whose rows the result is to replace.';
     END IF;
     RETURN NEW;
 END
 $$;
 COMMENT ON FUNCTION wisedb._before_query IS 'Internal: checks a new query, and finds its template by its text.';
 CREATE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
-    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL
+    WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL OR NEW.replace_rows
           OR octet_length(NEW.payload::text) > 1048576)
     EXECUTE FUNCTION wisedb._before_query();
 

@@ -34,12 +34,12 @@ DECLARE
 BEGIN
     INSERT INTO wisedb.queue (
         id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
-        run_at, deadline, after
+        replace_rows, run_at, deadline, after
     )
     SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
            nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
-           wisedb._table_on_path(entry->>'result_table', path), j.run_at, j.deadline,
-           nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
+           wisedb._table_on_path(entry->>'result_table', path), coalesce((entry->>'replace_rows')::boolean, false),
+           j.run_at, j.deadline, nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
     FROM wisedb._read_jobs(model_name, workload) j
     LEFT JOIN jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place) USING (place);
     RETURN QUERY

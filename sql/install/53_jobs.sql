@@ -52,7 +52,7 @@ BEGIN
         BEGIN
             SELECT * INTO job.sql, job.is_template FROM wisedb._sql_of(query);
             IF query.result_table IS NOT NULL THEN
-                PERFORM wisedb._result_table(query.result_table, query.submitter::text);
+                PERFORM wisedb._result_table(query.result_table, query.submitter::text, query.replace_rows);
             END IF;
             EXIT;
         EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation THEN

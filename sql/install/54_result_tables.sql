@@ -19,8 +19,8 @@ CREATE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
 ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER add_schema;
 
-CREATE FUNCTION wisedb._result_table(name text, submitter name) RETURNS regclass LANGUAGE plpgsql STABLE
-    SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._result_table(name text, submitter name, replace_rows boolean) RETURNS regclass
+    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     target record;
 BEGIN
@@ -46,13 +46,16 @@ BEGIN
         RAISE 'role "%" may not insert into result_table "%"', submitter, name
             USING ERRCODE = 'insufficient_privilege',
             HINT = 'Rows are delivered with the submitter''s rights. Grant it INSERT there, and USAGE on the schema.';
+    ELSIF replace_rows AND NOT has_table_privilege(submitter, target.oid, 'DELETE') THEN
+        RAISE 'role "%" may not delete from result_table "%"', submitter, name
+            USING ERRCODE = 'insufficient_privilege', HINT = 'Grant it DELETE there, which replace_rows needs.';
     END IF;
     RETURN target.oid;
 END
 $$;
 COMMENT ON FUNCTION wisedb._result_table IS 'Internal: the table of this name, if the role may deliver rows to it.';
 
-CREATE FUNCTION wisedb._copy_as(role text, copy text, insert text) RETURNS boolean
+CREATE FUNCTION wisedb._copy_as(role text, copy text, insert text, delete text) RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_copy_as';
 COMMENT ON FUNCTION wisedb._copy_as IS 'Internal: stores the client''s COPY data with the rights of another role.';
 
@@ -62,7 +65,8 @@ CREATE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
     SET search_path = pg_catalog, pg_temp SET xmloption = content SET array_nulls = on SET row_security = on AS $$
 DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
-    target regclass := wisedb._result_table(query.result_table, query.submitter::text);
+    target regclass := wisedb._result_table(query.result_table, query.submitter::text, query.replace_rows);
+    full_name text := (pg_identify_object('pg_class'::regclass, target, 0)).identity;
     missing text := (
         SELECT name FROM unnest(columns) name
         WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
@@ -79,19 +83,20 @@ BEGIN
             USING ERRCODE = 'undefined_column',
                   HINT = 'Columns are matched by name. Add it to the table, or rename it in the query with AS.';
     END IF;
-    SELECT format('%s (%s)',
-                  (pg_identify_object('pg_class'::regclass, target, 0)).identity,
-                  string_agg(quote_ident(name), ', ' ORDER BY place)),
+    SELECT format('%s (%s)', full_name, string_agg(quote_ident(name), ', ' ORDER BY place)),
            string_agg('$' || place, ', ' ORDER BY place)
     INTO destination, parameters
     FROM unnest(columns) WITH ORDINALITY AS names (name, place);
+    -- Two at once would each miss the other's new rows, and both sets would stay.
+    PERFORM pg_advisory_xact_lock(hashtextextended('wisedb replaces', target::oid::bigint)) WHERE query.replace_rows;
     -- At commit a deferred trigger would have the executor's rights.
     SET CONSTRAINTS ALL IMMEDIATE;
     PERFORM wisedb._copy_as(
         query.submitter::text,
         format('COPY %s FROM STDIN', destination),
         (SELECT format('INSERT INTO %s OVERRIDING SYSTEM VALUE VALUES (%s)', destination, parameters)
-         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules))
+         FROM pg_class WHERE oid = target AND (relrowsecurity OR relhasrules)),
+        CASE WHEN query.replace_rows THEN 'DELETE FROM ' || full_name END
     );
 END
 $$;

@@ -48,6 +48,7 @@ UNION ALL VALUES
     ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
     ('{submit, admin}', 'INSERT (timeout, keep_result, result_table, deadline, run_at, after)', 'wisedb.queue'),
+    ('{submit, admin}', 'INSERT (replace_rows)', 'wisedb.queue'),
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),

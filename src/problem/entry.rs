@@ -63,6 +63,7 @@ pub struct Fields<'a> {
     deadline: Option<&'a RawValue>,
     timeout: Option<&'a RawValue>,
     keep_result: Option<&'a RawValue>,
+    replace_rows: Option<&'a RawValue>,
     result_table: Option<&'a RawValue>,
 }
 
@@ -82,6 +83,7 @@ impl<'a> Fields<'a> {
             ("deadline", self.deadline),
             ("result_table", self.result_table),
             ("keep_result", self.keep_result),
+            ("replace_rows", self.replace_rows),
             ("timeout", self.timeout),
         ];
         keys.into_iter().find_map(|(key, value)| value.map(|_| key))

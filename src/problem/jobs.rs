@@ -16,7 +16,7 @@ use super::moment::Moment;
 use super::precedence::topological_order;
 use super::{Catalog, Class, Error, Fault, Host, Micros, Result};
 
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 15] = [
     "id",
     "template",
     "query",
@@ -31,6 +31,7 @@ const KEYS: [&str; 14] = [
     "timeout",
     "keep_result",
     "result_table",
+    "replace_rows",
 ];
 
 /// What times are counted from.
@@ -130,7 +131,7 @@ fn read(json: &str, catalog: &Catalog, zero: TimeZero, host: &mut dyn Host) -> R
     }
     let field = |key: &str| object.get(key).copied().flatten();
     text_field("result_table", field("result_table"))?;
-    for key in ["keep_result"] {
+    for key in ["keep_result", "replace_rows"] {
         if let Some(other) = field(key).map(RawValue::get).filter(|raw| !["true", "false"].contains(raw)) {
             let message = format!("{key} must be true or false, not {}", shortened(other));
             return Err(Error::invalid(message, "Write it without quotes."));

@@ -3,7 +3,7 @@
 use postgres::fallible_iterator::FallibleIterator;
 
 use crate::cluster::{Cluster, Db, succeed};
-use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, keep, local, run_all, submit};
+use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, keep, local, run_all, submit, with_slots};
 
 /// A fleet, and a session of `app`, who may submit and owns the schema `mine`.
 fn with_submitter(settings: &[&str]) -> (Cluster, Db, Db) {
@@ -328,4 +328,34 @@ fn a_client_waits_for_its_row_or_is_notified() {
     db.wait_for(&format!("SELECT wisedb._await_finish(NULL, '0') > {finishes}"), "t");
     assert_eq!(listener.client.notifications().blocking_iter().next().unwrap().unwrap().channel(), "wisedb_query_1");
     assert!(executor.finish().0);
+}
+
+#[test]
+fn replace_rows_swaps_a_tables_rows_at_once_or_not_at_all() {
+    let (cluster, mut db, mut app) = with_submitter(&[]);
+    with_slots(&mut db, 2);
+    db.run("GRANT INSERT ON trace TO app");
+    let queue = "INSERT INTO wisedb.queue (model, template, replace_rows, result_table) VALUES ('m', 'job', true";
+    app.refuses(&format!("{queue}, 'trace')"), "42501", "may not delete");
+    app.refuses(&format!("{queue}, NULL)"), "23514", "needs a result_table");
+    app.run(
+        "CREATE TABLE totals AS SELECT 0 AS n; CREATE TABLE spared AS TABLE totals; CREATE TABLE emptied AS TABLE totals;
+         CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_lock_shared(1); RETURN NULL; END';
+         CREATE TRIGGER hold AFTER INSERT ON totals EXECUTE FUNCTION hold()",
+    );
+    let held = gate(&cluster);
+    for (sql, table) in [
+        ("SELECT generate_series(1, 3) AS n", "totals"),
+        ("SELECT generate_series(1, 3) AS n", "totals"),
+        ("SELECT 1 / (60000 - i) AS n FROM generate_series(1, 60000) i", "spared"),
+        ("SELECT 1 AS n WHERE false", "emptied"),
+    ] {
+        insert(&mut app, "query, result_table, replace_rows", &format!("'{sql}', '{table}', true"));
+    }
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
+    db.wait_for("SELECT count(*) FROM pg_locks WHERE NOT granted", "2");
+    app.expect("TABLE totals", "0");
+    drop(held);
+    assert!(executor.finish().0);
+    app.expect("SELECT sum(n), (TABLE spared), (TABLE emptied) FROM totals", "6|0|");
 }
