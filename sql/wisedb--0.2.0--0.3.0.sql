@@ -120,6 +120,61 @@ CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
           OR octet_length(NEW.payload::text) > 1048576)
     EXECUTE FUNCTION wisedb._before_query();
 
+CREATE OR REPLACE FUNCTION wisedb._after_queries() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    odd record;
+    has_unusual boolean := false;
+    has_steps boolean := false;
+    has_appends boolean := false;
+    is_started boolean;
+BEGIN
+    FOR odd IN
+        SELECT *
+        FROM (
+            SELECT model,
+                   EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
+                   state = 'waiting' AND position IS NULL AS is_new,
+                   num_nonnulls(deadline, run_at, after) > 0 AS is_step,
+                   result_table IS NOT NULL AND replace_rows IS NOT TRUE AS appends
+            FROM inserted
+            WHERE finished_at IS NULL
+        ) each
+        WHERE is_step OR appends OR NOT is_new OR NOT is_known
+    LOOP
+        has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
+        has_steps := has_steps OR odd.is_step;
+        has_appends := has_appends OR odd.appends;
+        IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
+            RAISE 'model "%" does not exist', left(odd.model, 200)
+                USING ERRCODE = 'undefined_object',
+                      HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+        END IF;
+    END LOOP;
+    IF has_steps THEN
+        PERFORM wisedb._admit_steps(ARRAY(
+            SELECT id FROM inserted WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0
+        ))
+        WHERE NOT wisedb._is_restoring();
+    END IF;
+    IF has_appends THEN
+        PERFORM wisedb._warn_of_overlap(result_table)
+        FROM (SELECT DISTINCT result_table FROM inserted WHERE finished_at IS NULL AND replace_rows IS NOT TRUE) tables
+        WHERE NOT wisedb._is_restoring();
+    END IF;
+    IF NOT has_unusual OR wisedb._is_subscriber() THEN
+        -- The worker finds new waiting rows by itself.
+    ELSIF EXISTS (SELECT FROM inserted i WHERE NOT EXISTS (SELECT FROM wisedb.vms WHERE id = i.vm AND pinned)) THEN
+        INSERT INTO wisedb._changes (model) SELECT DISTINCT model FROM inserted;
+    ELSE
+        -- Of a batch plan it needs only the VMs.
+        INSERT INTO wisedb._changes (vm) SELECT DISTINCT vm FROM inserted;
+    END IF;
+    is_started := NOT wisedb._is_restoring() AND wisedb._wake(true);
+    RETURN NULL;
+END
+$$;
+
 CREATE OR REPLACE TRIGGER wake_worker AFTER INSERT ON wisedb.queue REFERENCING NEW TABLE AS inserted
     FOR EACH STATEMENT EXECUTE FUNCTION wisedb._after_queries();
 
@@ -422,6 +477,26 @@ BEGIN
     RETURN target.oid;
 END
 $$;
+
+CREATE INDEX queue_appends ON wisedb.queue (result_table, arrived_at)
+    WHERE result_table IS NOT NULL AND finished_at IS NULL;
+
+CREATE OR REPLACE FUNCTION wisedb._warn_of_overlap(name text) RETURNS void LANGUAGE plpgsql STRICT
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM wisedb.queue WHERE result_table = name AND finished_at IS NULL AND arrived_at < now()) THEN
+        PERFORM FROM pg_locks
+        WHERE pid = pg_backend_pid() AND relation = to_regclass(name)
+          AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock');
+        IF FOUND THEN
+            RAISE WARNING 'an earlier query has yet to append to %, so the table will get the rows of both', name
+                USING HINT = 'To replace a table''s rows, set replace_rows rather than emptying the table first.';
+        END IF;
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._warn_of_overlap IS
+    'Internal: warns if this transaction has written to a table that an earlier query will still append to.';
 
 CREATE OR REPLACE FUNCTION wisedb._copy_as(role text, copy text, insert text, delete text) RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_copy_as';

@@ -216,6 +216,7 @@ DECLARE
     odd record;
     has_unusual boolean := false;
     has_steps boolean := false;
+    has_appends boolean := false;
     is_started boolean;
 BEGIN
     FOR odd IN
@@ -224,14 +225,16 @@ BEGIN
             SELECT model,
                    EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
                    state = 'waiting' AND position IS NULL AS is_new,
-                   num_nonnulls(deadline, run_at, after) > 0 AS is_step
+                   num_nonnulls(deadline, run_at, after) > 0 AS is_step,
+                   result_table IS NOT NULL AND replace_rows IS NOT TRUE AS appends
             FROM inserted
             WHERE finished_at IS NULL
         ) each
-        WHERE is_step OR NOT is_new OR NOT is_known
+        WHERE is_step OR appends OR NOT is_new OR NOT is_known
     LOOP
         has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
         has_steps := has_steps OR odd.is_step;
+        has_appends := has_appends OR odd.appends;
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
@@ -242,6 +245,11 @@ BEGIN
         PERFORM wisedb._admit_steps(ARRAY(
             SELECT id FROM inserted WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0
         ))
+        WHERE NOT wisedb._is_restoring();
+    END IF;
+    IF has_appends THEN
+        PERFORM wisedb._warn_of_overlap(result_table)
+        FROM (SELECT DISTINCT result_table FROM inserted WHERE finished_at IS NULL AND replace_rows IS NOT TRUE) tables
         WHERE NOT wisedb._is_restoring();
     END IF;
     IF NOT has_unusual OR wisedb._is_subscriber() THEN

@@ -55,6 +55,28 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._result_table IS 'Internal: the table of this name, if the role may deliver rows to it.';
 
+CREATE INDEX queue_appends ON wisedb.queue (result_table, arrived_at)
+    WHERE result_table IS NOT NULL AND finished_at IS NULL;
+
+-- Whoever empties a table while queueing a query to fill it means to replace its rows. The lock shows the write, even
+-- if it found no row to delete.
+CREATE FUNCTION wisedb._warn_of_overlap(name text) RETURNS void LANGUAGE plpgsql STRICT
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM wisedb.queue WHERE result_table = name AND finished_at IS NULL AND arrived_at < now()) THEN
+        PERFORM FROM pg_locks
+        WHERE pid = pg_backend_pid() AND relation = to_regclass(name)
+          AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock');
+        IF FOUND THEN
+            RAISE WARNING 'an earlier query has yet to append to %, so the table will get the rows of both', name
+                USING HINT = 'To replace a table''s rows, set replace_rows rather than emptying the table first.';
+        END IF;
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._warn_of_overlap IS
+    'Internal: warns if this transaction has written to a table that an earlier query will still append to.';
+
 CREATE FUNCTION wisedb._copy_as(role text, copy text, insert text, delete text) RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_copy_as';
 COMMENT ON FUNCTION wisedb._copy_as IS 'Internal: stores the client''s COPY data with the rights of another role.';

@@ -359,3 +359,19 @@ fn replace_rows_swaps_a_tables_rows_at_once_or_not_at_all() {
     assert!(executor.finish().0);
     app.expect("SELECT sum(n), (TABLE spared), (TABLE emptied) FROM totals", "6|0|");
 }
+
+#[test]
+fn emptying_a_table_that_an_earlier_query_will_still_fill_is_warned_of() {
+    let (_cluster, _db, mut app) = with_submitter(&[]);
+    app.run("CREATE TABLE totals (n int)");
+    let append = "INSERT INTO wisedb.queue (model, template, result_table) VALUES ('m', 'job', 'totals');";
+    for (before, is_warned) in [
+        ("DELETE FROM totals;", false),
+        ("TABLE totals;", false),
+        ("DELETE FROM totals;", true),
+        ("TRUNCATE totals;", true),
+    ] {
+        app.run(&format!("{before} {append} {append}"));
+        assert_eq!(app.messages().contains("WARNING: an earlier query has yet to append to mine.totals"), is_warned);
+    }
+}
