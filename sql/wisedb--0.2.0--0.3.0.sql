@@ -98,6 +98,13 @@ BEGIN
         RAISE 'a payload or query may have at most 1048576 bytes, not %',
               greatest(octet_length(NEW.payload::text), octet_length(NEW.query))
             USING ERRCODE = 'program_limit_exceeded', HINT = 'Store it elsewhere, and queue a reference to it.';
+    ELSIF greatest(length(NEW.model), length(NEW.template), length(NEW.vm_type)) > 200
+          AND NOT wisedb._is_restoring() THEN
+        RAISE 'the name of a model, a template or a VM type may have at most 200 characters'
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'SQL goes in the column query, and not in template.';
+    ELSIF cardinality(NEW.after) > 1000000 AND NOT wisedb._is_restoring() THEN
+        RAISE '"after" may name at most 1000000 queries, not %', cardinality(NEW.after)
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'Wait for a few steps that each wait for some of them.';
     ELSIF num_nonnulls(NEW.template, NEW.latency, NEW.query) = 0 THEN
         RAISE 'a queued query needs a template, a latency or a query'
             USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
@@ -117,7 +124,8 @@ $$;
 
 CREATE OR REPLACE TRIGGER check_query BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.template IS NULL OR NEW.query IS NOT NULL OR NEW.result_table IS NOT NULL OR NEW.replace_rows
-          OR octet_length(NEW.payload::text) > 1048576)
+          OR greatest(octet_length(NEW.model), octet_length(NEW.template), octet_length(NEW.vm_type)) > 200
+          OR octet_length(NEW.payload::text) > 1048576 OR cardinality(NEW.after) > 1000000)
     EXECUTE FUNCTION wisedb._before_query();
 
 CREATE OR REPLACE FUNCTION wisedb._after_queries() RETURNS trigger

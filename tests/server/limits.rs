@@ -109,3 +109,19 @@ fn status_reads_the_queue_once_however_many_models_there_are() {
         "31|0\n3100",
     );
 }
+
+#[test]
+fn the_queue_stores_no_oversized_name_or_list() {
+    let (_cluster, mut db) = crate::runner::fleet(&[]);
+    for table in ["queue", "inbox"] {
+        for values in ["long, 'job', 'node'", "'m', long, 'node'", "'m', 'job', long"] {
+            let sql = format!(
+                "INSERT INTO wisedb.{table} (model, template, vm_type) SELECT {values} FROM repeat('x', 201) long"
+            );
+            db.refuses(&sql, "54000", "at most 200 characters");
+        }
+    }
+    let insert = "INSERT INTO wisedb.queue (model, template, after) SELECT 'm',";
+    db.expect(&format!("{insert} repeat('é', 200), NULL RETURNING length(template)"), "200");
+    db.refuses(&format!("{insert} 'job', array_fill(1, '{{1000001}}')"), "54000", "at most 1000000");
+}
