@@ -29,6 +29,7 @@ CREATE CAST (wisedb.role AS oid) WITHOUT FUNCTION AS IMPLICIT;
 ALTER TABLE wisedb.queue ADD COLUMN submitter wisedb.role;
 ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted_by::wisedb.role;
 ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false;
+ALTER TABLE wisedb._results ADD COLUMN fields jsonb, ADD COLUMN columns text[], ADD COLUMN types text[];
 ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text;
 ALTER POLICY own_rows ON wisedb.queue USING (submitter = (SELECT wisedb._caller()::wisedb.role));
 ALTER POLICY all_rows ON wisedb.queue
@@ -439,12 +440,221 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._check_delivery(id bigint, attempt integer, columns text[]) RETURNS wisedb.queue
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    running wisedb.queue;
+BEGIN
+    SELECT * INTO running FROM wisedb.queue q
+    WHERE q.id = _check_delivery.id AND attempts = attempt AND state = 'running';
+    IF NOT FOUND THEN
+        RAISE 'attempt % of query % is not running', attempt, id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
+    ELSIF columns IS NULL OR num_nulls(VARIADIC columns) > 0 THEN
+        RAISE 'columns must not be NULL' USING ERRCODE = 'null_value_not_allowed', HINT = 'Name each column.';
+    END IF;
+    RETURN running;
+END
+$$;
+COMMENT ON TABLE wisedb._results IS
+    'Internal: kept rows in parts, both as objects and as lists of text. bytes is the size of all parts so far. '
+    'The first part has the columns and their types.';
+
 CREATE OR REPLACE TRIGGER drop_result AFTER DELETE ON wisedb.queue FOR EACH ROW
     WHEN (OLD.keep_result) EXECUTE FUNCTION wisedb._drop_results();
 
 CREATE OR REPLACE TRIGGER drop_results AFTER TRUNCATE ON wisedb.queue EXECUTE FUNCTION wisedb._drop_results();
 
 ALTER TABLE wisedb.queue ENABLE ALWAYS TRIGGER drop_result, ENABLE ALWAYS TRIGGER drop_results;
+
+CREATE OR REPLACE FUNCTION wisedb._distinct_keys(columns text[]) RETURNS text[] LANGUAGE plpgsql IMMUTABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    keys text[] := '{}';
+    name text;
+    key text;
+    number integer;
+BEGIN
+    FOREACH name IN ARRAY columns LOOP
+        key := name;
+        number := cardinality(array_positions(columns[:cardinality(keys)], name));
+        WHILE key = ANY (keys) OR key <> name AND key = ANY (columns) LOOP
+            number := number + 1;
+            -- A key is first a column's name, which is cut at 63 bytes.
+            WHILE octet_length(name || '_' || number) > 63 LOOP
+                name := left(name, -1);
+            END LOOP;
+            key := name || '_' || number;
+        END LOOP;
+        keys := keys || key;
+    END LOOP;
+    RETURN keys;
+END
+$$;
+COMMENT ON FUNCTION wisedb._distinct_keys IS 'Internal: the names, with _2, _3 and so on after those that repeat.';
+
+CREATE OR REPLACE FUNCTION wisedb._as_objects(columns text[], types oid[], fields jsonb) RETURNS jsonb LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET extra_float_digits = 3 SET xmloption = content SET array_nulls = on
+    SET jit = off AS $$
+DECLARE
+    -- These have a JSON form of their own. The same oids name them on every server.
+    native CONSTANT regtype[] := '{bool, int2, int4, int8, float4, float8, numeric, json, jsonb, date, timestamp,
+                                   timestamptz}';
+    first_user_oid CONSTANT oid := 10000;
+    casts text;
+    objects jsonb;
+BEGIN
+    SELECT string_agg(
+        format(
+            '(raw->>%s)::%s AS %I',
+            place - 1,
+            CASE WHEN t.oid = ANY (native) OR element.oid = ANY (native) THEN t.oid::regtype
+                 WHEN element.typdelim = ',' THEN 'text[]'::regtype
+                 ELSE 'text'::regtype END,
+            name
+        ),
+        ', ' ORDER BY place
+    )
+    INTO casts
+    FROM unnest(wisedb._distinct_keys(columns), types) WITH ORDINALITY AS c (name, type, place)
+    LEFT JOIN pg_type t ON t.oid = type AND t.oid < first_user_oid
+    LEFT JOIN pg_type element ON element.typarray = t.oid AND element.oid = t.typelem;
+    EXECUTE format('SELECT coalesce(jsonb_agg(to_jsonb(typed.*) ORDER BY given.place), ''[]'')
+                    FROM jsonb_array_elements($1) WITH ORDINALITY AS given (raw, place),
+                         LATERAL (SELECT %s) typed', casts)
+    INTO objects USING fields;
+    RETURN objects;
+END
+$$;
+COMMENT ON FUNCTION wisedb._as_objects IS 'Internal: rows that are lists of text, as objects with typed values.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_result_size(bytes bigint) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF bytes > wisedb._result_limit() THEN
+        RAISE 'the result is larger than wisedb.max_result_size, which is %', current_setting('wisedb.max_result_size')
+            USING ERRCODE = 'program_limit_exceeded', HINT = 'Use result_table, which has no limit.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_result_size IS 'Internal: refuses to keep more than wisedb.max_result_size.';
+
+CREATE OR REPLACE FUNCTION wisedb.keep_rows(id bigint, attempt integer, columns text[], types oid[], rows text, type_names text[])
+    RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    kept wisedb._results;
+BEGIN
+    IF (wisedb._check_delivery(id, attempt, columns)).keep_result IS NOT TRUE THEN
+        RAISE 'query % does not keep its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Store rows only for a query whose keep_result is true.';
+    END IF;
+    SELECT id, keep_rows.attempt, coalesce(max(part), 0) + 1, coalesce(max(bytes), 0)
+    INTO kept FROM wisedb._results r WHERE (r.query, r.attempt) = (id, keep_rows.attempt);
+    PERFORM wisedb._check_result_size(kept.bytes + octet_length(rows));
+    kept.fields := rows;
+    kept.rows := wisedb._as_objects(columns, types, kept.fields);
+    -- Each object repeats the columns' names, which can be most of it.
+    kept.bytes := kept.bytes + greatest(octet_length(rows), octet_length(kept.rows::text));
+    PERFORM wisedb._check_result_size(kept.bytes);
+    IF kept.part = 1 THEN
+        kept.columns := columns;
+        kept.types := type_names;
+    END IF;
+    INSERT INTO wisedb._results VALUES (kept.*);
+END
+$$;
+COMMENT ON FUNCTION wisedb.keep_rows(bigint, integer, text[], oid[], text, text[]) IS
+    'Adds to a kept result: rows is a JSON list of lists of text. Call complete in the same transaction.';
+
+CREATE OR REPLACE FUNCTION wisedb.keep_rows(id bigint, attempt integer, columns text[], types oid[], rows text) RETURNS void
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT wisedb.keep_rows(id, attempt, columns, types, rows, ARRAY(
+        SELECT CASE WHEN type < 10000 THEN format_type(type, NULL) END FROM unnest(types) type
+    ))
+$$;
+COMMENT ON FUNCTION wisedb.keep_rows(bigint, integer, text[], oid[], text) IS
+    'The same, with names for the built-in types alone.';
+
+CREATE OR REPLACE FUNCTION wisedb._first_part(id bigint, needs_columns boolean) RETURNS wisedb._results LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    wanted wisedb.queue := wisedb._visible_query(id);
+    first wisedb._results;
+BEGIN
+    IF wanted.keep_result IS NOT TRUE THEN
+        RAISE 'query % does not keep its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Insert the query with keep_result set to true.';
+    ELSIF wanted.state <> 'done' THEN
+        RAISE 'query % has no result, as it is %', id, wanted.state
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Wait for it with wisedb.wait. If it failed, see its error column.';
+    END IF;
+    SELECT query, attempt, part, bytes, NULL, NULL, columns, types INTO first
+    FROM wisedb._results WHERE (query, attempt, part) = (id, wanted.attempts, 1);
+    IF NOT FOUND THEN
+        RAISE 'the executor of query % did not store its result', id
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+                  HINT = 'Run it with wisedb-executor 0.2.0 or later, or have your own executor call wisedb.keep_rows.';
+    ELSIF needs_columns AND first.columns IS NULL THEN
+        RAISE 'the result of query % was kept by wisedb 0.2.0, without its columns', id
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Read it with wisedb.result, or run it again.';
+    END IF;
+    RETURN first;
+END
+$$;
+COMMENT ON FUNCTION wisedb._first_part IS 'Internal: the head of a kept result that the caller may see, without rows.';
+
+CREATE OR REPLACE FUNCTION wisedb.result(id bigint) RETURNS SETOF jsonb LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    first wisedb._results := wisedb._first_part(id, false);
+    objects jsonb;
+BEGIN
+    FOR objects IN SELECT rows FROM wisedb._results WHERE (query, attempt) = (id, first.attempt) ORDER BY part LOOP
+        RETURN QUERY SELECT jsonb_array_elements(objects);
+    END LOOP;
+    -- Retention may have deleted it since.
+    PERFORM wisedb._first_part(id, false) WHERE NOT FOUND;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb.result_columns(id bigint) RETURNS TABLE (place bigint, name text, type text, key text)
+    LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    SELECT c.place, c.name, c.type, c.key
+    FROM wisedb._first_part(id, true) first,
+         unnest(first.columns, first.types, wisedb._distinct_keys(first.columns))
+             WITH ORDINALITY AS c (name, type, key, place)
+$$;
+COMMENT ON FUNCTION wisedb.result_columns IS
+    'The columns of a kept result in order, with their types and their keys in wisedb.result.';
+
+CREATE OR REPLACE FUNCTION wisedb._csv_field(value text, is_alone boolean) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN value = '' OR value ~ E'[",\\n\\r]' OR is_alone AND value = E'\\.'
+            THEN '"' || replace(value, '"', '""') || '"'
+            ELSE coalesce(value, '') END;
+COMMENT ON FUNCTION wisedb._csv_field IS 'Internal: a value as COPY writes it in CSV.';
+
+CREATE OR REPLACE FUNCTION wisedb.result_csv(id bigint) RETURNS SETOF text LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    first wisedb._results := wisedb._first_part(id, true);
+    is_alone boolean := cardinality(first.columns) = 1;
+    lists jsonb;
+BEGIN
+    RETURN NEXT array_to_string(ARRAY(SELECT wisedb._csv_field(name, is_alone) FROM unnest(first.columns) name), ',');
+    FOR lists IN SELECT fields FROM wisedb._results WHERE (query, attempt) = (id, first.attempt) ORDER BY part LOOP
+        RETURN QUERY
+        SELECT array_to_string(
+            ARRAY(SELECT wisedb._csv_field(value, is_alone) FROM jsonb_array_elements_text(list) value), ','
+        )
+        FROM jsonb_array_elements(lists) list;
+    END LOOP;
+    PERFORM wisedb._first_part(id, true) WHERE NOT FOUND;
+END
+$$;
+COMMENT ON FUNCTION wisedb.result_csv IS 'A kept result as COPY writes CSV with a header, one record to a row.';
 
 CREATE OR REPLACE TRIGGER add_schema BEFORE INSERT ON wisedb.queue FOR EACH ROW
     WHEN (NEW.result_table IS NOT NULL) EXECUTE FUNCTION wisedb._qualify_result_table();
@@ -516,6 +726,7 @@ DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
     target regclass := wisedb._result_table(query.result_table, query.submitter::text, query.replace_rows);
     full_name text := (pg_identify_object('pg_class'::regclass, target, 0)).identity;
+    repeated text := (SELECT name FROM unnest(columns) name GROUP BY name HAVING count(*) > 1 LIMIT 1);
     missing text := (
         SELECT name FROM unnest(columns) name
         WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
@@ -527,6 +738,9 @@ BEGIN
     IF cardinality(columns) = 0 THEN
         RAISE 'the result has no columns to put into %', query.result_table
             USING ERRCODE = 'undefined_column', HINT = 'Select at least one column.';
+    ELSIF repeated IS NOT NULL THEN
+        RAISE 'the result has more than one column named "%"', repeated
+            USING ERRCODE = 'duplicate_column', HINT = 'Give each column a name of its own, with AS.';
     ELSIF missing IS NOT NULL THEN
         RAISE 'result_table % has no column "%"', query.result_table, missing
             USING ERRCODE = 'undefined_column',
@@ -632,7 +846,9 @@ WITH functions (levels, names) AS (VALUES
           fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
           read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
           _advise_report, _confine}'::name[]),
-    ('{read, submit, admin}', '{_caller, result, wait, _visible_query, _await_finish, _is_uncommitted, _forecast}'),
+    ('{read, submit, admin}',
+        '{_caller, result, result_csv, result_columns, wait, _first_part, _distinct_keys, _csv_field, _visible_query,
+          _await_finish, _is_uncommitted, _forecast}'),
     ('{read, execute, admin}', '{_number}'),
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}',

@@ -138,11 +138,26 @@ impl<'a> Delivery<'a> {
     }
 
     /// Stores what is left, and completes the query. `changed` is its row count if it returned no rows.
-    pub fn commit(self, changed: u64) -> Result<()> {
-        self.try_commit(changed).map_err(in_queue)
+    pub fn commit(self, changed: u64, target: &mut Connection) -> Result<()> {
+        let type_names = if self.job.keep_bytes.is_some() { self.type_names(target)? } else { Vec::new() };
+        self.try_commit(changed, &type_names).map_err(in_queue)
     }
 
-    fn try_commit(mut self, changed: u64) -> Result<()> {
+    fn type_oids(&self) -> Vec<u8> {
+        array(self.columns.iter().flatten().map(|column| column.type_oid.to_string()))
+    }
+
+    /// Only the target knows its own types.
+    fn type_names(&self, target: &mut Connection) -> Result<Vec<u8>> {
+        let sql = "SELECT ARRAY(SELECT pg_catalog.format_type(type, modifier)
+                                FROM ROWS FROM (pg_catalog.unnest($1::pg_catalog.oid[]), pg_catalog.unnest($2::integer[]))
+                                    AS columns (type, modifier))";
+        let modifiers = array(self.columns.iter().flatten().map(|column| column.type_modifier.to_string()));
+        let names = target.ask(sql, &[Some(&self.type_oids()), Some(&modifiers)], self.check)?;
+        Ok(names.value(0).unwrap_or_default().to_vec())
+    }
+
+    fn try_commit(mut self, changed: u64, type_names: &[u8]) -> Result<()> {
         let (mut connection, Job { id, attempt, .. }, check) = (self.open()?, self.job, self.check);
         if self.is_copying() {
             connection.put_copy_data(&self.unsent, check)?;
@@ -150,12 +165,12 @@ impl<'a> Delivery<'a> {
             connection.finish(check)?;
         }
         if self.job.keep_bytes.is_some() {
-            let types = array(self.columns.iter().flatten().map(|column| column.type_oid.to_string()));
-            let (names, sql) = (self.names(), format!("SELECT wisedb.keep_rows({id}, {attempt}, $1, $2, $3)"));
+            let (names, types) = (self.names(), self.type_oids());
+            let sql = format!("SELECT wisedb.keep_rows({id}, {attempt}, $1, $2, $3, $4)");
             // An empty part tells a result with no rows from one that was never stored.
             for mut part in if self.kept.is_empty() { vec![vec![b'[']] } else { self.kept } {
                 part.push(b']');
-                connection.ask(&sql, &[Some(&names), Some(&types), Some(&part)], check)?;
+                connection.ask(&sql, &[Some(&names), Some(&types), Some(&part), Some(type_names)], check)?;
             }
         }
         let rows = if self.columns.is_some() { self.rows } else { changed };

@@ -81,7 +81,7 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
     match delivery {
         None => Ok(Outcome::Done(row_count)),
         Some(_) if session.output_settings() != settings => Err(styles::changed()),
-        Some(delivery) => delivery.commit(row_count).map(|()| Outcome::Delivered),
+        Some(delivery) => delivery.commit(row_count, &mut session.connection).map(|()| Outcome::Delivered),
     }
 }
 

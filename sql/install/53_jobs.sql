@@ -86,7 +86,6 @@ CREATE FUNCTION wisedb._check_delivery(id bigint, attempt integer, columns text[
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     running wisedb.queue;
-    repeated text := (SELECT name FROM unnest(columns) name GROUP BY name HAVING count(*) > 1 LIMIT 1);
 BEGIN
     SELECT * INTO running FROM wisedb.queue q
     WHERE q.id = _check_delivery.id AND attempts = attempt AND state = 'running';
@@ -96,9 +95,6 @@ BEGIN
                   HINT = 'Pass the id and the attempts that claim returned. If the VM was lost, drop this result.';
     ELSIF columns IS NULL OR num_nulls(VARIADIC columns) > 0 THEN
         RAISE 'columns must not be NULL' USING ERRCODE = 'null_value_not_allowed', HINT = 'Name each column.';
-    ELSIF repeated IS NOT NULL THEN
-        RAISE 'the result has more than one column named "%"', repeated
-            USING ERRCODE = 'duplicate_column', HINT = 'Give each column a name of its own, with AS.';
     END IF;
     RETURN running;
 END

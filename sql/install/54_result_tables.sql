@@ -89,6 +89,7 @@ DECLARE
     query wisedb.queue := wisedb._check_delivery(id, attempt, columns);
     target regclass := wisedb._result_table(query.result_table, query.submitter::text, query.replace_rows);
     full_name text := (pg_identify_object('pg_class'::regclass, target, 0)).identity;
+    repeated text := (SELECT name FROM unnest(columns) name GROUP BY name HAVING count(*) > 1 LIMIT 1);
     missing text := (
         SELECT name FROM unnest(columns) name
         WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attname = name AND attnum > 0)
@@ -100,6 +101,9 @@ BEGIN
     IF cardinality(columns) = 0 THEN
         RAISE 'the result has no columns to put into %', query.result_table
             USING ERRCODE = 'undefined_column', HINT = 'Select at least one column.';
+    ELSIF repeated IS NOT NULL THEN
+        RAISE 'the result has more than one column named "%"', repeated
+            USING ERRCODE = 'duplicate_column', HINT = 'Give each column a name of its own, with AS.';
     ELSIF missing IS NOT NULL THEN
         RAISE 'result_table % has no column "%"', query.result_table, missing
             USING ERRCODE = 'undefined_column',

@@ -21,6 +21,7 @@ mod fingerprints;
 mod history;
 mod isolation;
 mod jobs;
+mod kept_results;
 mod latencies;
 mod limits;
 mod locks;

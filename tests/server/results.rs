@@ -2,11 +2,11 @@
 
 use postgres::fallible_iterator::FallibleIterator;
 
-use crate::cluster::{Cluster, Db, succeed};
+use crate::cluster::{Cluster, Db};
 use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, keep, local, run_all, submit, with_slots};
 
 /// A fleet, and a session of `app`, who may submit and owns the schema `mine`.
-fn with_submitter(settings: &[&str]) -> (Cluster, Db, Db) {
+pub fn with_submitter(settings: &[&str]) -> (Cluster, Db, Db) {
     let (cluster, mut db) = fleet(settings);
     db.run(
         "CREATE ROLE app LOGIN; CREATE ROLE other LOGIN; CREATE SCHEMA mine AUTHORIZATION app;
@@ -22,7 +22,7 @@ fn deliver(db: &mut Db, sql: &str, table: &str) -> String {
 }
 
 #[track_caller]
-fn expect_failure(db: &mut Db, id: &str, words: &str) {
+pub fn expect_failure(db: &mut Db, id: &str, words: &str) {
     let row = db.text(&format!("SELECT state, attempts, error FROM wisedb.queue WHERE id = {id}"));
     assert!(row.starts_with("failed|1|") && row.contains(words), "{row}");
 }
@@ -254,53 +254,6 @@ fn an_identity_column_takes_its_value_with_or_without_row_security() {
     }
     run_all(&cluster, &cluster, &[]);
     app.expect("SELECT * FROM plain, guarded", "77|77");
-}
-
-#[test]
-fn a_kept_result_has_its_rows_order_rights_and_retention() {
-    let (cluster, mut db, mut app) = with_submitter(&["wisedb.max_result_size = 2MB"]);
-    let many = keep(&mut app, "SELECT n, md5(n::text) FROM generate_series(30000, 1, -1) n");
-    let (none, endless) = (keep(&mut app, "SELECT 1 WHERE false"), keep(&mut app, "SELECT generate_series(1, 1e15)"));
-    let discarded = insert(&mut app, "query", "'SELECT 1'");
-    app.refuses(&format!("SELECT wisedb.result({many})"), "55000", "placed");
-    run_all(&cluster, &cluster, &[]);
-    let in_order = format!(
-        "SELECT count(*), every((r->>'n')::int + place = 30001) FROM wisedb.result({many}) WITH ORDINALITY AS rows (r, place)"
-    );
-    app.expect(&in_order, "30000|t");
-    app.expect(&format!("SELECT count(*) FROM wisedb.result({none})"), "0");
-    expect_failure(&mut app, &endless, "wisedb.max_result_size, which is 2097152 bytes. Use result_table");
-    app.refuses(&format!("SELECT wisedb.result({endless})"), "55000", "failed");
-    app.refuses(&format!("SELECT wisedb.result({discarded})"), "55000", "does not keep");
-
-    let mut other = cluster.connect_to("postgres", "other");
-    other.refuses(&in_order, "42704", "another role");
-    other.expect("SELECT count(*) FROM wisedb._results", "0");
-    db.run("SELECT wisedb.grant_access('other', 'read')");
-    other.expect(&in_order, "30000|t");
-
-    db.run("CREATE DATABASE restored");
-    cluster.psql("restored", &succeed(cluster.client("pg_dump").arg("postgres")));
-    cluster.connect_to("restored", "app").expect(&in_order, "30000|t");
-    db.run("ALTER SYSTEM SET wisedb.retention = 0");
-    db.run("SELECT pg_reload_conf()");
-    db.wait_for("SELECT count(*) FROM wisedb._results", "0");
-}
-
-#[test]
-fn an_executor_of_ones_own_can_keep_rows_within_the_limit() {
-    let (_cluster, mut db) = fleet(&["wisedb.max_result_size = 1kB"]);
-    let (first, second) = (keep(&mut db, "SELECT 1"), keep(&mut db, "SELECT 2"));
-    db.wait_for("SELECT id, attempt, sql, is_template, keep_bytes FROM wisedb.claim_job(1)", "1|1|SELECT 1|f|1024");
-    let keep_rows = |attempt: u32, word: &str| {
-        format!("SELECT wisedb.keep_rows(1, {attempt}, '{{n, word}}', '{{23, 25}}', '[[\"7\", \"{word}\"]]')")
-    };
-    db.run(&keep_rows(1, &"a".repeat(600)));
-    db.refuses(&keep_rows(1, &"b".repeat(600)), "54000", "max_result_size");
-    db.refuses(&keep_rows(2, "c"), "55000", "attempt 2");
-    db.expect(&format!("SELECT wisedb.complete(1, 1, 1); SELECT wisedb.result({first})->'n'"), "t\n7");
-    crate::queue::drain(&mut db);
-    db.refuses(&format!("SELECT wisedb.result({second})"), "55000", "did not store");
 }
 
 #[test]

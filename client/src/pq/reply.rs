@@ -26,6 +26,8 @@ pub enum Status {
 pub struct Column {
     pub name: Vec<u8>,
     pub type_oid: u32,
+    /// Such as a length or a precision.
+    pub type_modifier: i32,
 }
 
 impl Reply {
@@ -72,6 +74,7 @@ impl Reply {
             let column = |index| Column {
                 name: CStr::from_ptr(pq_sys::PQfname(result, index)).to_bytes().to_vec(),
                 type_oid: pq_sys::PQftype(result, index),
+                type_modifier: pq_sys::PQfmod(result, index),
             };
             (0..pq_sys::PQnfields(result)).map(column).collect()
         }
