@@ -81,6 +81,10 @@ impl<'a> Delivery<'a> {
     }
 
     fn keep(&mut self, row: &Reply, width: usize, most: usize) -> Result<()> {
+        let values: usize = (0..width).filter_map(|column| row.value(column)).map(<[u8]>::len).sum();
+        if self.kept_bytes + values > most {
+            return Err(too_large(most));
+        }
         if self.kept.last().is_none_or(|part| part.len() >= KEPT_PART) {
             self.kept.push(Vec::new());
         }
@@ -95,11 +99,7 @@ impl<'a> Delivery<'a> {
         }
         part.push(b']');
         self.kept_bytes += part.len() - before;
-        if self.kept_bytes > most {
-            let message = format!("the result is larger than wisedb.max_result_size, which is {most} bytes");
-            return Err(Fault::of_server("54000", &message, Some("Use result_table, which has no limit.")));
-        }
-        Ok(())
+        if self.kept_bytes > most { Err(too_large(most)) } else { Ok(()) }
     }
 
     fn names(&self) -> Vec<u8> {
@@ -180,6 +180,11 @@ impl<'a> Delivery<'a> {
         self.queue.put_back(connection);
         Ok(())
     }
+}
+
+pub fn too_large(most: usize) -> Fault {
+    let message = format!("the result is larger than wisedb.max_result_size, which is {most} bytes");
+    Fault::of_server("54000", &message, Some("Use result_table, which has no limit."))
 }
 
 fn in_queue(fault: Fault) -> Fault {

@@ -5,15 +5,18 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Check, Fault, Result};
-use wisedb_client::pq::{Connection, Server, Status};
+use wisedb_client::pq::{Connection, Meter, Server, Status};
 use wisedb_client::session::Session;
 use wisedb_client::{params, signals};
 
-use crate::delivery::Delivery;
+use crate::delivery::{Delivery, too_large};
 use crate::job::Job;
 use crate::pool::Pool;
 use crate::replay::{self, End};
 use crate::styles;
+
+/// What may be on its way from the target besides a row of the largest size: the buffers between, and its framing.
+const IN_TRANSIT: usize = 4 << 20;
 
 /// What all the slots share.
 pub struct Context {
@@ -111,11 +114,19 @@ fn execute(job: &Job, target: &mut Connection, mut delivery: Option<&mut Deliver
         Some(params) => params::bind(target, &job.sql, params, check)?,
         None => Vec::new(),
     };
+    let meter = job.keep_bytes.map(|most| Meter::fit(target, most + IN_TRANSIT)).transpose()?;
+    let explain = |fault| match (&meter, job.keep_bytes) {
+        (Some(meter), Some(most)) if meter.has_cut() => too_large(most),
+        _ => fault,
+    };
     target.send(&job.sql, &values.iter().map(Option::as_deref).collect::<Vec<_>>(), true, check)?;
     // `streamed` counts the rows of the statement that is under way.
     let (mut row_count, mut streamed) = (0, 0);
-    while let Some(reply) = target.next(check)? {
-        let status = reply.status().inspect_err(|_| drop(target.finish(check)))?;
+    while let Some(reply) = target.next(check).map_err(explain)? {
+        let status = reply.status().inspect_err(|_| drop(target.finish(check))).map_err(explain)?;
+        if let Some(meter) = &meter {
+            meter.reset();
+        }
         if let (Status::Row | Status::Rows, 0, Some(delivery)) = (status, streamed, &mut delivery) {
             delivery.restart(reply.columns());
         }

@@ -2,9 +2,9 @@
 
 use std::io::Read;
 
-use crate::cluster::succeed;
+use crate::cluster::{memory, succeed};
 use crate::results::{expect_failure, with_submitter};
-use crate::runner::{fleet, insert, keep, run_all};
+use crate::runner::{HELD, Program, fleet, gate, insert, keep, local, run_all, submit, with_slots};
 
 #[test]
 fn a_kept_result_has_its_rows_order_rights_and_retention() {
@@ -115,4 +115,23 @@ fn the_limit_counts_the_names_that_each_row_repeats() {
     run_all(&cluster, &cluster, &[]);
     db.expect(&format!("SELECT count(*) FROM wisedb.result({short})"), "5000");
     expect_failure(&mut db, &long, "54000: the result is larger than wisedb.max_result_size");
+}
+
+#[test]
+fn one_huge_value_costs_the_executor_little_more_than_the_limit() {
+    let (cluster, mut db) = fleet(&["wisedb.max_result_size = 8MB"]);
+    with_slots(&mut db, 2);
+    let held = gate(&cluster);
+    submit(&mut db, &[HELD]);
+    let executor = Program::executor(&local(&cluster), &local(&cluster), &[]);
+    let huge = keep(&mut db, "SELECT repeat('x', 150000000)");
+    db.run(&format!("SELECT FROM wisedb.wait({huge})"));
+    expect_failure(&mut db, &huge, "54000: the result is larger than wisedb.max_result_size");
+    let peak = memory(&executor.pid(), "VmHWM");
+    assert!(peak < 50_000, "{peak} kB");
+    // Only what is kept counts, and not what earlier statements returned.
+    let fits = keep(&mut db, &"SELECT repeat('x', 3000000) AS x;".repeat(6));
+    db.expect(&format!("SELECT FROM wisedb.wait({fits}); SELECT length(wisedb.result({fits})->>'x')"), "3000000");
+    drop(held);
+    assert!(executor.finish().0);
 }

@@ -5,6 +5,7 @@
 
 mod connection;
 mod dial;
+mod meter;
 mod reply;
 mod settings;
 
@@ -12,6 +13,7 @@ use std::ffi::{CStr, CString, c_char};
 
 pub use connection::{Connection, wait_for_any};
 pub use dial::Server;
+pub use meter::Meter;
 pub use reply::{Column, Reply, Status};
 pub use settings::{Settings, pair};
 
