@@ -12,8 +12,8 @@ vms=$(($(nproc) > 4 ? 3 : $(nproc) > 2 ? $(nproc) - 1 : 1))
 examples="$PWD/examples/fleet" primary="$WISEDB_STAGE/primary" log="$WISEDB_STAGE/provisioner.log"
 python="$(scripts/python.sh tpchgen-cli)"
 password="$(openssl rand -hex 16)"
-export PATH="$target/debug:$PATH" PGHOST="$primary" PGDATABASE=postgres PGPASSWORD="$password"
-export WISEDB_LOCAL_DIR="$WISEDB_STAGE/standbys" WISEDB_LOCAL_BINDIR="$WISEDB_PG_BIN" WISEDB_LOCAL_USER=nobody
+export PATH="$target/debug:$WISEDB_PG_BIN:$PATH" PGHOST="$primary" PGDATABASE=postgres PGPASSWORD="$password"
+export WISEDB_LOCAL_DIR="$WISEDB_STAGE/standbys" WISEDB_LOCAL_USER=nobody
 export WISEDB_LOCAL_CORES=1
 
 say() { printf '\n== %s\n' "$*"; }

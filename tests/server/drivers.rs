@@ -1,10 +1,11 @@
 //! The drivers that are shipped, and the manifest for KEDA.
 
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use crate::cluster::{Cluster, eventually, succeed, try_connect};
+use crate::cluster::{Cluster, eventually, program, succeed, try_connect};
 use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit};
 use crate::yard::{wait_for_quiet, with_cap};
 
@@ -14,11 +15,15 @@ pub struct Standbys(Vec<(&'static str, String)>, PathBuf);
 impl Standbys {
     pub fn of(cluster: &Cluster) -> Self {
         let folder = cluster.data.with_extension("a b");
+        // As on many hosts, the PATH has a link to pg_ctl, and none of PostgreSQL's other server programs.
+        let links = cluster.data.with_extension("links");
+        std::fs::create_dir_all(&links).unwrap();
+        _ = symlink(program("pg_ctl").get_program(), links.join("pg_ctl"));
         let variables = vec![
             ("WISEDB_QUEUE", local(cluster)),
             ("WISEDB_LOCAL_DIR", folder.to_str().unwrap().into()),
             ("WISEDB_LOCAL_USER", "nobody".into()),
-            ("WISEDB_LOCAL_BINDIR", std::env::var("WISEDB_PG_BIN").unwrap()),
+            ("PATH", format!("{}:/usr/bin:/bin", links.display())),
         ];
         Self(variables, folder)
     }
@@ -114,6 +119,22 @@ fn each_call_of_the_local_driver_is_safe_to_repeat_and_touches_only_its_own_queu
     assert_eq!([standbys.call("a", &[], &["list"]).1, standbys.call("b", &[], &["list"]).1], ["", "1\n"]);
     db.wait_for("SELECT count(*) FROM pg_stat_replication", "1");
     assert!(!standbys.call("b", &[], &["stop", ".."]).0);
+}
+
+#[test]
+fn the_local_driver_passes_over_a_folder_that_lacks_a_program() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run("ALTER ROLE runner REPLICATION");
+    let (standbys, lone) = (Standbys::of(&cluster), cluster.data.with_extension("lone"));
+    std::fs::create_dir(&lone).unwrap();
+    succeed(Command::new("install").arg(program("pg_ctl").get_program()).arg(&lone));
+    let pg_config = format!("#!/bin/sh\necho {}", std::env::var("WISEDB_PG_BIN").unwrap());
+    succeed(Command::new("install").arg(cluster.file("pg_config", pg_config)).arg(&lone));
+    let lone = lone.to_str().unwrap();
+    let (has_succeeded, complaint) = standbys.call("a", &[("WISEDB_LOCAL_BINDIR", lone)], &["start", "1", "node"]);
+    assert!(!has_succeeded && complaint.starts_with("WISEDB_LOCAL_BINDIR: "), "{complaint}");
+    let (has_succeeded, log) = standbys.call("a", &[("PATH", &format!("{lone}:/bin"))], &["start", "1", "node"]);
+    assert!(has_succeeded, "{log}");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 
 mod cores;
 mod primary;
+mod programs;
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use wisedb_client::fault::{Fault, Result};
 use wisedb_client::pq::{Connection, Server, Settings};
 
-use super::TICK;
+use super::{TICK, programs};
 use crate::{run, settings, variable};
 
 /// A standby gets the settings that steer queries, and those that it must have as high as its primary does. It
@@ -61,22 +61,6 @@ pub struct Primary {
     pub programs: PathBuf,
 }
 
-fn find_programs(major: u32) -> Result<PathBuf> {
-    if let Some(chosen) = variable("WISEDB_LOCAL_BINDIR") {
-        return Ok(chosen.into());
-    }
-    let on_path = which::which("pg_ctl").ok().and_then(|program| Some(program.parent()?.to_owned()));
-    let configured = run(Command::new("pg_config").arg("--bindir")).ok().map(|folder| folder.trim().into());
-    let packaged = [format!("/usr/lib/postgresql/{major}/bin"), format!("/usr/pgsql-{major}/bin")].map(PathBuf::from);
-    let fits = |folder: &PathBuf| {
-        let version = run(Command::new(folder.join("pg_ctl")).arg("--version"));
-        version.is_ok_and(|version| version.contains(&format!("(PostgreSQL) {major}")))
-    };
-    on_path.into_iter().chain(configured).chain(packaged).find(fits).ok_or_else(|| {
-        Fault::lasting(format!("PostgreSQL {major}'s pg_ctl was not found; set WISEDB_LOCAL_BINDIR to its folder"))
-    })
-}
-
 fn line(name: &str, value: &str) -> String {
     format!("{name} = '{}'\n", value.replace('\\', r"\\").replace('\'', "''").replace('\n', r"\n"))
 }
@@ -94,7 +78,7 @@ impl Primary {
             return Err(Fault::lasting("a primary cannot be copied through a pooler; name it in WISEDB_LOCAL_PRIMARY"));
         }
         connection.ask(KEEP_LOG, &[], check).map_err(at_primary)?;
-        Ok(Self { login, connection, programs: find_programs(facts.major)?, facts })
+        Ok(Self { login, connection, programs: programs::find(facts.major)?, facts })
     }
 
     /// Waits until the standby at this address is streaming, and has received all that the primary had.
