@@ -154,6 +154,22 @@ fn a_local_standby_streams_although_the_primary_keeps_removing_its_log() {
 }
 
 #[test]
+fn replay_on_a_local_standby_waits_for_a_query_that_it_conflicts_with() {
+    let (cluster, mut db) = fleet(&["max_standby_streaming_delay = 0"]);
+    db.run("ALTER ROLE runner REPLICATION");
+    let standbys = Standbys::of(&cluster);
+    assert!(standbys.call("a", &[], &["start", "1", "node"]).0);
+    let [mut report, mut onlooker] =
+        [(); 2].map(|()| try_connect(&standbys.1.join("a/1"), "postgres", "postgres").unwrap());
+    report.run("BEGIN; TABLE trace");
+    db.run("ALTER TABLE trace ADD later int");
+    onlooker.wait_for("SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND NOT granted", "1");
+    report.expect("SELECT setting FROM pg_settings WHERE name ~ '^max_standby|_feedback' ORDER BY name", "on\n-1\n-1");
+    report.run("COMMIT");
+    onlooker.wait_for("SELECT count(*) FROM pg_attribute WHERE attname = 'later'", "1");
+}
+
+#[test]
 fn a_queue_keeps_its_id_on_a_standby_and_no_other_database_has_it() {
     let cluster = Cluster::new(&[]);
     let (mut db, sql) = (cluster.connect(), "SELECT wisedb.queue_id()");

@@ -34,11 +34,14 @@ const POSITION: &str =
 const HAS_CAUGHT_UP: &str = "SELECT pg_last_wal_receive_lsn() >= $1 AND EXISTS (SELECT FROM pg_stat_wal_receiver)";
 
 /// A temporary slot keeps the log that a standby needs, and cannot be left behind to fill the primary's disk.
-/// Feedback keeps vacuum from cancelling long queries. Nothing is flushed, since no standby outlives a crash.
-const OWN_SETTINGS: [(&str, &str); 6] = [
+/// Feedback keeps vacuum from cancelling long queries, and replay waits for them in any other conflict. Nothing is
+/// flushed, since no standby outlives a crash.
+const OWN_SETTINGS: [(&str, &str); 8] = [
     ("listen_addresses", ""),
     ("hot_standby", "on"),
     ("hot_standby_feedback", "on"),
+    ("max_standby_streaming_delay", "-1"),
+    ("max_standby_archive_delay", "-1"),
     ("wal_receiver_create_temp_slot", "on"),
     ("fsync", "off"),
     ("cluster_name", "wisedb"),
