@@ -170,6 +170,29 @@ fn replay_on_a_local_standby_waits_for_a_query_that_it_conflicts_with() {
 }
 
 #[test]
+fn a_promoted_local_standby_is_neither_removed_nor_used_whether_or_not_it_runs() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run("ALTER ROLE runner REPLICATION");
+    let standbys = Standbys::of(&cluster);
+    assert!(standbys.call("a", &[], &["start", "1", "node"]).0);
+    let promoted = Cluster { data: standbys.1.join("a/1/data") };
+    let mut there = try_connect(&standbys.1.join("a/1"), "postgres", "postgres").unwrap();
+    there.expect("SELECT pg_promote()", "t");
+    let expect_refusals = || {
+        for arguments in [&["stop", "1"][..], &["start", "1", "node"]] {
+            let (has_succeeded, complaint) = standbys.call("a", &[], arguments);
+            assert!(!has_succeeded && complaint.contains("has been promoted"), "{complaint}");
+        }
+    };
+    expect_refusals();
+    there.run("INSERT INTO trace VALUES (1)");
+    promoted.stop("fast");
+    expect_refusals();
+    std::fs::rename(standbys.1.join("a/1"), standbys.1.join("a/kept")).unwrap();
+    assert!(standbys.call("a", &[], &["stop", "1"]).0 && standbys.1.join("a/kept/data/PG_VERSION").exists());
+}
+
+#[test]
 fn a_queue_keeps_its_id_on_a_standby_and_no_other_database_has_it() {
     let cluster = Cluster::new(&[]);
     let (mut db, sql) = (cluster.connect(), "SELECT wisedb.queue_id()");

@@ -1,5 +1,5 @@
 //! Streaming standbys on this host. Each lives in a folder that is named for its id, and listens only on a
-//! socket there. A folder whose start did not finish, or whose server has stopped, is made anew.
+//! socket there. A folder whose start did not finish, or whose server has stopped, is made anew, unless it was promoted.
 
 mod cores;
 mod primary;
@@ -25,6 +25,8 @@ use crate::{Driver, VmId, login, run, variable};
 const PORT: u16 = 5432;
 /// This file in its folder says that a standby has been started and has caught up.
 const DONE: &str = "started";
+/// A server writes this file when it starts, and no copy includes it.
+const HAS_RUN: &str = "postmaster.opts";
 const TICK: Duration = Duration::from_millis(10);
 
 pub struct Local {
@@ -63,7 +65,18 @@ fn address(folder: &Path) -> String {
     format!("{} hostaddr='' port={PORT} target_session_attrs=any", pair("host", &folder.to_string_lossy()))
 }
 
+/// Promotion removes `standby.signal`, which a copy that is half made lacks too.
+fn refuse_promoted(folder: &Path) -> Result<()> {
+    let data = folder.join("data");
+    if data.join(HAS_RUN).exists() && !data.join("standby.signal").exists() {
+        let folder = folder.display();
+        return Err(Fault::lasting(format!("{folder} has been promoted, and may hold data. Rename or delete it")));
+    }
+    Ok(())
+}
+
 fn remove(folder: &Path) -> Result<()> {
+    refuse_promoted(folder)?;
     let data = folder.join("data");
     if let Some(pid) = postmaster(&data) {
         // An immediate shutdown, as nothing there is kept. The second signal wakes a server that was frozen.
@@ -72,6 +85,10 @@ fn remove(folder: &Path) -> Result<()> {
             std::thread::sleep(TICK);
         }
     }
+    // A promotion may have finished just before the signal.
+    refuse_promoted(folder)?;
+    // This goes first, or a removal that is interrupted could look like a promotion.
+    _ = fs::remove_file(data.join(HAS_RUN));
     match fs::remove_dir_all(folder) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
         _ => Ok(()),
@@ -126,6 +143,7 @@ impl Driver for Local {
     fn start(&self, id: VmId, _vm_type: &str) -> Result<String> {
         make_private(&self.home)?;
         let folder = self.folder(id);
+        refuse_promoted(&folder)?;
         if !folder.join(DONE).exists() || postmaster(&folder.join("data")).is_none() {
             self.build(&folder)?;
         }
