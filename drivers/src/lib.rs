@@ -2,13 +2,16 @@
 
 #![forbid(unsafe_code)]
 
+pub mod failure;
 pub mod local;
 pub mod rds;
 
+use std::io::ErrorKind;
 use std::process::{Command, ExitCode, Stdio};
 
-use wisedb_client::fault::{Fault, Result};
 use wisedb_client::pq::Settings;
+
+use crate::failure::{Kind, Result};
 
 pub type VmId = u64;
 
@@ -26,7 +29,7 @@ fn variable(name: &str) -> Option<String> {
 }
 
 fn settings(name: &str) -> Result<Settings> {
-    Settings::parse(&variable(name).unwrap_or_default()).map_err(|fault| fault.at(name))
+    Settings::parse(&variable(name).unwrap_or_default()).map_err(|fault| Kind::WrongSettings.because(fault.at(name)))
 }
 
 /// How to connect to a machine, apart from its address: as to the queue, but for what `WISEDB_TARGET` says.
@@ -37,22 +40,28 @@ fn login() -> Result<Settings> {
     Ok(queue.with(target).without(&["host", "hostaddr", "port", "target_session_attrs"]))
 }
 
-/// Returns what it printed. The fault has what it complained of.
+/// Returns what it printed. The failure has what it complained of.
 fn run(command: &mut Command) -> Result<String> {
     let name = command.get_program().display().to_string();
-    let output = command.stdin(Stdio::null()).output().map_err(|error| Fault::from(error).at(&name))?;
+    let output = command.stdin(Stdio::null()).output().map_err(|error| {
+        let is_missing = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied);
+        let kind = if is_missing { Kind::WrongSettings } else { Kind::TryAgain };
+        kind.because(format!("{name}: {error}"))
+    })?;
     if !output.status.success() {
         let complaint = String::from_utf8_lossy(&output.stderr);
-        return Err(Fault::lasting(complaint.split_whitespace().collect::<Vec<_>>().join(" ")));
+        return Err(Kind::Other.because(complaint.split_whitespace().collect::<Vec<_>>().join(" ")));
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 fn answer<D: Driver>(arguments: &[&str]) -> Result<()> {
-    let id = |text: &str| text.parse().map_err(|_| Fault::lasting(format!("{text:?} is not an id")));
+    let id = |text: &str| text.parse().map_err(|_| Kind::Other.because(format!("{text:?} is not an id")));
     let driver = || {
         let queue_id = variable("WISEDB_QUEUE_ID").filter(|id| id.bytes().all(|byte| byte.is_ascii_alphanumeric()));
-        D::new(&queue_id.ok_or_else(|| Fault::lasting("WISEDB_QUEUE_ID must be set, to what wisedb.queue_id() gives"))?)
+        D::new(&queue_id.ok_or_else(|| {
+            Kind::WrongSettings.because("WISEDB_QUEUE_ID must be set, to what wisedb.queue_id() gives")
+        })?)
     };
     match *arguments {
         ["start", vm, vm_type] => println!("{}", driver()?.start(id(vm)?, vm_type)?),
@@ -63,9 +72,9 @@ fn answer<D: Driver>(arguments: &[&str]) -> Result<()> {
             }
         }
         _ => {
-            return Err(Fault::lasting(
-                "wisedb-provisioner calls this driver with: start ID VM_TYPE, stop ID, or list",
-            ));
+            return Err(
+                Kind::Other.because("wisedb-provisioner calls this driver with: start ID VM_TYPE, stop ID, or list")
+            );
         }
     }
     Ok(())
@@ -73,9 +82,9 @@ fn answer<D: Driver>(arguments: &[&str]) -> Result<()> {
 
 pub fn main<D: Driver>() -> ExitCode {
     let arguments: Vec<String> = std::env::args_os().skip(1).map(|each| each.to_string_lossy().into()).collect();
-    let Err(fault) = answer::<D>(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) else {
+    let Err(failure) = answer::<D>(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) else {
         return ExitCode::SUCCESS;
     };
-    eprintln!("{fault}");
-    ExitCode::FAILURE
+    eprintln!("{failure}");
+    ExitCode::from(failure.kind as u8)
 }

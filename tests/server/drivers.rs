@@ -1,12 +1,11 @@
-//! The drivers that are shipped, and the manifest for KEDA.
+//! The local driver.
 
-use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use crate::cluster::{Cluster, eventually, program, succeed, try_connect};
-use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit};
+use crate::runner::{self, PASSWORD, Program, fleet, insert, local};
 use crate::yard::{wait_for_quiet, with_cap};
 
 /// The local driver's folder. Its standbys are stopped with it.
@@ -138,6 +137,24 @@ fn the_local_driver_passes_over_a_folder_that_lacks_a_program() {
 }
 
 #[test]
+fn the_local_drivers_exit_status_names_the_kind_of_failure() {
+    let (cluster, mut db) = fleet(&["max_replication_slots = 1"]);
+    let standbys = Standbys::of(&cluster);
+    let status = |primary: &str| {
+        let mut driver = runner::program("wisedb-driver-local");
+        driver.envs(standbys.0.clone()).env("WISEDB_QUEUE_ID", "a").env("WISEDB_LOCAL_PRIMARY", primary);
+        driver.args(["start", "1", "node"]).output().unwrap().status.code().unwrap()
+    };
+    let primary = local(&cluster);
+    assert_eq!([status(&primary), status(&format!("{primary} user=nobody"))], [78, 78]);
+    db.run("ALTER ROLE runner REPLICATION");
+    db.run("SELECT pg_create_physical_replication_slot('taken')");
+    assert_eq!(status(&primary), 69);
+    cluster.stop("fast");
+    assert_eq!(status(&primary), 75);
+}
+
+#[test]
 fn a_local_standby_streams_although_the_primary_keeps_removing_its_log() {
     let (cluster, mut db) = fleet(&["min_wal_size = 32MB"]);
     db.run("ALTER ROLE runner REPLICATION");
@@ -201,152 +218,4 @@ fn a_queue_keeps_its_id_on_a_standby_and_no_other_database_has_it() {
     other.run("CREATE EXTENSION wisedb");
     assert_ne!(db.text(sql), other.text(sql));
     cluster.standby().connect().expect(sql, &db.text(sql));
-}
-
-/// A mock of the RDS API on loopback, and the settings that keep the AWS client from looking anywhere else.
-struct Moto(Child, Vec<(&'static str, String)>);
-
-impl Moto {
-    fn start() -> Self {
-        let programs = PathBuf::from(std::env::var("PYTHON").unwrap()).with_file_name("");
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
-        let variables = vec![
-            ("PATH", programs.to_str().unwrap().into()),
-            ("HOME", "/nonexistent".into()),
-            ("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{port}")),
-            // Should the client ever aim at the real service, that request too ends at the mock.
-            ("HTTPS_PROXY", format!("http://127.0.0.1:{port}")),
-            ("AWS_EC2_METADATA_DISABLED", "true".into()),
-            ("AWS_ACCESS_KEY_ID", "dummy".into()),
-            ("AWS_SECRET_ACCESS_KEY", "dummy".into()),
-            ("AWS_DEFAULT_REGION", "us-east-1".into()),
-        ];
-        let mut server = Command::new(programs.join("moto_server"));
-        server.args(["-H", "127.0.0.1", "-p", &port]).env_clear().envs(variables.clone());
-        let child = server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        eventually("moto to listen", || TcpStream::connect(format!("127.0.0.1:{port}")).is_ok());
-        Self(child, variables)
-    }
-
-    fn aws(&self, arguments: &str) -> String {
-        let setting = |name: &str| &self.1.iter().find(|(each, _)| *each == name).unwrap().1;
-        let mut client = Command::new(PathBuf::from(setting("PATH")).join("aws"));
-        client.args(["rds", "--endpoint-url", setting("AWS_ENDPOINT_URL")]).args(arguments.split(' '));
-        succeed(client.env_clear().envs(self.1.clone()))
-    }
-
-    fn call(&self, more: &[(&str, &str)], arguments: &[&str]) -> (bool, String) {
-        let mut variables: Vec<_> = self.1.iter().map(|(name, value)| (*name, value.as_str())).collect();
-        let queue = "host=queue port=6432 dbname=app user=runner sslmode=require";
-        variables.extend([("WISEDB_QUEUE", queue), ("WISEDB_QUEUE_ID", "abc"), ("WISEDB_RDS_SOURCE", "main")]);
-        Program::launch("wisedb-driver-rds", &[&variables, more].concat(), arguments).finish()
-    }
-}
-
-impl Drop for Moto {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
-}
-
-const CREATE: &str = "create-db-instance --engine postgres --db-instance-class db.t3.micro --allocated-storage 20 \
-                      --master-username admin --master-user-password dummy-dummy --db-instance-identifier";
-
-/// The mock's instances are available at once, so a wrapper changes the first status that the client gives.
-#[test]
-fn the_rds_driver_waits_for_a_replica_unless_that_is_stuck() {
-    let (moto, folder) = (Moto::start(), tempfile::tempdir().unwrap());
-    moto.aws(&format!("{CREATE} main"));
-    let wrapper = r#"#!/bin/bash
-        set -e; answer=$("$REAL/aws" "$@")
-        if [[ $2 == describe* && ! -e $0-$STATUS ]]; then : >"$0-$STATUS"; answer=${answer//available/$STATUS}; fi
-        echo "$answer""#;
-    std::fs::write(folder.path().join("draft"), wrapper).unwrap();
-    succeed(Command::new("install").args(["draft", "aws"]).current_dir(folder.path()));
-    let call = |status: &str, arguments: &[&str]| {
-        moto.call(&[("REAL", &moto.1[0].1), ("PATH", folder.path().to_str().unwrap()), ("STATUS", status)], arguments)
-    };
-    let (has_succeeded, log) = call("creating", &["start", "1", "r6g.large"]);
-    assert!(has_succeeded && log.starts_with("wisedb-abc-1 is creating\nuser="), "{log}");
-    let stuck = call("incompatible-network", &["start", "1", "r6g.large"]);
-    assert_eq!(stuck, (false, "wisedb-abc-1 has the status incompatible-network\n".into()));
-    assert_eq!(call("deleting", &["stop", "1"]), (true, "wisedb-abc-1 is deleting\n".into()));
-    assert_eq!(moto.call(&[], &["list"]).1, "");
-}
-
-#[test]
-fn the_rds_driver_starts_lists_and_deletes_only_its_own_queues_replicas() {
-    let moto = Moto::start();
-    moto.aws(&format!("{CREATE} main"));
-    moto.aws(
-        "create-db-instance-read-replica --db-instance-identifier wisedb-abc-9 --source-db-instance-identifier main",
-    );
-    let options = [("WISEDB_RDS_OPTIONS", "--no-multi-az --tags 'Key=team,Value=night shift'")];
-    let (has_succeeded, line) = moto.call(&options, &["start", "1", "db.r6g.large"]);
-    assert!(
-        has_succeeded && line.starts_with("user='runner' dbname='app' sslmode='require' host='wisedb-abc-1."),
-        "{line}"
-    );
-    assert_eq!(moto.call(&[], &["start", "1", "db.r6g.large"]).1, line);
-    assert_eq!(
-        moto.aws(
-            "describe-db-instances --db-instance-identifier wisedb-abc-1 --output text --query \
-             DBInstances[0].[DBInstanceClass,ReadReplicaSourceDBInstanceIdentifier,join(`/`,TagList[].Value)]"
-        ),
-        "db.r6g.large\tmain\tabc/night shift\n"
-    );
-    assert_eq!(moto.call(&[], &["list"]), (true, "1\n".into()));
-    assert_eq!(moto.call(&[("WISEDB_QUEUE_ID", "other")], &["list"]), (true, String::new()));
-
-    // RDS shows a promoted replica as an instance with no source. The mock's own promotion does not.
-    moto.aws(&format!("{CREATE} wisedb-abc-2 --tags Key=wisedb-queue,Value=abc"));
-    for (variables, arguments, words) in [
-        (&[][..], &["stop", "9"][..], "not tagged as this queue's"),
-        (&[], &["stop", "2"], "has been promoted"),
-        (&[], &["start", "3", "file://a.b"], "named as an instance class"),
-        (&[("WISEDB_RDS_SOURCE", "missing")], &["start", "3", "r6g.large"], "DBInstanceNotFound"),
-    ] {
-        let (has_succeeded, complaint) = moto.call(variables, arguments);
-        assert!(!has_succeeded && complaint.contains(words), "{complaint}");
-    }
-    for _ in 0..2 {
-        assert_eq!(moto.call(&[], &["stop", "1"]), (true, String::new()));
-    }
-    let left = moto.aws("describe-db-instances --output text --query DBInstances[].DBInstanceIdentifier");
-    assert_eq!(left, "main\twisedb-abc-9\twisedb-abc-2\n");
-}
-
-/// Plays KEDA's default strategy, which starts as many jobs as are wanted less those that have not ended.
-#[test]
-fn the_keda_manifests_query_and_arguments_run_a_fleet() {
-    let read = "import json, sys, yaml; print(json.dumps(list(yaml.safe_load_all(open(sys.argv[1])))))";
-    let json =
-        succeed(Command::new(std::env::var("PYTHON").unwrap()).args(["-c", read, "examples/keda/scaledjob.yaml"]));
-    let manifests: Vec<serde_json::Value> = serde_json::from_str(&json).unwrap();
-    let job = &manifests.iter().find(|manifest| manifest["kind"] == "ScaledJob").unwrap()["spec"];
-    let query = job["triggers"][0]["metadata"]["query"].as_str().unwrap();
-    let arguments = job["jobTargetRef"]["template"]["spec"]["containers"][0]["args"].as_array().unwrap();
-    let arguments: Vec<&str> = arguments.iter().map(|argument| argument.as_str().unwrap()).collect();
-
-    let (cluster, mut db) = fleet(&[]);
-    db.run("UPDATE wisedb.vm_types SET name = 'medium'");
-    with_cap(&mut db, 3);
-    let (mut keda, mut held) = (cluster.connect_to("postgres", "runner"), Some(gate(&cluster)));
-    keda.expect(query, "0");
-    db.run("SELECT FROM wisedb.train('nightly', wisedb.max_goal('1 s'), samples => 1)");
-    db.run(&format!("INSERT INTO wisedb.queue (model, template, payload) SELECT 'nightly', 'job', '{HELD}' FROM generate_series(1, 3)"));
-    submit(&mut db, &[HELD]);
-    let (mut pods, mut started) = (Vec::<Program>::new(), 0);
-    eventually("the jobs to end", || {
-        pods.retain_mut(|pod| !pod.has_exited());
-        for _ in pods.len()..keda.text(query).parse().unwrap() {
-            pods.push(Program::executor(&local(&cluster), &local(&cluster), &arguments));
-            started += 1;
-        }
-        held.take_if(|_| db.text(IS_HELD) == "3");
-        held.is_none() && pods.is_empty()
-    });
-    assert_eq!(started, 3);
-    db.expect("SELECT model, state, count(*) FROM wisedb.queue GROUP BY 1, 2 ORDER BY 1", "m|placed|1\nnightly|done|3");
 }

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use wisedb_client::fault::{Fault, Result};
 
+use crate::failure::{Kind, Result};
 use crate::variable;
 
 /// In each standby's folder, it lists the numbers of its cores.
@@ -16,7 +16,8 @@ const FILE: &str = "cores";
 pub fn take(home: &Path, folder: &Path) -> Result<()> {
     let Some(count) = variable("WISEDB_LOCAL_CORES") else { return Ok(()) };
     let count = count.parse().ok().filter(|&count: &usize| count > 0);
-    let count = count.ok_or_else(|| Fault::lasting("WISEDB_LOCAL_CORES must be a whole number above 0"))?;
+    let count =
+        count.ok_or_else(|| Kind::WrongSettings.because("WISEDB_LOCAL_CORES must be a whole number above 0"))?;
     let (this, lock) = (Pid::from_raw(0), File::open(home)?);
     lock.lock()?;
     let mut taken: Vec<usize> = Vec::new();

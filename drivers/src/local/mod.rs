@@ -15,10 +15,10 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User};
-use wisedb_client::fault::{Fault, Result};
 use wisedb_client::pq::pair;
 
 use self::primary::Primary;
+use crate::failure::{Failure, Kind, Result};
 use crate::{Driver, VmId, login, run, variable};
 
 /// It only names the socket, since no standby listens on the network.
@@ -38,7 +38,9 @@ pub struct Local {
 fn leave_root() -> Result<()> {
     let name = variable("WISEDB_LOCAL_USER").unwrap_or("postgres".into());
     let user = User::from_name(&name).ok().flatten().filter(|user| !user.uid.is_root());
-    let user = user.ok_or_else(|| Fault::lasting(format!("standbys cannot run as {name:?}; set WISEDB_LOCAL_USER")))?;
+    let user = user.ok_or_else(|| {
+        Kind::WrongSettings.because(format!("standbys cannot run as {name:?}; set WISEDB_LOCAL_USER"))
+    })?;
     let mut again = Command::new("/proc/self/exe");
     again.arg0("wisedb-driver-local").args(std::env::args_os().skip(1)).env("HOME", user.dir).current_dir("/");
     Err(again.uid(user.uid.as_raw()).gid(user.gid.as_raw()).exec().into())
@@ -47,9 +49,11 @@ fn leave_root() -> Result<()> {
 /// A standby trusts whoever reaches its socket, so the folder must be this user's alone.
 fn make_private(folder: &Path) -> Result<()> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(folder).and_then(|()| folder.symlink_metadata());
-    let metadata = made.map_err(|error| Fault::from(error).at(&folder.display().to_string()))?;
+    let metadata = made
+        .map_err(Failure::from)
+        .map_err(|failure| failure.kind.because(format!("{}: {failure}", folder.display())))?;
     if metadata.uid() != Uid::effective().as_raw() || metadata.mode() & 0o077 != 0 {
-        return Err(Fault::lasting(format!("{} must be open to this user alone", folder.display())));
+        return Err(Kind::WrongSettings.because(format!("{} must be open to this user alone", folder.display())));
     }
     Ok(())
 }
@@ -70,7 +74,7 @@ fn refuse_promoted(folder: &Path) -> Result<()> {
     let data = folder.join("data");
     if data.join(HAS_RUN).exists() && !data.join("standby.signal").exists() {
         let folder = folder.display();
-        return Err(Fault::lasting(format!("{folder} has been promoted, and may hold data. Rename or delete it")));
+        return Err(Kind::Other.because(format!("{folder} has been promoted, and may hold data. Rename or delete it")));
     }
     Ok(())
 }
@@ -117,7 +121,7 @@ impl Local {
         run(&mut start).map(drop).map_err(|_| {
             let log = fs::read_to_string(&log).unwrap_or_default();
             let cause = log.lines().find(|line| line.contains("FATAL")).or(log.lines().last());
-            Fault::lasting(format!("the standby did not start: {}", cause.unwrap_or("")))
+            Kind::Other.because(format!("the standby did not start: {}", cause.unwrap_or("")))
         })?;
         eprintln!("waiting for the standby to stream; see {}", log.display());
         primary.await_standby(&address(folder))?;

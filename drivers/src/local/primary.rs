@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde::Deserialize;
-use wisedb_client::fault::{Fault, Result};
+use wisedb_client::fault::Fault;
 use wisedb_client::pq::{Connection, Server, Settings};
 
 use super::{TICK, programs};
+use crate::failure::{Failure, Kind, Result};
 use crate::{run, settings, variable};
 
 /// A standby gets the settings that steer queries, and those that it must have as high as its primary does. It
@@ -64,6 +65,17 @@ pub struct Primary {
     pub programs: PathBuf,
 }
 
+/// pg_basebackup has one exit status for everything.
+fn classify_copy(failure: Failure) -> Failure {
+    if failure.mentions(&["No space left", "quota exceeded", "max_wal_senders"]) {
+        Kind::NoCapacity.because(failure)
+    } else if failure.mentions(&["pg_hba.conf", "password", "authentication failed"]) {
+        Kind::WrongSettings.because(failure)
+    } else {
+        failure
+    }
+}
+
 fn line(name: &str, value: &str) -> String {
     format!("{name} = '{}'\n", value.replace('\\', r"\\").replace('\'', "''").replace('\n', r"\n"))
 }
@@ -73,12 +85,17 @@ impl Primary {
         let names = ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"];
         let login = settings(names.into_iter().find(|name| variable(name).is_some()).unwrap_or("WISEDB_QUEUE"))?;
         let (check, at_primary) = (&|| Ok(()), |fault: Fault| fault.at("the primary"));
-        let mut connection = Server::parse(&login.connection_string())?.connect(check).map_err(at_primary)?;
+        let connection = Server::parse(&login.connection_string()).and_then(|server| server.connect(check));
+        let mut connection = connection.map_err(|fault| {
+            let kind = if fault.may_pass { Kind::TryAgain } else { Kind::WrongSettings };
+            kind.because(at_primary(fault))
+        })?;
         let reply = connection.ask(FACTS, &[], check).map_err(at_primary)?;
         let facts: Facts = serde_json::from_slice(reply.value(0).unwrap_or_default())
-            .map_err(|error| Fault::lasting(format!("the primary's settings cannot be read: {error}")))?;
+            .map_err(|error| Kind::Other.because(format!("the primary's settings cannot be read: {error}")))?;
         if facts.pid != connection.announced_pid() {
-            return Err(Fault::lasting("a primary cannot be copied through a pooler; name it in WISEDB_LOCAL_PRIMARY"));
+            return Err(Kind::WrongSettings
+                .because("a primary cannot be copied through a pooler; name it in WISEDB_LOCAL_PRIMARY"));
         }
         connection.ask(KEEP_LOG, &[], check).map_err(at_primary)?;
         Ok(Self { login, connection, programs: programs::find(facts.major)?, facts })
@@ -117,7 +134,7 @@ impl Primary {
             let new = folder.join(format!("tablespace{number}")).to_string_lossy().replace('=', r"\=");
             backup.arg(format!("--tablespace-mapping={}={new}", place.replace('=', r"\=")));
         }
-        run(&mut backup)?;
+        run(&mut backup).map_err(classify_copy)?;
 
         // pg_basebackup has added how to reach the primary to that file, after the primary's own settings.
         let automatic = data.join("postgresql.auto.conf");

@@ -3,8 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use wisedb_client::fault::{Fault, Result};
-
+use crate::failure::{Kind, Result};
 use crate::{run, variable};
 
 const NEEDED: [&str; 2] = ["pg_ctl", "pg_basebackup"];
@@ -26,11 +25,14 @@ pub fn find(major: u32) -> Result<PathBuf> {
     let wanted = format!("PostgreSQL {major}'s {}", NEEDED.join(" and "));
     if let Some(chosen) = variable("WISEDB_LOCAL_BINDIR") {
         let found = folders_of(Path::new(&chosen).join("pg_ctl")).find(|folder| has_all(folder, major));
-        return found.ok_or_else(|| Fault::lasting(format!("WISEDB_LOCAL_BINDIR: {wanted} are not in {chosen}")));
+        return found
+            .ok_or_else(|| Kind::WrongSettings.because(format!("WISEDB_LOCAL_BINDIR: {wanted} are not in {chosen}")));
     }
     let on_path = which::which_all("pg_ctl").into_iter().flatten().flat_map(folders_of);
     let configured = run(Command::new("pg_config").arg("--bindir")).ok().map(|folder| folder.trim().into());
     let packaged = [format!("/usr/lib/postgresql/{major}/bin"), format!("/usr/pgsql-{major}/bin")].map(PathBuf::from);
     let found = on_path.chain(configured).chain(packaged).find(|folder| has_all(folder, major));
-    found.ok_or_else(|| Fault::lasting(format!("{wanted} were not found; set WISEDB_LOCAL_BINDIR to their folder")))
+    found.ok_or_else(|| {
+        Kind::WrongSettings.because(format!("{wanted} were not found; set WISEDB_LOCAL_BINDIR to their folder"))
+    })
 }

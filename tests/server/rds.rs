@@ -1,0 +1,207 @@
+//! The RDS driver, with the real AWS client against a mock, and with a client that answers from a script.
+
+use std::net::{TcpListener, TcpStream};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use serde_json::{Value, json};
+
+use crate::cluster::{eventually, succeed};
+use crate::runner::{Program, program};
+
+/// A mock of the RDS API on loopback, and the settings that keep the AWS client from looking anywhere else.
+struct Moto(Child, Vec<(&'static str, String)>);
+
+impl Moto {
+    fn start() -> Self {
+        let programs = PathBuf::from(std::env::var("PYTHON").unwrap()).with_file_name("");
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
+        let variables = vec![
+            ("PATH", programs.to_str().unwrap().into()),
+            ("HOME", "/nonexistent".into()),
+            ("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{port}")),
+            // Should the client ever aim at the real service, that request too ends at the mock.
+            ("HTTPS_PROXY", format!("http://127.0.0.1:{port}")),
+            ("AWS_EC2_METADATA_DISABLED", "true".into()),
+            ("AWS_ACCESS_KEY_ID", "dummy".into()),
+            ("AWS_SECRET_ACCESS_KEY", "dummy".into()),
+            ("AWS_DEFAULT_REGION", "us-east-1".into()),
+        ];
+        let mut server = Command::new(programs.join("moto_server"));
+        server.args(["-H", "127.0.0.1", "-p", &port]).env_clear().envs(variables.clone());
+        let child = server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        eventually("moto to listen", || TcpStream::connect(format!("127.0.0.1:{port}")).is_ok());
+        Self(child, variables)
+    }
+
+    fn aws(&self, arguments: &str) -> String {
+        let setting = |name: &str| &self.1.iter().find(|(each, _)| *each == name).unwrap().1;
+        let mut client = Command::new(PathBuf::from(setting("PATH")).join("aws"));
+        client.args(["rds", "--endpoint-url", setting("AWS_ENDPOINT_URL")]).args(arguments.split(' '));
+        succeed(client.env_clear().envs(self.1.clone()))
+    }
+
+    fn call(&self, more: &[(&str, &str)], arguments: &[&str]) -> (bool, String) {
+        let mut variables: Vec<_> = self.1.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        let queue = "host=queue port=6432 dbname=app user=runner sslmode=require";
+        variables.extend([("WISEDB_QUEUE", queue), ("WISEDB_QUEUE_ID", "abc"), ("WISEDB_RDS_SOURCE", "main")]);
+        Program::launch("wisedb-driver-rds", &[&variables, more].concat(), arguments).finish()
+    }
+}
+
+impl Drop for Moto {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+const CREATE: &str = "create-db-instance --engine postgres --db-instance-class db.t3.micro --allocated-storage 20 \
+                      --master-username admin --master-user-password dummy-dummy --db-instance-identifier";
+
+#[test]
+fn the_rds_driver_starts_lists_and_deletes_only_its_own_queues_replicas() {
+    let moto = Moto::start();
+    moto.aws(&format!("{CREATE} main"));
+    moto.aws(
+        "create-db-instance-read-replica --db-instance-identifier wisedb-abc-9 --source-db-instance-identifier main",
+    );
+    let options = [("WISEDB_RDS_OPTIONS", "--no-multi-az --tags 'Key=team,Value=night shift'")];
+    let (has_succeeded, line) = moto.call(&options, &["start", "1", "db.r6g.large"]);
+    assert!(
+        has_succeeded && line.starts_with("user='runner' dbname='app' sslmode='require' host='wisedb-abc-1."),
+        "{line}"
+    );
+    assert_eq!(moto.call(&[], &["start", "1", "db.r6g.large"]).1, line);
+    assert_eq!(
+        moto.aws(
+            "describe-db-instances --db-instance-identifier wisedb-abc-1 --output text --query \
+             DBInstances[0].[DBInstanceClass,ReadReplicaSourceDBInstanceIdentifier,join(`/`,TagList[].Value)]"
+        ),
+        "db.r6g.large\tmain\tabc/night shift\n"
+    );
+    assert_eq!(moto.call(&[], &["list"]), (true, "1\n".into()));
+    assert_eq!(moto.call(&[("WISEDB_QUEUE_ID", "other")], &["list"]), (true, String::new()));
+
+    // RDS shows a promoted replica as an instance with no source. The mock's own promotion does not.
+    moto.aws(&format!("{CREATE} wisedb-abc-2 --tags Key=wisedb-queue,Value=abc"));
+    for (variables, arguments, words) in [
+        (&[][..], &["stop", "9"][..], "not tagged as this queue's"),
+        (&[], &["stop", "2"], "has been promoted"),
+        (&[], &["start", "3", "file://a.b"], "named as an instance class"),
+        (&[("WISEDB_RDS_SOURCE", "missing")], &["start", "3", "r6g.large"], "DBInstanceNotFound"),
+    ] {
+        let (has_succeeded, complaint) = moto.call(variables, arguments);
+        assert!(!has_succeeded && complaint.contains(words), "{complaint}");
+    }
+    for _ in 0..2 {
+        assert_eq!(moto.call(&[], &["stop", "1"]), (true, String::new()));
+    }
+    let left = moto.aws("describe-db-instances --output text --query DBInstances[].DBInstanceIdentifier");
+    assert_eq!(left, "main\twisedb-abc-9\twisedb-abc-2\n");
+}
+
+/// An `aws` that reaches nothing. Each operation gives its answers in turn, and then repeats the last.
+const SCRIPTED_CLIENT: &str = r#"#!/bin/bash
+    cd "${0%/*}"; verb=${2%%-*}; echo "$verb" >>calls
+    answer=$(head -n "$(grep -c "$verb" calls)" "$verb" | tail -n 1)
+    if [[ $answer == {* ]]; then echo "$answer"; else echo "$answer" >&2; exit 254; fi"#;
+
+struct Outcome {
+    status: i32,
+    complaint: String,
+    /// The first word of each operation that was called.
+    calls: Vec<String>,
+}
+
+fn scripted(arguments: &[&str], describes: &[String], creates: &[String]) -> Outcome {
+    let folder = tempfile::tempdir().unwrap();
+    let (describes, creates) = (describes.join("\n"), creates.join("\n"));
+    for (name, text) in [("draft", SCRIPTED_CLIENT), ("describe", &describes), ("create", &creates), ("delete", "{}")] {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
+    succeed(Command::new("install").args(["draft", "aws"]).current_dir(folder.path()));
+    let mut driver = program("wisedb-driver-rds");
+    driver.env("PATH", format!("{}:/usr/bin:/bin", folder.path().display())).env("AWS_EC2_METADATA_DISABLED", "true");
+    let output =
+        driver.env("WISEDB_QUEUE_ID", "abc").env("WISEDB_RDS_SOURCE", "main").args(arguments).output().unwrap();
+    Outcome {
+        status: output.status.code().unwrap(),
+        complaint: String::from_utf8_lossy(&output.stderr).into(),
+        calls: std::fs::read_to_string(folder.path().join("calls")).unwrap().lines().map(str::to_owned).collect(),
+    }
+}
+
+const START: &[&str] = &["start", "1", "r6g.large"];
+const STOP: &[&str] = &["stop", "1"];
+
+fn replica_with(status: &str, changes: Value) -> String {
+    let mut instance = json!({
+        "DBInstanceIdentifier": "wisedb-abc-1",
+        "DBInstanceStatus": status,
+        "ReadReplicaSourceDBInstanceIdentifier": "main",
+        "Endpoint": {"Address": "replica.invalid", "Port": 5432},
+        "TagList": [{"Key": "wisedb-queue", "Value": "abc"}],
+    });
+    instance.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    json!({"DBInstances": [instance]}).to_string()
+}
+
+fn replica(status: &str) -> String {
+    replica_with(status, json!({}))
+}
+
+fn error(code: &str) -> String {
+    format!("An error occurred ({code}) when calling the operation: no")
+}
+
+fn absent() -> String {
+    error("DBInstanceNotFound")
+}
+
+/// Describes, creates, the exit status, and words of the complaint.
+type Case<'a> = (&'a [String], &'a [String], i32, &'a str);
+
+/// Side by side, since each may pause for seconds.
+fn expect_starts(cases: &[Case]) {
+    std::thread::scope(|scope| {
+        for &(describes, creates, expected, words) in cases {
+            scope.spawn(move || {
+                let Outcome { status, complaint, .. } = scripted(START, describes, creates);
+                assert!(
+                    status == expected && complaint.contains(words),
+                    "{describes:?} {creates:?}: {status} {complaint}"
+                );
+            });
+        }
+    });
+}
+
+#[test]
+fn a_start_sits_out_a_short_fault_and_names_the_kind_of_any_other() {
+    let (up, made) = (|| replica("available"), || "{}".to_owned());
+    expect_starts(&[
+        (&[replica("creating"), error("Throttling"), "Connection was closed".into(), up()], &[], 0, "is creating"),
+        (&[error("AccessDenied"), "{ garbled".into(), up()], &[], 0, ""),
+        (&[absent(), absent(), up()], &[error("Throttling"), error("DBInstanceAlreadyExists")], 0, ""),
+        (&[error("Throttling")], &[], 75, "Throttling"),
+        (&[absent()], &[error("503")], 75, "503"),
+        (&[replica("creating"), error("AccessDenied")], &[], 75, "AccessDenied"),
+        (&[absent(), error("AccessDenied")], &[made()], 75, "AccessDenied"),
+        (&[absent()], &[error("InsufficientDBInstanceCapacity")], 69, "Insufficient"),
+        (&[absent()], &[error("InstanceQuotaExceeded")], 69, "Quota"),
+        (&[replica("insufficient-capacity")], &[], 69, "has the status"),
+        (&[error("AccessDenied")], &[], 78, "AccessDenied"),
+        (&["Unable to locate credentials".into()], &[], 78, "credentials"),
+        (&[absent()], &[error("InvalidParameterCombination")], 78, "InvalidParameter"),
+        (&[absent()], &[made()], 78, "was created but cannot be seen"),
+        (&[replica("incompatible-network")], &[], 1, "has the status incompatible-network"),
+    ]);
+}
+
+#[test]
+fn a_stop_waits_until_the_replica_is_gone() {
+    let outcome = scripted(STOP, &[error("Throttling"), replica("creating"), replica("deleting"), absent()], &[]);
+    assert_eq!(outcome.status, 0, "{}", outcome.complaint);
+    assert_eq!(outcome.calls, ["describe", "describe", "delete", "describe", "describe"]);
+}
