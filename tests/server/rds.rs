@@ -205,3 +205,27 @@ fn a_stop_waits_until_the_replica_is_gone() {
     assert_eq!(outcome.status, 0, "{}", outcome.complaint);
     assert_eq!(outcome.calls, ["describe", "describe", "delete", "describe", "describe"]);
 }
+
+#[test]
+fn what_may_have_become_a_primary_is_never_deleted() {
+    let expect = |instance: String, status: i32, words: &str| {
+        let outcome = scripted(STOP, &[instance.clone(), absent()], &[]);
+        assert!(outcome.status == status && outcome.complaint.contains(words), "{instance}: {}", outcome.complaint);
+        assert_eq!(outcome.calls.contains(&"delete".into()), status == 0, "{instance}");
+    };
+    for status in ["available", "rebooting", "modifying", "stopped", "creating", "failed", "upgrading"] {
+        let promoted = replica_with(status, json!({"ReadReplicaSourceDBInstanceIdentifier": null}));
+        expect(promoted.clone(), 1, "Rename or delete it");
+        expect_starts(&[(&[promoted], &[], 1, "has been promoted")]);
+    }
+    for status in ["stopped", "stopping", "starting"] {
+        expect(replica(status), 1, "Rename or delete it");
+    }
+    expect(replica_with("available", json!({"ReadReplicaDBInstanceIdentifiers": ["next"]})), 1, "replicas of its own");
+    for status in ["modifying", "rebooting", "renaming", "newly-invented"] {
+        expect(replica(status), 75, "part of a promotion");
+    }
+    for status in ["available", "backing-up", "creating", "failed", "incompatible-restore", "storage-full"] {
+        expect(replica(status), 0, "");
+    }
+}

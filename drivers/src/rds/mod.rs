@@ -22,7 +22,7 @@ const POLL: Duration = Duration::from_secs(10);
 /// The statuses in which a new replica takes connections. Storage optimization can go on for hours.
 const UP: [&str; 3] = ["available", "backing-up", "storage-optimization"];
 /// How the statuses begin that it will not leave by itself.
-const STUCK: [&str; 7] = ["failed", "incompatible-", "inaccessible-", "restore-error", "storage-full", "stop", "delet"];
+const STUCK: [&str; 6] = ["failed", "incompatible-", "inaccessible-", "restore-error", "storage-full", "delet"];
 
 pub struct Rds {
     queue_id: String,
@@ -122,6 +122,7 @@ impl Driver for Rds {
             None => self.create(id, vm_type).and_then(|()| self.find_created(id, Kind::WrongSettings))?,
         };
         loop {
+            instance.refuse_promoted()?;
             let Instance { name, status, endpoint, .. } = instance;
             if let Some(Endpoint { address: Some(host), port: Some(port) }) = endpoint
                 && UP.contains(&status.as_str())
@@ -143,15 +144,12 @@ impl Driver for Rds {
         let (mut is_asked, mut is_seen) = (false, false);
         while let Some(instance) = self.find(id, is_seen)? {
             is_seen = true;
-            if is_asked || instance.status.starts_with("delet") {
+            if is_asked || instance.is_going() {
                 eprintln!("{} is {}", instance.name, instance.status);
                 std::thread::sleep(POLL);
                 continue;
             }
-            if instance.source.is_none() && UP.contains(&instance.status.as_str()) {
-                return Err(Kind::Other
-                    .because(format!("{} has been promoted, and may hold data. Delete or untag it", instance.name)));
-            }
+            instance.check_deletable()?;
             match self.client.call("delete-db-instance", &[self.naming(id), "--skip-final-snapshot".into()]) {
                 Err(failure) if has_code(&failure, &["InvalidDBInstanceState"]) => std::thread::sleep(POLL),
                 Err(failure) if !has_code(&failure, &["DBInstanceNotFound"]) => return Err(failure),
