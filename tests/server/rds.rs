@@ -78,7 +78,7 @@ fn the_rds_driver_starts_lists_and_deletes_only_its_own_queues_replicas() {
             "describe-db-instances --db-instance-identifier wisedb-abc-1 --output text --query \
              DBInstances[0].[DBInstanceClass,ReadReplicaSourceDBInstanceIdentifier,join(`/`,TagList[].Value)]"
         ),
-        "db.r6g.large\tmain\tabc/night shift\n"
+        "db.r6g.large\tmain\tnight shift/abc\n"
     );
     assert_eq!(moto.call(&[], &["list"]), (true, "1\n".into()));
     assert_eq!(moto.call(&[("WISEDB_QUEUE_ID", "other")], &["list"]), (true, String::new()));
@@ -99,6 +99,27 @@ fn the_rds_driver_starts_lists_and_deletes_only_its_own_queues_replicas() {
     }
     let left = moto.aws("describe-db-instances --output text --query DBInstances[].DBInstanceIdentifier");
     assert_eq!(left, "main\twisedb-abc-9\twisedb-abc-2\n");
+}
+
+#[test]
+fn global_options_reach_every_call_and_tags_of_every_form_are_kept() {
+    let (moto, home) = (Moto::start(), tempfile::tempdir().unwrap());
+    moto.aws(&format!("{CREATE} main --region eu-west-1"));
+    std::fs::write(home.path().join("tags"), r#"[{"Key": "file", "Value": "a b=c"}, {"Key": "empty"}]"#).unwrap();
+    let options = r#"--tags=Key=joined,Value=old --reg eu-west-1 --tags file://~/tags --db-instance-identifier lost
+        --tags '{"Key": "json", "Value": "1"}' --tags Value=new,Key=joined Key=wisedb-queue,Value=other
+        --cli-input-json '{"Tags": [{"Key": "input", "Value": "2"}]}' --output text"#;
+    let variables = [("WISEDB_RDS_OPTIONS", options), ("HOME", home.path().to_str().unwrap())];
+    let (has_succeeded, log) = moto.call(&variables, START);
+    assert!(has_succeeded, "{log}");
+    assert_eq!(
+        moto.aws("describe-db-instances --region eu-west-1 --output text --query DBInstances[].TagList[].[Key,Value]"),
+        "input\t2\nfile\ta b=c\nempty\t\njson\t1\njoined\tnew\nwisedb-queue\tabc\n"
+    );
+    assert_eq!(moto.call(&variables, &["list"]), (true, "1\n".into()));
+    assert!(moto.call(&variables[..1], STOP).0);
+    let left = "describe-db-instances --region eu-west-1 --output text --query DBInstances[].DBInstanceIdentifier";
+    assert_eq!(moto.aws(left), "main\n");
 }
 
 /// An `aws` that reaches nothing. Each operation gives its answers in turn, and then repeats the last.

@@ -76,10 +76,11 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new() -> Self {
+    pub fn new(chosen: &[String]) -> Self {
         // Not every version of the client heeds these variables, and one that does not would turn to the real service.
         let endpoint = variable("AWS_ENDPOINT_URL_RDS").or(variable("AWS_ENDPOINT_URL"));
-        Self { global_options: endpoint.map(|url| format!("--endpoint-url={url}")).into_iter().collect() }
+        let endpoint = endpoint.map(|url| format!("--endpoint-url={url}"));
+        Self { global_options: endpoint.into_iter().chain(chosen.iter().cloned()).collect() }
     }
 
     pub fn call(&self, operation: &str, arguments: &[String]) -> Result<String> {

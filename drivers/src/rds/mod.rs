@@ -5,13 +5,15 @@
 
 mod client;
 mod instance;
+mod options;
 
 use std::time::Duration;
 
 use wisedb_client::pq::pair;
 
 use self::client::{Client, PAUSES, has_code};
-use self::instance::{Endpoint, Instance};
+use self::instance::{Endpoint, Instance, Tag};
+use self::options::Options;
 use crate::failure::{Kind, Result};
 use crate::{Driver, VmId, login, variable};
 
@@ -27,6 +29,7 @@ const STUCK: [&str; 6] = ["failed", "incompatible-", "inaccessible-", "restore-e
 pub struct Rds {
     queue_id: String,
     client: Client,
+    options: Options,
 }
 
 /// The client would read a value such as `file://...` from that file, so only the characters of a class may pass.
@@ -67,19 +70,14 @@ impl Rds {
         let source =
             source.ok_or_else(|| Kind::WrongSettings.because("set WISEDB_RDS_SOURCE to the instance to replicate"))?;
         let mut arguments = vec![
-            self.naming(id),
             format!("--source-db-instance-identifier={source}"),
             format!("--db-instance-class={}", instance_class(vm_type)?),
             "--no-deletion-protection".into(),
         ];
-        let more = shlex::split(&variable("WISEDB_RDS_OPTIONS").unwrap_or_default());
-        arguments.extend(more.ok_or_else(|| Kind::WrongSettings.because("WISEDB_RDS_OPTIONS has an unclosed quote"))?);
-        // The last of two wins, and without this tag the replica would never be stopped.
-        let tag = format!("Key={QUEUE_TAG},Value={}", self.queue_id);
-        match arguments.iter().rposition(|argument| argument == "--tags") {
-            Some(at) => arguments.insert(at + 1, tag),
-            None => arguments.extend(["--tags".into(), tag]),
-        }
+        arguments.extend(self.options.others.iter().cloned());
+        // The last of two wins, and without this name and this tag the replica would never be stopped.
+        arguments.extend([self.naming(id), "--tags".into()]);
+        arguments.extend(self.options.tags_with(Tag { key: QUEUE_TAG.into(), value: Some(self.queue_id.clone()) })?);
         let mut pauses = PAUSES.iter();
         loop {
             let Err(failure) = self.client.call("create-db-instance-read-replica", &arguments) else { return Ok(()) };
@@ -112,7 +110,8 @@ impl Rds {
 
 impl Driver for Rds {
     fn new(queue_id: &str) -> Result<Self> {
-        Ok(Self { queue_id: queue_id.into(), client: Client::new() })
+        let options = Options::parse(&variable("WISEDB_RDS_OPTIONS").unwrap_or_default())?;
+        Ok(Self { queue_id: queue_id.into(), client: Client::new(&options.global), options })
     }
 
     fn start(&self, id: VmId, vm_type: &str) -> Result<String> {
