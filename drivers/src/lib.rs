@@ -9,7 +9,7 @@ pub mod rds;
 use std::io::ErrorKind;
 use std::process::{Command, ExitCode, Stdio};
 
-use wisedb_client::pq::Settings;
+use wisedb_client::pq::{Settings, pair};
 
 use crate::failure::{Kind, Result};
 
@@ -38,6 +38,11 @@ fn login() -> Result<Settings> {
     let not_inherited: &[&str] = if target.get("user").is_some() { &["password"] } else { &[] };
     let queue = settings("WISEDB_QUEUE")?.without(not_inherited);
     Ok(queue.with(target).without(&["host", "hostaddr", "port", "target_session_attrs"]))
+}
+
+/// It overrides what the environment or a service file says about finding the primary.
+fn address(host: &str, port: u16) -> String {
+    format!("{} hostaddr='' port={port} target_session_attrs=any", pair("host", host))
 }
 
 /// Returns what it printed. The failure has what it complained of.

@@ -155,6 +155,19 @@ fn the_local_drivers_exit_status_names_the_kind_of_failure() {
 }
 
 #[test]
+fn what_a_service_file_demands_of_the_primary_does_not_reach_a_local_standby() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run("ALTER ROLE runner REPLICATION");
+    let standbys = Standbys::of(&cluster);
+    let (has_succeeded, log) = standbys.call("a", &[("WISEDB_TARGET", "service=main")], &["start", "1", "node"]);
+    assert!(has_succeeded, "{log}");
+    let service = "[main]\nhostaddr=127.0.0.1\nport=1\ntarget_session_attrs=read-write\nchannel_binding=require\n";
+    let mut psql = program("psql");
+    psql.env("PGSERVICEFILE", cluster.file("services", service));
+    assert_eq!(succeed(psql.args(["-XAtc", "SELECT pg_is_in_recovery()", log.lines().last().unwrap()])), "t\n");
+}
+
+#[test]
 fn a_local_standby_streams_although_the_primary_keeps_removing_its_log() {
     let (cluster, mut db) = fleet(&["min_wal_size = 32MB"]);
     db.run("ALTER ROLE runner REPLICATION");

@@ -72,6 +72,7 @@ fn the_rds_driver_starts_lists_and_deletes_only_its_own_queues_replicas() {
         has_succeeded && line.starts_with("user='runner' dbname='app' sslmode='require' host='wisedb-abc-1."),
         "{line}"
     );
+    assert!(line.ends_with(" hostaddr='' port=5432 target_session_attrs=any\n"), "{line}");
     assert_eq!(moto.call(&[], &["start", "1", "db.r6g.large"]).1, line);
     assert_eq!(
         moto.aws(

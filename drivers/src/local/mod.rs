@@ -15,11 +15,10 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User};
-use wisedb_client::pq::pair;
 
 use self::primary::Primary;
 use crate::failure::{Failure, Kind, Result};
-use crate::{Driver, VmId, login, run, variable};
+use crate::{Driver, VmId, address, login, run, variable};
 
 /// It only names the socket, since no standby listens on the network.
 const PORT: u16 = 5432;
@@ -64,9 +63,9 @@ fn postmaster(data: &Path) -> Option<Pid> {
     (fs::read_link(format!("/proc/{pid}/cwd")).ok()? == data.canonicalize().ok()?).then_some(Pid::from_raw(pid))
 }
 
-/// It overrides what the environment or a service file might say.
-fn address(folder: &Path) -> String {
-    format!("{} hostaddr='' port={PORT} target_session_attrs=any", pair("host", &folder.to_string_lossy()))
+/// The socket asks for no password, and has no encryption. So what the primary's login demands of those is waived.
+fn socket(folder: &Path) -> String {
+    format!("{} channel_binding=disable gssencmode=disable", address(&folder.to_string_lossy(), PORT))
 }
 
 /// Promotion removes `standby.signal`, which a copy that is half made lacks too.
@@ -124,7 +123,7 @@ impl Local {
             Kind::Other.because(format!("the standby did not start: {}", cause.unwrap_or("")))
         })?;
         eprintln!("waiting for the standby to stream; see {}", log.display());
-        primary.await_standby(&address(folder))?;
+        primary.await_standby(&socket(folder))?;
         Ok(fs::write(folder.join(DONE), "")?)
     }
 }
@@ -151,7 +150,7 @@ impl Driver for Local {
         if !folder.join(DONE).exists() || postmaster(&folder.join("data")).is_none() {
             self.build(&folder)?;
         }
-        Ok(format!("{} {}", login()?.without(&["password"]).connection_string(), address(&folder)))
+        Ok(format!("{} {}", login()?.without(&["password", "require_auth"]).connection_string(), socket(&folder)))
     }
 
     fn stop(&self, id: VmId) -> Result<()> {

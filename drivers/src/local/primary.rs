@@ -105,7 +105,8 @@ impl Primary {
     pub fn await_standby(&mut self, address: &str) -> Result<()> {
         let check = &|| Ok(());
         let position = self.connection.ask(POSITION, &[], check)?;
-        let mut standby = Server::parse(&format!("{} {address}", self.login.connection_string()))?.connect(check)?;
+        let login = self.login.clone().without(&["require_auth"]).connection_string();
+        let mut standby = Server::parse(&format!("{login} {address}"))?.connect(check)?;
         while !standby.ask(HAS_CAUGHT_UP, &[position.value(0)], check)?.is_true(0) {
             std::thread::sleep(TICK);
         }

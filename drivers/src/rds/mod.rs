@@ -9,13 +9,11 @@ mod options;
 
 use std::time::Duration;
 
-use wisedb_client::pq::pair;
-
 use self::client::{Client, PAUSES, has_code};
 use self::instance::{Endpoint, Instance, Tag};
 use self::options::Options;
 use crate::failure::{Kind, Result};
-use crate::{Driver, VmId, login, variable};
+use crate::{Driver, VmId, address, login, variable};
 
 const QUEUE_TAG: &str = "wisedb-queue";
 /// Quick beside a boot of minutes, and well within the API's rate limits for a fleet of replicas.
@@ -126,7 +124,7 @@ impl Driver for Rds {
             if let Some(Endpoint { address: Some(host), port: Some(port) }) = endpoint
                 && UP.contains(&status.as_str())
             {
-                return Ok(format!("{login} {} port={port}", pair("host", &host)));
+                return Ok(format!("{login} {}", address(&host, port)));
             } else if status == "insufficient-capacity" {
                 return Err(Kind::NoCapacity.because(format!("{name} has the status {status}")));
             } else if STUCK.iter().any(|stuck| status.starts_with(stuck)) {
