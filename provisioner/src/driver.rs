@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
 use wisedb_client::pq::{Server, Settings};
+use wisedb_drivers::failure::Kind;
 
 use crate::guard::{self, Duty};
 use crate::secrets::Secrets;
@@ -56,7 +57,7 @@ impl Driver {
         command.arg(&self.program).arg(verb).args(arguments).envs(self.variables.clone());
         let guard = command.stdout(output.try_clone()?).stderr(errors.try_clone()?).spawn()?;
         let (began, secrets) = (Instant::now(), self.secrets.clone());
-        Ok(Call { verb, guard, output, errors, began, limit, offence: None, secrets })
+        Ok(Call { verb, guard, output, errors, began, limit, offence: None, asks_to_retry: false, secrets })
     }
 
     pub fn start(&self, id: VmId, vm_type: &str, duty: Duty, limit: Duration) -> Result<Call> {
@@ -85,10 +86,12 @@ pub struct Call {
     guard: Child,
     output: File,
     errors: File,
-    pub began: Instant,
+    began: Instant,
     limit: Duration,
     /// Why it is being ended, if that is the driver's fault.
     offence: Option<String>,
+    /// Whether it has ended with the status that means "try again".
+    pub asks_to_retry: bool,
     secrets: Secrets,
 }
 
@@ -132,7 +135,16 @@ impl Call {
             (Err(error), _) => Err(error.into()),
             (Ok(Some(0)), _) => Ok(read(&self.output)),
             (_, Some(offence)) => Err(self.fault(offence)),
-            (Ok(Some(code)), None) => Err(self.fault(&format!("failed with status {code}"))),
+            (Ok(Some(code)), None) => {
+                let kind = Kind::of_status(code);
+                self.asks_to_retry = kind == Kind::TryAgain;
+                Err(self.fault(&match kind {
+                    Kind::TryAgain => "said to try again".into(),
+                    Kind::NoCapacity => "found no capacity".into(),
+                    Kind::WrongSettings => "has wrong settings".into(),
+                    Kind::Other => format!("failed with status {code}"),
+                }))
+            }
             (Ok(None), None) => Err(Fault::passing(format!("the driver's {} was cut short", self.verb))),
         })
     }

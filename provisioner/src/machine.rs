@@ -20,6 +20,8 @@ const START_LIMITS: u32 = 4;
 
 enum Stage {
     Starting(Call),
+    /// Its start said to try again. The machine is kept meanwhile, as it may be booting.
+    Postponed,
     Serving {
         executor: Child,
         target: String,
@@ -51,6 +53,11 @@ pub struct Machine {
     stage: Stage,
     /// How long the driver may take over it.
     limit: Duration,
+    /// When the first try of its start began.
+    began: Instant,
+    starts: Backoff,
+    /// What the last try that was postponed said.
+    excuse: Option<String>,
     pub stops: Backoff,
     /// Set when it fails, for its type to be held back.
     pub has_failed: bool,
@@ -60,11 +67,12 @@ impl Machine {
     pub fn watch(vm: &Vm, limit: Duration) -> Self {
         let stage = Stage::Watched { seen_at: vm.seen_at.clone(), since: Instant::now() };
         let vm_type = vm.vm_type.clone().unwrap_or_default();
-        Self { id: vm.id, vm_type, stage, limit, stops: Backoff::default(), has_failed: false }
+        let (starts, stops) = Default::default();
+        Self { id: vm.id, vm_type, stage, limit, began: Instant::now(), starts, excuse: None, stops, has_failed: false }
     }
 
     pub fn is_starting(&self) -> bool {
-        matches!(self.stage, Stage::Starting(_))
+        matches!(self.stage, Stage::Starting(_) | Stage::Postponed)
     }
 
     pub fn is_watched(&self) -> bool {
@@ -84,7 +92,33 @@ impl Machine {
     }
 
     pub fn start(&mut self, tools: &mut Tools) {
-        match tools.driver.start(self.id, &self.vm_type, Duty::Fence, START_LIMITS * self.limit) {
+        (self.began, self.starts, self.excuse) = (Instant::now(), Backoff::default(), None);
+        self.try_start(tools);
+    }
+
+    /// Repeats a start that was postponed, once its pause is over.
+    pub fn retry(&mut self, tools: &mut Tools) {
+        match &self.stage {
+            Stage::Postponed if self.time_to_start().is_zero() => self.fail(self.time_out(), &mut tools.records),
+            Stage::Postponed if self.starts.is_over() => self.try_start(tools),
+            _ => {}
+        }
+    }
+
+    fn time_to_start(&self) -> Duration {
+        (START_LIMITS * self.limit).saturating_sub(self.began.elapsed())
+    }
+
+    fn time_out(&self) -> Fault {
+        let own = match &self.stage {
+            Stage::Starting(call) => call.fault("timed out").text,
+            _ => "the driver's start timed out".into(),
+        };
+        Fault::lasting(self.excuse.as_ref().map_or(own.clone(), |excuse| format!("{own}. Earlier, {excuse}")))
+    }
+
+    fn try_start(&mut self, tools: &mut Tools) {
+        match tools.driver.start(self.id, &self.vm_type, Duty::Fence, self.time_to_start()) {
             Ok(call) => self.stage = Stage::Starting(call),
             Err(fault) => self.fail(fault.at("cannot run the driver"), &mut tools.records),
         }
@@ -101,7 +135,7 @@ impl Machine {
     pub fn hand_over(&mut self) {
         match &mut self.stage {
             Stage::Starting(call) => call.abort(),
-            Stage::Watched { .. } | Stage::Doomed(None) => self.stage = Stage::Forgotten,
+            Stage::Postponed | Stage::Watched { .. } | Stage::Doomed(None) => self.stage = Stage::Forgotten,
             _ => {}
         }
     }
@@ -120,7 +154,7 @@ impl Machine {
         let cause = match &self.stage {
             Stage::Doomed(_) | Stage::Stopping(_) | Stage::Stopped => return,
             _ if vm.state != State::Lost => None,
-            Stage::Starting(call) => Some(call.fault("timed out").text),
+            Stage::Starting(_) | Stage::Postponed => Some(self.time_out().text),
             _ if vm.seen_at.is_none() => Some("it started, but its database did not answer in time".into()),
             _ => Some("its executor fell silent, or could not reach its database".into()),
         };
@@ -156,7 +190,7 @@ impl Machine {
                 *signals += 1;
                 _ = kill_process(Pid::from_child(executor), Signal::TERM);
             }
-            Stage::Starting(_) => self.fail(reason(), records),
+            Stage::Starting(_) | Stage::Postponed => self.fail(reason(), records),
             Stage::Watched { .. } if count > 1 => self.fail(reason(), records),
             _ => {}
         }
@@ -181,9 +215,14 @@ impl Machine {
         match &mut self.stage {
             Stage::Starting(call) => match call.poll().map(|output| call.connection_string(&output?)) {
                 Some(Ok(target)) => {
-                    log!("VM {id}: started in {:.1} s", call.began.elapsed().as_secs_f64());
+                    log!("VM {id}: started in {:.1} s", self.began.elapsed().as_secs_f64());
                     tools.records.report(id, Report::Phase(Phase::Running));
                     self.serve(target, 0, tools);
+                }
+                Some(Err(fault)) if call.asks_to_retry => {
+                    log!("VM {id}: {fault}");
+                    self.starts.fail();
+                    (self.stage, self.excuse) = (Stage::Postponed, Some(fault.text));
                 }
                 Some(Err(fault)) if fault.may_pass => self.stage = Stage::Forgotten,
                 Some(Err(fault)) => self.fail(fault, &mut tools.records),

@@ -238,6 +238,7 @@ impl Provisioner {
         let longest_silence = Duration::from_secs_f64(SILENT_SHARE * snapshot.lease_seconds);
         for vm in snapshot.vms.iter().filter(|vm| !vm.state.has_ended()) {
             let Some(machine) = self.machines.get_mut(&vm.id) else { continue };
+            machine.retry(&mut self.tools);
             let Some(silence) = machine.silence(vm, self.is_cut_off) else { continue };
             if signals::is_draining() && !vm.retiring {
                 self.tools.records.report(vm.id, Report::Retire);

@@ -106,14 +106,29 @@ fn its_machine_is_stopped_however_it_ends_and_not_before() {
     drop(provisioner);
     abandon(&mut db);
 
-    for (code, words) in
-        [("exit 9", "status 9"), ("sleep 600", "budget ran out"), ("", "no template could be measured")]
-    {
+    for (code, words) in [
+        ("exit 9", "status 9"),
+        ("exit 69", "no capacity"),
+        ("exit 75", "budget ran out"),
+        ("sleep 600", "budget ran out"),
+        ("", "no template could be measured"),
+    ] {
         yard.on("start", code);
         let (has_succeeded, log) = calibrate(&yard, &["--budget", "1s"]).finish();
         assert!(!has_succeeded && log.contains(words) && yard.up().is_empty(), "{log}");
     }
     db.expect("SELECT boot_time FROM wisedb.vm_types", "00:00:00");
+}
+
+#[test]
+fn it_repeats_a_call_that_says_to_try_again() {
+    let (_cluster, _db, yard) = with_templates("('fine', 'SELECT 1')");
+    for (verb, refusals) in [("start", 2), ("stop", 3)] {
+        yard.on(verb, &format!(r#"(($(grep -c ^$1 "$FLEET/calls") > {refusals})) || exit 75"#));
+    }
+    let (has_succeeded, log) = calibrate(&yard, &["--max-slots", "1"]).finish();
+    assert!(has_succeeded && yard.up().is_empty(), "{log}");
+    assert_eq!([yard.calls("start 1").len(), yard.calls("stop 1").len()], [3, 4]);
 }
 
 #[test]

@@ -84,6 +84,9 @@ fn a_start_that_fails_hangs_or_prints_nonsense_is_cleaned_up_and_reported() {
         ("echo 'all is well'; exit", "did not print a connection string"),
         ("exit", "did not print a connection string"),
         ("echo \"$MACHINE colour=red\"; exit", "invalid connection option \"colour\""),
+        ("echo 'sold out' >&2; exit 69", "start found no capacity: sold out"),
+        ("echo 'no such subnet' >&2; exit 78", "start has wrong settings: no such subnet"),
+        ("echo 'throttled' >&2; exit 75", "timed out%said to try again: throttled"),
         ("yes", "printed without end"),
         ("kill -9 $$", "failed with status 137"),
         ("echo \"$MACHINE dbname=missing\"; exit", "the target: %database \"missing\" does not exist"),
@@ -102,7 +105,21 @@ fn a_start_that_fails_hangs_or_prints_nonsense_is_cleaned_up_and_reported() {
     db.expect(OUTCOMES, "done 1");
     let status = std::fs::read_to_string(format!("/proc/{}/status", yard.read("pid").trim()));
     assert!(status.is_err() || status.is_ok_and(|status| status.contains("zombie")));
-    assert_eq!(yard.calls("start").len(), yard.calls("stop").len());
+    let mut starts = yard.calls("start");
+    starts.dedup();
+    assert_eq!(starts.len(), yard.calls("stop").len());
+}
+
+#[test]
+fn a_start_that_says_to_try_again_keeps_its_machine() {
+    let (cluster, mut db) = fleet(&[]);
+    let yard = Yard::new(&cluster, &cluster);
+    yard.on("start", r#"(($(grep -c ^start "$FLEET/calls") > 2)) || exit 75"#);
+    let _provisioner = yard.provision(&[]);
+    submit(&mut db, &[QUICK]);
+    yard.wait_for_quiet(&mut db);
+    db.expect("SELECT id, state, machine_error FROM wisedb.vms", "1|released|");
+    assert_eq!(yard.calls("st"), ["start 1 node", "start 1 node", "start 1 node", "stop 1"]);
 }
 
 #[test]

@@ -10,7 +10,8 @@ use wisedb_client::log;
 use wisedb_client::pq::Server;
 
 use super::until;
-use crate::driver::{Driver, TICK, VmId};
+use crate::backoff::Backoff;
+use crate::driver::{Call, Driver, TICK, VmId};
 use crate::guard::Duty;
 use crate::records::{Phase, Records, Report, State};
 
@@ -20,6 +21,8 @@ const RENEWAL: Duration = Duration::from_secs(10);
 /// A cloud takes minutes to delete an instance.
 const STOP_LIMIT: Duration = Duration::from_secs(30 * 60);
 const STOP_TRIES: u32 = 3;
+/// Each of those tries sits out two minutes of "try again", which is about as long as an instance takes to reboot.
+const POSTPONED_STOPS: u32 = 9;
 const STOP_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Loan<'a> {
@@ -27,6 +30,30 @@ pub struct Loan<'a> {
     vm_type: &'a str,
     driver: &'a Driver,
     guard: Child,
+}
+
+/// Repeats a call for as long as it says to try again. Gives the last one, with its output.
+fn persist(
+    begin: impl Fn() -> Result<Call>,
+    must_abort: impl Fn() -> bool,
+    has_had_enough: impl Fn(&Backoff) -> bool,
+) -> Result<(Call, Result<String>)> {
+    let mut backoff = Backoff::default();
+    loop {
+        let mut call = begin()?;
+        let output = call.wait(&must_abort);
+        match &output {
+            Err(fault) if call.asks_to_retry => log!("{fault}"),
+            _ => return Ok((call, output)),
+        }
+        backoff.fail();
+        while !backoff.is_over() {
+            if has_had_enough(&backoff) {
+                return Ok((call, output));
+            }
+            std::thread::sleep(TICK);
+        }
+    }
 }
 
 impl<'a> Loan<'a> {
@@ -43,8 +70,9 @@ impl<'a> Loan<'a> {
 
     pub fn start(&self, deadline: Instant) -> Result<Server> {
         log!("starting machine {} of type {:?}", self.id, self.vm_type);
-        let mut call = self.driver.start(self.id, self.vm_type, Duty::Watch, Duration::MAX)?;
-        let output = call.wait(|| until(deadline)().is_err());
+        let is_late = || until(deadline)().is_err();
+        let start = || self.driver.start(self.id, self.vm_type, Duty::Watch, Duration::MAX);
+        let (call, output) = persist(start, is_late, |_| is_late())?;
         until(deadline)().map_err(|fault| fault.at("while the machine was starting"))?;
         Server::parse(&call.connection_string(&output?)?)
     }
@@ -72,7 +100,7 @@ impl<'a> Loan<'a> {
 
 pub fn give_back(id: VmId, records: &mut Records, driver: &Driver) -> Result<()> {
     log!("stopping machine {id}");
-    let stop = || driver.stop(id, STOP_LIMIT)?.wait(|| false);
+    let stop = || persist(|| driver.stop(id, STOP_LIMIT), || false, |backoff| backoff.failures >= POSTPONED_STOPS)?.1;
     let mut stopped = stop();
     for _ in 1..STOP_TRIES {
         stopped = stopped.or_else(|_| {
