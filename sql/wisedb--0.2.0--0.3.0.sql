@@ -836,6 +836,36 @@ LEFT JOIN (
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
 ) v ON v.model = m.name;
+
+CREATE OR REPLACE FUNCTION wisedb._lead(token uuid, vm_types text[], lease interval) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    LOCK wisedb._provisioners IN EXCLUSIVE MODE;
+    -- A crash empties the table, while the starts of whoever was in charge go on. This row stands for that one.
+    IF NOT EXISTS (SELECT FROM wisedb._provisioners) THEN
+        INSERT INTO wisedb._provisioners
+        SELECT gen_random_uuid(), NULL, 0, clock_timestamp() FROM wisedb.vms WHERE machine = 'starting' LIMIT 1;
+    END IF;
+    -- Even one whose session has ended may be alive, and its starts are fenced only by the lease.
+    DELETE FROM wisedb._provisioners p WHERE p.token <> _lead.token AND seen_at < clock_timestamp() - lease;
+    IF wisedb._is_subscriber() OR EXISTS (
+        SELECT FROM wisedb._provisioners p WHERE p.token <> _lead.token AND coalesce(p.vm_types && _lead.vm_types, true)
+    ) THEN
+        RETURN false;
+    END IF;
+    INSERT INTO wisedb._provisioners VALUES (token, vm_types, pg_backend_pid(), clock_timestamp())
+    ON CONFLICT ON CONSTRAINT _provisioners_pkey DO UPDATE SET pid = excluded.pid, seen_at = excluded.seen_at;
+    -- After a restart of the server, nothing else may have started the worker.
+    PERFORM wisedb._wake(false);
+    RETURN true;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp AS $$
+    -- The row stays, since an empty table would look like a crash.
+    UPDATE wisedb._provisioners p SET seen_at = '-infinity' WHERE p.token = $1
+$$;
 COMMENT ON POLICY all_rows ON wisedb.queue IS
     'The read and admin levels see every row, unless the session acts for a submitter who does not.';
 

@@ -12,7 +12,7 @@ use wisedb_client::fault::{Fault, Result};
 use wisedb_client::pq::{Server, Settings};
 use wisedb_drivers::failure::Kind;
 
-use crate::guard::{self, Duty};
+use crate::guard::{self, Deadline, Duty};
 use crate::secrets::Secrets;
 
 pub type VmId = i64;
@@ -60,8 +60,13 @@ impl Driver {
         Ok(Call { verb, guard, output, errors, began, limit, offence: None, asks_to_retry: false, secrets })
     }
 
-    pub fn start(&self, id: VmId, vm_type: &str, duty: Duty, limit: Duration) -> Result<Call> {
-        self.call(duty, "start", &[&id.to_string(), vm_type], limit)
+    pub fn start(&self, id: VmId, vm_type: &str, fence: Option<Deadline>, limit: Duration) -> Result<Call> {
+        let duty = if fence.is_some() { Duty::Fence } else { Duty::Watch };
+        let mut call = self.call(duty, "start", &[&id.to_string(), vm_type], limit)?;
+        if let Some(fence) = fence {
+            call.allow_until(fence);
+        }
+        Ok(call)
     }
 
     pub fn stop(&self, id: VmId, limit: Duration) -> Result<Call> {
@@ -72,10 +77,11 @@ impl Driver {
         self.call(Duty::Watch, "list", &[], limit)
     }
 
-    /// Stops the machine when this process ends, however that comes about, unless the child is killed first.
-    pub fn stop_at_exit(&self, id: VmId) -> Result<Child> {
+    /// Runs a subcommand when this process and its calls have ended, however that comes about, unless the child is
+    /// killed first.
+    pub fn run_at_exit(&self, subcommand: &str, argument: &str) -> Result<Child> {
         let mut command = guard::command(Duty::CleanUp);
-        command.args([guard::OWN_PROGRAM, "give-back", &id.to_string()]);
+        command.args([guard::OWN_PROGRAM, subcommand, argument]);
         command.envs(self.variables.clone()).env("WISEDB_DRIVER", &self.program);
         Ok(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?)
     }
@@ -106,10 +112,10 @@ fn read(file: &File) -> String {
 }
 
 impl Call {
-    /// Keeps a fenced call going.
-    pub fn renew(&mut self) {
+    /// Lets a fenced call begin, or go on.
+    pub fn allow_until(&mut self, fence: Deadline) {
         if let Some(pipe) = &mut self.guard.stdin {
-            _ = pipe.write(&[0]);
+            _ = pipe.write(&fence.to_bytes());
         }
     }
 

@@ -8,15 +8,17 @@ use std::ffi::OsString;
 use std::io::Read;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_current_process_group};
+use rustix::time::{ClockId, clock_gettime};
 
 /// How long a driver has between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(1);
-/// A fenced call is ended once it has had no byte for this long.
-pub const FENCE: Duration = Duration::from_secs(8);
+/// How often a guard that is to clean up looks whether the others have gone.
+const LOOK: Duration = Duration::from_millis(50);
 
 /// What a shell gives for a program that cannot be run, and adds to a signal's number.
 const CANNOT_RUN: u8 = 127;
@@ -26,9 +28,9 @@ const SIGNALLED: i32 = 128;
 pub enum Duty {
     /// Runs the command until the pipe closes.
     Watch,
-    /// The same, and only while bytes keep coming, which shows that the provisioner is still in charge.
+    /// The same, and only until the last [`Deadline`] that has come through the pipe.
     Fence,
-    /// Runs the command once the pipe has closed, and other guards have done their work.
+    /// Runs the command once the pipe has closed, and its provisioner's other guards have gone, with their drivers.
     CleanUp,
 }
 
@@ -37,58 +39,117 @@ const FLAGS: [(Duty, &str); 3] = [(Duty::Watch, "--watch"), (Duty::Fence, "--fen
 pub const OWN_PROGRAM: &str = "/proc/self/exe";
 const NAME: &str = "wisedb-guard";
 
+/// A time on the host's monotonic clock. Unlike an `Instant`, it can be passed to another process.
+#[derive(Clone, Copy)]
+pub struct Deadline(Duration);
+
+fn now() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default()
+}
+
+impl Deadline {
+    pub fn after(span: Duration) -> Self {
+        Self(now() + span)
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        self.0.as_nanos().to_ne_bytes()
+    }
+
+    fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(Duration::from_nanos_u128(u128::from_ne_bytes(bytes)))
+    }
+
+    fn left(self) -> Duration {
+        self.0.saturating_sub(now())
+    }
+}
+
 /// Add the guarded program and its arguments. A guard that ends its program dies of a signal itself.
 pub fn command(duty: Duty) -> Command {
     let mut command = Command::new(OWN_PROGRAM);
     command.arg0(NAME).args(FLAGS.iter().filter(|(each, _)| *each == duty).map(|(_, flag)| flag));
-    command.stdin(Stdio::piped()).process_group(0);
+    command.arg(std::process::id().to_string()).stdin(Stdio::piped()).process_group(0);
     command
 }
 
 pub fn run_if_asked() -> Option<ExitCode> {
     let arguments: Vec<OsString> = std::env::args_os().collect();
-    let [name, flag, program, rest @ ..] = arguments.as_slice() else { return None };
+    let [name, flag, owner, program, rest @ ..] = arguments.as_slice() else { return None };
     let &(duty, _) = FLAGS.iter().find(|(_, each)| name == NAME && flag == each)?;
-    Some(guard(duty, Command::new(program).args(rest).stdin(Stdio::null())).unwrap_or_else(|error| {
-        eprintln!("cannot run {}: {error}", program.display());
-        ExitCode::from(CANNOT_RUN)
-    }))
+    Some(guard(duty, &owner.to_string_lossy(), Command::new(program).args(rest).stdin(Stdio::null())).unwrap_or_else(
+        |error| {
+            eprintln!("cannot run {}: {error}", program.display());
+            ExitCode::from(CANNOT_RUN)
+        },
+    ))
 }
 
 enum News {
-    Byte,
+    Until(Deadline),
     Closed,
     Exited(ExitStatus),
 }
 
-fn guard(duty: Duty, command: &mut Command) -> std::io::Result<ExitCode> {
+/// Whether any guard is still running a driver for the process with this id.
+fn is_any_at_work(owner: &str) -> std::io::Result<bool> {
+    let running = FLAGS.iter().filter(|(duty, _)| *duty != Duty::CleanUp);
+    let beginnings: Vec<String> = running.map(|(_, flag)| format!("{NAME}\0{flag}\0{owner}\0")).collect();
+    let mut lines =
+        std::fs::read_dir("/proc")?.filter_map(|entry| std::fs::read(entry.ok()?.path().join("cmdline")).ok());
+    Ok(lines.any(|line| beginnings.iter().any(|beginning| line.starts_with(beginning.as_bytes()))))
+}
+
+fn listen(sender: Sender<News>) {
+    let mut bytes = [0; 16];
+    while std::io::stdin().read_exact(&mut bytes).is_ok() {
+        _ = sender.send(News::Until(Deadline::from_bytes(bytes)));
+    }
+    _ = sender.send(News::Closed);
+}
+
+/// The command's status, or `None` if it has to be ended.
+fn await_exit(news: &Receiver<News>, mut fence: Option<Deadline>) -> Option<ExitStatus> {
+    loop {
+        match news.recv_timeout(fence.map_or(Duration::MAX, Deadline::left)).ok()? {
+            News::Until(later) => fence = Some(later),
+            News::Exited(status) => return Some(status),
+            News::Closed => return None,
+        }
+    }
+}
+
+fn guard(duty: Duty, owner: &str, command: &mut Command) -> std::io::Result<ExitCode> {
     signal_hook::flag::register(signal_hook::consts::SIGTERM, Arc::default())?;
     if duty == Duty::CleanUp {
         std::io::stdin().read_to_end(&mut Vec::new())?;
-        std::thread::sleep(2 * GRACE);
+        while is_any_at_work(owner)? {
+            std::thread::sleep(LOOK);
+        }
         return Err(command.exec());
     }
-    let (mut child, (sender, news)) = (command.spawn()?, mpsc::channel());
+    let (sender, news) = mpsc::channel();
     let exits = sender.clone();
+    std::thread::spawn(move || listen(sender));
+    let mut fence = None;
+    if duty == Duty::Fence {
+        match news.recv() {
+            Ok(News::Until(first)) if !first.left().is_zero() => fence = Some(first),
+            _ => return die(),
+        }
+    }
+    let mut child = command.spawn()?;
     std::thread::spawn(move || child.wait().map(|status| exits.send(News::Exited(status)).is_ok()));
-    std::thread::spawn(move || {
-        while std::io::stdin().read_exact(&mut [0]).is_ok() {
-            _ = sender.send(News::Byte);
-        }
-        _ = sender.send(News::Closed);
-    });
-    loop {
-        match news.recv_timeout(if duty == Duty::Fence { FENCE } else { Duration::MAX }) {
-            Ok(News::Byte) => {}
-            Ok(News::Exited(status)) => {
-                return Ok(ExitCode::from(status.code().unwrap_or(SIGNALLED + status.signal().unwrap_or(0)) as u8));
-            }
-            Ok(News::Closed) | Err(_) => break,
-        }
+    if let Some(status) = await_exit(&news, fence) {
+        return Ok(ExitCode::from(status.code().unwrap_or(SIGNALLED + status.signal().unwrap_or(0)) as u8));
     }
     kill_current_process_group(Signal::TERM)?;
     let until = Instant::now() + GRACE;
-    while let Ok(News::Byte | News::Closed) = news.recv_timeout(until.saturating_duration_since(Instant::now())) {}
+    while let Ok(News::Until(_) | News::Closed) = news.recv_timeout(until.saturating_duration_since(Instant::now())) {}
+    die()
+}
+
+fn die() -> std::io::Result<ExitCode> {
     kill_current_process_group(Signal::KILL)?;
     Ok(ExitCode::FAILURE)
 }

@@ -8,9 +8,10 @@ use wisedb_client::fault::Fault;
 use wisedb_client::log;
 
 use crate::backoff::Backoff;
+use crate::charge::Charge;
 use crate::driver::{Call, Driver, VmId};
 use crate::executors::Executors;
-use crate::guard::Duty;
+use crate::guard::Deadline;
 use crate::records::{Phase, Records, Report, State, Vm};
 
 /// An executor that is killed is started again this many times before its VM is given up.
@@ -38,11 +39,14 @@ enum Stage {
     Stopping(Call),
     Stopped,
     /// Its start was cut short, and is to be resumed by whoever is in charge.
+    Unfinished,
+    /// It is another provisioner's now.
     Forgotten,
 }
 
 pub struct Tools {
     pub records: Records,
+    pub charge: Charge,
     pub driver: Driver,
     pub executors: Executors,
 }
@@ -87,6 +91,10 @@ impl Machine {
         matches!(self.stage, Stage::Stopped)
     }
 
+    pub fn is_unfinished(&self) -> bool {
+        matches!(self.stage, Stage::Unfinished)
+    }
+
     pub fn is_forgotten(&self) -> bool {
         matches!(self.stage, Stage::Forgotten)
     }
@@ -118,25 +126,30 @@ impl Machine {
     }
 
     fn try_start(&mut self, tools: &mut Tools) {
-        match tools.driver.start(self.id, &self.vm_type, Duty::Fence, self.time_to_start()) {
+        match tools.driver.start(self.id, &self.vm_type, Some(tools.charge.fence), self.time_to_start()) {
             Ok(call) => self.stage = Stage::Starting(call),
             Err(fault) => self.fail(fault.at("cannot run the driver"), &mut tools.records),
         }
     }
 
     /// This provisioner is still in charge.
-    pub fn renew(&mut self) {
+    pub fn renew(&mut self, fence: Deadline) {
         if let Stage::Starting(call) = &mut self.stage {
-            call.renew();
+            call.allow_until(fence);
+        }
+    }
+
+    /// Another provisioner may be in charge now.
+    pub fn cut_short(&mut self) {
+        if let Stage::Starting(call) = &mut self.stage {
+            call.abort();
         }
     }
 
     /// Another provisioner is in charge now. An executor works on, and will be watched by that one.
     pub fn hand_over(&mut self) {
-        match &mut self.stage {
-            Stage::Starting(call) => call.abort(),
-            Stage::Postponed | Stage::Watched { .. } | Stage::Doomed(None) => self.stage = Stage::Forgotten,
-            _ => {}
+        if matches!(self.stage, Stage::Postponed | Stage::Unfinished | Stage::Watched { .. } | Stage::Doomed(None)) {
+            self.stage = Stage::Forgotten;
         }
     }
 
@@ -190,7 +203,7 @@ impl Machine {
                 *signals += 1;
                 _ = kill_process(Pid::from_child(executor), Signal::TERM);
             }
-            Stage::Starting(_) | Stage::Postponed => self.fail(reason(), records),
+            Stage::Starting(_) | Stage::Postponed | Stage::Unfinished => self.fail(reason(), records),
             Stage::Watched { .. } if count > 1 => self.fail(reason(), records),
             _ => {}
         }
@@ -224,7 +237,7 @@ impl Machine {
                     self.starts.fail();
                     (self.stage, self.excuse) = (Stage::Postponed, Some(fault.text));
                 }
-                Some(Err(fault)) if fault.may_pass => self.stage = Stage::Forgotten,
+                Some(Err(fault)) if fault.may_pass => self.stage = Stage::Unfinished,
                 Some(Err(fault)) => self.fail(fault, &mut tools.records),
                 None => {}
             },

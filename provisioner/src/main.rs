@@ -2,13 +2,14 @@
 //!
 //! The queue's [`records`] are the truth, so a provisioner that starts needs no memory of the last one. In each
 //! round, [`serve`] reads them, has [`plan`] decide what to do, and moves each [`machine`] on through calls to
-//! the [`driver`]. Every call runs under a [`guard`], so that none outlives its purpose. [`calibrate`] uses the
-//! same driver for one machine of its own.
+//! the [`driver`]. Every call runs under a [`guard`], so that none outlives its purpose or the [`charge`] that it
+//! was made in. [`calibrate`] uses the same driver for one machine of its own.
 
 #![forbid(unsafe_code)]
 
 mod backoff;
 mod calibrate;
+mod charge;
 mod driver;
 mod executors;
 mod guard;
@@ -78,6 +79,9 @@ enum Command {
     /// Stop the machine of a calibration that was killed
     #[command(hide = true)]
     GiveBack { id: VmId },
+    /// Give up the charge of a provisioner that was killed
+    #[command(hide = true)]
+    Resign { token: String },
 }
 
 /// It becomes part of file names and of instance names.
@@ -103,6 +107,11 @@ fn run(arguments: Arguments) -> Result<()> {
     secrets::leave_command_line(&queue)?;
     Server::set_default_timeout();
     let mut records = Records::new(Server::parse(&queue).map_err(|fault| fault.at("--queue"))?);
+    if let Some(Command::Resign { token }) = arguments.command {
+        records.token = token;
+        records.resign();
+        return Ok(());
+    }
     let program = driver::find(&driver)?;
     signals::watch(hear_signal)?;
     signals::drain_on_hang_up()?;
@@ -116,7 +125,7 @@ fn run(arguments: Arguments) -> Result<()> {
     let driver = Driver::new(program, &queue, &queue_id.unwrap_or(own_id));
     match arguments.command {
         Some(Command::Calibrate(options)) => calibrate::run(&options, dry_run, records, &driver),
-        Some(Command::GiveBack { .. }) => Err(Fault::lasting("--queue-id is needed")),
+        Some(_) => Err(Fault::lasting("--queue-id is needed")),
         None => {
             records.choose_types(arguments.vm_types)?;
             if dry_run {

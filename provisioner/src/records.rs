@@ -14,8 +14,6 @@ use wisedb_client::text::array;
 
 use crate::driver::VmId;
 
-/// Another provisioner takes charge after this much silence. It is longer than a fence and its grace.
-const LEASE: &str = "10 s";
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
@@ -87,7 +85,7 @@ pub enum Report {
 pub struct Records {
     queue: Queue,
     /// Names this process among provisioners.
-    token: Vec<u8>,
+    pub token: String,
     /// All types if it is empty.
     vm_types: Vec<String>,
     unsent: VecDeque<(VmId, Report)>,
@@ -105,7 +103,7 @@ fn from_json<T: DeserializeOwned>(reply: &Reply) -> Result<T> {
 
 impl Records {
     pub fn new(server: Server) -> Self {
-        Self { queue: Queue::new(server), token: Vec::new(), vm_types: Vec::new(), unsent: VecDeque::new() }
+        Self { queue: Queue::new(server), token: String::new(), vm_types: Vec::new(), unsent: VecDeque::new() }
     }
 
     /// The fault may pass if the queue is away.
@@ -122,7 +120,7 @@ impl Records {
         while !signals::is_draining() {
             match self.ask("SELECT to_json(wisedb.queue_id()), gen_random_uuid()", &[]) {
                 Ok(reply) => {
-                    self.token = reply.value(1).unwrap_or_default().into();
+                    self.token = String::from_utf8_lossy(reply.value(1).unwrap_or_default()).into();
                     return from_json(&reply);
                 }
                 Err(fault) if fault.may_pass && is_patient => std::thread::sleep(RETRY_PAUSE),
@@ -142,16 +140,17 @@ impl Records {
     }
 
     /// Takes or keeps charge of its types. False if another provisioner has it.
-    pub fn lead(&mut self) -> Result<bool> {
+    pub fn lead(&mut self, lease: Duration) -> Result<bool> {
         let (token, vm_types) = (self.token.clone(), (!self.vm_types.is_empty()).then(|| array(&self.vm_types)));
-        let parameters = [Some(token.as_slice()), vm_types.as_deref(), Some(LEASE.as_bytes())];
+        let lease = format!("{} s", lease.as_secs_f64());
+        let parameters = [Some(token.as_bytes()), vm_types.as_deref(), Some(lease.as_bytes())];
         Ok(self.ask("SELECT wisedb._lead($1, $2, $3)", &parameters)?.is_true(0))
     }
 
     /// If this fails, the lease runs out instead.
     pub fn resign(&mut self) {
         let token = self.token.clone();
-        _ = self.ask("SELECT wisedb._resign($1)", &[Some(&token)]);
+        _ = self.ask("SELECT wisedb._resign($1)", &[Some(token.as_bytes())]);
     }
 
     /// The VMs of its types that need a machine or may have one, and those with these ids.

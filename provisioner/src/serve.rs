@@ -11,6 +11,7 @@ use wisedb_client::log;
 use wisedb_client::signals;
 
 use crate::backoff::Backoff;
+use crate::charge::{Charge, Role};
 use crate::driver::{Driver, TICK, VmId};
 use crate::executors::Executors;
 use crate::listing::{LONGEST_LIST, Listing};
@@ -20,8 +21,6 @@ use crate::records::{Phase, Records, Report, Snapshot, State, Vm};
 
 /// How often the queue is read. On average, half of this is added to each boot.
 pub const POLL: Duration = Duration::from_millis(200);
-/// How often charge is renewed, or asked for.
-const RENEWAL: Duration = Duration::from_secs(1);
 /// An adopted machine gets a new executor after this share of a lease with no heartbeat. One comes each quarter.
 const SILENT_SHARE: f64 = 0.4;
 /// However short `wisedb.boot_timeout` is, a driver's call gets this long.
@@ -29,13 +28,6 @@ const SHORTEST_LIMIT: Duration = Duration::from_secs(5);
 /// A provisioner that is ending tries a stop this many times, which takes five minutes, or after a second signal twice.
 const LAST_STOPS: u32 = 12;
 const HURRIED_STOPS: u32 = 2;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    Unknown,
-    InCharge,
-    StandingBy,
-}
 
 pub struct Provisioner {
     tools: Tools,
@@ -46,8 +38,6 @@ pub struct Provisioner {
     /// VMs that it has started, until one of them becoming ready shows that its type works.
     on_trial: BTreeSet<VmId>,
     parallel: usize,
-    role: Role,
-    renew_at: Instant,
     boot_timeout: Duration,
     /// Whether the last round with the queue failed.
     is_cut_off: bool,
@@ -76,14 +66,12 @@ pub fn rehearse(mut records: Records, driver: &Driver) -> Result<()> {
 impl Provisioner {
     pub fn new(records: Records, driver: Driver, executors: Executors, parallel: usize) -> Self {
         Self {
-            tools: Tools { records, driver, executors },
+            tools: Tools { records, charge: Charge::new(), driver, executors },
             machines: BTreeMap::new(),
             listing: Listing::default(),
             backoffs: HashMap::new(),
             on_trial: BTreeSet::new(),
             parallel,
-            role: Role::Unknown,
-            renew_at: Instant::now(),
             boot_timeout: LONGEST_LIST,
             is_cut_off: false,
             complaint: Complaint::default(),
@@ -92,6 +80,8 @@ impl Provisioner {
     }
 
     pub fn serve(mut self) -> Result<()> {
+        // Without this, the successor of one that is killed would wait for a whole lease.
+        let mut guard = self.tools.driver.run_at_exit("resign", &self.tools.records.token)?;
         let mut read_at = Instant::now();
         loop {
             self.advance_machines();
@@ -105,6 +95,7 @@ impl Provisioner {
             std::thread::sleep(if self.machines.is_empty() && self.listing.has_tried() { POLL } else { TICK });
         }
         self.tools.records.resign();
+        _ = guard.kill().and_then(|()| guard.wait());
         let left: Vec<String> = self.machines.keys().map(VmId::to_string).collect();
         if left.is_empty() {
             Ok(())
@@ -121,8 +112,17 @@ impl Provisioner {
         let is_stuck = |machine: &Machine| {
             machine.stops.failures >= tries && !machine.is_stopping() || machine.is_watched() && self.is_cut_off
         };
-        let has_yet_to_look = self.role == Role::InCharge && !self.is_cut_off && !self.listing.has_tried();
+        let has_yet_to_look = self.role() == Role::InCharge && !self.is_cut_off && !self.listing.has_tried();
         !has_yet_to_look && self.machines.values().all(is_stuck)
+    }
+
+    /// Whether it may stop its machines. One in doubt may do so only if the queue has gone again.
+    fn is_responsible(&self) -> bool {
+        self.role() == Role::InCharge || matches!(self.role(), Role::InDoubt(_)) && self.is_cut_off
+    }
+
+    fn role(&self) -> Role {
+        self.tools.charge.role
     }
 
     fn count(&self, is_counted: fn(&Machine) -> bool) -> usize {
@@ -130,16 +130,17 @@ impl Provisioner {
     }
 
     fn advance_machines(&mut self) {
+        let is_responsible = self.is_responsible();
         let mut stopping = self.count(Machine::is_stopping);
         let signals = u32::from(signals::is_draining()) + u32::from(signals::is_stopping());
         for machine in self.machines.values_mut() {
-            if self.role == Role::StandingBy {
+            if self.tools.charge.role == Role::StandingBy {
                 machine.hand_over();
-            } else if signals > 0 {
+            } else if signals > 0 && is_responsible {
                 machine.wind_down(signals, &mut self.tools.records);
             }
             let was_stopping = machine.is_stopping();
-            machine.advance(stopping < self.parallel && self.role == Role::InCharge, &mut self.tools);
+            machine.advance(stopping < self.parallel && is_responsible, &mut self.tools);
             stopping += usize::from(machine.is_stopping() && !was_stopping);
             if std::mem::take(&mut machine.has_failed) {
                 self.backoffs.entry(machine.vm_type.clone()).or_default().fail();
@@ -149,7 +150,7 @@ impl Provisioner {
             }
         }
         // One that stands by has nothing to stop, and leaves its executors to whoever is in charge.
-        let is_leaving = self.role == Role::StandingBy && signals > 0;
+        let is_leaving = self.role() == Role::StandingBy && signals > 0;
         self.machines.retain(|_, machine| !(machine.is_stopped() || machine.is_forgotten() || is_leaving));
     }
 
@@ -160,23 +161,23 @@ impl Provisioner {
         match outcome {
             Ok(()) => self.complaint = Complaint::default(),
             Err(fault) if fault.may_pass => {}
-            Err(fault) if self.role == Role::Unknown => return Err(fault),
+            Err(fault) if self.role() == Role::Unknown => return Err(fault),
             Err(fault) => self.complaint.make("queue", &fault),
         }
         Ok(())
     }
 
     fn round(&mut self) -> Result<()> {
-        if self.renew_at <= Instant::now() || self.is_cut_off {
+        if self.tools.charge.is_due() || self.is_cut_off {
             self.renew()?;
         }
         self.tools.records.flush()?;
-        if self.role != Role::InCharge {
+        if self.role() != Role::InCharge {
             return Ok(());
         }
         let list_failure = self.listing.advance(&self.tools.driver, self.boot_timeout).err();
-        let held: BTreeSet<VmId> = self.machines.keys().copied().collect();
-        let snapshot = self.tools.records.snapshot(&(&(&held | &self.on_trial) | &self.listing.found))?;
+        let known: BTreeSet<VmId> = self.machines.keys().copied().collect();
+        let snapshot = self.tools.records.snapshot(&(&(&known | &self.on_trial) | &self.listing.found))?;
         self.boot_timeout = Duration::from_secs_f64(snapshot.boot_timeout_seconds).max(SHORTEST_LIMIT);
         if let Some(fault) = list_failure {
             log!("{fault}");
@@ -189,6 +190,8 @@ impl Provisioner {
         if !self.listing.has_tried() {
             return Ok(());
         }
+        let held =
+            self.machines.values().filter(|machine| !machine.is_unfinished()).map(|machine| machine.id).collect();
         let actions = plan(&snapshot.vms, &self.listing.found, &held);
         let waiting: BTreeSet<VmId> =
             actions.iter().filter(|(action, _)| *action == Action::Wait).map(|(_, vm)| vm.id).collect();
@@ -203,25 +206,15 @@ impl Provisioner {
     }
 
     fn renew(&mut self) -> Result<()> {
-        let role = if self.tools.records.lead()? { Role::InCharge } else { Role::StandingBy };
-        if role == Role::InCharge {
-            for machine in self.machines.values_mut() {
-                machine.renew();
+        if self.tools.charge.renew(&mut self.tools.records)? {
+            self.listing = Listing::default();
+        }
+        for machine in self.machines.values_mut() {
+            match self.tools.charge.role {
+                Role::InCharge => machine.renew(self.tools.charge.fence),
+                _ => machine.cut_short(),
             }
         }
-        if std::mem::replace(&mut self.role, role) != role {
-            self.listing = Listing::default();
-            let is_in_charge = role == Role::InCharge;
-            log!(
-                "{}",
-                if is_in_charge {
-                    "in charge"
-                } else {
-                    "standing by, as another provisioner has some or all of these types"
-                }
-            );
-        }
-        self.renew_at = Instant::now() + RENEWAL;
         Ok(())
     }
 
@@ -274,6 +267,9 @@ impl Provisioner {
         }
         let limit = Duration::from_secs_f64(vm.boot_seconds.max(0.0)) + self.boot_timeout;
         let machine = self.machines.entry(vm.id).or_insert_with(|| Machine::watch(vm, limit));
+        if machine.is_unfinished() {
+            *machine = Machine::watch(vm, limit);
+        }
         match action {
             Action::Start | Action::Resume => {
                 log!("VM {}: starting a machine of type {:?}", vm.id, machine.vm_type);

@@ -70,11 +70,13 @@ CREATE FUNCTION wisedb._lead(token uuid, vm_types text[], lease interval) RETURN
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     LOCK wisedb._provisioners IN EXCLUSIVE MODE;
-    -- One whose session has ended too is most likely dead, as it would have connected again.
-    DELETE FROM wisedb._provisioners p
-    WHERE p.token <> _lead.token
-      AND seen_at < clock_timestamp()
-                    - CASE WHEN EXISTS (SELECT FROM pg_stat_get_activity(p.pid)) THEN lease ELSE lease / 4 END;
+    -- A crash empties the table, while the starts of whoever was in charge go on. This row stands for that one.
+    IF NOT EXISTS (SELECT FROM wisedb._provisioners) THEN
+        INSERT INTO wisedb._provisioners
+        SELECT gen_random_uuid(), NULL, 0, clock_timestamp() FROM wisedb.vms WHERE machine = 'starting' LIMIT 1;
+    END IF;
+    -- Even one whose session has ended may be alive, and its starts are fenced only by the lease.
+    DELETE FROM wisedb._provisioners p WHERE p.token <> _lead.token AND seen_at < clock_timestamp() - lease;
     IF wisedb._is_subscriber() OR EXISTS (
         SELECT FROM wisedb._provisioners p WHERE p.token <> _lead.token AND coalesce(p.vm_types && _lead.vm_types, true)
     ) THEN
@@ -92,7 +94,8 @@ COMMENT ON FUNCTION wisedb._lead IS
 
 CREATE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp AS $$
-    DELETE FROM wisedb._provisioners p WHERE p.token = $1
+    -- The row stays, since an empty table would look like a crash.
+    UPDATE wisedb._provisioners p SET seen_at = '-infinity' WHERE p.token = $1
 $$;
 COMMENT ON FUNCTION wisedb._resign IS 'Internal: lets another provisioner take charge at once.';
 

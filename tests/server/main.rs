@@ -18,6 +18,7 @@ mod executor_chaos;
 mod executor_connections;
 mod executor_control;
 mod fingerprints;
+mod hand_over;
 mod history;
 mod isolation;
 mod jobs;

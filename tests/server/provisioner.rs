@@ -8,9 +8,8 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::cluster::{eventually, kill};
 use crate::runner::{HELD, IS_HELD, PASSWORD, fleet, gate, submit};
-use crate::yard::{Yard, command_lines_with, with_cap};
+use crate::yard::{QUICK, Yard, command_lines_with, with_cap};
 
-const QUICK: &str = r#""SELECT 1""#;
 const OUTCOMES: &str = "SELECT string_agg(DISTINCT state || ' ' || attempts, ', ') FROM wisedb.queue";
 
 #[test]
@@ -212,38 +211,6 @@ fn killed_at_any_point_it_forgets_no_machine_and_keeps_to_the_cap() {
     db.expect("SELECT count(*) FROM wisedb.vms WHERE machine <> 'stopped'", "0");
     assert_eq!((yard.up(), yard.calls("overlap")), (String::new(), Vec::new()));
     assert_eq!(yard.calls("count").iter().max().unwrap(), "count 3");
-}
-
-#[test]
-fn of_two_copies_one_stands_by_until_the_other_has_ended_or_is_frozen() {
-    let (cluster, mut db) = fleet(&[]);
-    let yard = Yard::new(&cluster, &cluster);
-    let first = yard.provision(&[]);
-    first.wait_for("in charge");
-    let second = yard.provision(&["--vm-type", "node"]);
-    second.wait_for("standing by");
-    yard.close("start");
-    submit(&mut db, &[QUICK]);
-    yard.wait_for_up("1");
-    assert_eq!(yard.calls("start").len(), 1);
-
-    first.signal("STOP");
-    eventually("the second to take over", || yard.calls("start").len() == 2);
-    first.signal("CONT");
-    first.wait_for("standing by");
-    yard.open("start");
-    yard.wait_for_quiet(&mut db);
-    db.expect("SELECT id, state FROM wisedb.vms", "1|released");
-
-    // Other types are another's business.
-    let third = yard.provision(&["--vm-type", "other"]);
-    third.wait_for("in charge\n");
-    second.terminate();
-    assert!(second.finish().0);
-    third.terminate();
-    assert!(!third.finish().1.contains("standing by"));
-    submit(&mut db, &[QUICK]);
-    yard.wait_for_quiet(&mut db);
 }
 
 #[test]

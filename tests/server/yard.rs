@@ -6,6 +6,8 @@ use std::process::Command;
 use crate::cluster::{Cluster, Db, eventually};
 use crate::runner::{Program, local, program};
 
+pub const QUICK: &str = r#""SELECT 1""#;
+
 pub struct Yard {
     folder: tempfile::TempDir,
     pub queue: String,

@@ -12,7 +12,6 @@ use wisedb_client::pq::Server;
 use super::until;
 use crate::backoff::Backoff;
 use crate::driver::{Call, Driver, TICK, VmId};
-use crate::guard::Duty;
 use crate::records::{Phase, Records, Report, State};
 
 /// Long enough to sit out a restart of the queue's server.
@@ -64,14 +63,14 @@ impl<'a> Loan<'a> {
                 give_back(vm.id, records, driver)?;
             }
         }
-        let id = records.ask_json(HOLD, &[None, Some(vm_type.as_bytes())])?;
-        Ok(Self { id, vm_type, driver, guard: driver.stop_at_exit(id)? })
+        let id: VmId = records.ask_json(HOLD, &[None, Some(vm_type.as_bytes())])?;
+        Ok(Self { id, vm_type, driver, guard: driver.run_at_exit("give-back", &id.to_string())? })
     }
 
     pub fn start(&self, deadline: Instant) -> Result<Server> {
         log!("starting machine {} of type {:?}", self.id, self.vm_type);
         let is_late = || until(deadline)().is_err();
-        let start = || self.driver.start(self.id, self.vm_type, Duty::Watch, Duration::MAX);
+        let start = || self.driver.start(self.id, self.vm_type, None, Duration::MAX);
         let (call, output) = persist(start, is_late, |_| is_late())?;
         until(deadline)().map_err(|fault| fault.at("while the machine was starting"))?;
         Server::parse(&call.connection_string(&output?)?)
