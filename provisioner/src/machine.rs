@@ -166,13 +166,15 @@ impl Machine {
     pub fn end(&mut self, vm: &Vm, records: &mut Records) {
         let cause = match &self.stage {
             Stage::Doomed(_) | Stage::Stopping(_) | Stage::Stopped => return,
-            _ if vm.state != State::Lost => None,
-            Stage::Starting(_) | Stage::Postponed => Some(self.time_out().text),
-            _ if vm.seen_at.is_none() => Some("it started, but its database did not answer in time".into()),
-            _ => Some("its executor fell silent, or could not reach its database".into()),
+            _ if vm.state != State::Lost || self.is_watched() => None,
+            Stage::Starting(_) | Stage::Postponed => Some(Report::Error(self.time_out().text)),
+            _ if vm.seen_at.is_none() => {
+                Some(Report::Guess("it started, but its database did not answer in time".into()))
+            }
+            _ => Some(Report::Guess("its executor fell silent, or could not reach its database".into())),
         };
-        if let Some(cause) = cause.filter(|_| !self.is_watched()) {
-            records.report(self.id, Report::Error(cause));
+        if let Some(cause) = cause {
+            records.report(self.id, cause);
         }
         self.doom(records);
     }
@@ -249,7 +251,9 @@ impl Machine {
                     self.serve(target, restarts, tools);
                 }
                 Some(status) => {
-                    self.fail(Fault::lasting(format!("its executor ended with {status}")), &mut tools.records)
+                    tools.records.report(id, Report::GuessedFailure(format!("its executor ended with {status}")));
+                    self.has_failed = true;
+                    self.doom(&mut tools.records);
                 }
                 None => {}
             },

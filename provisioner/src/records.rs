@@ -74,11 +74,18 @@ const SNAPSHOT: &str = "
         'boot_timeout_seconds', extract(epoch FROM current_setting('wisedb.boot_timeout')::interval))
     FROM wisedb._machines($1) m";
 
+const GUESS: &str = "report_machine(id, NULL, $1) FROM wisedb.vms WHERE id = {} AND machine_error IS NULL";
+const GUESSED_FAILURE: &str = "fail_vm(id, CASE WHEN machine_error IS NULL THEN $1 END) FROM wisedb.vms WHERE id = {}";
+
 pub enum Report {
     Phase(Phase),
     Error(String),
     /// The VM is given up.
     Failure(String),
+    /// An error that is only inferred, so it yields to any that the VM has already.
+    Guess(String),
+    /// The VM is given up, with this error unless it has one.
+    GuessedFailure(String),
     Retire,
 }
 
@@ -168,7 +175,7 @@ impl Records {
 
     /// It is kept until the queue can be [told](Self::flush).
     pub fn report(&mut self, id: VmId, report: Report) {
-        if let Report::Error(text) | Report::Failure(text) = &report {
+        if let Report::Error(text) | Report::Failure(text) | Report::GuessedFailure(text) = &report {
             log!("VM {id}: {text}");
         }
         self.unsent.push_back((id, report));
@@ -180,6 +187,8 @@ impl Records {
                 Report::Phase(phase) => ("report_machine({}, $1)", Some(format!("{phase:?}").to_lowercase())),
                 Report::Error(text) => ("report_machine({}, NULL, $1)", Some(text.clone())),
                 Report::Failure(text) => ("fail_vm({}, $1)", Some(text.clone())),
+                Report::Guess(text) => (GUESS, Some(text.clone())),
+                Report::GuessedFailure(text) => (GUESSED_FAILURE, Some(text.clone())),
                 Report::Retire => ("_retire_vm({})", None),
             };
             let (id, sql) = (*id, format!("SELECT wisedb.{}", sql.replace("{}", &id.to_string())));
@@ -192,7 +201,11 @@ impl Records {
                 Err(fault) if fault.may_pass => return Err(fault),
                 // One report that is refused, as by a trigger, must not hold up the other machines.
                 Err(fault) => log!("VM {id}: a report was refused by {fault}"),
-                Ok(_) => {}
+                Ok(reply) => {
+                    if let Some((_, Report::Guess(text))) = self.unsent.front().filter(|_| !reply.is_empty()) {
+                        log!("VM {id}: {text}");
+                    }
+                }
             }
             self.unsent.pop_front();
         }

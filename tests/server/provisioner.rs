@@ -301,6 +301,26 @@ fn an_executor_that_is_killed_is_started_again() {
 }
 
 #[test]
+fn it_guesses_why_a_vm_was_lost_only_if_no_reason_is_known() {
+    let (cluster, mut db) = fleet(&["wisedb.max_attempts = 100"]);
+    let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
+    let provisioner = yard.provision(&[]);
+    submit(&mut db, &[HELD]);
+    for (vm, reason, expected) in [
+        (1, "'it does not catch up'", "it does not catch up"),
+        (2, "NULL", "its executor fell silent, or could not reach its database"),
+    ] {
+        db.wait_for("SELECT state, vm FROM wisedb.queue", &format!("running|{vm}"));
+        kill(&provisioner.children_named("wisedb-executor")[0], "STOP");
+        db.run(&format!("SELECT wisedb.fail_vm({vm}, {reason})"));
+        db.wait_for(&format!("SELECT machine FROM wisedb.vms WHERE id = {vm}"), "stopped");
+        db.expect(&format!("SELECT machine_error FROM wisedb.vms WHERE id = {vm}"), expected);
+    }
+    drop(held);
+    yard.wait_for_quiet(&mut db);
+}
+
+#[test]
 fn passwords_reach_no_command_line_and_mistakes_are_named() {
     let (cluster, mut db) = fleet(&[]);
     let (mut yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
