@@ -49,6 +49,8 @@ pub struct Tools {
     pub charge: Charge,
     pub driver: Driver,
     pub executors: Executors,
+    /// Since when every round with the queue has failed.
+    pub cut_off_at: Option<Instant>,
 }
 
 pub struct Machine {
@@ -79,7 +81,11 @@ impl Machine {
         matches!(self.stage, Stage::Starting(_) | Stage::Postponed)
     }
 
-    pub fn is_watched(&self) -> bool {
+    pub fn is_serving(&self) -> bool {
+        matches!(self.stage, Stage::Serving { .. })
+    }
+
+    fn is_watched(&self) -> bool {
         matches!(self.stage, Stage::Watched { .. })
     }
 
@@ -185,6 +191,14 @@ impl Machine {
         self.doom(records);
     }
 
+    /// Stops it because the queue is away, which is no fault of its type.
+    pub fn abandon(&mut self, records: &mut Records) {
+        if !matches!(self.stage, Stage::Doomed(_) | Stage::Stopping(_) | Stage::Stopped | Stage::Forgotten) {
+            records.report(self.id, Report::Failure("it was stopped because the queue was unreachable".into()));
+            self.doom(records);
+        }
+    }
+
     fn doom(&mut self, records: &mut Records) {
         records.report(self.id, Report::Phase(Phase::Stopping));
         match std::mem::replace(&mut self.stage, Stage::Doomed(None)) {
@@ -250,6 +264,7 @@ impl Machine {
                     let (target, restarts) = (std::mem::take(target), *restarts + 1);
                     self.serve(target, restarts, tools);
                 }
+                Some(_) if tools.cut_off_at.is_some() => self.abandon(&mut tools.records),
                 Some(status) => {
                     tools.records.report(id, Report::GuessedFailure(format!("its executor ended with {status}")));
                     self.has_failed = true;

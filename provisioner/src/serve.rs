@@ -1,7 +1,8 @@
 //! The provisioner's loop.
 //!
-//! It starts and stops machines only on the strength of records that it has just read, and only while it is in
-//! charge. So while the queue is away, whatever is working goes on working.
+//! It starts and stops machines on the strength of records that it has just read, and only while it is in charge.
+//! So a short outage of the queue changes nothing. In a long one it stops its machines, as they cost money and can
+//! get no work, and it tells the queue later.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -23,6 +24,9 @@ use crate::records::{Phase, Records, Report, Snapshot, State, Vm};
 pub const POLL: Duration = Duration::from_millis(200);
 /// An adopted machine gets a new executor after this share of a lease with no heartbeat. One comes each quarter.
 const SILENT_SHARE: f64 = 0.4;
+/// Machines are kept through an outage of this many leases, which covers a restart or a failover of the queue's
+/// server. An executor waits as long.
+const OUTAGE_LEASES: u32 = 10;
 /// However short `wisedb.boot_timeout` is, a driver's call gets this long.
 const SHORTEST_LIMIT: Duration = Duration::from_secs(5);
 /// A provisioner that is ending tries a stop this many times, which takes five minutes, or after a second signal twice.
@@ -39,8 +43,8 @@ pub struct Provisioner {
     on_trial: BTreeSet<VmId>,
     parallel: usize,
     boot_timeout: Duration,
-    /// Whether the last round with the queue failed.
-    is_cut_off: bool,
+    /// `wisedb.lease`, as it was last read.
+    lease: Duration,
     complaint: Complaint,
     /// The VMs that are known to wait for `max_vms`, so that each is logged once.
     waiting: BTreeSet<VmId>,
@@ -66,14 +70,14 @@ pub fn rehearse(mut records: Records, driver: &Driver) -> Result<()> {
 impl Provisioner {
     pub fn new(records: Records, driver: Driver, executors: Executors, parallel: usize) -> Self {
         Self {
-            tools: Tools { records, charge: Charge::new(), driver, executors },
+            tools: Tools { records, charge: Charge::new(), driver, executors, cut_off_at: None },
             machines: BTreeMap::new(),
             listing: Listing::default(),
             backoffs: HashMap::new(),
             on_trial: BTreeSet::new(),
             parallel,
             boot_timeout: LONGEST_LIST,
-            is_cut_off: false,
+            lease: Duration::ZERO,
             complaint: Complaint::default(),
             waiting: BTreeSet::new(),
         }
@@ -84,6 +88,7 @@ impl Provisioner {
         let mut guard = self.tools.driver.run_at_exit("resign", &self.tools.records.token)?;
         let mut read_at = Instant::now();
         loop {
+            self.abandon_machines();
             self.advance_machines();
             if read_at <= Instant::now() {
                 self.talk_to_queue()?;
@@ -109,16 +114,33 @@ impl Provisioner {
 
     fn has_done_all_it_can(&self) -> bool {
         let tries = if signals::is_stopping() { HURRIED_STOPS } else { LAST_STOPS };
-        let is_stuck = |machine: &Machine| {
-            machine.stops.failures >= tries && !machine.is_stopping() || machine.is_watched() && self.is_cut_off
-        };
-        let has_yet_to_look = self.role() == Role::InCharge && !self.is_cut_off && !self.listing.has_tried();
+        let is_stuck = |machine: &Machine| machine.stops.failures >= tries && !machine.is_stopping();
+        let has_yet_to_look = self.role() == Role::InCharge && !self.is_cut_off() && !self.listing.has_tried();
         !has_yet_to_look && self.machines.values().all(is_stuck)
     }
 
     /// Whether it may stop its machines. One in doubt may do so only if the queue has gone again.
     fn is_responsible(&self) -> bool {
-        self.role() == Role::InCharge || matches!(self.role(), Role::InDoubt(_)) && self.is_cut_off
+        self.role() == Role::InCharge || matches!(self.role(), Role::InDoubt(_)) && self.is_cut_off()
+    }
+
+    fn is_cut_off(&self) -> bool {
+        self.tools.cut_off_at.is_some()
+    }
+
+    fn has_been_cut_off_for(&self, leases: u32) -> bool {
+        self.tools.cut_off_at.is_some_and(|at| at.elapsed() >= self.lease * leases)
+    }
+
+    /// An executor of its own may still reach the queue, so that one decides for itself, unless this process is to end.
+    /// Then one lease is enough, as no query runs for longer without the queue.
+    fn abandon_machines(&mut self) {
+        let must_end = signals::is_draining() && self.has_been_cut_off_for(1);
+        if self.is_responsible() && (must_end || self.has_been_cut_off_for(OUTAGE_LEASES)) {
+            for machine in self.machines.values_mut().filter(|machine| must_end || !machine.is_serving()) {
+                machine.abandon(&mut self.tools.records);
+            }
+        }
     }
 
     fn role(&self) -> Role {
@@ -157,7 +179,7 @@ impl Provisioner {
     /// Only at the very start is a refusal fatal. Later, there may be machines to see to.
     fn talk_to_queue(&mut self) -> Result<()> {
         let outcome = self.round();
-        self.is_cut_off = outcome.is_err();
+        self.tools.cut_off_at = outcome.is_err().then(|| self.tools.cut_off_at.unwrap_or_else(Instant::now));
         match outcome {
             Ok(()) => self.complaint = Complaint::default(),
             Err(fault) if fault.may_pass => {}
@@ -168,7 +190,7 @@ impl Provisioner {
     }
 
     fn round(&mut self) -> Result<()> {
-        if self.tools.charge.is_due() || self.is_cut_off {
+        if self.tools.charge.is_due() || self.is_cut_off() {
             self.renew()?;
         }
         self.tools.records.flush()?;
@@ -178,6 +200,7 @@ impl Provisioner {
         let list_failure = self.listing.advance(&self.tools.driver, self.boot_timeout).err();
         let known: BTreeSet<VmId> = self.machines.keys().copied().collect();
         let snapshot = self.tools.records.snapshot(&(&(&known | &self.on_trial) | &self.listing.found))?;
+        self.lease = Duration::from_secs_f64(snapshot.lease_seconds);
         self.boot_timeout = Duration::from_secs_f64(snapshot.boot_timeout_seconds).max(SHORTEST_LIMIT);
         if let Some(fault) = list_failure {
             log!("{fault}");
@@ -228,11 +251,12 @@ impl Provisioner {
 
     /// Sees to the machines that it holds, and whose VMs have not ended.
     fn tend(&mut self, snapshot: &Snapshot) {
-        let longest_silence = Duration::from_secs_f64(SILENT_SHARE * snapshot.lease_seconds);
+        let longest_silence = self.lease.mul_f64(SILENT_SHARE);
+        let is_after_outage = self.is_cut_off();
         for vm in snapshot.vms.iter().filter(|vm| !vm.state.has_ended()) {
             let Some(machine) = self.machines.get_mut(&vm.id) else { continue };
             machine.retry(&mut self.tools);
-            let Some(silence) = machine.silence(vm, self.is_cut_off) else { continue };
+            let Some(silence) = machine.silence(vm, is_after_outage) else { continue };
             if signals::is_draining() && !vm.retiring {
                 self.tools.records.report(vm.id, Report::Retire);
             } else if silence >= longest_silence {

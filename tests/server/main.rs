@@ -29,6 +29,7 @@ mod limits;
 mod locks;
 mod logs;
 mod neighbour;
+mod outage;
 mod pipeline_submission;
 mod pipelines;
 mod provisioner;

@@ -214,24 +214,6 @@ fn killed_at_any_point_it_forgets_no_machine_and_keeps_to_the_cap() {
 }
 
 #[test]
-fn while_the_queue_is_away_it_stops_nothing() {
-    let ((queue, mut db), (machine, mut there)) = (fleet(&[]), fleet(&[]));
-    let (yard, held) = (Yard::new(&queue, &machine), gate(&machine));
-    let provisioner = yard.provision(&[]);
-    submit(&mut db, &[HELD]);
-    there.wait_for(IS_HELD, "1");
-    queue.stop("immediate");
-    eventually("both programs to notice", || provisioner.log().matches("No such file").count() >= 2);
-    queue.start();
-    db = queue.connect();
-    db.wait_for("SELECT count(*) FROM wisedb._provisioners", "1");
-    assert_eq!(yard.calls("stop"), [""; 0]);
-    drop(held);
-    yard.wait_for_quiet(&mut db);
-    db.expect(OUTCOMES, "done 1");
-}
-
-#[test]
 fn a_signal_lets_queries_finish_and_a_second_stops_them_and_either_leaves_no_machine() {
     let (cluster, mut db) = fleet(&[]);
     with_cap(&mut db, 2);
