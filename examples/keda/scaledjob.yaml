@@ -1,5 +1,5 @@
 # Runs the VMs of the model "nightly" and the type "medium" as Kubernetes Jobs. Each pod is a new standby of the
-# primary, with an executor beside it. It needs KEDA 2.8 and Kubernetes 1.29, or later ones.
+# primary, with an executor beside it. It needs KEDA 2.12 and Kubernetes 1.29, or later ones.
 # docs/provisioning.md explains it. Change the names, the passwords, the images and the sizes.
 apiVersion: v1
 kind: Secret
@@ -8,7 +8,7 @@ metadata:
 stringData:
   # KEDA reads this from its own namespace, so the host needs its full name. The role needs the execute level.
   queue: postgresql://runner:CHANGE_ME@postgres.default.svc.cluster.local:5432/app?sslmode=require
-  # This role needs REPLICATION.
+  # This role needs REPLICATION. Each pod uses a replication slot, and two while it starts.
   replication-password: CHANGE_ME
 ---
 apiVersion: keda.sh/v1alpha1
@@ -59,16 +59,6 @@ spec:
           - { name: data, emptyDir: {} }
           - { name: socket, emptyDir: {} }
         initContainers:
-          - name: copy
-            image: postgres:15
-            command: [pg_basebackup, --pgdata=/data/standby, --write-recovery-conf, --checkpoint=fast, --no-sync]
-            env:
-              - { name: PGHOST, value: postgres.default.svc.cluster.local }
-              - { name: PGUSER, value: replicator }
-              - name: PGPASSWORD
-                valueFrom: { secretKeyRef: { name: wisedb, key: replication-password } }
-            volumeMounts:
-              - { name: data, mountPath: /data }
           # restartPolicy makes this a sidecar, which is stopped when the executor exits. As a plain container it
           # would keep the Job from ever ending, and KEDA would count that Job as a running VM.
           - name: postgres
@@ -76,13 +66,43 @@ spec:
             # It must have the primary's major version, and every library that the primary preloads. The primary must
             # keep its configuration in its data directory, as this image does and Debian's packages do not.
             image: postgres:15
-            command: [postgres, -D, /data/standby, -c, listen_addresses=, -c, unix_socket_directories=/socket,
-                      -c, hot_standby_feedback=on]
-            # The executor takes no VM until this passes.
+            # A temporary slot keeps the primary's log from before the copy until the standby streams through a slot
+            # of its own. Without it, a checkpoint, such as another pod's, could leave this standby behind for good.
+            command:
+              - bash
+              - -euc
+              - |
+                ask_for_slot() {
+                  echo "CREATE_REPLICATION_SLOT wisedb_${RANDOM}_${RANDOM} TEMPORARY PHYSICAL RESERVE_WAL;"
+                  # Until something has been streamed, this position is null or the start of a segment.
+                  streams="SELECT (pg_last_wal_receive_lsn() - '0/0') % (1024 * 1024) > 0"
+                  until psql -XAtwc "$streams" "$WISEDB_TARGET" 2>/dev/null | grep -q t; do sleep 1; done
+                }
+                hold_slot() {
+                  psql -XAtw -v ON_ERROR_STOP=1 "replication=true options='-c idle_session_timeout=0'" || echo refused
+                }
+                rm -rf "$PGDATA"
+                exec 3< <(ask_for_slot | hold_slot)
+                read -r slot <&3
+                [[ $slot == wisedb_* ]]
+                pg_basebackup --pgdata="$PGDATA" --write-recovery-conf --checkpoint=fast --no-sync --no-slot
+                exec env -u PGPASSWORD postgres -c listen_addresses= -c unix_socket_directories="$SOCKET" \
+                  -c primary_slot_name= -c wal_receiver_create_temp_slot=on -c hot_standby_feedback=on \
+                  -c max_standby_streaming_delay=-1 -c max_standby_archive_delay=-1
+            env:
+              - { name: PGHOST, value: postgres.default.svc.cluster.local }
+              - { name: PGUSER, value: replicator }
+              - name: PGPASSWORD
+                valueFrom: { secretKeyRef: { name: wisedb, key: replication-password } }
+              - { name: PGDATA, value: /data/standby }
+              - { name: SOCKET, value: /socket }
+              # The standby has the primary's pg_hba.conf, whose "local" lines must let this role in.
+              - &target { name: WISEDB_TARGET, value: host=/socket dbname=app user=analyst }
+            # The executor takes no VM until this passes. The time allowed, six hours, must cover the copy.
             startupProbe:
               exec: { command: [pg_isready, --host=/socket] }
               periodSeconds: 1
-              failureThreshold: 600
+              failureThreshold: 21600
             resources:
               requests: { cpu: "4", memory: 16Gi }
             volumeMounts:
@@ -96,7 +116,6 @@ spec:
             env:
               - name: WISEDB_QUEUE
                 valueFrom: { secretKeyRef: { name: wisedb, key: queue } }
-              # The standby has the primary's pg_hba.conf, whose "local" lines must let this role in.
-              - { name: WISEDB_TARGET, value: host=/socket dbname=app user=analyst }
+              - *target
             volumeMounts:
               - { name: socket, mountPath: /socket }
