@@ -1,5 +1,5 @@
 //! What wisedb's programs share: libpq in [`pq`], a lasting connection to the [`queue`], a [`session`] for one
-//! query and its [`params`], and the [`signals`] that end a program.
+//! query, its [`params`] and [`rights`], and the [`signals`] that end a program.
 
 #![deny(unsafe_code)]
 
@@ -9,6 +9,7 @@ pub mod params;
 #[allow(unsafe_code)]
 pub mod pq;
 pub mod queue;
+pub mod rights;
 pub mod session;
 pub mod signals;
 pub mod text;

@@ -22,6 +22,8 @@ pub struct Job {
     /// The queue's cluster, and how far its write-ahead log had got at the claim.
     pub system_identifier: i64,
     pub wal_position: u64,
+    /// `None` if that role has been dropped.
+    pub submitter: Option<String>,
 }
 
 impl Job {
@@ -30,7 +32,7 @@ impl Job {
         format!(
             "SET LOCAL lock_timeout = 250;
              SELECT id, attempt, sql, is_template, params, extract(epoch FROM timeout), result_table IS NOT NULL,
-                    keep_bytes, lock_key, system_identifier, wal_lsn - '0/0'
+                    keep_bytes, lock_key, system_identifier, wal_lsn - '0/0', submitter
              FROM wisedb.claim_job({vm})"
         )
     }
@@ -51,6 +53,7 @@ impl Job {
             lock_key: reply.number(8)?,
             system_identifier: reply.number(9)?,
             wal_position: reply.number(10)?,
+            submitter: reply.value(11).map(|name| String::from_utf8_lossy(name).into_owned()),
         })
     }
 

@@ -128,7 +128,7 @@ fn run(arguments: Arguments) -> Result<()> {
 fn main() -> ExitCode {
     let Err(fault) = run(wisedb_client::arguments::parse()) else { return ExitCode::SUCCESS };
     log!("error: {fault}");
-    if fault.is(&["42501", "42883", "3F000"]) {
+    if fault.is(&["42501", "42703", "42883", "3F000"]) {
         log!(
             "hint: The queue's database needs wisedb {} or later, and the role needs wisedb.grant_access(role, 'execute').",
             env!("CARGO_PKG_VERSION")

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use wisedb_client::fault::{Check, Fault, Result};
 use wisedb_client::pq::{Connection, Meter, Server, Status};
 use wisedb_client::session::Session;
-use wisedb_client::{params, signals};
+use wisedb_client::{params, rights, signals};
 
 use crate::delivery::{Delivery, too_large};
 use crate::job::Job;
@@ -68,10 +68,11 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
     }
     check()?;
     session.lock(job.lock_key, job.attempt, job.wants_rows(), check)?;
-    if session.is_standby
-        && let Some(reason) = await_replay(job, &mut session.connection, context, check)?
-    {
-        return Ok(Outcome::Behind(Fault::passing(reason)));
+    if session.is_standby {
+        if let Some(reason) = await_replay(job, &mut session.connection, context, check)? {
+            return Ok(Outcome::Behind(Fault::passing(reason)));
+        }
+        rights::confine(&mut session.connection, job.submitter.as_deref(), check)?;
     }
 
     let settings = session.output_settings();

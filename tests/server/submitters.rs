@@ -2,7 +2,7 @@
 
 use crate::cluster::{Cluster, Db, succeed};
 use crate::releases::install_release;
-use crate::runner::{ONE_NODE, fleet, insert, run_all};
+use crate::runner::{ONE_NODE, fleet, insert, keep, run_all};
 
 const ROLES: &str = "
     CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN;
@@ -68,4 +68,31 @@ fn an_upgrade_and_a_dump_to_another_cluster_keep_each_row_with_its_role() {
     let file = old.data.join("queue.bin").display().to_string();
     db.run(&format!("COPY wisedb.queue TO '{file}' BINARY; COPY copied FROM '{file}' BINARY"));
     db.expect(&owners.replace("wisedb.queue", "copied"), "alicia,,absent");
+}
+
+#[test]
+fn a_query_on_a_standby_sees_no_more_of_the_queue_than_its_submitter() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run(&format!("{ROLES}; SELECT wisedb.grant_access('runner', 'admin')"));
+    let standby = cluster.standby();
+    keep(&mut login(&cluster, "bob"), "SELECT 'only for bob' AS secret");
+    run_all(&cluster, &standby, &[]);
+
+    let bobs = "SELECT count(*) AS n FROM wisedb.queue WHERE submitted_by = 'bob'";
+    let mut alice = login(&cluster, "alice");
+    for sql in [
+        bobs,
+        &format!("RESET ALL; SET ROLE runner; SELECT wisedb._confine('bob'); {bobs}"),
+        "SELECT count(*) AS n FROM wisedb._results WHERE query = 1",
+        "SELECT count(*) AS n FROM wisedb.result(1)",
+        "SELECT count(*) AS n FROM wisedb.wait(1)",
+    ] {
+        keep(&mut alice, sql);
+    }
+    keep(&mut db, bobs);
+    run_all(&cluster, &standby, &[]);
+    db.expect(
+        "SELECT coalesce(left(error, 5), (SELECT r->>'n' FROM wisedb.result(id) r)) FROM wisedb.queue WHERE id > 1 ORDER BY id",
+        "0\n0\n0\n42704\n42704\n1",
+    );
 }
