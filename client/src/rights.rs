@@ -1,7 +1,35 @@
 //! What the role that queries run as can do, which every submitter can then do too.
 
 use crate::fault::{Check, Result};
-use crate::pq::Connection;
+use crate::log;
+use crate::pq::{Connection, Reply};
+
+/// The gravest excess of the role `$1`, or else the session's, and of any role that it can become. No row if it has none.
+pub const EXCESS: &str = "
+    SELECT login.rolname, excess
+    FROM pg_catalog.pg_roles login
+    JOIN pg_catalog.pg_roles r ON pg_catalog.pg_has_role(login.oid, r.oid, 'MEMBER')
+    LEFT JOIN pg_catalog.pg_namespace n ON nspname = 'wisedb' AND pg_catalog.has_schema_privilege(r.oid, n.oid, 'USAGE')
+    LEFT JOIN pg_catalog.pg_class c ON relnamespace = n.oid AND relname = 'queue'
+    LEFT JOIN pg_catalog.pg_proc p ON pronamespace = n.oid AND proname = 'claim',
+    LATERAL (VALUES
+        (1, 'is a superuser, or can become one', r.rolsuper OR r.rolname = 'rds_superuser'),
+        (2, 'can reach the server''s files', r.rolname ~ '^pg_(read_server_files|write_server_files|execute_server_program)$'),
+        (3, 'can read the queue', pg_catalog.has_any_column_privilege(r.oid, c.oid, 'SELECT')),
+        (4, 'can claim any query from the queue', pg_catalog.has_function_privilege(r.oid, p.oid, 'EXECUTE'))
+    ) excesses (rank, excess, applies)
+    WHERE login.rolname = coalesce($1, session_user) AND applies
+    ORDER BY rank LIMIT 1";
+
+/// Takes the reply to [`EXCESS`].
+pub fn warn_of_excess(reply: &Reply) {
+    if let [Some(role), Some(excess)] = [0, 1].map(|column| reply.value(column).map(String::from_utf8_lossy)) {
+        log!(
+            "WARNING: queries run as {role:?}, which {excess}. Whoever may submit a query can use that role's rights.\n\
+             hint: Name a role that can only read your data in WISEDB_TARGET, or pass --as-submitter."
+        );
+    }
+}
 
 /// Looks in the catalogs, since naming an object in the schema is an error for a role that may not use it.
 const MAY_CONFINE: &str = "

@@ -7,10 +7,10 @@
 use std::time::Duration;
 
 use crate::fault::{Check, Fault, Result, within};
-use crate::pq::{Connection, Server, Status};
+use crate::pq::{Connection, Server, Settings, Status, pair};
 
 /// How long the target gets for a statement of the executor's own.
-const ANSWER_TIME: Duration = Duration::from_secs(10);
+pub const ANSWER_TIME: Duration = Duration::from_secs(10);
 /// How long each way of stopping a query gets.
 const STOP_TIME: Duration = Duration::from_millis(700);
 
@@ -24,6 +24,8 @@ const PORTABLE_OUTPUT: &str =
 
 pub struct Session {
     pub connection: Connection,
+    server: Server,
+    database: String,
     pid: i32,
     /// The server's clock when it was opened, so that a later process with the same id is not mistaken for it.
     opened: String,
@@ -36,7 +38,7 @@ impl Session {
         let in_time = within(ANSWER_TIME);
         let (check, pid) = (&|| check().and_then(|()| in_time()), connection.announced_pid());
         let sql = "SELECT pg_catalog.pg_backend_pid(), extract(epoch FROM pg_catalog.clock_timestamp()),
-                          pg_catalog.pg_is_in_recovery()";
+                          pg_catalog.pg_is_in_recovery(), pg_catalog.current_database()";
         let facts = connection.ask(sql, &[], check)?;
         if facts.number(0) != Some(pid) {
             return Err(Fault::lasting(
@@ -49,8 +51,16 @@ impl Session {
             Err(fault) if fault.may_pass => return Err(fault),
             _ => {}
         }
-        let opened = String::from_utf8_lossy(facts.value(1).unwrap_or_default()).into_owned();
-        Ok(Self { connection, pid, opened, is_standby: facts.is_true(2) })
+        let [opened, database] =
+            [1, 3].map(|column| String::from_utf8_lossy(facts.value(column).unwrap_or_default()).into());
+        Ok(Self { connection, server: server.clone(), database, pid, opened, is_standby: facts.is_true(2) })
+    }
+
+    /// A real login, since SQL can undo `SET ROLE`.
+    pub fn open_as(&self, role: &str, check: Check) -> Result<Self> {
+        // An empty password has libpq pass over this session's, wherever that came from, and read its password file.
+        let login = [pair("user", role), pair("password", ""), pair("dbname", &self.database)];
+        Self::open(&self.server.with(Settings::parse(&login.join(" "))?)?, check)
     }
 
     /// Takes the query's lock, which it holds until the session ends, from any earlier attempt that still has it.
@@ -82,23 +92,23 @@ impl Session {
     }
 
     /// Ends whatever the session is doing, and waits a moment for that.
-    pub fn stop(mut self, server: &Server) {
+    pub fn stop(mut self) {
         if self.connection.is_idle() {
             return;
         }
         // SQL can catch a cancel and go on, so that comes second, for when no other connection can be had.
-        if self.terminate(server).is_err() || !self.has_ended() {
+        if self.terminate().is_err() || !self.has_ended() {
             self.connection.cancel();
             self.has_ended();
         }
     }
 
-    fn terminate(&self, server: &Server) -> Result<()> {
+    fn terminate(&self) -> Result<()> {
         let sql = "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
                    WHERE pid = $1 AND extract(epoch FROM backend_start) <= $2 AND usename = session_user
                      AND pid <> pg_catalog.pg_backend_pid()";
         let (pid, check) = (self.pid.to_string(), &within(STOP_TIME));
-        server.connect(check)?.ask(sql, &[Some(pid.as_bytes()), Some(self.opened.as_bytes())], check).map(drop)
+        self.server.connect(check)?.ask(sql, &[Some(pid.as_bytes()), Some(self.opened.as_bytes())], check).map(drop)
     }
 
     fn has_ended(&mut self) -> bool {

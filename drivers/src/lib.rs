@@ -24,7 +24,8 @@ pub trait Driver: Sized {
     fn list(&self) -> Result<Vec<VmId>>;
 }
 
-fn variable(name: &str) -> Option<String> {
+/// An empty one counts as not set.
+pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 

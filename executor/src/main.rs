@@ -68,6 +68,9 @@ struct Arguments {
     /// Run only templates' stored text, and fail any row that brings SQL of its own
     #[arg(long, env = "WISEDB_TEMPLATES_ONLY", value_parser = BoolishValueParser::new())]
     templates_only: bool,
+    /// Log in to the target as each query's submitter, with a password file, a certificate or whatever else libpq has
+    #[arg(long, env = "WISEDB_AS_SUBMITTER", value_parser = BoolishValueParser::new())]
+    as_submitter: bool,
     /// Milliseconds that a query waits for a standby to catch up, before it is given back
     #[arg(long, env = "WISEDB_MAX_LAG_MS", default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
     max_lag_ms: u64,
@@ -99,17 +102,18 @@ fn run(arguments: Arguments) -> Result<()> {
     let (queue, target) = (server(&arguments.queue, "--queue")?, server(&arguments.target, "--target")?);
     let primary = arguments.primary.map(|text| server(&text, "--primary")).transpose()?;
     let context = Context {
-        target: target.clone(),
         queue: Pool::new("queue", queue.clone()),
         primary: primary.map(|primary| Pool::new("primary", primary)),
         templates_only: arguments.templates_only,
+        as_submitter: arguments.as_submitter,
         max_lag: Duration::from_millis(arguments.max_lag_ms),
         leased_until: Mutex::new(Instant::now()),
     };
     if arguments.check {
         return Ok(());
     }
-    let (mut queue, mut spare, mut events) = (Queue::new(queue), Spare::new(target), Events::new()?);
+    let (mut queue, mut spare, mut events) =
+        (Queue::new(queue), Spare::new(target, !arguments.as_submitter), Events::new()?);
     let sender = events.sender.clone();
     signals::watch(move |count| hear_signal(count, &sender))?;
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Check, Fault, Result};
-use wisedb_client::pq::{Connection, Meter, Server, Status};
+use wisedb_client::pq::{Connection, Meter, Status};
 use wisedb_client::session::Session;
 use wisedb_client::{params, rights, signals};
 
@@ -20,10 +20,10 @@ const IN_TRANSIT: usize = 4 << 20;
 
 /// What all the slots share.
 pub struct Context {
-    pub target: Server,
     pub queue: Pool,
     pub primary: Option<Pool>,
     pub templates_only: bool,
+    pub as_submitter: bool,
     pub max_lag: Duration,
     /// Past this time the queue may have given the VM's queries to another.
     pub leased_until: Mutex<Instant>,
@@ -56,7 +56,7 @@ pub fn run(job: &Job, mut session: Session, is_lost: &AtomicBool, context: &Cont
     };
     let outcome = attempt(job, &mut session, context, &check).unwrap_or_else(Outcome::Failed);
     // The failure is reported only after this, so that a retry does not run beside it.
-    session.stop(&context.target);
+    session.stop();
     outcome
 }
 
@@ -67,11 +67,20 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
         ));
     }
     check()?;
-    session.lock(job.lock_key, job.attempt, job.wants_rows(), check)?;
-    if session.is_standby {
-        if let Some(reason) = await_replay(job, &mut session.connection, context, check)? {
-            return Ok(Outcome::Behind(Fault::passing(reason)));
+    if context.as_submitter {
+        let dropped = || Fault::lasting("the role that submitted it has been dropped");
+        let submitter = job.submitter.as_deref().ok_or_else(dropped)?;
+        // The role itself may be new.
+        if let Some(lag) = await_replay(job, session, context, check)? {
+            return Ok(Outcome::Behind(lag));
         }
+        *session = session.open_as(submitter, check).map_err(|fault| fault.at("logging in as its submitter"))?;
+    }
+    session.lock(job.lock_key, job.attempt, job.wants_rows(), check)?;
+    if let Some(lag) = await_replay(job, session, context, check)? {
+        return Ok(Outcome::Behind(lag));
+    }
+    if session.is_standby && !context.as_submitter {
         rights::confine(&mut session.connection, job.submitter.as_deref(), check)?;
     }
 
@@ -89,8 +98,12 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
     }
 }
 
-/// Waits until the standby has all that was committed before the claim. If it has not in time, returns why.
-fn await_replay(job: &Job, standby: &mut Connection, context: &Context, check: Check) -> Result<Option<String>> {
+/// Waits until a standby has all that was committed before the claim. If it has not in time, returns why.
+fn await_replay(job: &Job, session: &mut Session, context: &Context, check: Check) -> Result<Option<Fault>> {
+    if !session.is_standby {
+        return Ok(None);
+    }
+    let standby = &mut session.connection;
     let (is_late, max_lag) = (|| job.claimed.elapsed() >= context.max_lag, context.max_lag.as_secs_f64());
     let position = match &context.primary {
         Some(primary) => {
@@ -99,14 +112,14 @@ fn await_replay(job: &Job, standby: &mut Connection, context: &Context, check: C
             match replay::end_of(primary, End::Inserted, &in_time) {
                 Ok(position) => position,
                 // Whatever is wrong with the primary, it is no fault of the query's.
-                Err(fault) => return check().map(|()| Some(format!("--primary: {fault}"))),
+                Err(fault) => return check().map(|()| Some(Fault::passing(format!("--primary: {fault}")))),
             }
         }
         None if replay::cluster_of(standby, check)? == Some(job.system_identifier) => Some(job.wal_position),
         None => replay::received(standby, check)?,
     };
     let lag = position.map_or(Ok(0), |position| replay::wait(standby, position, is_late, check))?;
-    Ok((lag > 0).then(|| format!("the replica lags by more than {max_lag} s")))
+    Ok((lag > 0).then(|| Fault::passing(format!("the replica lags by more than {max_lag} s"))))
 }
 
 /// Returns the row count of the last statement that has one.

@@ -26,8 +26,9 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand};
 use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
-use wisedb_client::pq::Server;
-use wisedb_client::signals;
+use wisedb_client::pq::{Server, Settings};
+use wisedb_client::{rights, signals};
+use wisedb_drivers::variable;
 
 use crate::driver::{Driver, VmId};
 use crate::executors::Executors;
@@ -52,6 +53,9 @@ struct Arguments {
     /// Have executors run only templates' stored text
     #[arg(long, env = "WISEDB_TEMPLATES_ONLY", value_parser = BoolishValueParser::new())]
     templates_only: bool,
+    /// Have executors log in as each query's submitter
+    #[arg(long, env = "WISEDB_AS_SUBMITTER", value_parser = BoolishValueParser::new())]
+    as_submitter: bool,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -101,6 +105,18 @@ fn hear_signal(count: u32) {
     }
 }
 
+/// An executor warns too, but only once a machine is up and a query is about to run.
+fn warn_of_target_role(records: &mut Records) -> Result<()> {
+    let target =
+        Settings::parse(&variable("WISEDB_TARGET").unwrap_or_default()).map_err(|fault| fault.at("WISEDB_TARGET"))?;
+    match records.ask(rights::EXCESS, &[target.get("user").map(str::as_bytes)]) {
+        Ok(excess) => rights::warn_of_excess(&excess),
+        Err(fault) if fault.may_pass => {}
+        Err(fault) => return Err(fault),
+    }
+    Ok(())
+}
+
 fn run(arguments: Arguments) -> Result<()> {
     let Common { queue, driver, queue_id, dry_run } = arguments.common;
     let queue = queue.ok_or_else(|| Fault::lasting("name the queue's database with --queue or WISEDB_QUEUE"))?;
@@ -113,6 +129,8 @@ fn run(arguments: Arguments) -> Result<()> {
         return Ok(());
     }
     let program = driver::find(&driver)?;
+    let copies_the_queue =
+        driver == "local" && ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"].map(variable) == [None, None];
     signals::watch(hear_signal)?;
     signals::drain_on_hang_up()?;
 
@@ -128,10 +146,14 @@ fn run(arguments: Arguments) -> Result<()> {
         Some(_) => Err(Fault::lasting("--queue-id is needed")),
         None => {
             records.choose_types(arguments.vm_types)?;
+            if !arguments.as_submitter && copies_the_queue {
+                warn_of_target_role(&mut records)?;
+            }
             if dry_run {
                 return serve::rehearse(records, &driver);
             }
-            let executors = Executors::new(&queue, arguments.templates_only)?;
+            let flags = [("--templates-only", arguments.templates_only), ("--as-submitter", arguments.as_submitter)];
+            let executors = Executors::new(&queue, flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect())?;
             Provisioner::new(records, driver, executors, arguments.parallel.into()).serve()
         }
     }

@@ -74,6 +74,10 @@ impl Server {
         Ok(Self { connection_string: c_string(text.as_bytes())? })
     }
 
+    pub fn with(&self, changes: Settings) -> Result<Self> {
+        Self::parse(&Settings::parse(&self.connection_string.to_string_lossy())?.with(changes).connection_string())
+    }
+
     /// Only libpq's blocking call moves on to the next host after a time-out, so it gets a thread.
     pub fn connect(&self, check: Check) -> Result<Connection> {
         let (server, (sender, receiver)) = (self.clone(), mpsc::channel());

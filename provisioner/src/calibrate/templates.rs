@@ -97,7 +97,7 @@ impl Template {
         }
         let began = Instant::now();
         let took = self.run(&mut session.connection, check).map(|()| began.elapsed().as_secs_f64());
-        session.stop(machine);
+        session.stop();
         took
     }
 
