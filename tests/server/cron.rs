@@ -84,7 +84,7 @@ fn the_nightly_pipeline_is_submitted_and_delivers_its_results() {
     let set_up = |db: &mut Db| {
         let page = std::fs::read_to_string("docs/pipelines.md").unwrap();
         db.run(&format!("{NIGHTLY} {}", examples(&page)[0].0));
-        db.run("INSERT INTO sales VALUES ('north', 1), ('south', 5), ('north', 2)");
+        db.run("INSERT INTO receipts VALUES ('north', 1), ('south', 5), ('north', 2)");
         db.run("INSERT INTO daily_totals VALUES ('north', 99)");
     };
     let Some(cluster) = run_recipes("docs/pipelines.md", set_up) else { return };

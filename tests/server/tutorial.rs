@@ -1,60 +1,138 @@
-//! Types the steps of the README and the tutorial, both the SQL and the commands.
+//! Types the README and the tutorial as a user would: into psql and bash, with no variable that they do not set.
 
-use crate::cluster::Cluster;
-use crate::docs::{BATCH_HEADING, tidy, write_made_up_log};
-use crate::drivers::Standbys;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::cluster::{Cluster, program, succeed};
+use crate::docs::{tidy, write_made_up_log};
+use crate::runner::{self, Program};
 use crate::yard::wait_for_quiet;
 
 #[test]
-fn the_tutorial_ends_with_the_results_that_it_shows() {
-    let cluster = Cluster::bare(&[]);
-    cluster.connect().run("CREATE DATABASE app");
-    let page = std::fs::read_to_string("docs/tutorial.md").unwrap();
-    assert!(page.contains("```text"));
-    follow(&cluster, &page);
+fn the_readme_leads_from_a_log_to_results_and_the_tutorial_can_follow() {
+    let host = Host::new();
+    host.follow_the_readme();
+    host.follow_the_tutorial();
 }
 
 #[test]
-fn the_readme_leads_from_a_log_to_results() {
-    let cluster = Cluster::bare(&[]);
-    cluster.connect().run("CREATE DATABASE app");
-    cluster.psql("app", "CREATE TABLE sales AS SELECT 'north' AS region, generate_series(1, 1000) AS amount");
-    write_made_up_log(&cluster);
-    let readme = std::fs::read_to_string("README.md").unwrap();
-    let steps = &readme[readme.find("### 1.").unwrap()..readme.find(BATCH_HEADING).unwrap()];
-    // Each block gets a psql of its own, which would not have the last one's variable.
-    let steps = steps.replace("/var/log/postgresql/postgresql-15-main.log", "postgresql.log").replace(":id", "1");
-    let printed = follow(&cluster, &steps.replace("10min", "20s"));
-    assert!(printed.contains(r#"{"sum": 500500, "region": "north"}"#), "{printed}");
-    assert!(std::fs::read_to_string(cluster.data.join("advice.html")).unwrap().contains("wisedb would save"));
+fn the_tutorial_ends_with_the_results_that_it_shows_and_the_readme_can_follow() {
+    let host = Host::new();
+    host.follow_the_tutorial();
+    host.follow_the_readme();
 }
 
-/// Returns what the last SQL printed.
-fn follow(cluster: &Cluster, page: &str) -> String {
-    let page = page.replace("host=localhost", &format!("host={}", cluster.data.display()));
-    let (standbys, mut exports, mut provisioner) = (Standbys::of(cluster), Vec::new(), None);
-    let mut printed = String::new();
-    for (language, block) in page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
-        match language {
-            "sql" => printed = cluster.psql("app", block),
-            "text" => assert_eq!(tidy(&printed), tidy(block)),
-            _ => {
-                for line in block.lines() {
-                    if let Some((name, value)) = line.strip_prefix("export ").and_then(|rest| rest.split_once('=')) {
-                        exports.push((name, value.trim_matches('\'')));
-                        continue;
-                    }
-                    let words: Vec<&str> = line.split(' ').map(|word| word.trim_matches('\'')).collect();
-                    provisioner = Some(standbys.launch(words[0], &exports, &words[1..]));
-                    if let Some(calibration) = provisioner.take_if(|_| words.get(1) == Some(&"calibrate")) {
-                        let (has_succeeded, log) = calibration.finish();
-                        assert!(has_succeeded && !log.contains("skipped"), "{log}");
-                    }
+/// A cluster set up as Debian does it, and an ordinary user who has the programs on the PATH.
+struct Host {
+    cluster: Cluster,
+    port: u16,
+    programs: PathBuf,
+    queue_id: std::cell::OnceCell<String>,
+}
+
+impl Host {
+    fn new() -> Self {
+        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let cluster = Cluster::unrelated();
+        cluster.stop("fast");
+        let rules = "local all postgres trust\nhost all all 127.0.0.1/32 scram-sha-256\n";
+        cluster.file("pg_hba.conf", format!("{rules}host replication all 127.0.0.1/32 scram-sha-256\n"));
+        succeed(&mut cluster.pg_ctl(&["start", "-o", &format!("-h 127.0.0.1 -p {port}")]));
+        // The tests' own clients look for the socket of the usual port.
+        symlink(format!(".s.PGSQL.{port}"), cluster.data.join(".s.PGSQL.5432")).unwrap();
+        cluster.connect().run("CREATE DATABASE app");
+        cluster.psql("app", "CREATE TABLE sales AS SELECT 'north' AS region, generate_series(1, 1000) AS amount");
+        write_made_up_log(&cluster);
+
+        let programs = cluster.data.with_extension("bin");
+        std::fs::create_dir(&programs).unwrap();
+        symlink(program("pg_ctl").get_program(), programs.join("pg_ctl")).unwrap();
+        for name in ["wisedb-provisioner", "wisedb-executor", "wisedb-driver-local"] {
+            std::fs::copy(runner::program(name).get_program(), programs.join(name)).unwrap();
+        }
+        Self { cluster, port, programs, queue_id: Default::default() }
+    }
+
+    fn user(&self) -> u32 {
+        self.cluster.data.metadata().unwrap().uid()
+    }
+
+    /// `PGPORT` is the one difference from a user's shell, as a test cannot have port 5432.
+    fn shell(&self, script: &str) -> Command {
+        let mut bash = Command::new("/bin/bash");
+        bash.args(["-ec", script]).uid(self.user()).current_dir("/").env_clear().env("PGPORT", self.port.to_string());
+        bash.env("HOME", "/nonexistent").env("PATH", format!("{}:/usr/bin:/bin", self.programs.display()));
+        bash
+    }
+
+    fn follow_the_readme(&self) {
+        let readme = std::fs::read_to_string("README.md").unwrap();
+        let steps = readme[readme.find("### 1.").unwrap()..]
+            .replace("/var/log/postgresql/postgresql-15-main.log", "postgresql.log");
+        let (printed, provisioner) = self.follow(&steps);
+        assert!(printed.contains(r#"{"sum": 500500, "region": "north"}"#), "{printed}");
+        assert!(std::fs::read_to_string(self.cluster.data.join("advice.html")).unwrap().contains("wisedb would save"));
+
+        let mut db = self.cluster.connect_to("app", "postgres");
+        db.expect("SELECT max_vms FROM wisedb.vm_types WHERE name = 'replica'", "2");
+        db.run("CREATE ROLE alice; SELECT wisedb.grant_access('alice', 'submit'); SET ROLE alice");
+        let id = db.text("INSERT INTO wisedb.queue (model, template, query) VALUES ('reports', 'revenue', 'TABLE wisedb.queue') RETURNING id");
+        db.expect(&format!("SELECT state, left(error, 5) FROM wisedb.wait({id}, '1 min')"), "failed|42501");
+        self.end(provisioner);
+    }
+
+    fn follow_the_tutorial(&self) {
+        let page = std::fs::read_to_string("docs/tutorial.md").unwrap();
+        assert!(page.contains("```text"));
+        self.end(self.follow(&page).1);
+    }
+
+    /// Returns all that the SQL printed, and the provisioner, which is left running.
+    fn follow(&self, page: &str) -> (String, Program) {
+        let (mut exports, mut provisioner) = (String::new(), None);
+        let (mut printed, mut all_printed) = (String::new(), String::new());
+        let variables = self.cluster.file("variables", "");
+        std::os::unix::fs::chown(&variables, Some(self.user()), None).unwrap();
+        for (language, block) in page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
+            match language {
+                "sql" => {
+                    // Each block gets a psql of its own, so the variable that a page may set is carried over.
+                    let script = format!(
+                        "\\i variables\n{block}\\if :{{?id}}\nSELECT '\\set id ' || :id \\g (tuples_only=on format=unaligned) variables\n\\endif"
+                    );
+                    printed = self.cluster.psql("app", &script);
+                    all_printed += &printed;
+                    self.queue_id
+                        .get_or_init(|| self.cluster.connect_to("app", "postgres").text("SELECT wisedb.queue_id()"));
                 }
+                "text" => assert_eq!(tidy(&printed), tidy(block)),
+                _ if block.contains("calibrate") => {
+                    exports.extend(block.split_inclusive('\n').filter(|line| line.starts_with("export ")));
+                    let output = self.shell(block).output().unwrap();
+                    let log = String::from_utf8_lossy(&output.stderr);
+                    assert!(output.status.success() && !log.contains("skipped"), "{log}");
+                }
+                _ => provisioner = Some(Program::spawn(&mut self.shell(&format!("{exports}exec {block}")))),
             }
         }
+        (all_printed, provisioner.unwrap())
     }
-    wait_for_quiet(&mut cluster.connect_to("app", "postgres"));
-    assert!(provisioner.is_some());
-    printed
+
+    fn end(&self, provisioner: Program) {
+        wait_for_quiet(&mut self.cluster.connect_to("app", "postgres"));
+        provisioner.signal("INT");
+        let (has_succeeded, log) = provisioner.finish();
+        assert!(has_succeeded && !log.to_lowercase().contains("warning"), "{log}");
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        let Some(queue_id) = self.queue_id.get() else { return };
+        let stop_all = "for vm in $(wisedb-driver-local list); do wisedb-driver-local stop $vm; done";
+        _ = self.shell(stop_all).env("WISEDB_QUEUE_ID", queue_id).output();
+        _ = std::fs::remove_dir_all(format!("/var/tmp/wisedb-{}/{queue_id}", self.user()));
+    }
 }
