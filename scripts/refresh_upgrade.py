@@ -6,6 +6,7 @@ written by hand around it. What stands above that part is not copied again. The 
 """
 
 import gzip
+import itertools
 import re
 from pathlib import Path
 
@@ -23,15 +24,22 @@ def statements(script: str) -> list[str]:
     return [statement.strip() for statement in BOUNDARY.split(script)[1:] if statement.strip()]
 
 
+def is_new_function(statement: str, old: list[str]) -> bool:
+    heading = statement.partition(")")[0] + ")"
+    return heading.startswith("CREATE FUNCTION") and not any(earlier.startswith(heading) for earlier in old)
+
+
 def changes(old: list[str], new: list[str]) -> list[str]:
     existing = {created[0] for statement in old if (created := CREATED.match(statement))}
     copied = []
-    for statement in new:
+    for previous, statement in itertools.pairwise(["", *new]):
         created = CREATED.match(statement)
         is_by_hand = statement.startswith(("DO", "REVOKE")) or (created and created[0] in existing)
         # Any role with the TRIGGER privilege could have replaced a trigger, so all are made again.
         is_trigger = statement.startswith("CREATE TRIGGER") or " ENABLE ALWAYS TRIGGER " in statement
-        if is_trigger or (statement not in old and not is_by_hand):
+        # A function whose arguments have changed is a new one, and has no comment yet.
+        is_comment_lost = statement.startswith("COMMENT ON FUNCTION") and is_new_function(previous, old)
+        if is_trigger or is_comment_lost or (statement not in old and not is_by_hand):
             copied.append(REPLACEABLE.sub("CREATE OR REPLACE ", statement))
     return copied
 

@@ -695,6 +695,7 @@ BEGIN
     RETURN target.oid;
 END
 $$;
+COMMENT ON FUNCTION wisedb._result_table IS 'Internal: the table of this name, if the role may deliver rows to it.';
 
 CREATE INDEX queue_appends ON wisedb.queue (result_table, arrived_at)
     WHERE result_table IS NOT NULL AND finished_at IS NULL;
@@ -718,6 +719,7 @@ COMMENT ON FUNCTION wisedb._warn_of_overlap IS
 
 CREATE OR REPLACE FUNCTION wisedb._copy_as(role text, copy text, insert text, delete text) RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_copy_as';
+COMMENT ON FUNCTION wisedb._copy_as IS 'Internal: stores the client''s COPY data with the rights of another role.';
 
 CREATE OR REPLACE PROCEDURE wisedb.deliver(id bigint, attempt integer, columns text[])
     LANGUAGE plpgsql SECURITY DEFINER
