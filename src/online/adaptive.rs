@@ -135,7 +135,12 @@ impl Adaptive {
 
     pub fn take_chore(&mut self) -> Option<Chore> {
         let trial = self.tuner.take_trial(&self.scheduler.lanes.outlook).map(Chore::Tune);
-        trial.or_else(|| self.scheduler.waits.as_mut()?.take_preparation().map(Chore::Train))
+        trial.or_else(|| self.take_training())
+    }
+
+    /// Only a chore that waiting jobs have a use for.
+    pub fn take_training(&mut self) -> Option<Chore> {
+        self.scheduler.waits.as_mut()?.take_preparation().map(Chore::Train)
     }
 
     pub fn adopt(&mut self, done: Done) {
