@@ -3,7 +3,7 @@ export PG_CONFIG
 PREFIX = /usr/local
 PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers
 
-.PHONY: build install demo fleet-demo test test-package lint bench package setup
+.PHONY: build install demo fleet-demo test test-package test-released lint bench package setup
 
 build:
 	scripts/build.sh
@@ -32,6 +32,10 @@ test: setup
 # For example test-pg18: the same tests on that major version.
 test-pg%: setup
 	scripts/with-major.sh $* $(MAKE) test
+
+# 0.2.0's own programs, under its own tests of them. The one left out counts on the early hand-over that was a fault.
+test-released: setup
+	scripts/test-released.sh b55d6a7 executor:: results:: provisioner:: calibration:: --skip after_a_kill_the_next_one_adopts
 
 lint:
 	scripts/lint.sh
