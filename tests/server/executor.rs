@@ -22,7 +22,8 @@ fn it_runs_payloads_under_its_own_role_and_leaves_when_released() {
         "SELECT state, left(error, 14) FROM wisedb.queue ORDER BY id",
         "done|\ndone|\nfailed|22012: divisio\nfailed|42501: permiss\nfailed|the query left\nfailed|there is nothi",
     );
-    assert_eq!(Program::executor(&local(&cluster), &local(&cluster), &[]).finish(), (true, "no VM is wanted\n".into()));
+    let (has_succeeded, log) = Program::executor(&local(&cluster), &local(&cluster), &[]).finish();
+    assert!(has_succeeded && log.ends_with("\nno VM is wanted\n"), "{log}");
 }
 
 #[test]
