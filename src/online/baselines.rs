@@ -1,9 +1,10 @@
 //! The policies that wisedb is compared with.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::job::{Job, QueryId};
+use super::baseline_pool::{Machine, Pool, Slot};
+use super::job::Job;
 use super::policy::{Decision, Event, Origin, Output, Policy, VmId, VmState};
 use crate::learn::Model;
 use crate::problem::{Class, Micros, NEVER};
@@ -20,21 +21,6 @@ pub enum Rule {
     Fixed { vms: usize, from: Micros, queries: usize },
 }
 
-struct Machine {
-    vm_type: usize,
-    requested: Micros,
-    is_ready: bool,
-    slots: Vec<Slot>,
-}
-
-#[derive(Clone)]
-struct Slot {
-    /// When its last query is expected to end, or really did.
-    busy_until: Micros,
-    /// Its unfinished queries, with their expected latencies.
-    held: VecDeque<(QueryId, Micros)>,
-}
-
 pub struct Baseline {
     model: Arc<Model>,
     rule: Rule,
@@ -42,7 +28,7 @@ pub struct Baseline {
     home: Vec<usize>,
     /// By type.
     waiting: Vec<VecDeque<Job>>,
-    machines: BTreeMap<VmId, Machine>,
+    pools: Vec<Pool>,
     placed: i64,
     finished: usize,
 }
@@ -66,38 +52,31 @@ impl Baseline {
         };
         let (home, waiting) =
             ((0..catalog.templates.len()).map(home).collect(), vec![VecDeque::new(); catalog.vm_types.len()]);
-        Self { model, rule, home, waiting, machines: BTreeMap::new(), placed: 0, finished: 0 }
-    }
-
-    fn of_type(&self, vm_type: usize) -> impl Iterator<Item = (VmId, &Machine)> + Clone {
-        self.machines.iter().filter(move |(_, machine)| machine.vm_type == vm_type).map(|(&vm, machine)| (vm, machine))
-    }
-
-    /// Every slot with its place and its VM, the oldest VM first.
-    fn slots(&self) -> impl Iterator<Item = ((VmId, usize), &Machine, &Slot)> {
-        self.machines.iter().flat_map(|(&vm, machine)| {
-            machine.slots.iter().enumerate().map(move |(number, slot)| ((vm, number), machine, slot))
-        })
+        let idle = if let Rule::Threshold { idle, .. } = rule { Some(idle) } else { None };
+        let pools = catalog.vm_types.iter().map(|_| Pool::new(idle, matches!(rule, Rule::FirstFit))).collect();
+        Self { model, rule, home, waiting, pools, placed: 0, finished: 0 }
     }
 
     fn rent(&mut self, vm_type: usize, now: Micros, output: &mut Output) -> Option<VmId> {
         let vm = &self.model.catalog.vm_types[vm_type];
-        if vm.max_vms.is_some() && self.of_type(vm_type).count() as u64 >= vm.cap() {
+        if vm.max_vms.is_some() && self.pools[vm_type].count() as u64 >= vm.cap() {
             return None;
         }
         let id = (output.new_vm_id)();
-        let slots = vec![Slot { busy_until: now + vm.lead_time(), held: VecDeque::new() }; vm.slots as usize];
-        self.machines.insert(id, Machine { vm_type, requested: now, is_ready: false, slots });
+        let slots = vec![Slot { busy_until: now + vm.lead_time(), held: VecDeque::new(), work: 0 }; vm.slots as usize];
+        self.pools[vm_type].add(id, Machine { paid_until: vm.paid_until(now), is_ready: false, slots });
         output.decisions.push(Decision::Request { vm: id, vm_type, at: now, origin: Origin::Forecast });
         Some(id)
     }
 
-    fn place(&mut self, job: Job, (vm, slot): (VmId, usize), now: Micros, output: &mut Output) {
-        let Some(machine) = self.machines.get_mut(&vm) else { return };
-        let latency = job.class.planned_latency(&self.model.catalog, machine.vm_type);
-        let Slot { busy_until, held } = &mut machine.slots[slot];
-        *busy_until = now.max(*busy_until) + latency;
-        held.push_back((job.id, latency));
+    fn place(&mut self, job: Job, vm_type: usize, (vm, slot): (VmId, usize), now: Micros, output: &mut Output) {
+        let latency = job.class.planned_latency(&self.model.catalog, vm_type);
+        self.pools[vm_type].change(vm, |machine| {
+            let Slot { busy_until, held, work } = &mut machine.slots[slot];
+            *busy_until = now.max(*busy_until) + latency;
+            *work += latency;
+            held.push_back((job.id, latency));
+        });
         self.placed += 1;
         output.decisions.push(Decision::Bind { query: job.id, vm, slot, position: self.placed });
     }
@@ -106,18 +85,22 @@ impl Baseline {
         while let Some(job) = self.waiting[vm_type].pop_front() {
             let latency = |vm_type: usize| job.class.planned_latency(&self.model.catalog, vm_type);
             let latest = job.deadline.max(now + self.model.catalog.vm_types[vm_type].lead_time() + latency(vm_type));
-            let fits = |(_, machine, slot): &(_, &Machine, &Slot)| {
-                slot.busy_until.max(now) + latency(machine.vm_type) <= latest
+            let fitting = |(vm_type, pool): (usize, &Pool)| {
+                let last_start = Some(latest - latency(vm_type)).filter(|&start| start >= now)?;
+                Some((pool.oldest_free_by(last_start)?, vm_type))
             };
+            let chosen = self.pools.iter().enumerate().filter_map(fitting).min();
+            let chosen = chosen.or_else(|| Some((self.rent(vm_type, now, output)?, vm_type)));
+            let chosen = chosen.or_else(|| {
+                let mut others = self.overflow_types(&job, now).into_iter();
+                others.find_map(|other| Some((self.rent(other, now, output)?, other)))
+            });
+            let chosen = chosen.or_else(|| Some((self.pools[vm_type].soonest_free()?, vm_type)));
             // A VM is billed until its last slot ends, so within it the slot that is free first is used.
-            let first_vm = self.slots().find(fits).map(|((vm, _), ..)| vm);
-            let vm = first_vm.or_else(|| self.rent(vm_type, now, output));
-            let vm = vm
-                .or_else(|| self.overflow_types(&job, now).into_iter().find_map(|other| self.rent(other, now, output)));
-            let open =
-                self.slots().filter(|((id, _), machine, _)| vm.map_or(machine.vm_type == vm_type, |vm| vm == *id));
-            if let Some((place, ..)) = open.min_by_key(|(.., slot)| slot.busy_until) {
-                self.place(job, place, now, output);
+            if let Some((vm, vm_type)) = chosen
+                && let Some(slot) = self.pools[vm_type].soonest_slot(vm)
+            {
+                self.place(job, vm_type, (vm, slot), now, output);
             }
         }
     }
@@ -135,25 +118,27 @@ impl Baseline {
 
     /// Gives the oldest queries to the free slots of VMs that are ready, the oldest VM first.
     fn dispatch(&mut self, vm_type: usize, now: Micros, output: &mut Output) {
-        let is_free = |(_, machine, slot): &(_, &Machine, &Slot)| {
-            machine.vm_type == vm_type && machine.is_ready && slot.held.is_empty()
-        };
-        let free = self.slots().filter(is_free).take(self.waiting[vm_type].len());
-        for place in free.map(|(place, ..)| place).collect::<Vec<_>>() {
-            if let Some(job) = self.waiting[vm_type].pop_front() {
-                self.place(job, place, now, output);
-            }
+        while let Some(place) = self.pools[vm_type].free_slot()
+            && let Some(job) = self.waiting[vm_type].pop_front()
+        {
+            self.place(job, vm_type, place, now, output);
         }
     }
 
-    fn release_time(&self, machine: &Machine) -> Option<Micros> {
-        let prepaid = self.model.catalog.vm_types[machine.vm_type].paid_until(machine.requested);
-        let is_busy = machine.slots.iter().any(|slot| !slot.held.is_empty());
-        match self.rule {
-            _ if is_busy || !self.waiting[machine.vm_type].is_empty() => None,
-            Rule::FirstFit => Some(prepaid),
-            Rule::Threshold { idle, .. } => machine.slots.iter().map(|slot| prepaid.max(slot.busy_until + idle)).max(),
-            Rule::Fixed { queries, .. } => (self.finished == queries).then_some(0),
+    /// Releases the VMs whose time has come. Returns when the next one's does.
+    fn release(&mut self, vm_type: usize, now: Micros, output: &mut Output) -> Option<Micros> {
+        let is_fixed = matches!(self.rule, Rule::Fixed { .. });
+        let has_more = matches!(self.rule, Rule::Fixed { queries, .. } if self.finished < queries);
+        if has_more || !self.waiting[vm_type].is_empty() {
+            return None;
+        }
+        loop {
+            let (at, vm) = self.pools[vm_type].next_release()?;
+            if at > now && !is_fixed {
+                return Some(at);
+            }
+            self.pools[vm_type].remove(vm);
+            output.decisions.push(Decision::Release { vm });
         }
     }
 }
@@ -162,15 +147,20 @@ impl Policy for Baseline {
     fn observe(&mut self, event: Event, now: Micros) {
         match event {
             Event::Waiting(job) => self.waiting[self.home[job.class.template]].push_back(job),
-            Event::Vm(VmState { id, ready: Some(_), .. }) => {
-                _ = self.machines.entry(id).and_modify(|machine| machine.is_ready = true)
+            Event::Vm(VmState { id, vm_type, ready: Some(_), .. }) => {
+                self.pools[vm_type].change(id, |machine| machine.is_ready = true);
             }
             Event::Finished { job, vm, .. } => {
                 self.finished += 1;
-                for slot in self.machines.get_mut(&vm).into_iter().flat_map(|machine| &mut machine.slots) {
-                    if slot.held.pop_front_if(|(query, _)| *query == job.id).is_some() {
-                        slot.busy_until = now + slot.held.iter().map(|(_, latency)| latency).sum::<Micros>();
-                    }
+                for pool in &mut self.pools {
+                    pool.change(vm, |machine| {
+                        for slot in &mut machine.slots {
+                            if let Some((_, latency)) = slot.held.pop_front_if(|(query, _)| *query == job.id) {
+                                slot.work -= latency;
+                                slot.busy_until = now + slot.work;
+                            }
+                        }
+                    });
                 }
             }
             _ => {}
@@ -186,16 +176,15 @@ impl Policy for Baseline {
                 }
                 Rule::Threshold { queue_length, .. } => {
                     self.dispatch(vm_type, now, output);
-                    let (queued, fleet) = (self.waiting[vm_type].len(), self.of_type(vm_type));
-                    let booting = fleet.clone().filter(|(_, machine)| !machine.is_ready).count();
+                    let (queued, fleet) = (self.waiting[vm_type].len(), &self.pools[vm_type]);
                     let vms = (queued / queue_length).div_ceil(self.model.catalog.vm_types[vm_type].slots as usize);
-                    vms.saturating_sub(booting).max(usize::from(queued > 0 && fleet.count() == 0))
+                    vms.saturating_sub(fleet.booting()).max(usize::from(queued > 0 && fleet.count() == 0))
                 }
                 Rule::Fixed { from, .. } if now < from => return Some(from),
                 Rule::Fixed { vms, queries, .. } => {
                     self.dispatch(vm_type, now, output);
                     if self.placed == 0 && self.finished < queries && self.home.contains(&vm_type) {
-                        vms - self.of_type(vm_type).count()
+                        vms - self.pools[vm_type].count()
                     } else {
                         0
                     }
@@ -207,12 +196,6 @@ impl Policy for Baseline {
                 }
             }
         }
-        let times: Vec<(Micros, VmId)> =
-            self.machines.iter().filter_map(|(&vm, machine)| Some((self.release_time(machine)?, vm))).collect();
-        for &(_, vm) in times.iter().filter(|(at, _)| *at <= now) {
-            self.machines.remove(&vm);
-            output.decisions.push(Decision::Release { vm });
-        }
-        times.into_iter().map(|(at, _)| at).filter(|&at| at > now).min()
+        (0..self.pools.len()).filter_map(|vm_type| self.release(vm_type, now, output)).min()
     }
 }

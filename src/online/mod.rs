@@ -24,6 +24,7 @@
 
 pub mod adaptive;
 mod agenda;
+mod baseline_pool;
 mod baselines;
 mod capacity;
 mod contest;
