@@ -868,6 +868,48 @@ CREATE OR REPLACE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql 
     -- The row stays, since an empty table would look like a crash.
     UPDATE wisedb._provisioners p SET seen_at = '-infinity' WHERE p.token = $1
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb._past_runs(history regclass) RETURNS TABLE (at timestamptz, duration interval, query text)
+    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    types jsonb := (
+        SELECT coalesce(jsonb_object_agg(attname, coalesce(nullif(typbasetype, 0), t.oid)::regtype), '{}')
+        FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+        WHERE attrelid = history AND attnum > 0 AND NOT attisdropped
+    );
+    view_hint CONSTANT text := 'Make a view with the columns at timestamptz, duration interval and query text. '
+                               'For a number of milliseconds, write ms * interval ''1 ms''.';
+    is_from_pg_cron boolean := NOT types ? 'at' AND types ?& '{start_time, end_time, command}';
+    wanted record;
+BEGIN
+    FOR wanted IN
+        SELECT name, pattern, types ->> name AS type
+        FROM (VALUES (false, 'at', 'timestamp%'), (false, 'duration', 'interval'), (false, 'query', '%'),
+                     (true, 'start_time', 'timestamp%'), (true, 'end_time', 'timestamp%')) AS c (of_cron, name, pattern)
+        WHERE of_cron = is_from_pg_cron
+    LOOP
+        IF wanted.type IS NULL THEN
+            RAISE 'history % has no column "%"', history, wanted.name
+                USING ERRCODE = 'undefined_column', HINT = view_hint;
+        ELSIF wanted.type NOT LIKE wanted.pattern OR (wanted.pattern <> '%' AND wanted.type LIKE '%[]') THEN
+            RAISE 'column "%" of history % is of type %', wanted.name, history, wanted.type
+                USING ERRCODE = 'datatype_mismatch', HINT = view_hint;
+        END IF;
+    END LOOP;
+    IF is_from_pg_cron THEN
+        RETURN QUERY EXECUTE format(
+            'SELECT start_time::timestamptz,
+                    CASE WHEN isfinite(start_time) AND isfinite(end_time) AND %s THEN end_time - start_time END,
+                    command::text
+             FROM %s',
+            -- The time until a failure says nothing of how long the job takes.
+            CASE WHEN types ? 'status' THEN $sql$status::text IS DISTINCT FROM 'failed'$sql$ ELSE 'true' END,
+            history);
+    ELSE
+        RETURN QUERY EXECUTE format('SELECT at::timestamptz, duration::interval, query::text FROM %s', history);
+    END IF;
+END
+$$;
 COMMENT ON POLICY all_rows ON wisedb.queue IS
     'The read and admin levels see every row, unless the session acts for a submitter who does not.';
 

@@ -54,9 +54,12 @@ BEGIN
     IF is_from_pg_cron THEN
         RETURN QUERY EXECUTE format(
             'SELECT start_time::timestamptz,
-                    CASE WHEN isfinite(start_time) AND isfinite(end_time) THEN end_time - start_time END,
+                    CASE WHEN isfinite(start_time) AND isfinite(end_time) AND %s THEN end_time - start_time END,
                     command::text
-             FROM %s', history);
+             FROM %s',
+            -- The time until a failure says nothing of how long the job takes.
+            CASE WHEN types ? 'status' THEN $sql$status::text IS DISTINCT FROM 'failed'$sql$ ELSE 'true' END,
+            history);
     ELSE
         RETURN QUERY EXECUTE format('SELECT at::timestamptz, duration::interval, query::text FROM %s', history);
     END IF;

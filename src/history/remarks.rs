@@ -78,7 +78,8 @@ fn about_the_queries(case: &Case, remarks: &mut Remarks) {
     }
     if past.unusable_rows > 0 {
         let rows = counted(past.unusable_rows, "row", "rows");
-        remarks.note(format!("left out {rows} whose start or duration is NULL, negative or out of range"), "");
+        let cause = "that pg_cron marks as failed, or whose start or duration is NULL, negative or out of range";
+        remarks.note(format!("left out {rows} {cause}"), "");
     }
     if case.pooled_runs > 0 {
         let queries = counted(case.pooled_runs as u64, "query", "queries");

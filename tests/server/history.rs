@@ -94,6 +94,21 @@ fn the_table_of_pg_cron_is_a_history() {
 }
 
 #[test]
+fn failed_runs_of_pg_cron_are_left_out() {
+    let cluster = Cluster::new(&[]);
+    let mut db = with_history(&cluster);
+    db.run(
+        "CREATE VIEW details AS
+         SELECT 'CALL load(1)' AS command, status, at AS start_time, at + took AS end_time
+         FROM (SELECT at FROM runs WHERE query LIKE 'CALL%') loads,
+              (VALUES ('succeeded', interval '5 min'), ('failed', '8 ms')) AS outcomes (status, took)",
+    );
+    db.expect("SELECT calls, latency FROM wisedb.find_templates('details')", "30|00:05:00");
+    db.run("SELECT FROM wisedb.advise('details')");
+    assert!(db.messages().contains("left out 30 rows that pg_cron marks as failed"));
+}
+
+#[test]
 fn bad_histories_and_arguments_are_refused() {
     let cluster = Cluster::new(&[]);
     let mut db = with_history(&cluster);
