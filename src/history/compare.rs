@@ -9,7 +9,7 @@ use super::replay::Replay;
 pub use super::replay::Summary;
 use super::{Case, fixed};
 use crate::learn::{self, Model, Samples, Settings, Trained};
-use crate::online::simulate::{Choice, Simulation};
+use crate::online::simulate::{Choice, Outcome, Simulation};
 use crate::online::{Options, waits};
 use crate::problem::limits::check_memory;
 use crate::problem::{Control, Goal, Micros, Price, Result, SECOND};
@@ -77,9 +77,7 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
     }
     let simulate = |(model, samples): &(Arc<Model>, Samples), choice: Choice| {
         let simulation = Simulation { model: model.clone(), arrivals: &case.arrivals, control: &quiet };
-        let outcome = simulation.run(choice, samples.clone(), options)?;
-        control.advance();
-        Ok(Replay::of(&outcome, case))
+        simulation.run(choice, samples.clone(), options)
     };
     let row = |policy: Policy, replay: Replay, goal: &Goal| Row {
         policy,
@@ -87,15 +85,22 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
         summary: replay.summary(),
     };
 
-    let settings: Vec<(usize, Micros)> =
-        QUEUE_LENGTHS.iter().flat_map(|&length| IDLE_SECONDS.map(|idle| (length, idle * SECOND))).collect();
-    control.begin("tuning the threshold autoscaler", settings.len());
-    let tried = control.map(&settings, |&(queue_length, idle)| {
-        let replay: Replay = simulate(&models[0], Choice::Threshold { queue_length, idle })?;
-        let prices: Vec<Price> = goals.iter().map(|goal| replay.price(case, goal)).collect();
-        Ok((Policy::Threshold { queue_length, idle }, prices, replay.summary()))
+    control.begin("tuning the threshold autoscaler", QUEUE_LENGTHS.len());
+    let tried = control.map(&QUEUE_LENGTHS, |&queue_length| {
+        let mut tried = Vec::new();
+        for idle in IDLE_SECONDS.map(|idle| idle * SECOND) {
+            let outcome = simulate(&models[0], Choice::Threshold { queue_length, idle })?;
+            let replay = Replay::of(&outcome, case);
+            let prices: Vec<Price> = goals.iter().map(|goal| replay.price(case, goal)).collect();
+            tried.push((Policy::Threshold { queue_length, idle }, prices, replay.summary()));
+            if keeps_every_vm(&outcome, case) {
+                break;
+            }
+        }
+        control.advance();
+        Ok(tried)
     })?;
-    let tried = tried.into_iter().collect::<Result<Vec<_>>>()?;
+    let tried = tried.into_iter().collect::<Result<Vec<_>>>()?.concat();
     let best_threshold = |goal: usize| {
         let best = tried.iter().min_by(|a, b| a.1[goal].score.total_cmp(&b.1[goal].score));
         let (policy, prices, summary) = best.expect("there are settings");
@@ -106,7 +111,8 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
     let places: Vec<usize> = (0..goals.len()).collect();
     let comparisons = control.map(&places, |&place| {
         let (goal, today) = (&goals[place], case.current_vms);
-        let wisedb = row(Policy::Wisedb, simulate(&models[place], Choice::Wisedb)?, goal);
+        let wisedb = row(Policy::Wisedb, Replay::of(&simulate(&models[place], Choice::Wisedb)?, case), goal);
+        control.advance();
         let best = fixed::best_size(case, goal, control)?;
         Ok(Comparison {
             goal: goal.clone(),
@@ -117,4 +123,11 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
         })
     })?;
     comparisons.into_iter().collect()
+}
+
+/// Whether every VM stayed until all the queries had arrived. None goes while a query waits, so a longer idle time
+/// would then only add rent.
+fn keeps_every_vm(outcome: &Outcome, case: &Case) -> bool {
+    let last_arrival = case.arrivals.iter().map(|arrival| arrival.at).max();
+    outcome.vms.iter().all(|vm| Some(vm.released) > last_arrival)
 }
