@@ -1,5 +1,6 @@
 //! What a policy would cost on a list of arrivals.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::adaptive::Adaptive;
@@ -137,9 +138,13 @@ impl Simulation<'_> {
         let (from, queries) = ((first - boot).max(0), self.arrivals.len());
         let with = |vms: usize| self.baseline(Rule::Fixed { vms, from, queries }, Some(vm_type));
         let (mut vms, mut best, mut step) = (1_usize, with(1)?, 1);
+        let mut tried = BTreeSet::from([vms]);
         while step > 0 {
             let mut has_moved = false;
             for size in [vms + step, vms.saturating_sub(step)].into_iter().filter(|size| (1..=queries).contains(size)) {
+                if !tried.insert(size) {
+                    continue;
+                }
                 let outcome = with(size)?;
                 if outcome.price.score.beats(best.price.score) {
                     (vms, best, has_moved) = (size, outcome, true);
