@@ -71,8 +71,8 @@ pub fn printable(message: &str) -> String {
 }
 
 /// Text in the database's encoding, from bytes that may be in any. They are read as UTF-8 if they can be, or else
-/// as the database's own. What is neither is replaced.
-pub fn from_unknown(mut bytes: Vec<u8>) -> CString {
+/// as the database's own. What is neither is left to `guess`.
+pub fn from_unknown(mut bytes: Vec<u8>, guess: impl FnOnce(&[u8]) -> String) -> CString {
     bytes.retain(|&byte| byte != 0);
     let is_own = std::str::from_utf8(&bytes).is_err()
         // SAFETY: reads this many bytes, and is told to raise no error.
@@ -80,7 +80,7 @@ pub fn from_unknown(mut bytes: Vec<u8>) -> CString {
     if is_own || bytes.is_ascii() {
         return CString::new(bytes).unwrap_or_default();
     }
-    to_server(&printable(&String::from_utf8_lossy(&bytes)))
+    to_server(&printable(&String::from_utf8(bytes).unwrap_or_else(|error| guess(error.as_bytes()))))
 }
 
 fn decode(bytes: &[u8]) -> Option<String> {

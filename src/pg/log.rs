@@ -7,7 +7,7 @@ use super::compute::compute;
 use super::datum::{Text, Time, interval};
 use super::plans::{Backend, POSTGRES_EPOCH};
 use super::{encoding, messages, spi};
-use crate::history::log::{self, Stamp, Zone};
+use crate::history::log::{self, Loss, Losses, Stamp, Statement, Zone};
 use crate::problem::duration::{HOUR, MINUTE};
 use crate::problem::error::quoted;
 use crate::problem::limits::LOG_BYTES;
@@ -29,12 +29,28 @@ fn read_log(call: &mut Call) -> Result<()> {
         messages::warn(&warning.message, warning.hint);
     }
     let (mut clock, mut rows) = (Clock::default(), call.rows());
-    for statement in log.statements {
-        let text = Text::of_server(&encoding::from_unknown(statement.text));
-        rows.put(&[&clock.time_of(statement.start), &interval(statement.duration), &text]);
-        text.free();
+    let mut losses = Losses::default();
+    for Statement { start, duration, text, client, line } in log.statements {
+        let query = text_of(&text, line, &mut losses);
+        let names = [&client.user, &client.database, &client.application]
+            .map(|name| (!name.is_empty()).then(|| text_of(name, line, &mut losses)));
+        rows.put(&[&clock.time_of(start), &interval(duration), &query, &names[0], &names[1], &names[2]]);
+        for text in names.into_iter().flatten().chain([query]) {
+            text.free();
+        }
+    }
+    for warning in losses.warnings() {
+        messages::warn(&warning.message, warning.hint);
     }
     Ok(())
+}
+
+fn text_of(bytes: &[u8], line: usize, losses: &mut Losses) -> Text {
+    let text = encoding::from_unknown(bytes.into(), |bytes| {
+        losses.add(Loss::NotUtf8, line, b"");
+        log::as_utf8(bytes)
+    });
+    Text::of_server(&text)
 }
 
 /// Turns a log's local times into instants.

@@ -17,7 +17,7 @@ use wisedb::problem::spreadsheet::{self, Hints};
 use wisedb::problem::{Arrival, Control, Goal, Workload};
 
 use crate::cases::{rng, seeds};
-use crate::logs;
+use crate::{log_wrappers, logs};
 
 const FRAGMENTS: [&str; 30] = [
     "0",
@@ -205,7 +205,9 @@ fn latency_files() {
 
 #[test]
 fn server_logs() {
-    fuzz(20_000, &logs::FORMATS, |bytes| {
+    let wrapped = log_wrappers::samples();
+    let logs: Vec<&str> = logs::FORMATS.into_iter().chain(wrapped.iter().map(|(_, log)| &log[..])).collect();
+    fuzz(40_000, &logs, |bytes| {
         let Ok(log) = logs::read(bytes) else { return false };
         let text: usize = log.statements.iter().map(|statement| statement.text.len()).sum();
         assert!(text <= 3 * bytes.len() && log.statements.iter().all(|statement| statement.duration >= 0));

@@ -9,8 +9,8 @@ use wisedb::problem::duration::{DAY, HOUR, MINUTE};
 use wisedb::problem::{Control, Fault, Result, SECOND};
 
 /// 2024-01-31 18:00:00 UTC.
-const EVENING: i64 = 1_706_724_000 * SECOND;
-const REPORT: &str = "SELECT 'a \"b\", c'\n\n  FROM t\n\tWHERE é = 1";
+pub const EVENING: i64 = 1_706_724_000 * SECOND;
+pub const REPORT: &str = "SELECT 'a \"b\", c'\n\n  FROM t\n\tWHERE é = 1";
 
 pub const STDERR: &str = "\
 2024-01-31 18:00:00.000 UTC [7] LOG:  checkpoint starting: time
@@ -55,7 +55,7 @@ pub fn read(file: impl AsRef<[u8]>) -> Result<Log> {
 }
 
 /// Each statement's start after `EVENING`, its duration and its text. A zone that is only named counts as UTC.
-fn rows(file: impl AsRef<[u8]>) -> Vec<(i64, i64, String)> {
+pub fn rows(file: impl AsRef<[u8]>) -> Vec<(i64, i64, String)> {
     let row = |statement: log::Statement| {
         let offset = if let Zone::Offset(offset) = statement.start.zone { offset } else { 0 };
         let text = String::from_utf8_lossy(&statement.text).into_owned();
@@ -64,15 +64,27 @@ fn rows(file: impl AsRef<[u8]>) -> Vec<(i64, i64, String)> {
     read(file).unwrap().statements.into_iter().map(row).collect()
 }
 
-fn expected() -> Vec<(i64, i64, String)> {
+pub fn expected() -> Vec<(i64, i64, String)> {
     vec![(0, 2_500_000, REPORT.into()), (3 * SECOND, SECOND, "SELECT $1".into())]
 }
 
-fn warnings(file: impl AsRef<[u8]>) -> String {
+pub fn warnings(file: impl AsRef<[u8]>) -> String {
     read(file).unwrap().warnings.into_iter().map(|warning| warning.message).collect()
 }
 
-fn gzip(text: &str) -> Vec<u8> {
+pub fn refusal(file: impl AsRef<[u8]>) -> String {
+    let error = read(&file).err().unwrap_or_else(|| panic!("it was read as {:?}", rows(&file)));
+    assert!(error.fault == Fault::BadFile && !error.hint.is_empty(), "{error}");
+    error.message
+}
+
+/// The user, the database and the application of each statement.
+pub fn clients(file: impl AsRef<[u8]>) -> Vec<String> {
+    let names = |client: &log::Client| [&client.user[..], &client.database, &client.application].join(&b'|');
+    read(file).unwrap().statements.iter().map(|found| String::from_utf8(names(&found.client)).unwrap()).collect()
+}
+
+pub fn gzip(text: &str) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
     encoder.write_all(text.as_bytes()).unwrap();
     encoder.finish().unwrap()
@@ -154,7 +166,7 @@ fn the_time_is_found_in_any_prefix() {
 fn a_duration_finds_the_text_that_its_process_logged_before() {
     let log = "\
 2024-01-31 18:00:00 UTC [1]: [1-1] LOG:  statement: one
-2024-01-31 18:00:01 UTC [2]: [1-1] LOG:  execute S_1: two
+2024-01-31 18:00:01 UTC [2]: [1-1] LOG:  execute S_1/C_2: two
 2024-01-31 18:00:01 UTC [3]: [1-1] LOG:  statement: fails
 2024-01-31 18:00:01 UTC [4]: [1-1] LOG:  statement: too quick to have its duration logged
 2024-01-31 18:00:02 UTC [3]: [2-1] ERROR:  division by zero
@@ -167,6 +179,79 @@ fn a_duration_finds_the_text_that_its_process_logged_before() {
 2024-01-31 18:09:00 UTC [4]: [2-1] LOG:  duration: 1.000 ms
 ";
     assert_eq!(rows(log), [(SECOND, 6 * SECOND, "two".into()), (0, 9 * SECOND, "one".into())]);
+}
+
+#[test]
+fn the_process_is_found_in_any_prefix() {
+    for prefix in [
+        "TIME [PID] ",
+        "TIME [PID-LINE] ",
+        "TIME [LINE-1] PID ",
+        "PID-65ba8b21.PID-LINE-ana-app-TIME ",
+        "TIME LINE PID ana ",
+        "TIME 10.0.0.1(5511) LINE pid=PID ",
+        "TIME sql_error_code = 00000 pid=\"PID\" log_line=\"LINE\" ",
+    ] {
+        let line = |second: u32, process: &str, line: &str, message: &str| {
+            let prefix = prefix.replace("PID", process).replace("LINE", line);
+            format!("{}LOG:  {message}\n", prefix.replace("TIME", &format!("2024-01-31 18:00:0{second} UTC")))
+        };
+        let log = [
+            line(0, "411", "1", "statement: one"),
+            line(0, "412", "1", "statement: two"),
+            line(4, "411", "2", "duration: 4000.000 ms"),
+            line(5, "412", "2", "duration: 5000.000 ms"),
+        ];
+        assert_eq!(rows(log.concat()), [(0, 4 * SECOND, "one".into()), (0, 5 * SECOND, "two".into())], "{prefix}");
+        assert_eq!(warnings(log.concat()), "");
+    }
+}
+
+#[test]
+fn the_client_is_named_where_the_log_names_it() {
+    for (prefix, client) in [
+        (" [8] ", "||"),
+        (" [8] ana@sales ", "ana|sales|"),
+        (":10.0.0.1(5511):ana@sales:[8]:", "ana|sales|"),
+        (":10.0.0.1(5511):ana@example.com@sales:[8]:", "ana@example.com|sales|"),
+        (" [8] ana@sales/psql ", "ana|sales|psql"),
+        (" [8]: [1-1] db=sales,user=ana ", "ana|sales|"),
+        (" [8] user=ana,db=sales,app=DBeaver 24 - Main,client=10.0.0.1 ", "ana|sales|DBeaver 24 - Main"),
+        (" [8] [user=ana,db=sales,app=[unknown]] ", "ana|sales|"),
+        (" database=\"sales\" user=\"ana\" application_name=\"job [1 of 2]\" ", "ana|sales|job [1 of 2]"),
+    ] {
+        assert_eq!(
+            clients(format!("2024-01-31 18:00:01 UTC{prefix}LOG:  duration: 1.000 ms  statement: x\n")),
+            [client]
+        );
+    }
+    assert_eq!(clients(CSVLOG), ["u|d|psql"; 2]);
+    let named = JSONLOG.replace("\"pid\"", r#""user":"u","dbname":"d","application_name":"psql","pid""#);
+    assert_eq!(clients(named), ["u|d|psql"; 2]);
+}
+
+#[test]
+fn a_timed_line_that_gives_no_row_is_counted_and_located() {
+    for (lost, cause) in [
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 7000.000 ms", "durations that found no statement"),
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 0.100 ms", "durations that found no statement"),
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 7000.000 ms  plan:\n\tQuery Text: x", "timed plans"),
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 7000.000 ms  bind S_1: x", "slow parse or bind"),
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 7.000 ms  fastpath function call: \"f\"", "function calls"),
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 7,000 ms  statement: x", "damaged"),
+        ("G:  duration: 7000.000 ms  statement: x", "damaged"),
+        ("[5] LOG:  duration: 7000.000 ms  statement: x", "without a timestamp"),
+        (
+            "2024-01-31 18:00:06 UTC [5] LOG:  duration: 7.000 ms  statement: x\n [Your log message was truncated]",
+            "truncated",
+        ),
+        ("2024-01-31 18:00:06 UTC [5] LOG:  duration: 7.000 ms  statement: x[Truncated...]", "truncated"),
+    ] {
+        let log = format!("{STDERR}{lost}\n{lost}\n");
+        assert_eq!(rows(&log), expected(), "{lost}");
+        let said = warnings(&log);
+        assert!(said.contains(cause) && said.contains(": 2, the first at line 12"), "{lost}: {said}");
+    }
 }
 
 #[test]
@@ -199,15 +284,16 @@ fn a_log_that_cannot_be_used_is_told_why() {
         (&damaged, "gzip"),
         (b"/var/log/postgresql/postgresql.log", "not a PostgreSQL server log"),
     ] {
-        let error = read(file).err().unwrap();
-        assert!(error.fault == Fault::BadFile && error.message.contains(cause), "{error}");
+        assert!(refusal(file).contains(cause), "{}", refusal(file));
     }
     for (file, cause) in [
         (line("LOG:  elapsed: 1.500 s"), "no statements with durations"),
         (line("LOG:  duration: 1.500 ms"), "log_duration"),
         (Vec::new(), "empty"),
-        (CSVLOG.replacen("18:00:02", "18:00:0x", 1).into(), "records that were left out: 1"),
-        (CSVLOG.replace(',', ";").into(), "damaged"),
+        (
+            CSVLOG.replacen("18:00:02", "18:00:0x", 1).into(),
+            "rewritten time that were left out: 1, the first at line 2",
+        ),
         ([STDERR.as_bytes(), &german].concat(), "another language"),
     ] {
         assert!(warnings(&file).contains(cause), "{}", warnings(&file));

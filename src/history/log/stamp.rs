@@ -1,5 +1,6 @@
 //! The times in a log.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use chrono::NaiveDate;
@@ -25,6 +26,35 @@ pub enum Zone {
     /// Padded with spaces. Only a database of time zones can say what it means.
     Abbreviation([u8; LONGEST_ABBREVIATION]),
     Unstated,
+}
+
+impl Stamp {
+    /// Orders the times of one log. It is the instant itself only if the zone is an offset.
+    pub fn ordinal(self) -> Micros {
+        self.wall_clock - if let Zone::Offset(offset) = self.zone { offset } else { 0 }
+    }
+}
+
+/// Whether a series of times mostly rises or falls.
+#[derive(Default)]
+pub struct Trend {
+    last: Option<Micros>,
+    /// How many more times it rose than it fell.
+    rises: isize,
+}
+
+impl Trend {
+    pub fn note(&mut self, time: Option<Stamp>) {
+        if let Some(time) = time.map(Stamp::ordinal)
+            && let Some(last) = self.last.replace(time)
+        {
+            self.rises += time.cmp(&last) as isize;
+        }
+    }
+
+    pub fn direction(&self) -> Ordering {
+        self.rises.cmp(&0)
+    }
 }
 
 /// The time of a line, from anywhere in its prefix, and the prefix without its times.
@@ -61,6 +91,14 @@ pub fn leading(text: &[u8]) -> Option<(Stamp, usize)> {
     Some((Stamp { wall_clock: whole + fraction, zone }, DATE_AND_TIME + fraction_length + zone_length))
 }
 
+/// A field that is all one time. `None` if a spreadsheet has written it in a way of its own, which may hide the day
+/// or the seconds.
+pub fn whole(field: &[u8]) -> Option<Stamp> {
+    let time = field.trim_ascii();
+    let is_of_12_hours = time.ends_with(b" AM") || time.ends_with(b" PM");
+    leading(time).filter(|&(_, length)| length == time.len() && !is_of_12_hours).map(|(stamp, _)| stamp)
+}
+
 /// As `%n` writes it.
 fn leading_epoch(text: &[u8]) -> Option<(Stamp, usize)> {
     let (fraction, length) = fraction(text.get(EPOCH_DIGITS..)?);
@@ -78,7 +116,8 @@ pub fn leading_digits(text: &[u8]) -> &[u8] {
     &text[..text.iter().take_while(|byte| byte.is_ascii_digit()).count()]
 }
 
-fn fraction(text: &[u8]) -> (Micros, usize) {
+/// Such as `.250`, and its length.
+pub fn fraction(text: &[u8]) -> (Micros, usize) {
     let digits = text.strip_prefix(b".").map_or(&[][..], leading_digits);
     let significant = &digits[..digits.len().min(6)];
     number(significant).map_or((0, 0), |value| (value * 10_i64.pow(6 - significant.len() as u32), 1 + digits.len()))

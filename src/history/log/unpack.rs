@@ -5,9 +5,11 @@ use std::io::{ErrorKind, Read};
 use encoding_rs::{Encoding, UTF_8};
 use flate2::read::MultiGzDecoder;
 
+use super::losses::OWN_COPY_HINT;
+use super::stamp;
 use crate::problem::error::Warning;
 use crate::problem::limits::{LOG_BYTES, check_memory};
-use crate::problem::spreadsheet::decode::unmarked_utf16;
+use crate::problem::spreadsheet::decode::{decode, unmarked_utf16};
 use crate::problem::{Control, Error, Fault, Result};
 
 const GZIP: &[u8] = b"\x1F\x8B";
@@ -19,36 +21,84 @@ const OTHER_COMPRESSIONS: [(&[u8], &str); 6] = [
     (b"PK\x03\x04", "zip"),
     (b"7z\xBC\xAF\x27\x1C", "7-Zip"),
 ];
+/// The start of each, its name, and the hint.
+const OTHER_FILES: [(&[u8], &str, &str); 4] = [
+    (b"LPKSHHRH", "journald's own file", "Print it with journalctl --file NAME --all -o json."),
+    (b"ElfFile\0", "a Windows event log", "Set log_destination to stderr or csvlog, and logging_collector to on."),
+    (b"\xD0\xCF\x11\xE0", "a workbook or a document", OWN_COPY_HINT),
+    (b"%PDF-", "a PDF", OWN_COPY_HINT),
+];
+/// What a zip file has among its first names if Office or LibreOffice wrote it.
+const OFFICE_NAMES: [&str; 5] = ["[Content_Types].xml", "_rels/", "docProps/", "xl/", "vnd.oasis.opendocument"];
 /// Decompression stops after this much to look for a cancel.
 const CHUNK_BYTES: u64 = 4 << 20;
 /// The text, its statements, and their copies as rows are all held at once.
 const COPIES_IN_MEMORY: u64 = 3;
 
-/// The text with LF for each line end, and no zero bytes.
+/// The file without its compression, and in UTF-8 if it was in UTF-16.
 pub fn unpack(mut file: Vec<u8>, warnings: &mut Vec<Warning>, control: &Control) -> Result<Vec<u8>> {
     LOG_BYTES.check(file.len() as u64)?;
     if file.starts_with(GZIP) {
         file = gunzip(&file, warnings, control)?;
     }
-    if let Some((_, name)) = OTHER_COMPRESSIONS.iter().find(|(magic, _)| file.starts_with(magic)) {
-        return Err(Error::new(
-            Fault::BadFile,
-            format!("the file is compressed with {name}"),
-            "Decompress it first. Only gzip is read as it is.",
-        ));
-    }
+    check_kind(&file)?;
     check_memory(COPIES_IN_MEMORY * file.len() as u64)?;
     if let Some(utf16) = utf16_of(&file) {
         file = utf16.decode_with_bom_removal(&file).0.into_owned().into_bytes();
     }
+    Ok(file)
+}
+
+fn check_kind(file: &[u8]) -> Result<()> {
+    let refuse = |what: &str, hint: &str| Err(Error::new(Fault::BadFile, format!("the file is {what}"), hint));
+    let is_named = |name: &&str| memchr::memmem::find(&file[..file.len().min(100)], name.as_bytes()).is_some();
+    if file.starts_with(b"PK") && OFFICE_NAMES.iter().any(is_named) {
+        return refuse("a workbook or a document", OWN_COPY_HINT);
+    }
+    if let Some((_, name, hint)) = OTHER_FILES.iter().find(|(magic, ..)| file.starts_with(magic)) {
+        return refuse(name, hint);
+    }
+    if let Some((_, name)) = OTHER_COMPRESSIONS.iter().find(|(magic, _)| file.starts_with(magic)) {
+        return refuse(&format!("compressed with {name}"), "Decompress it first. Only gzip is read as it is.");
+    }
+    Ok(())
+}
+
+/// The text with LF for each line end, and with no zero bytes and none of a terminal's colours.
+pub fn tidy(mut file: Vec<u8>) -> Vec<u8> {
+    if file.starts_with(b"\x1B[") || memchr::memmem::find(&file, b"\n\x1B[").is_some() {
+        file = without_colours(&file);
+    }
     if memchr::memchr(0, &file).is_some() {
         file.retain(|&byte| byte != 0);
     }
-    // A statement may hold a lone CR, so that ends a line only in a file that has no LF.
-    if memchr::memchr(b'\n', &file).is_none() {
-        file = file.into_iter().map(|byte| if byte == b'\r' { b'\n' } else { byte }).collect();
+    let mut text = without_carriage_returns(file);
+    if ends_lines_with_cr(&text) {
+        text = text.into_iter().map(|byte| if byte == b'\r' { b'\n' } else { byte }).collect();
     }
-    Ok(without_carriage_returns(file))
+    text
+}
+
+fn without_colours(mut text: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(text.len());
+    while let Some(escape) = memchr::memmem::find(text, b"\x1B[") {
+        plain.extend(&text[..escape]);
+        let numbers = text[escape + 2..].iter().take_while(|byte| byte.is_ascii_digit() || **byte == b';').count();
+        text = text.get(escape + 2 + numbers + 1..).unwrap_or_default();
+    }
+    plain.extend(text);
+    plain
+}
+
+/// A statement may hold a lone CR. But a spreadsheet on a Mac ends its rows with CR, and keeps the LF in a cell.
+fn ends_lines_with_cr(text: &[u8]) -> bool {
+    let records_after = |end: u8| {
+        let starts = memchr::memchr_iter(end, text).map(|at| &text[at + 1..]);
+        starts.filter(|start| stamp::leading(start.strip_prefix(b"\"").unwrap_or(start)).is_some()).count()
+    };
+    memchr::memchr(b'\r', text).is_some()
+        && (memchr::memchr(b'\n', text.trim_ascii_end()).is_none() && !text.ends_with(b"\n")
+            || records_after(b'\r') > records_after(b'\n'))
 }
 
 fn gunzip(file: &[u8], warnings: &mut Vec<Warning>, control: &Control) -> Result<Vec<u8>> {
@@ -103,4 +153,9 @@ pub fn without_carriage_returns(mut text: Vec<u8>) -> Vec<u8> {
     }
     text.truncate(length);
     text
+}
+
+/// For bytes that are not UTF-8. An editor on Windows is the likeliest cause, unless they look like another script.
+pub fn as_utf8(bytes: &[u8]) -> String {
+    decode(bytes, None).map_or_else(|_| String::from_utf8_lossy(bytes).into_owned(), |(text, _)| text)
 }
