@@ -41,6 +41,13 @@ ALTER POLICY all_rows ON wisedb.queue
 
 DROP FUNCTION wisedb._grant_again, wisedb._copy_as, wisedb._result_table;
 
+-- No command adds a column to a function's result, and DROP FUNCTION would fail on users' views of it.
+UPDATE pg_catalog.pg_proc
+SET proargnames = proargnames || '{user_name, database, application}',
+    proallargtypes = proallargtypes || '{text, text, text}'::regtype[]::oid[],
+    proargmodes = proargmodes || '{t, t, t}'
+WHERE oid = 'wisedb.read_log(bytea)'::regprocedure;
+
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
 
 CREATE OR REPLACE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON wisedb.latencies
@@ -868,6 +875,12 @@ CREATE OR REPLACE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql 
     -- The row stays, since an empty table would look like a crash.
     UPDATE wisedb._provisioners p SET seen_at = '-infinity' WHERE p.token = $1
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb.read_log(file bytea)
+RETURNS TABLE (at timestamptz, duration interval, query text, user_name text, database text, application text)
+    LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_log';
+COMMENT ON FUNCTION wisedb.read_log IS
+    'A row for each timed statement in a server log: stderr, csvlog or jsonlog, also as platforms hand them out.';
 
 CREATE OR REPLACE FUNCTION wisedb._past_runs(history regclass) RETURNS TABLE (at timestamptz, duration interval, query text)
     LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$

@@ -1,9 +1,10 @@
 -- Queries that have already run, and what wisedb would have saved on them.
 
-CREATE FUNCTION wisedb.read_log(file bytea) RETURNS TABLE (at timestamptz, duration interval, query text)
+CREATE FUNCTION wisedb.read_log(file bytea)
+RETURNS TABLE (at timestamptz, duration interval, query text, user_name text, database text, application text)
     LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_log';
 COMMENT ON FUNCTION wisedb.read_log IS
-    'A row for each timed statement in a server log: stderr, csvlog, jsonlog or syslog, plain or in gzip.';
+    'A row for each timed statement in a server log: stderr, csvlog or jsonlog, also as platforms hand them out.';
 
 -- This one runs under the caller's search_path, as that is what the name is relative to.
 CREATE FUNCTION wisedb._history(history text) RETURNS regclass LANGUAGE plpgsql STABLE AS $$
