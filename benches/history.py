@@ -29,6 +29,13 @@ def syslog(time: str, message: str) -> str:
     return "".join(f"Jan 31 18:00:00 db postgres[4711]: [5-{n}] {line}\n" for n, line in enumerate(lines, 1))
 
 
+def docker(time: str, message: str) -> str:
+    lines = stderr(time, message).splitlines(keepends=True)
+    return "".join(
+        json.dumps({"log": line, "stream": "stderr", "time": "2024-01-31T18:00:00Z"}) + "\n" for line in lines
+    )
+
+
 def made_up_log(record: Callable[[str, str], str], megabytes: int) -> bytes:
     """One statement in a hundred is a report, and the rest are trivial."""
     rng, clock, records, size = random.Random(0), datetime(2024, 1, 1), [], 0
@@ -48,7 +55,7 @@ def log_speed(bench: Bench) -> Table:
     table: Table = [["format", "read_log, 25 MB", "read_log, 100 MB", "statements in 100 MB", "advise on those"]]
     bench.db.execute("INSERT INTO wisedb.vm_types (name, price_per_hour, boot_time) VALUES ('v', 1, '1 min')")
     bench.db.execute("CREATE TEMP TABLE log (file bytea); ALTER TABLE log ALTER file SET STORAGE EXTERNAL")
-    for record in [stderr, csvlog, jsonlog, syslog]:
+    for record in [stderr, csvlog, jsonlog, syslog, docker]:
         table.append([record.__name__])
         for megabytes in [25, 100]:
             bench.db.execute("TRUNCATE log")
@@ -58,6 +65,24 @@ def log_speed(bench: Bench) -> Table:
             table[-1].append(f"{timed(partial(bench.db.execute, read), 3):.1f} s")
         advising = timed(lambda: bench.rows("SELECT * FROM wisedb.advise('runs')"))
         table[-1] += [f"{bench.value('SELECT count(*) FROM runs'):,}", f"{advising:.1f} s"]
+    return table
+
+
+def advice_on_bursts(bench: Bench) -> Table:
+    table: Table = [["rows", "advise"]]
+    bench.db.execute("INSERT INTO wisedb.vm_types (name, price_per_hour, boot_time, slots) VALUES ('v', 1, '2 min', 4)")
+    bench.db.execute("CREATE TEMP TABLE runs (at timestamptz, duration interval, query text)")
+    for rows in [2_000, 20_000, 200_000]:
+        bench.db.execute("TRUNCATE runs; SELECT setseed(0)")
+        bench.db.execute(
+            """INSERT INTO runs
+               SELECT timestamptz '2024-01-01' + random() * interval '1 s',
+                      (1 + mod(n, 20) + 5 * random()) * interval '1 s', 'TABLE t' || mod(n, 20)
+               FROM generate_series(1, %s) n""",
+            (rows,),
+        )
+        advising = timed(lambda: bench.rows("SELECT * FROM wisedb.advise('runs')"), 3)
+        table.append([f"{rows:,}", f"{advising:.1f} s"])
     return table
 
 
@@ -87,4 +112,4 @@ def advice_on_traces(bench: Bench) -> Table:
     return table
 
 
-SECTIONS = [log_speed, advice_on_traces]
+SECTIONS = [log_speed, advice_on_bursts, advice_on_traces]
