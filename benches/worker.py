@@ -172,7 +172,8 @@ def many_models(bench: Bench) -> Table:
             """INSERT INTO wisedb.queue (model, template, state, arrived_at, finished_at)
                SELECT name, 'q00', 'done', now() - n * interval '1 min', now() - (n - 1) * interval '1 min'
                FROM wisedb.models, generate_series(1, 2000) n;
-               INSERT INTO wisedb.queue (model, template) SELECT name, 'q00' FROM wisedb.models, generate_series(1, 5)"""
+               INSERT INTO wisedb.queue (model, template)
+               SELECT name, 'q00' FROM wisedb.models, generate_series(1, 5)"""
         )
         settle(bench)
         bench.db.execute("VACUUM ANALYZE wisedb.queue, wisedb.vms, wisedb.models")

@@ -2,7 +2,8 @@
 
 That part holds every statement of sql/install/ that the earlier release did not have, so that no
 function is typed twice. What cannot simply be repeated, such as a changed table or a DO block, is
-written by hand around it. What stands above that part is not copied again. The tests compare the result with a fresh install.
+written by hand around it. What stands above that part is not copied again. The tests
+compare the result with a fresh install.
 """
 
 import gzip
