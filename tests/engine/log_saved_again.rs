@@ -86,3 +86,23 @@ fn a_stderr_log_that_has_lost_its_shape_is_refused_with_the_cause() {
     let reversed: String = twice.lines().rev().map(|line| format!("{line}\n")).collect();
     assert!(warnings(reversed).contains("newest record first"));
 }
+
+#[test]
+fn a_statement_that_a_spreadsheet_has_cut_is_left_out() {
+    for (length, kept) in [(32_766, 2), (32_767, 1), (32_768, 2)] {
+        let padded = |cell: &str| cell.chars().chain(std::iter::repeat('é')).take(length).collect();
+        let file = sheet(b',', b'\n', |_, cell| if cell.contains("2500.000") { padded(cell) } else { cell.into() });
+        assert_eq!((rows(&file).len(), warnings(&file).contains("truncated records")), (kept, kept == 1), "{length}");
+    }
+}
+
+#[test]
+fn a_file_that_lost_its_last_line_end_does_not_take_in_the_next_file() {
+    let record = "2024-01-31 18:00:01 UTC [8] LOG:  duration: 1000.000 ms  statement: SELECT 1";
+    let joined = format!("{record}\n{record}{record}\n");
+    assert_eq!(rows(&joined), [(0, SECOND, "SELECT 1".into())]);
+    assert!(warnings(&joined).contains("joined records that were left out: 1, the first at line 2"));
+    for quoting in [format!(" -- {record}"), format!(", '{record}'"), format!(", $${record}$$")] {
+        assert_eq!(rows(format!("{record}{quoting}\n")), [(0, SECOND, format!("SELECT 1{quoting}"))]);
+    }
+}

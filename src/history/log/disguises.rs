@@ -89,6 +89,21 @@ pub fn has_escaped_lines(message: &[u8]) -> bool {
         && message.split(|&byte| byte == b'\'').step_by(2).any(is_escaped)
 }
 
+/// Whether another record starts in the middle of a statement's line, as when a file with no last line end is joined to
+/// the next. In a string or a comment, that is only a quotation.
+pub fn runs_into_record(message: &[u8]) -> bool {
+    let mut outside_strings = message.split(|&byte| byte == b'\'').step_by(2).flat_map(lines);
+    has(message, "LOG:  ")
+        && !["$$", "/*"].iter().any(|opening| has(message, opening))
+        && outside_strings.any(|line| has(line, "LOG:  ") && !has(line, "--"))
+}
+
+/// Whether a cell is exactly as long as Excel lets one be, which cuts a longer one in silence.
+pub fn fills_a_cell(text: &[u8]) -> bool {
+    const LONGEST_CELL: usize = 32_767;
+    text.len() >= LONGEST_CELL && String::from_utf8_lossy(text).encode_utf16().count() == LONGEST_CELL
+}
+
 /// Refuses a stderr log whose lines a spreadsheet has cut into cells, and padded to one width.
 pub fn check_for_padding(text: &[u8]) -> Result<()> {
     let lines: Vec<&[u8]> = lines(text).take(LINES_TO_JUDGE_BY).filter_map(|line| line.strip_suffix(b"\n")).collect();

@@ -57,7 +57,7 @@ impl Loss {
             Self::Truncated => (
                 "truncated records that were left out",
                 "RDS cuts each page at 1 MB, so ask it for fewer lines at a time. journalctl needs --all. syslog drops \
-                 lines that come too fast.",
+                 lines that come too fast. Excel cuts a cell at 32,767 characters.",
             ),
             Self::Interrupted => (
                 "statements that may be cut short, as the next line is not the server's",

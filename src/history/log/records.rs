@@ -171,6 +171,10 @@ impl<'a> Records<'a> {
         };
         self.rest = &from_line[tail.end..];
         self.take_line();
+        if disguises::fills_a_cell(&tail.message) {
+            self.losses.add(Loss::Truncated, origin.line, b"");
+            return None;
+        }
         Some(Record {
             line: origin.line,
             stamp: Some(self.stamp_in_field(head.time, origin)?),
@@ -245,7 +249,9 @@ impl<'a> Records<'a> {
             Some(Loss::Truncated)
         } else if (is_statement || has_duration(message)) && disguises::opens_quote(prefix) {
             Some(Loss::Quoted)
-        } else if joined.is_err() || is_statement && disguises::has_escaped_lines(message) {
+        } else if joined.is_err()
+            || is_statement && (disguises::has_escaped_lines(message) || disguises::runs_into_record(message))
+        {
             Some(Loss::Escaped)
         } else {
             None

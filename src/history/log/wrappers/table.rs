@@ -6,6 +6,7 @@ use csv::{ByteRecord, ReaderBuilder};
 
 use super::Unwrapping;
 use super::entry::{Context, Entries, Entry, TEXT_NAMES};
+use crate::history::log::disguises::fills_a_cell;
 use crate::history::log::lines::{has_duration, without_stray_bytes};
 use crate::history::log::losses::Loss;
 use crate::history::log::stream::Stream;
@@ -56,6 +57,8 @@ pub fn unwrap(header: &Header, stream: &Stream, work: &mut Unwrapping) -> Result
         let is_timed_elsewhere = !entry.text().is_some_and(has_duration) && has_duration(row);
         if has_more_cells || is_open || is_timed_elsewhere {
             work.losses.add(Loss::Damaged, origin.line, row);
+        } else if entry.text().is_some_and(fills_a_cell) {
+            work.losses.add(Loss::Truncated, origin.line, b"");
         } else if without_stray_bytes(row) != header.line && cells.iter().any(|cell| !cell.is_empty()) {
             entries.add(&entry, entry.within(Context { origin, ..Context::default() }));
         }
