@@ -846,6 +846,26 @@ LEFT JOIN (
     FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
 ) v ON v.model = m.name;
 
+CREATE OR REPLACE FUNCTION wisedb._replace_stalled_vm(vm bigint, reason text) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE wisedb.vms v SET machine_error = reason
+    FROM wisedb._model_vm_types t
+    WHERE v.id = vm AND v.released_at IS NULL AND NOT v.retiring AND (t.model, t.vm_type) = (v.model, v.vm_type)
+      AND coalesce(t.max_vms > (
+          SELECT count(*) FROM wisedb.vms live
+          WHERE (live.model, live.vm_type) = (v.model, v.vm_type) AND live.released_at IS NULL
+      ), true);
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    PERFORM wisedb._retire_vm(vm);
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb._replace_stalled_vm IS
+    'Internal: retires a VM whose free slots cannot be used, if max_vms leaves room for another.';
+
 CREATE OR REPLACE FUNCTION wisedb._lead(token uuid, vm_types text[], lease interval) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -940,7 +960,7 @@ WITH functions (levels, names) AS (VALUES
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}',
         '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm, start_worker,
-          queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
+          queue_id, report_machine, fail_vm, _retire_vm, _replace_stalled_vm, _lead, _resign, _machines}'),
     ('{admin}',
         '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
           record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,

@@ -3,7 +3,8 @@
 //! A query that waits too long for replay uses up an attempt. So a new standby gets no query until it has caught up,
 //! and nor does one that has fallen behind. That is found out in rounds, each on a thread: take the primary's
 //! position, and wait a while for the standby to reach it. The VM keeps its lease meanwhile, and is given up only
-//! when its lag has not fallen for `wisedb.boot_timeout`.
+//! when its lag has not fallen for `wisedb.boot_timeout`. If replay stands still while queries run, one of those may
+//! be holding it up for hours, so the queue is asked for another VM.
 
 use std::sync::Once;
 use std::time::{Duration, Instant};
@@ -28,6 +29,8 @@ pub enum Finding {
     CaughtUp,
     /// By this many bytes.
     Behind(u64),
+    /// By this many bytes, with nothing replayed in the whole round.
+    Stalled(u64),
     /// A server did not answer.
     Unknown(Fault),
 }
@@ -36,13 +39,15 @@ pub enum Finding {
 pub fn round(standby: &mut Connection, has_lagged: bool, context: &Context) -> Result<Finding> {
     let length = (context.max_lag / 2).clamp(SHORTEST_ROUND, LONGEST_ROUND);
     let lag = position_to_reach(standby, has_lagged, context, &within(ANSWER_TIME)).and_then(|position| {
-        let (Some(position), started) = (position, Instant::now()) else { return Ok(0) };
-        replay::wait(standby, position, || started.elapsed() >= length, &within(length + ANSWER_TIME))
+        let (Some(position), started) = (position, Instant::now()) else { return Ok((0, 0)) };
+        let check = &within(length + ANSWER_TIME);
+        let before = replay::wait(standby, position, || true, check)?;
+        Ok((before, replay::wait(standby, position, || started.elapsed() >= length, check)?))
     });
     context.queue.close_idle();
     match lag {
-        Ok(0) => Ok(Finding::CaughtUp),
-        Ok(bytes) => Ok(Finding::Behind(bytes)),
+        Ok((_, 0)) => Ok(Finding::CaughtUp),
+        Ok((before, bytes)) => Ok(if bytes == before { Finding::Stalled(bytes) } else { Finding::Behind(bytes) }),
         Err(fault) if fault.may_pass => {
             std::thread::sleep(SHORTEST_ROUND);
             Ok(Finding::Unknown(fault))
@@ -120,7 +125,9 @@ impl CatchUp {
                 *self = Self { is_done: true, ..Self::default() };
                 return Ok(());
             }
-            Finding::Behind(bytes) => (bytes, format!("the replica lags by {} kB", bytes.div_ceil(1024))),
+            Finding::Behind(bytes) | Finding::Stalled(bytes) => {
+                (bytes, format!("the replica lags by {} kB", bytes.div_ceil(1024)))
+            }
             Finding::Unknown(fault) => (u64::MAX, format!("the replica's lag cannot be told: {fault}")),
         };
         let mut has_fallen = false;

@@ -12,7 +12,7 @@ use wisedb_client::queue::{LOCKED, Queue};
 use wisedb_client::signals;
 
 use crate::attempts::Attempts;
-use crate::catch_up::{self, CatchUp};
+use crate::catch_up::{self, CatchUp, Finding};
 use crate::events::{Event, Events};
 use crate::job::Job;
 use crate::slot::{self, Context, Outcome};
@@ -53,6 +53,8 @@ pub struct Executor {
     lease: Duration,
     boot_timeout: Duration,
     catch_up: CatchUp,
+    /// Whether the queue is still to be told that replay stands still while queries run.
+    has_stalled: bool,
     renew_at: Instant,
     /// When to see whether the VM has ended, while its lease is not being renewed.
     look_at: Instant,
@@ -78,6 +80,7 @@ impl Executor {
             lease: USUAL_LEASE,
             boot_timeout: Duration::ZERO,
             catch_up: CatchUp::default(),
+            has_stalled: false,
             renew_at: now,
             look_at: now + heartbeat.max(POLL),
             claim_at: now,
@@ -127,6 +130,9 @@ impl Executor {
         if !self.attempts.report(&mut self.queue, self.has_ended)? {
             return Ok(Instant::now() + PAUSE);
         }
+        if std::mem::take(&mut self.has_stalled) {
+            self.report_stall()?;
+        }
         let until = self.renew_and_claim()?;
         Ok(self.attempts.next_report_at().map_or(until, |report_at| report_at.min(until)))
     }
@@ -146,6 +152,18 @@ impl Executor {
             self.claim()?;
         }
         Ok(self.renew_at.min(self.claim_at))
+    }
+
+    /// If this does not get through, the next round brings it up again.
+    fn report_stall(&mut self) -> Result<()> {
+        let reason = "replay stood still while queries ran, as after an ALTER TABLE of a table that one of them reads";
+        let parameters = [Some(self.vm.as_bytes()), Some(reason.as_bytes())];
+        match self.queue.ask_unless_locked("SELECT wisedb._replace_stalled_vm($1, $2)", &parameters) {
+            Ok(Some(reply)) if reply.is_true(0) => log!("{reason}; another VM will take its queries"),
+            Err(fault) if !fault.is(&[LOCKED]) => return Err(fault),
+            _ => {}
+        }
+        Ok(())
     }
 
     /// If the target has not, a round is under way to see whether it does.
@@ -173,6 +191,7 @@ impl Executor {
                 Event::Opened(opened) => self.failure = self.spare.accept(opened).err().or(self.failure.take()),
                 Event::RoundEnded(finding) => {
                     let (is_busy, now) = (self.attempts.is_any_running(), Instant::now());
+                    self.has_stalled = is_busy && matches!(finding, Ok(Finding::Stalled(_)));
                     let verdict =
                         finding.and_then(|found| self.catch_up.end_round(found, is_busy, self.boot_timeout, now));
                     self.failure = verdict.err().or(self.failure.take());

@@ -57,6 +57,27 @@ $$;
 COMMENT ON FUNCTION wisedb._retire_vm IS
     'Internal: gives a VM no more queries, so that it is released once it is idle.';
 
+-- At the cap nothing could take its place, and waiting for it saves a boot.
+CREATE FUNCTION wisedb._replace_stalled_vm(vm bigint, reason text) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE wisedb.vms v SET machine_error = reason
+    FROM wisedb._model_vm_types t
+    WHERE v.id = vm AND v.released_at IS NULL AND NOT v.retiring AND (t.model, t.vm_type) = (v.model, v.vm_type)
+      AND coalesce(t.max_vms > (
+          SELECT count(*) FROM wisedb.vms live
+          WHERE (live.model, live.vm_type) = (v.model, v.vm_type) AND live.released_at IS NULL
+      ), true);
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    PERFORM wisedb._retire_vm(vm);
+    RETURN true;
+END
+$$;
+COMMENT ON FUNCTION wisedb._replace_stalled_vm IS
+    'Internal: retires a VM whose free slots cannot be used, if max_vms leaves room for another.';
+
 -- It is written every second, and means nothing after a crash.
 CREATE UNLOGGED TABLE wisedb._provisioners (
     token    uuid PRIMARY KEY,

@@ -32,7 +32,7 @@ WITH functions (levels, names) AS (VALUES
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}',
         '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm, start_worker,
-          queue_id, report_machine, fail_vm, _retire_vm, _lead, _resign, _machines}'),
+          queue_id, report_machine, fail_vm, _retire_vm, _replace_stalled_vm, _lead, _resign, _machines}'),
     ('{admin}',
         '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
           record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,

@@ -2,6 +2,7 @@
 
 use crate::cluster::{Cluster, Db};
 use crate::runner::{HELD, IS_HELD, Program, fleet, gate, insert, keep, local, submit, with_slots};
+use crate::yard::with_cap;
 
 fn pause_replay(standby: &Cluster) -> Db {
     let mut there = standby.connect();
@@ -151,4 +152,26 @@ fn a_conflict_with_recovery_names_its_cure_and_the_cure_works() {
         }
         there.run("SELECT pg_reload_conf()");
     }
+}
+
+#[test]
+fn a_vm_whose_own_query_holds_replay_up_gives_way_to_another() {
+    let (queue, mut db) = fleet(&["max_standby_streaming_delay = -1"]);
+    db.run("GRANT SELECT ON trace TO runner");
+    with_cap(&mut db, 2);
+    with_slots(&mut db, 3);
+    let (stalled, other) = (queue.standby(), queue.standby());
+    let held = gate(&stalled);
+    let long = insert(&mut db, "query", "'SELECT (SELECT count(*) FROM trace), pg_advisory_lock_shared(1)'");
+    let executor = Program::executor(&local(&queue), &local(&stalled), &["--max-lag-ms", "500"]);
+    stalled.connect().wait_for(IS_HELD, "1");
+    db.run("ALTER TABLE trace ADD COLUMN added int");
+    let short = keep(&mut db, "SELECT added FROM trace");
+    db.wait_for("SELECT retiring, machine_error ~ '^replay stood still' FROM wisedb.vms WHERE id = 1", "t|t");
+    db.wait_for("SELECT wanted FROM wisedb.fleet", "2");
+    assert!(Program::executor(&local(&queue), &local(&other), &[]).finish().0);
+    db.expect(&format!("{}; {}", row(&short), row(&long)), "done|2\nrunning|1");
+    drop(held);
+    assert!(executor.finish().0);
+    db.expect(&format!("{}; SELECT DISTINCT state FROM wisedb.vms", row(&long)), "done|1\nreleased");
 }
