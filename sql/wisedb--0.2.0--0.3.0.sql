@@ -30,7 +30,7 @@ ALTER TABLE wisedb.queue ADD COLUMN submitter wisedb.role;
 ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted_by::wisedb.role;
 ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false;
 ALTER TABLE wisedb._results ADD COLUMN fields jsonb, ADD COLUMN columns text[], ADD COLUMN types text[];
-ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text;
+ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text, ADD ATTRIBUTE replace_rows boolean;
 ALTER POLICY own_rows ON wisedb.queue USING (submitter = (SELECT wisedb._caller()::wisedb.role));
 ALTER POLICY all_rows ON wisedb.queue
     USING ((
@@ -431,6 +431,7 @@ BEGIN
     job.attempt := query.attempts;
     job.params := nullif(query.payload->'params', 'null');
     job.submitter := nullif(query.submitter::text, '');
+    job.replace_rows := query.replace_rows;
     job.timeout := query.timeout;
     job.result_table := query.result_table;
     job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;

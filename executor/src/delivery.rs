@@ -139,6 +139,11 @@ impl<'a> Delivery<'a> {
 
     /// Stores what is left, and completes the query. `changed` is its row count if it returned no rows.
     pub fn commit(self, changed: u64, target: &mut Connection) -> Result<()> {
+        if self.job.replaces_rows && self.columns.is_none() {
+            return Err(Fault::lasting(
+                "no statement returned rows, so there is nothing for replace_rows to put in place",
+            ));
+        }
         let type_names = if self.job.keep_bytes.is_some() { self.type_names(target)? } else { Vec::new() };
         self.try_commit(changed, &type_names).map_err(in_queue)
     }

@@ -15,6 +15,7 @@ pub struct Job {
     pub params: Option<Vec<u8>>,
     pub timeout: Option<Duration>,
     pub has_result_table: bool,
+    pub replaces_rows: bool,
     /// How large its kept result may be; `None` if it keeps none.
     pub keep_bytes: Option<usize>,
     /// Names the query among the target's advisory locks.
@@ -32,7 +33,7 @@ impl Job {
         format!(
             "SET LOCAL lock_timeout = 250;
              SELECT id, attempt, sql, is_template, params, extract(epoch FROM timeout), result_table IS NOT NULL,
-                    keep_bytes, lock_key, system_identifier, wal_lsn - '0/0', submitter
+                    keep_bytes, lock_key, system_identifier, wal_lsn - '0/0', submitter, replace_rows
              FROM wisedb.claim_job({vm})"
         )
     }
@@ -49,6 +50,7 @@ impl Job {
             // Months and days of opposite signs can come to less than nothing.
             timeout: reply.number(5).map(|seconds: f64| Duration::from_secs_f64(seconds.max(0.0))),
             has_result_table: reply.is_true(6),
+            replaces_rows: reply.is_true(12),
             keep_bytes: reply.number(7),
             lock_key: reply.number(8)?,
             system_identifier: reply.number(9)?,

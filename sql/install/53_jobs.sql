@@ -33,7 +33,7 @@ COMMENT ON FUNCTION wisedb._sql_of IS 'Internal: what a query is to run, and whe
 
 CREATE TYPE wisedb.job AS (
     id bigint, attempt integer, sql text, is_template boolean, params jsonb, timeout interval, result_table text,
-    keep_bytes bigint, lock_key bigint, system_identifier bigint, wal_lsn pg_lsn, submitter text
+    keep_bytes bigint, lock_key bigint, system_identifier bigint, wal_lsn pg_lsn, submitter text, replace_rows boolean
 );
 COMMENT ON TYPE wisedb.job IS 'A claimed query, with all that an executor needs to run it.';
 
@@ -64,6 +64,7 @@ BEGIN
     job.attempt := query.attempts;
     job.params := nullif(query.payload->'params', 'null');
     job.submitter := nullif(query.submitter::text, '');
+    job.replace_rows := query.replace_rows;
     job.timeout := query.timeout;
     job.result_table := query.result_table;
     job.keep_bytes := CASE WHEN query.keep_result THEN wisedb._result_limit() END;

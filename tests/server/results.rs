@@ -328,3 +328,15 @@ fn emptying_a_table_that_an_earlier_query_will_still_fill_is_warned_of() {
         assert_eq!(app.messages().contains("WARNING: an earlier query has yet to append to mine.totals"), is_warned);
     }
 }
+
+#[test]
+fn replace_rows_fails_and_keeps_the_old_rows_if_nothing_returns_rows() {
+    let (cluster, mut db) = fleet(&[]);
+    db.run("INSERT INTO trace VALUES (1)");
+    insert(&mut db, "query, result_table, replace_rows", "'SET work_mem = 8192', 'trace', true");
+    run_all(&cluster, &cluster, &[]);
+    db.expect(
+        "SELECT state, error ~ '^no statement returned rows' FROM wisedb.queue; SELECT n FROM trace",
+        "failed|t\n1",
+    );
+}
