@@ -109,10 +109,11 @@ fn hear_signal(count: u32) {
 fn warn_of_target_role(records: &mut Records) -> Result<()> {
     let target =
         Settings::parse(&variable("WISEDB_TARGET").unwrap_or_default()).map_err(|fault| fault.at("WISEDB_TARGET"))?;
-    match records.ask(rights::EXCESS, &[target.get("user").map(str::as_bytes)]) {
-        Ok(excess) => rights::warn_of_excess(&excess),
-        Err(fault) if fault.may_pass => {}
-        Err(fault) => return Err(fault),
+    let role = [target.get("user").map(str::as_bytes)];
+    rights::warn_of_excess(&records.ask(rights::EXCESS, &role)?);
+    let sql = "SELECT FROM pg_catalog.pg_roles WHERE rolname = coalesce($1, session_user) AND rolcanlogin";
+    if records.ask(sql, &role)?.is_empty() {
+        log!("WARNING: the user in WISEDB_TARGET does not exist or cannot log in, so every machine will fail");
     }
     Ok(())
 }
@@ -147,7 +148,7 @@ fn run(arguments: Arguments) -> Result<()> {
         None => {
             records.choose_types(arguments.vm_types)?;
             if !arguments.as_submitter && copies_the_queue {
-                warn_of_target_role(&mut records)?;
+                warn_of_target_role(&mut records).or_else(|fault| if fault.may_pass { Ok(()) } else { Err(fault) })?;
             }
             if dry_run {
                 return serve::rehearse(records, &driver);

@@ -284,7 +284,8 @@ impl Provisioner {
             return Ok(());
         }
         if !self.machines.contains_key(&vm.id) && vm.machine == Some(Phase::Running) && self.listing.lacks(vm.id) {
-            let doubt = "the driver does not list it; if another driver or host started it, it may be left running";
+            let doubt = "the driver does not list it. It may have been stopped while the queue was down; \
+                         if another driver or host started it, it may be left running";
             self.tools.records.report(vm.id, Report::Error(doubt.into()));
         } else if vm.state == State::Unknown && !self.machines.contains_key(&vm.id) {
             log!("VM {}: the driver lists it, but the queue has no such VM", vm.id);

@@ -133,6 +133,14 @@ fn the_programs_warn_of_a_role_that_submitters_should_not_have() {
     }
 }
 
+#[test]
+fn the_provisioner_warns_of_a_misspelt_target_role_before_it_starts_a_machine() {
+    let (cluster, _) = fleet(&[]);
+    let variables = [("WISEDB_TARGET", "user=analsyt")];
+    let log = Standbys::of(&cluster).launch("wisedb-provisioner", &variables, &["--dry-run"]).finish().1;
+    assert!(log.contains("WARNING: the user in WISEDB_TARGET does not exist"), "{log}");
+}
+
 const TENANTS: &str = "
     CREATE TABLE notes (owner name, note text); INSERT INTO notes VALUES ('alice', 'hers'), ('bob', 'his');
     ALTER TABLE notes ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON notes USING (owner = current_user);
