@@ -44,6 +44,8 @@ fn rows_follow_a_role_and_not_its_name() {
     // A client that asks for every column in binary must still be served.
     assert_eq!(db.client.query("SELECT DISTINCT * FROM wisedb.queue", &[]).unwrap().len(), 2);
 
+    db.run("UPDATE wisedb.queue SET submitter = 'bob' WHERE id = 2");
+    login(&cluster, "bob").expect(MINE, "2");
     db.run("UPDATE wisedb.queue SET submitted_by = 'alice' WHERE id = 2");
     let given = insert(&mut db, "submitted_by", "'alice'");
     login(&cluster, "alice").expect(MINE, &format!("2 {given}"));
