@@ -63,3 +63,17 @@ fn separate_runs_on_one_connection_stay_separate() {
     let twice = log(&[(7, 0, 1, start), (7, 1, 5, first), (7, 2, 2, start), (7, 3, 6, first)]);
     assert_eq!(rows(twice), [run(0, 6), run(2 * MINUTE, 8)]);
 }
+
+#[test]
+fn a_plain_log_with_its_newest_record_first_gives_the_same_runs() {
+    let forwards = log(&[
+        (7, 0, 1, "statement: DECLARE c CURSOR FOR TABLE a"),
+        (7, 1, 2, "statement: FETCH c"),
+        (7, 2, 4, "execute S_1/C_1: TABLE b"),
+        (7, 3, 8, "execute fetch from S_1/C_1: TABLE b"),
+    ]) + "2024-01-31 18:04:00 UTC [7] LOG:  statement: TABLE c\n2024-01-31 18:04:01 UTC [7] LOG:  duration: 1000.000 ms\n";
+    let backwards: String = forwards.split_inclusive('\n').rev().collect();
+    let runs = [(4, 1, "TABLE c"), (2, 12, "TABLE b"), (0, 3, "TABLE a")];
+    assert_eq!(rows(&backwards), runs.map(|(minute, seconds, text)| (minute * MINUTE, seconds * SECOND, text.into())));
+    assert_eq!(warnings(&backwards), "");
+}

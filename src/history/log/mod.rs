@@ -35,8 +35,10 @@ pub use stamp::{Stamp, Zone};
 pub use unpack::as_utf8;
 
 use crate::problem::error::Warning;
+use crate::problem::limits::check_memory;
 use crate::problem::{Control, Micros, Result};
-use records::Records;
+use records::{Record, Records};
+use stamp::Trend;
 use statements::Collector;
 use stream::Stream;
 use wrappers::Unwrapping;
@@ -82,8 +84,13 @@ pub fn read(file: Vec<u8>, now: Micros, control: &Control) -> Result<Log> {
 fn read_plain(stream: &Stream, found: &mut Vec<Statement>, losses: &mut Losses, control: &Control) -> Result<usize> {
     disguises::check_for_padding(&stream.text)?;
     let (mut records, mut collector) = (Records::new(stream, control), Collector::default());
+    let mut trend = Trend::default();
     while let Some(record) = records.read()? {
+        trend.note(record.stamp);
         collector.take(&record);
+    }
+    if trend.direction().is_lt() {
+        collector = collect_backwards(stream, records.count, control)?;
     }
     let (statements, lost) = collector.finish();
     if found.is_empty() {
@@ -94,4 +101,18 @@ fn read_plain(stream: &Stream, found: &mut Vec<Statement>, losses: &mut Losses, 
     losses.merge(lost);
     losses.merge(records.losses);
     Ok(records.count)
+}
+
+/// For a log that has its newest record first, since a statement's text, duration and fetches must be met in order.
+fn collect_backwards(stream: &Stream, count: usize, control: &Control) -> Result<Collector> {
+    check_memory((stream.text.len() + count * size_of::<Record>()) as u64)?;
+    let (mut records, mut all) = (Records::new(stream, control), Vec::with_capacity(count));
+    while let Some(record) = records.read()? {
+        all.push(record);
+    }
+    let mut collector = Collector::default();
+    for record in all.iter().rev() {
+        collector.take(record);
+    }
+    Ok(collector)
 }
