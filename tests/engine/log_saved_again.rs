@@ -106,3 +106,15 @@ fn a_file_that_lost_its_last_line_end_does_not_take_in_the_next_file() {
         assert_eq!(rows(format!("{record}{quoting}\n")), [(0, SECOND, format!("SELECT 1{quoting}"))]);
     }
 }
+
+#[test]
+fn a_statement_of_which_grep_has_kept_one_line_is_warned_of() {
+    let warned =
+        |sql: &str| warnings(format!("2024-01-31 18:00:01 UTC [8] LOG:  duration: 1000.000 ms  statement: {sql}\n"));
+    for sql in ["SELECT region,", "SELECT count(*) FROM (", "select", "WITH a AS -- totals"] {
+        assert!(warned(sql).contains("their SQL is incomplete: 1"), "{sql}");
+    }
+    for sql in ["SELECT '(', \"from\" -- (,", "SET jit = on", "SELECT (1);", ""] {
+        assert_eq!(warned(sql), "", "{sql}");
+    }
+}

@@ -25,6 +25,7 @@ pub enum Loss {
     Dropped,
     Interrupted,
     Unfinished,
+    Incomplete,
     Unpaired,
     NoStatement,
     Undeclared,
@@ -66,6 +67,10 @@ impl Loss {
             Self::Unfinished => (
                 "statements that may be cut short, as they have no line end",
                 "That is usual for the last one in a file that the server is still writing.",
+            ),
+            Self::Incomplete => (
+                "statements that may be cut short, as their SQL is incomplete",
+                "Pass the whole log. A filter such as grep keeps only the first line of every statement.",
             ),
             Self::Unpaired => (
                 "durations that found no statement, and gave no row",

@@ -25,6 +25,7 @@ mod runs;
 mod stamp;
 mod statements;
 mod stream;
+mod tokens;
 mod unpack;
 mod wrappers;
 

@@ -17,6 +17,7 @@ use super::prefix::{Client, Severity};
 use super::records::{Ending, Record};
 use super::runs::{Runs, Statement, Step};
 use super::stamp::{Stamp, leading_digits, number};
+use super::tokens::is_cut_short;
 use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Micros, SECOND};
 
@@ -127,6 +128,7 @@ impl Collector {
             self.losses.add(Loss::Yearless, record.line, b"");
         }
         match ending {
+            Ending::Whole if is_cut_short(&step.text) => self.losses.add(Loss::Incomplete, record.line, &step.text),
             Ending::Whole => {}
             Ending::Interrupted => self.losses.add(Loss::Interrupted, record.line, &step.text),
             Ending::Unfinished => self.losses.add(Loss::Unfinished, record.line, &step.text),
