@@ -118,3 +118,16 @@ fn a_statement_of_which_grep_has_kept_one_line_is_warned_of() {
         assert_eq!(warned(sql), "", "{sql}");
     }
 }
+
+#[test]
+fn a_viewers_export_is_read_or_refused() {
+    let message = "duration: 1000.000 ms  statement: SELECT 1";
+    let record = format!("2024-01-31 18:00:01 UTC [8] LOG:  {message}");
+    for export in [
+        format!("\"TimeGenerated [UTC]\",errorLevel_s,Message\n\"1/31/2024, 6:00:01.000 PM\",LOG,\"{message}\"\n"),
+        format!("Date,Host,Content\n2024-01-31T18:00:01Z,db,\"{record}\"\n"),
+    ] {
+        assert_eq!((rows(&export), warnings(&export)), (vec![(0, SECOND, "SELECT 1".into())], "".into()));
+    }
+    assert!(refusal(format!("[0] pg: [[1706724001.0, {{}}], {{\"log\"=>\"{record}\"}}]\n")).contains("quoted fields"));
+}

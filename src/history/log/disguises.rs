@@ -135,7 +135,7 @@ pub fn opens_quote(prefix: &[u8]) -> bool {
     for at in memchr::memchr2_iter(b'"', b'\'', prefix) {
         if open == Some(prefix[at]) {
             open = None;
-        } else if open.is_none() && (at == 0 || b" \t=:,;|([{".contains(&prefix[at - 1])) {
+        } else if open.is_none() && (at == 0 || b" \t=>:,;|([{".contains(&prefix[at - 1])) {
             open = Some(prefix[at]);
         }
     }

@@ -1,6 +1,6 @@
 //! The times that platforms give to a log's lines. They order the lines, and date those that the server has not.
 
-use chrono::{DateTime, Datelike, NaiveDate};
+use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
 
 use super::stamp::{self, Stamp, Zone, leading_digits, number};
 use crate::problem::duration::DAY;
@@ -23,6 +23,11 @@ pub fn in_field(text: &[u8]) -> Option<Stamp> {
     let utc = Zone::Offset(0);
     if let Some((stamp, _)) = stamp::leading(text).filter(|&(_, length)| length == text.len()) {
         return Some(if stamp.zone == Zone::Unstated { Stamp { zone: utc, ..stamp } } else { stamp });
+    }
+    // Azure's portal writes the browser's local form. Only the American one has these capitals, and so a known order.
+    if text.ends_with(b" AM") || text.ends_with(b" PM") {
+        let time = NaiveDateTime::parse_from_str(str::from_utf8(text).ok()?, "%m/%d/%Y, %I:%M:%S%.f %p").ok()?;
+        return Some(Stamp { wall_clock: time.and_utc().timestamp_micros(), zone: utc });
     }
     let whole = leading_digits(text);
     let (fraction, fraction_length) = stamp::fraction(&text[whole.len()..]);

@@ -16,8 +16,8 @@ use crate::history::log::stamp;
 use crate::history::log::stream::{Origin, Sender, Streams};
 
 /// Google's, most others', Docker's, and those of log shippers. Case does not count.
-pub const TEXT_NAMES: [&str; 8] =
-    ["textPayload", "text_payload", "message", "log", "msg", "line", "event_message", "_raw"];
+pub const TEXT_NAMES: [&str; 9] =
+    ["textPayload", "text_payload", "message", "log", "msg", "line", "event_message", "_raw", "content"];
 const TIME_NAMES: [&str; 5] = ["timestamp", "__REALTIME_TIMESTAMP", "time", "TimeGenerated", "ts"];
 const SENDER_NAMES: [&str; 14] = [
     "logStreamName",
