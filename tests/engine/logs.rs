@@ -299,3 +299,14 @@ fn a_log_that_cannot_be_used_is_told_why() {
         assert!(warnings(&file).contains(cause), "{}", warnings(&file));
     }
 }
+
+#[test]
+fn names_in_the_prefix_of_rds_may_have_spaces_and_colons() {
+    for client in ["192.0.2.1(5432)", "2001:db8::5(5432)", "[local]"] {
+        let line = format!(
+            "2024-01-31 18:00:01 UTC:{client}:IAM:Jo Smith@my db:[8]:LOG:  duration: 1.000 ms  statement: TABLE t\n"
+        );
+        let names = &read(line).unwrap().statements[0].client;
+        assert_eq!([&names.user[..], &names.database[..]], [&b"IAM:Jo Smith"[..], b"my db"], "{client}");
+    }
+}

@@ -213,8 +213,10 @@ fn value_of<'a>(prefix: &'a [u8], keys: &[&str]) -> Option<&'a [u8]> {
 fn around_at_sign(prefix: &[u8]) -> Option<[&[u8]; 3]> {
     let is_border = |byte: &u8| b" ,;:|[]()<>{}\"=".contains(byte);
     let first = memchr::memchr(b'@', prefix)?;
-    let start = prefix[..first].iter().rposition(is_border).map_or(0, |border| border + 1);
-    let end = prefix[first..].iter().position(is_border).map_or(prefix.len(), |length| first + length);
+    let (start, end) = names_of_rds(prefix, first).unwrap_or_else(|| {
+        let start = prefix[..first].iter().rposition(is_border).map_or(0, |border| border + 1);
+        (start, prefix[first..].iter().position(is_border).map_or(prefix.len(), |length| first + length))
+    });
     let at = start + memchr::memrchr(b'@', &prefix[start..end])?;
     let (user, place) = (&prefix[start..at], &prefix[at + 1..end]);
     if let Some(slash) = memchr::memchr(b'/', place) {
@@ -224,4 +226,12 @@ fn around_at_sign(prefix: &[u8]) -> Option<[&[u8]; 3]> {
     // This would be `%u@%h`.
     let is_address = place.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.');
     Some([user, if is_address { b"" } else { place }, b""])
+}
+
+/// Where the names start and end in `%t:%r:%u@%d:[%p]:`, which lets them have spaces and colons.
+fn names_of_rds(prefix: &[u8], at_sign: usize) -> Option<(usize, usize)> {
+    let after = |client: &str| memmem::find(&prefix[..at_sign], client.as_bytes()).map(|at| at + client.len());
+    let start = after("):").or_else(|| after("[local]:"))?;
+    let end = memmem::rfind(prefix, b":[").filter(|&end| end > at_sign && prefix.ends_with(b"]:"))?;
+    Some((start, end))
 }
