@@ -15,6 +15,9 @@ const HURRIED_ANSWER_TIME: Duration = Duration::from_secs(2);
 const PASSING: [&str; 3] = ["25006", "57014", "55006"];
 /// A lock was not free within `lock_timeout`.
 pub const LOCKED: &str = "55P03";
+/// One lease into an outage of the queue, the machine is idle. It is kept this long, as a restart or a failover is
+/// usually over sooner than another machine could boot.
+pub const LEASES_OF_OUTAGE: u32 = 10;
 
 pub struct Queue {
     server: Server,

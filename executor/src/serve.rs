@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
-use wisedb_client::queue::{LOCKED, Queue};
+use wisedb_client::queue::{LEASES_OF_OUTAGE, LOCKED, Queue};
 use wisedb_client::signals;
 
 use crate::attempts::Attempts;
@@ -30,9 +30,6 @@ const RENEWALS_A_LEASE: u32 = 4;
 const LEASE_MARGIN: f64 = 0.1;
 /// The default of `wisedb.lease`, for a queue that has not answered yet.
 pub const USUAL_LEASE: Duration = Duration::from_secs(30);
-/// One lease into an outage of the queue, the machine is idle. It is kept this long, as a restart or a failover is
-/// usually over sooner than another machine could boot.
-pub const LEASES_OF_OUTAGE: u32 = 10;
 
 const RENEW: &str = "
     SELECT held, (SELECT slots FROM wisedb.vms WHERE id = $1),

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use wisedb_client::fault::{Fault, Result};
-use wisedb_client::queue::Queue;
+use wisedb_client::queue::{LEASES_OF_OUTAGE, Queue};
 use wisedb_client::signals;
 
 use crate::events::{Event, Events};
-use crate::serve::{LEASES_OF_OUTAGE, USUAL_LEASE};
+use crate::serve::USUAL_LEASE;
 use crate::spare::Spare;
 
 const PAUSE: Duration = Duration::from_millis(250);

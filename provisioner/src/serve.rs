@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use wisedb_client::fault::{Complaint, Fault, Result};
 use wisedb_client::log;
+use wisedb_client::queue::LEASES_OF_OUTAGE;
 use wisedb_client::signals;
 
 use crate::backoff::Backoff;
@@ -24,9 +25,6 @@ use crate::records::{Phase, Records, Report, Snapshot, State, Vm};
 pub const POLL: Duration = Duration::from_millis(200);
 /// An adopted machine gets a new executor after this share of a lease with no heartbeat. One comes each quarter.
 const SILENT_SHARE: f64 = 0.4;
-/// Machines are kept through an outage of this many leases, which covers a restart or a failover of the queue's
-/// server. An executor waits as long.
-const OUTAGE_LEASES: u32 = 10;
 /// However short `wisedb.boot_timeout` is, a driver's call gets this long.
 const SHORTEST_LIMIT: Duration = Duration::from_secs(5);
 /// A provisioner that is ending tries a stop this many times, which takes five minutes, or after a second signal twice.
@@ -136,7 +134,7 @@ impl Provisioner {
     /// Then one lease is enough, as no query runs for longer without the queue.
     fn abandon_machines(&mut self) {
         let must_end = signals::is_draining() && self.has_been_cut_off_for(1);
-        if self.is_responsible() && (must_end || self.has_been_cut_off_for(OUTAGE_LEASES)) {
+        if self.is_responsible() && (must_end || self.has_been_cut_off_for(LEASES_OF_OUTAGE)) {
             for machine in self.machines.values_mut().filter(|machine| must_end || !machine.is_serving()) {
                 machine.abandon(&mut self.tools.records);
             }
