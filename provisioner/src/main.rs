@@ -28,7 +28,7 @@ use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
 use wisedb_client::pq::{Server, Settings};
 use wisedb_client::{rights, signals};
-use wisedb_drivers::variable;
+use wisedb_drivers::{local, variable};
 
 use crate::driver::{Driver, VmId};
 use crate::executors::Executors;
@@ -130,8 +130,7 @@ fn run(arguments: Arguments) -> Result<()> {
         return Ok(());
     }
     let program = driver::find(&driver)?;
-    let copies_the_queue =
-        driver == "local" && ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"].map(variable) == [None, None];
+    let copies_the_queue = driver == "local" && local::primary_variable().is_none();
     signals::watch(hear_signal)?;
     signals::drain_on_hang_up()?;
 

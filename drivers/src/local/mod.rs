@@ -17,6 +17,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User};
 
 use self::primary::Primary;
+pub use self::primary::primary_variable;
 use crate::failure::{Failure, Kind, Result};
 use crate::{Driver, VmId, address, login, run, variable};
 

@@ -65,6 +65,11 @@ pub struct Primary {
     pub programs: PathBuf,
 }
 
+/// The variable that names the server to copy. With none, that is the queue's.
+pub fn primary_variable() -> Option<&'static str> {
+    ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"].into_iter().find(|name| variable(name).is_some())
+}
+
 /// pg_basebackup has one exit status for everything.
 fn classify_copy(failure: Failure) -> Failure {
     if failure.mentions(&["No space left", "quota exceeded", "max_wal_senders"]) {
@@ -82,8 +87,7 @@ fn line(name: &str, value: &str) -> String {
 
 impl Primary {
     pub fn connect() -> Result<Self> {
-        let names = ["WISEDB_LOCAL_PRIMARY", "WISEDB_PRIMARY"];
-        let login = settings(names.into_iter().find(|name| variable(name).is_some()).unwrap_or("WISEDB_QUEUE"))?;
+        let login = settings(primary_variable().unwrap_or("WISEDB_QUEUE"))?;
         let (check, at_primary) = (&|| Ok(()), |fault: Fault| fault.at("the primary"));
         let connection = Server::parse(&login.connection_string()).and_then(|server| server.connect(check));
         let mut connection = connection.map_err(|fault| {
