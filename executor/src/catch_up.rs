@@ -41,7 +41,7 @@ pub fn round(standby: &mut Connection, has_lagged: bool, context: &Context) -> R
     let lag = position_to_reach(standby, has_lagged, context, &within(ANSWER_TIME)).and_then(|position| {
         let (Some(position), started) = (position, Instant::now()) else { return Ok((0, 0)) };
         let check = &within(length + ANSWER_TIME);
-        let before = replay::wait(standby, position, || true, check)?;
+        let before = replay::lag(standby, position, check)?;
         Ok((before, replay::wait(standby, position, || started.elapsed() >= length, check)?))
     });
     context.queue.close_idle();

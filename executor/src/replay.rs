@@ -69,12 +69,17 @@ pub fn received(standby: &mut Connection, check: Check) -> Result<Option<u64>> {
     Ok(ask_if_knowable(standby, sql, check)?.and_then(|reply| reply.number(0)))
 }
 
-/// Waits for `position`, or until `is_late`. Returns the bytes that are still to be replayed then.
-pub fn wait(standby: &mut Connection, position: u64, is_late: impl Fn() -> bool, check: Check) -> Result<u64> {
+/// The bytes that are still to be replayed up to `position`.
+pub fn lag(standby: &mut Connection, position: u64, check: Check) -> Result<u64> {
     let sql = "SELECT CASE WHEN pg_catalog.pg_is_in_recovery() THEN pg_catalog.pg_last_wal_replay_lsn() - '0/0' END";
+    Ok(standby.ask(sql, &[], check)?.number(0).map_or(0, |replayed| position.saturating_sub(replayed)))
+}
+
+/// Waits for `position`, or until `is_late`. Returns the [`lag`] then.
+pub fn wait(standby: &mut Connection, position: u64, is_late: impl Fn() -> bool, check: Check) -> Result<u64> {
     let mut pause = FIRST_PAUSE;
     loop {
-        let lag = standby.ask(sql, &[], check)?.number(0).map_or(0, |replayed| position.saturating_sub(replayed));
+        let lag = lag(standby, position, check)?;
         if lag == 0 || is_late() {
             return Ok(lag);
         }

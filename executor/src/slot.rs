@@ -70,7 +70,7 @@ fn attempt(job: &Job, session: &mut Session, context: &Context, check: Check) ->
     if context.as_submitter {
         let dropped = || Fault::lasting("the role that submitted it has been dropped");
         let submitter = job.submitter.as_deref().ok_or_else(dropped)?;
-        // The role itself may be new.
+        // The role itself may be new. Its session waits again below, since a list of hosts can lead it to another.
         if let Some(lag) = await_replay(job, session, context, check)? {
             return Ok(Outcome::Behind(lag));
         }
