@@ -31,9 +31,9 @@ fn read_log(call: &mut Call) -> Result<()> {
     let (mut clock, mut rows) = (Clock::default(), call.rows());
     let mut losses = Losses::default();
     for Statement { start, duration, text, client, line } in log.statements {
-        let query = text_of(&text, line, &mut losses);
+        let query = text_of(text, line, &mut losses);
         let names = [&client.user, &client.database, &client.application]
-            .map(|name| (!name.is_empty()).then(|| text_of(name, line, &mut losses)));
+            .map(|name| (!name.is_empty()).then(|| text_of(name.clone(), line, &mut losses)));
         rows.put(&[&clock.time_of(start), &interval(duration), &query, &names[0], &names[1], &names[2]]);
         for text in names.into_iter().flatten().chain([query]) {
             text.free();
@@ -45,8 +45,8 @@ fn read_log(call: &mut Call) -> Result<()> {
     Ok(())
 }
 
-fn text_of(bytes: &[u8], line: usize, losses: &mut Losses) -> Text {
-    let text = encoding::from_unknown(bytes.into(), |bytes| {
+fn text_of(bytes: Vec<u8>, line: usize, losses: &mut Losses) -> Text {
+    let text = encoding::from_unknown(bytes, |bytes| {
         losses.add(Loss::NotUtf8, line, b"");
         log::as_utf8(bytes)
     });
