@@ -13,7 +13,7 @@ const SQL_STATE: usize = 12;
 const MESSAGE: usize = 13;
 const APPLICATION: usize = 22;
 /// The server's own, and those that a spreadsheet saves with.
-const DELIMITERS: &[u8] = b",;\t|";
+pub const DELIMITERS: &[u8] = b",;\t|";
 /// However a time is written, a delimiter follows within this many bytes.
 const LONGEST_TIME: usize = 48;
 

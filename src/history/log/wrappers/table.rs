@@ -6,13 +6,12 @@ use csv::{ByteRecord, ReaderBuilder};
 
 use super::Unwrapping;
 use super::entry::{Context, Entries, Entry, TEXT_NAMES};
+use crate::history::log::csvlog::DELIMITERS;
 use crate::history::log::disguises::fills_a_cell;
 use crate::history::log::lines::{has_duration, without_stray_bytes};
 use crate::history::log::losses::Loss;
 use crate::history::log::stream::Stream;
 use crate::problem::Result;
-
-const DELIMITERS: &[u8] = b",;\t|";
 
 pub struct Header<'a> {
     line: &'a [u8],
