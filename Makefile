@@ -3,7 +3,7 @@ export PG_CONFIG
 PREFIX = /usr/local
 PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers
 
-.PHONY: build install demo fleet-demo test test-package test-released lint bench package setup
+.PHONY: build install demo fleet-demo test test-engine test-package test-released lint bench package setup
 
 build:
 	scripts/build.sh
@@ -28,6 +28,10 @@ test: setup
 	PGBOUNCER="$$(scripts/fetch-pgbouncer.sh)" && PYTHON="$$(scripts/python.sh -r tests/requirements.txt)" && \
 	export PGBOUNCER PYTHON && \
 	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
+
+# The engine alone, which needs no PostgreSQL.
+test-engine:
+	cargo test --locked --no-default-features $(TESTS)
 
 # For example test-pg18: the same tests on that major version.
 test-pg%: setup
