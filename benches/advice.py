@@ -16,8 +16,10 @@ def shifting(bench: Bench) -> Table:
         samples = bench.value("SELECT json_array_length(samples) FROM wisedb.models WHERE name = %s", name)
         return float(row["vertices_expanded"] / samples)
 
-    header = ["goal", "tighten", "shift", "afresh", "ratio", "samples reused", "vertices a sample, shift / afresh"]
-    table: Table = [[*header, "fewest possible", "its tree", "no tree", "fallback"]]
+    header = ["goal", "tighten", "shift", "afresh", "ratio", "samples reused"]
+    header += ["vertices, shift", "vertices, afresh", "fewest possible"]
+    sizes = {30: 20, 5000: 5}  # The number of workloads of each size.
+    table: Table = [[*header, *(f"{name}, {size:,}" for size in sizes for name in ["tree", "no tree", "fallback"])]]
     bench.load(paper_latencies())
     for kind, goal in PAPER_GOALS.items():
         bench.train(goal)
@@ -26,18 +28,17 @@ def shifting(bench: Bench) -> Table:
             shifted = median_of_three(partial(bench.row, sql, step))
             fresh = median_of_three(partial(bench.train, shifted["goal"], "fresh"))
             times = [row["training_time"].total_seconds() for row in [shifted, fresh]]
-            vertices = f"{vertices_a_sample(shifted, 'shifted'):.0f} / {vertices_a_sample(fresh, 'fresh'):.0f}"
+            vertices = [f"{vertices_a_sample(*model):.0f}" for model in [(shifted, "shifted"), (fresh, "fresh")]]
             # One vertex for each query and each VM of the optimal plan.
             fewest = 18 + bench.mean_cost(bench.uniform(18, 20), "optimal", "fresh")["vms"]
-            sizes = [bench.uniform(30, 20), bench.uniform(5000)]
-            costs = {
-                name: [bench.mean_cost(workloads, "tree", name)["total_cost"] for workloads in sizes]
-                for name in ["fresh", "shifted", bench.without_tree("shifted")]
-            }
-            gaps = [" / ".join(map(percent, costs[name], costs["fresh"])) for name in ["shifted", "bare"]]
-            shares = " / ".join(f"{bench.fallback_share(workloads, 'shifted'):.0%}" for workloads in sizes)
             cells = [*(f"{seconds:.2f} s" for seconds in times), f"{times[0] / times[1]:.2f}"]
-            table.append([kind, step, *cells, shifted["samples_reused"], vertices, f"{fewest:.0f}", *gaps, shares])
+            table.append([kind, step, *cells, shifted["samples_reused"], *vertices, f"{fewest:.0f}"])
+            names = ["fresh", "shifted", bench.without_tree("shifted")]
+            for size, count in sizes.items():
+                workloads = bench.uniform(size, count)
+                afresh, *costs = (bench.mean_cost(workloads, "tree", name)["total_cost"] for name in names)
+                table[-1] += [percent(cost, afresh) for cost in costs]
+                table[-1].append(f"{bench.fallback_share(workloads, 'shifted'):.0%}")
     return table
 
 

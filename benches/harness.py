@@ -51,8 +51,9 @@ def percent(cost: float, reference: float, digits: int = 2) -> str:
     return f"{round(100 * (cost / reference - 1), digits) + 0:.{digits}f}%"
 
 
-def gap(plan: Row, bound: float) -> str:
-    return f"{percent(plan['total_cost'], bound)} ({plan['vms']:,.0f})"
+def marked(figure: str, run: Row) -> str:
+    """A `*` marks a missed goal."""
+    return figure if run["goal_met"] else f"{figure}*"
 
 
 def timed(task: Callable[[], object], repeats: int = 1) -> float:
@@ -178,7 +179,7 @@ class Bench:
         pyplot.close(figure)
 
 
-COMPARED = ["training", "best", "planning", "tree", "no tree", "fallback", "best heuristic"]
+COMPARED = ["best", "tree", "no tree", "heuristic", "fallback", "training", "planning"]
 
 
 def compare_methods(bench: Bench, goal: str, workload: Mapping[str, int]) -> list[str]:
@@ -189,6 +190,5 @@ def compare_methods(bench: Bench, goal: str, workload: Mapping[str, int]) -> lis
     planning = time.perf_counter() - started
     tree, bare = bench.cost(workload, "tree"), bench.cost(workload, "tree", bench.without_tree())
     heuristic = min((bench.cost(workload, method) for method in HEURISTICS), key=lambda plan: plan["total_cost"])
-    gaps = [gap(plan, best["lower_bound"]) for plan in [best, tree, bare, heuristic]]
-    share = bench.fallback_share([workload])
-    return [f"{training:.1f} s", gaps[0], f"{planning:.2f} s", gaps[1], gaps[2], f"{share:.0%}", gaps[3]]
+    gaps = [percent(plan["total_cost"], best["lower_bound"]) for plan in [best, tree, bare, heuristic]]
+    return [*gaps, f"{bench.fallback_share([workload]):.0%}", f"{training:.1f} s", f"{planning:.2f} s"]

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from functools import partial
 
 import uncertain
-from harness import Bench, Table, percent, timed
+from harness import Bench, Table, marked, percent, timed
 
 
 def stderr(time: str, message: str) -> str:
@@ -87,8 +87,8 @@ def advice_on_bursts(bench: Bench) -> Table:
 
 
 def advice_on_traces(bench: Bench) -> Table:
-    header = ["trace", "slots, boot, minimum", "goal", "best fixed fleet", "threshold", "wisedb"]
-    table: Table = [[*header, "against the fixed fleet", "against threshold"]]
+    header = ["trace", "slots", "boot", "95% within", "fixed fleet", "threshold", "wisedb"]
+    table: Table = [[*header, "against the fixed fleet", "against threshold", "wisedb's most VMs"]]
     bench.db.execute("CREATE TEMP TABLE runs (at timestamptz, duration interval, query text)")
     for trace in [uncertain.redshift, uncertain.snowset]:
         bench.db.execute("TRUNCATE runs")
@@ -105,10 +105,10 @@ def advice_on_traces(bench: Bench) -> Table:
                 machine,
             )
             _, *rows = bench.rows("SELECT * FROM wisedb.advise('runs')")
-            costs = [f"{row['monthly_cost']:,.0f}{'' if row['goal_met'] else '*'} ({row['vms']})" for row in rows]
+            costs = [marked(f"{row['monthly_cost']:,.0f}", row) for row in rows]
             gaps = [percent(rows[2]["total_cost"], rival["total_cost"], 0) for rival in rows[:2]]
-            goal = rows[0]["goal"].removesuffix(", hard")
-            table.append([trace.__name__, ", ".join(map(str, machine)), goal, *costs, *gaps])
+            deadline = rows[0]["goal"].removeprefix("percentile 0.95 within ").removesuffix(", hard")
+            table.append([trace.__name__, *machine[:2], deadline, *costs, *gaps, rows[2]["vms"]])
     return table
 
 

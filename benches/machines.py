@@ -1,6 +1,5 @@
 """VMs with several slots, a slowdown and a warm-up, and machines that the user owns."""
 
-import statistics
 from collections.abc import Callable
 
 from harness import PAPER_GOALS, Bench, Table, paper_latencies, percent, timed
@@ -20,15 +19,14 @@ def widen(bench: Bench, slots: int, warm_up: str) -> None:
     )
 
 
-def plan_with(bench: Bench, slots: int, warm_up: str, goal: str, size: int) -> tuple[list[float], float, float]:
-    """For three workloads: cost over the bound, the mean number of VMs, and the time for all."""
+def plan_with(bench: Bench, slots: int, warm_up: str, goal: str, size: int) -> tuple[float, float]:
+    """For three workloads: the worst cost over the bound, and the time for all."""
     widen(bench, slots, warm_up)
     bench.train(goal, samples=300)
     workloads = bench.uniform(size, 3)
     seconds = timed(lambda: [bench.cost(workload) for workload in workloads], 3)
     plans = [bench.cost(workload) for workload in workloads]
-    ratios = [plan["total_cost"] / plan["lower_bound"] for plan in plans]
-    return ratios, statistics.mean(plan["vms"] for plan in plans), seconds
+    return max(plan["total_cost"] / plan["lower_bound"] for plan in plans), seconds
 
 
 def slots_in_batches(bench: Bench) -> Table:
@@ -44,9 +42,9 @@ def slots_in_batches(bench: Bench) -> Table:
         load()
         for slots, size in sizes:
             for goal in its_goals:
-                narrow = plan_with(bench, 1, warm_up, goal, size)[2]
-                ratios, vms, wide = plan_with(bench, slots, warm_up, goal, size)
-                gap = f"{percent(max(ratios), 1)} ({vms:,.0f})"
+                _, narrow = plan_with(bench, 1, warm_up, goal, size)
+                worst, wide = plan_with(bench, slots, warm_up, goal, size)
+                gap = percent(worst, 1)
                 times = [f"{1000 * seconds / 3:,.0f} ms" for seconds in (narrow, wide)]
                 table.append([name, slots, f"{size:,}", goal.split(" ")[0], gap, *times, f"{wide / narrow:.1f}"])
     return table

@@ -5,44 +5,56 @@ import random
 import statistics
 from collections.abc import Mapping, Sequence
 
-from harness import HEURISTICS, PAPER_GOALS, Bench, Table, draw, gap, paper_latencies, percent
+from harness import HEURISTICS, PAPER_GOALS, Bench, Table, draw, paper_latencies, percent
+
+METHODS = ["best", "tree", "no tree"]
 
 
-def tree_and_best(
+def over_reference(
     bench: Bench, workloads: Sequence[Mapping[str, int]], reference: str = "optimal", name: str = "m"
-) -> str:
-    least = bench.mean_cost(workloads, reference, name)
-    tree, best = (bench.mean_cost(workloads, method, name) for method in ["tree", "best"])
-    bare = bench.mean_cost(workloads, "tree", bench.without_tree(name))
-    gaps = " / ".join(percent(plan["total_cost"], least["lower_bound"]) for plan in [tree, bare, best])
-    return f"{gaps} ({tree['vms']:,.1f} / {best['vms']:,.1f}), {bench.fallback_share(workloads, name):.0%}"
+) -> list[float]:
+    """The mean cost of each of METHODS, as a multiple of the reference method's lower bound."""
+    least = bench.mean_cost(workloads, reference, name)["lower_bound"]
+    ways = [("best", name), ("tree", name), ("tree", bench.without_tree(name))]
+    return [bench.mean_cost(workloads, *way)["total_cost"] / least for way in ways]
+
+
+def costs_and_fallback(
+    bench: Bench, workloads: Sequence[Mapping[str, int]], reference: str = "optimal", name: str = "m"
+) -> list[str]:
+    gaps = [percent(ratio, 1) for ratio in over_reference(bench, workloads, reference, name)]
+    return [*gaps, f"{bench.fallback_share(workloads, name):.0%}"]
 
 
 def by_size(bench: Bench) -> Table:
-    table: Table = [["VM types", "goal", "20 queries", "25 queries", "30 queries"]]
+    sizes = [20, 25, 30]
+    trees = [f"{method}, {size}" for size in sizes for method in METHODS[1:]]
+    table: Table = [["VM types", "goal", "best", *trees, "fallback"]]
     for types in [1, 2]:
         bench.load(paper_latencies(types=types))
+        batches = [bench.uniform(size, 20) for size in sizes]
         for kind, goal in PAPER_GOALS.items():
             bench.train(goal)
-            table.append([types, kind, *(tree_and_best(bench, bench.uniform(size, 20)) for size in [20, 25, 30])])
+            results = [over_reference(bench, workloads) for workloads in batches]
+            ratios = [max(each[0] for each in results), *(ratio for each in results for ratio in each[1:])]
+            share = max(map(bench.fallback_share, batches))
+            table.append([types, kind, *(percent(ratio, 1) for ratio in ratios), f"{share:.0%}"])
     return table
 
 
 def by_strictness(bench: Bench) -> Table:
-    steps = [-0.4, -0.2, 0.2, 0.4]
-    table: Table = [["goal", *(f"tighten {step:+}" for step in steps)]]
+    table: Table = [["goal", "tighten", *METHODS, "fallback"]]
     bench.load(paper_latencies())
     for kind, goal in PAPER_GOALS.items():
         bench.train(goal)
-        table.append([kind])
-        for step in steps:
+        for step in [-0.4, -0.2, 0.2, 0.4]:
             bench.row("SELECT * FROM wisedb.shift('m', 'shifted', %s, replace => true)", step)
-            table[-1].append(tree_and_best(bench, bench.uniform(30, 20), name="shifted"))
+            table.append([kind, f"{step:+}", *costs_and_fallback(bench, bench.uniform(30, 20), name="shifted")])
     return table
 
 
 def against_heuristics(bench: Bench) -> Table:
-    methods = ["best", "tree", "no tree", *HEURISTICS]
+    methods = [*METHODS, *HEURISTICS]
     table: Table = [["VM types", "goal", *methods, "fallback"]]
     bars: dict[str, list[float]] = {method: [] for method in methods}
     for types in [1, 2]:
@@ -54,7 +66,7 @@ def against_heuristics(bench: Bench) -> Table:
             for method in methods:
                 how = ("tree", bench.without_tree()) if method == "no tree" else (method, "m")
                 plan = bench.mean_cost(workloads, *how)
-                table[-1].append(gap(plan, plan["lower_bound"]))
+                table[-1].append(percent(plan["total_cost"], plan["lower_bound"]))
                 if types == 1:
                     bars[method].append(100 * (plan["total_cost"] / plan["lower_bound"] - 1))
             table[-1].append(f"{bench.fallback_share(workloads):.0%}")
@@ -63,24 +75,21 @@ def against_heuristics(bench: Bench) -> Table:
 
 
 def by_skew(bench: Bench) -> Table:
-    shares = [0.0, 0.5, 0.9, 1.0]
-    table: Table = [["goal", "queries", *(f"{share:.0%} one template" for share in shares)]]
+    table: Table = [["goal", "queries", "one template's share", *METHODS, "fallback"]]
     bench.load(paper_latencies())
     for kind, goal in PAPER_GOALS.items():
         bench.train(goal)
         for size in [30, 5000]:
-            table.append([kind, f"{size:,}"])
-            for share in shares:
+            for share in [0.0, 0.5, 0.9, 1.0]:
                 mixes = [[(1 - share) / 10 + share * (other == one) for other in range(10)] for one in range(10)]
                 workloads = [draw(bench.templates, size, seed, mix) for seed, mix in enumerate(mixes)]
-                table[-1].append(tree_and_best(bench, workloads, "best"))
+                table.append([kind, f"{size:,}", f"{share:.0%}", *costs_and_fallback(bench, workloads, "best")])
     return table
 
 
 def latency_error(bench: Bench) -> Table:
     """Plans 1,000 queries under the max goal, and prices the plan with noisy real latencies."""
-    rooms = [0, 1, 2, 3]
-    table: Table = [["error", *(f"headroom {room}" for room in rooms)]]
+    table: Table = [["error", "headroom", "more rent", "late", "penalty", "VMs"]]
     latencies = paper_latencies()
     bench.load(latencies)
     workload = json.dumps(bench.uniform(1000)[0])
@@ -88,8 +97,7 @@ def latency_error(bench: Bench) -> Table:
     exact = bench.cost(json.loads(workload))["total_cost"]
     for error in [0.05, 0.1, 0.2, 0.3]:
         bench.db.execute("UPDATE wisedb.latencies SET stddev = latency * %s", (error,))
-        table.append([f"{error:.0%}"])
-        for room in rooms:
+        for room in [0, 1, 2, 3]:
             bench.train(PAPER_GOALS["max"], samples=300, headroom=room)
             rng, clocks, finishes = random.Random(0), dict[int, float](), []
             for row in bench.rows("SELECT vm, template FROM wisedb.schedule('m', %s)", workload):
@@ -99,7 +107,7 @@ def latency_error(bench: Bench) -> Table:
             rent = sum(0.0008 + 0.052 * clock / 3600 for clock in clocks.values())
             penalty = sum(0.01 * max(0, finish - 900) for finish in finishes)
             late = statistics.mean(finish > 900 for finish in finishes)
-            table[-1].append(f"{percent(rent, exact, 1)} rent, {late:.1%} late, {penalty:.2f} penalty ({len(clocks)})")
+            table.append([f"{error:.0%}", room, percent(rent, exact, 1), f"{late:.1%}", f"{penalty:.2f}", len(clocks)])
     return table
 
 

@@ -11,7 +11,7 @@ import time
 from collections import defaultdict
 from dataclasses import dataclass
 
-from harness import Bench, Row, Table, percent, timed
+from harness import Bench, Row, Table, marked, percent, timed
 from simulated import set_trace, simulate
 
 BOOT = 30
@@ -66,11 +66,11 @@ class Workflow:
                         heapq.heappush(ready, (-paths[child], child))
         return now
 
-    def fixed_fleet(self, deadline: float, believed: Seconds) -> tuple[int, float, float]:
-        """The smallest that is believed to meet the deadline, what it really costs, and when it really ends."""
+    def fixed_fleet(self, deadline: float, believed: Seconds) -> tuple[float, float]:
+        """What the smallest that is believed to meet the deadline really costs, and when it really ends."""
         vms = next(vms for vms in itertools.count(1) if self.makespan(vms, believed, believed) <= deadline)
         end = self.makespan(vms, believed, self.seconds)
-        return vms, vms * end * PRICE / 3600, end
+        return vms * end * PRICE / 3600, end
 
     def by_template(self) -> dict[str, list[float]]:
         runs = defaultdict(list)
@@ -116,25 +116,26 @@ def run(bench: Bench, flow: Workflow, deadline: float, is_exact: bool) -> Row:
 
 
 def summary(ratios: list[float]) -> str:
-    return f"**{percent(statistics.geometric_mean(ratios), 1, 1)}**"
+    return percent(statistics.geometric_mean(ratios), 1, 1)
 
 
 def pipelines(bench: Bench) -> Table:
-    table: Table = [["workflow", "tasks", *(f"{factor} times the path" for factor in FACTORS), "over the bound"]]
+    deadlines = [f"{factor} times the path" for factor in FACTORS]
+    table: Table = [["workflow", "tasks", *deadlines, "all three", "over the bound"]]
     ratios, gaps = [], []
     for flow in workflows(bench):
         prepare(bench, flow, is_exact=True)
         table.append([flow.name, len(flow.seconds)])
         for deadline in map(flow.deadline, FACTORS):
-            (vms, fixed, _), ours = flow.fixed_fleet(deadline, flow.seconds), run(bench, flow, deadline, is_exact=True)
+            (fixed, _), ours = flow.fixed_fleet(deadline, flow.seconds), run(bench, flow, deadline, is_exact=True)
             work = sum(flow.seconds.values())
             ratios.append(ours["total_cost"] / fixed)
             gaps.append(ours["total_cost"] * 3600 / PRICE / (work + BOOT * math.ceil(work / (deadline - BOOT))))
-            table[-1].append(f"{percent(ratios[-1], 1, 1)}{'' if ours['goal_met'] else '*'} ({ours['vms']} / {vms})")
-        table[-1].append(percent(statistics.geometric_mean(gaps[-3:]), 1, 1))
-    table.append(["geometric mean", summary(ratios), *(summary(ratios[at::3]) for at in range(3)), summary(gaps)])
+            table[-1].append(marked(percent(ratios[-1], 1, 1), ours))
+        table[-1] += [summary(ratios[-3:]), summary(gaps[-3:])]
+    table.append(["geometric mean", "", *(summary(ratios[at::3]) for at in range(3)), summary(ratios), summary(gaps)])
     aside = [ratio for index, ratio in enumerate(ratios) if index // 3 % 2 == 1]
-    return [*table, ["of those kept aside", summary(aside), "", "", "", ""]]
+    return [*table, ["of those kept aside", "", "", "", "", summary(aside), ""]]
 
 
 def pipelines_unknown(bench: Bench) -> Table:
@@ -146,19 +147,18 @@ def pipelines_unknown(bench: Bench) -> Table:
         means = {task: statistics.mean(runs[template]) for task, template in flow.templates.items()}
         for factor in FACTORS:
             deadline = flow.deadline(factor)
-            hindsight, result = flow.fixed_fleet(deadline, flow.seconds)[1], run(bench, flow, deadline, is_exact=False)
+            hindsight, result = flow.fixed_fleet(deadline, flow.seconds)[0], run(bench, flow, deadline, is_exact=False)
             ours[factor].append((result["total_cost"] / hindsight, result["goal_met"]))
             # Where even the means miss the deadline, the fleet is sized for their critical path.
-            _, cost, end = flow.fixed_fleet(max(deadline, BOOT + max(flow.paths(means).values()) + 1e-6), means)
+            cost, end = flow.fixed_fleet(max(deadline, BOOT + max(flow.paths(means).values()) + 1e-6), means)
             by_means[factor].append((cost / hindsight, end <= deadline))
 
-    def cells(results: list[tuple[float, bool]]) -> list[str]:
-        ratios = [ratio for ratio, _ in results]
-        spread = f"{percent(statistics.geometric_mean(ratios), 1, 1)}, at worst {percent(max(ratios), 1, 1)}"
-        return [spread, f"{sum(is_met for _, is_met in results)} of {len(results)}"]
-
-    rows = [[f"{factor} times the path", *cells(ours[factor]), *cells(by_means[factor])] for factor in FACTORS]
-    return [["deadline", "wisedb's cost", "met", "cost of a fleet sized by the means", "met"], *rows]
+    table: Table = [["deadline in paths", "policy", "geometric mean", "worst", "deadlines missed"]]
+    for factor in FACTORS:
+        for policy, results in [("wisedb", ours[factor]), ("fleet by means", by_means[factor])]:
+            ratios, missed = [ratio for ratio, _ in results], sum(not is_met for _, is_met in results)
+            table.append([factor, policy, summary(ratios), percent(max(ratios), 1, 1), missed])
+    return table
 
 
 def drain(bench: Bench) -> None:

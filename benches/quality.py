@@ -38,30 +38,23 @@ def known_optima(bench: Bench) -> Table:
         ratios[size]["no tree"].append(bare["total_cost"] / case["best_known"])
         ratios[size]["fallback"].append(bench.fallback_share([case["counts"]]))
         ratios[size]["bound"].append(bench.cost(case["counts"])["lower_bound"] / case["best_known"])
-    table: Table = [
-        [
-            "queries",
-            "cases",
-            "optimal, worst",
-            "best, worst",
-            "lower_bound, range",
-            "tree, mean / worst",
-            "no tree",
-            "fallback",
-            "tree beats or ties the heuristics",
-        ]
-    ]
-    for size, of in ratios.items():
-        wins = sum(
-            tree <= min(others) + 1e-9
-            for tree, *others in zip(of["tree"], *(of[name] for name in HEURISTICS), strict=True)
-        )
-        worst = [percent(max(of[method]), 1, 3) if of[method] else "" for method in ["optimal", "best"]]
-        bounds = f"{percent(min(of['bound']), 1, 3)} to {percent(max(of['bound']), 1, 3)}"
-        trees = [f"{percent(statistics.mean(of[key]), 1)} / {percent(max(of[key]), 1)}" for key in ["tree", "no tree"]]
-        fallback = f"{statistics.mean(of['fallback']):.0%}"
-        table.append([f"{size:,}", len(of["tree"]), *worst, bounds, *trees, fallback, wins])
-    return table
+
+    def column(of: dict[str, list[float]]) -> dict[str, object]:
+        rivals = zip(of["tree"], *(of[name] for name in HEURISTICS), strict=True)
+        return {
+            "cases": len(of["tree"]),
+            **{f"{key}, worst": percent(max(of[key]), 1, 3) if of[key] else "" for key in ["optimal", "best"]},
+            "lower_bound, lowest": percent(min(of["bound"]), 1, 3),
+            "lower_bound, highest": percent(max(of["bound"]), 1, 3),
+            **{f"{key}, mean": percent(statistics.mean(of[key]), 1) for key in ["tree", "no tree"]},
+            **{f"{key}, worst": percent(max(of[key]), 1) for key in ["tree", "no tree"]},
+            "fallback": f"{statistics.mean(of['fallback']):.0%}",
+            "tree beats or ties the heuristics": sum(tree <= min(others) + 1e-9 for tree, *others in rivals),
+        }
+
+    columns = [column(of) for of in ratios.values()]
+    rows: Table = [[name, *(each[name] for each in columns)] for name in columns[0]]
+    return [["", *(f"{size:,} queries" for size in ratios)], *rows]
 
 
 def clickbench(bench: Bench) -> Table:

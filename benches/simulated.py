@@ -7,7 +7,7 @@ import statistics
 from collections import defaultdict
 
 import hindsight
-from harness import PAPER_GOALS, Bench, Row, Table, paper_latencies, percent
+from harness import PAPER_GOALS, Bench, Row, Table, marked, paper_latencies, percent
 
 
 def simulate(bench: Bench, policy: str, queue_length: int = 1, idle: int = 120) -> Row:
@@ -29,26 +29,28 @@ def best_threshold(bench: Bench) -> Row:
 
 def against_hindsight(bench: Bench) -> Table:
     gaps = [0, 10, 60, 240, 600]
-    table: Table = [["goal", "all at once", *(f"every {gap} s" for gap in gaps[1:])]]
+    table: Table = [["goal", "policy", "all at once", *(f"every {gap} s" for gap in gaps[1:])]]
     latencies = {name: {"v0": round(row["v0"], -1)} for name, row in paper_latencies().items()}
     bench.load(latencies)
     for kind, goal in PAPER_GOALS.items():
         bench.train(goal)
-        table.append([kind])
+        rows = {policy: [kind, policy] for policy in ["wisedb", "tree"]}
         for gap in gaps:
-            ours = tree = least = 0.0
+            costs, least = dict.fromkeys(rows, 0.0), 0.0
             for seed in range(3):
                 rng, clock, arrivals = random.Random(seed), 0.0, list[Row]()
                 for name in rng.choices(bench.templates, k=30):
                     arrivals.append({"at": int(round(clock, -1)), "template": name})
                     clock += gap * rng.expovariate(1)
                 set_trace(bench, arrivals)
-                ours += simulate(bench, "wisedb")["total_cost"]
-                tree += simulate(bench, "tree")["total_cost"]
+                for policy in costs:
+                    costs[policy] += simulate(bench, policy)["total_cost"]
                 least += hindsight.optimum(
                     [(row["at"], int(latencies[row["template"]]["v0"])) for row in arrivals], kind, 2
                 )[1]
-            table[-1].append(f"{percent(ours, least, 1)} / {percent(tree, least, 1)}")
+            for policy, cost in costs.items():
+                rows[policy].append(percent(cost, least, 1))
+        table += rows.values()
     return table
 
 
@@ -90,7 +92,7 @@ def cab(bench: Bench) -> tuple[list[Row], list[str]]:
 
 def known_durations(bench: Bench) -> Table:
     policies = ["wisedb", "tree", "greedy", "threshold", "fixed"]
-    table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone", "VMs on the tree's plan"]]
+    table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone", "tree's share"]]
     for trace in [snowset, cab]:
         arrivals, goals = trace(bench)
         bench.db.execute("UPDATE wisedb.vm_types SET boot_time = '1 min', min_billed = '1 min'")
@@ -101,9 +103,7 @@ def known_durations(bench: Bench) -> Table:
                 policy: best_threshold(bench) if policy == "threshold" else simulate(bench, policy)
                 for policy in policies
             }
-            cells = [
-                f"{run['total_cost']:.2f}{'' if run['goal_met'] else '*'} ({run['vms']:,})" for run in runs.values()
-            ]
+            cells = [marked(f"{run['total_cost']:.2f}", run) for run in runs.values()]
             gaps = [
                 percent(runs["wisedb"][key], runs["threshold"]["total_cost"], 1)
                 for key in ["total_cost", "lower_bound"]

@@ -21,7 +21,7 @@ SCHEDULE = """
 
 
 def training(bench: Bench) -> Table:
-    table: Table = [["templates", "VM types", *PAPER_GOALS, "peak memory"]]
+    table: Table = [["templates", "VM types", *PAPER_GOALS, "proved", "peak memory"]]
     for shape in [(5, 1), (10, 1), (15, 1), (20, 1), (10, 2), (10, 5), (10, 10), (100, 10), None]:
         bench.reconnect()
         if shape:
@@ -36,16 +36,15 @@ def training(bench: Bench) -> Table:
             else ["max 25 min", "per-query factor 3", "average 15 min", "percentile 0.9 within 20 min"]
         )
         rows = [bench.train(goal) for goal in goals]
-        cells = [f"{row['training_time'].total_seconds():.1f} s ({row['proved_share']:.0%})" for row in rows]
-        table.append(
-            [*(shape or ("43 (ClickBench)", 8)), *cells, f"{memory_mb(bench.db.info.backend_pid, 'VmHWM'):.0f} MB"]
-        )
+        times = [f"{row['training_time'].total_seconds():.1f} s" for row in rows]
+        proved, memory = min(row["proved_share"] for row in rows), memory_mb(bench.db.info.backend_pid, "VmHWM")
+        table.append([*(shape or ("43 (ClickBench)", 8)), *times, f"{proved:.0%}", f"{memory:.0f} MB"])
     return table
 
 
 def search(_: Bench) -> Table:
     command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", "search"]
-    table: Table = [["goal", "wisedb", "vertices", "the paper's A*", "vertices", "speed-up"]]
+    table: Table = [["goal", "wisedb", "wisedb's vertices", "the paper's A*", "the paper's vertices", "speed-up"]]
     for line in subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines():
         row = json.loads(line)
         cells = [

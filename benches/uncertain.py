@@ -6,7 +6,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Callable
 
-from harness import Bench, Row, Table, percent, timed
+from harness import Bench, Row, Table, marked, percent, timed
 from simulated import best_threshold, cab_latency, set_trace, simulate
 
 # Boot time and minimum bill.
@@ -73,8 +73,8 @@ def compare(bench: Bench, arrivals: list[Row], goal: str) -> tuple[Row, Row]:
 
 
 def against_threshold(bench: Bench, cases: list[tuple[Trace, list[str]]]) -> Table:
-    header = ["trace", "boot, minimum", "goal, penalty a second", "wisedb", "threshold", "difference"]
-    table: Table = [[*header, "on the part kept aside", "VMs on the tree's plan"]]
+    header = ["trace", "boot", "goal", "wisedb", "threshold", "difference"]
+    table: Table = [[*header, "kept aside", "tree's share"]]
     ratios: list[list[float]] = [[], []]
     for trace, its_goals in cases:
         whole, seen, aside = trace(bench)
@@ -86,9 +86,9 @@ def against_threshold(bench: Bench, cases: list[tuple[Trace, list[str]]]) -> Tab
                 pairs = [(ours, theirs), compare(bench, aside, goal)]
                 for each, (a, b) in zip(ratios, pairs, strict=True):
                     each.append(a["total_cost"] / b["total_cost"])
-                costs = [f"{run['total_cost']:.3f}{'' if run['goal_met'] else '*'}" for run in (ours, theirs)]
+                costs = [marked(f"{run['total_cost']:.3f}", run) for run in (ours, theirs)]
                 gaps = [percent(each[-1], 1, 1) for each in ratios]
-                table.append([trace.__name__, f"{boot}, {minimum}", goal, *costs, *gaps, f"{ours['tree_share']:.0%}"])
+                table.append([trace.__name__, boot, goal.split(",")[0], *costs, *gaps, f"{ours['tree_share']:.0%}"])
     table.append(["geometric mean", "", "", "", "", *(percent(statistics.geometric_mean(r), 1, 1) for r in ratios), ""])
     table.append(["worst", "", "", "", "", *(percent(max(each), 1, 1) for each in ratios), ""])
     return table
