@@ -5,6 +5,7 @@
 
 pub mod arguments;
 pub mod fault;
+mod logging;
 pub mod params;
 #[allow(unsafe_code)]
 pub mod pq;
@@ -13,12 +14,3 @@ pub mod rights;
 pub mod session;
 pub mod signals;
 pub mod text;
-
-/// Like `eprintln!`, but it does not panic if the reader has gone, as `tee` has after a Ctrl-C.
-#[macro_export]
-macro_rules! log {
-    ($($words:tt)*) => {{
-        let line = format!($($words)*) + "\n";
-        _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
-    }};
-}

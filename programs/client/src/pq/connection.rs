@@ -8,8 +8,8 @@ use std::time::Duration;
 use pq_sys::{ConnStatusType, PGTransactionStatusType, PGconn};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::dial::broken;
-use super::{Reply, Status, c_string, read_text};
+use super::reply::{Reply, Status};
+use super::strings::{broken, c_string, read_text};
 use crate::fault::{Check, Fault, Result};
 
 /// How often a wait asks its check.

@@ -9,7 +9,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use pq_sys::PGVerbosity;
 
 use super::connection::{Connection, TICK};
-use super::{Settings, c_string};
+use super::settings::Settings;
+use super::strings::{broken, c_string};
 use crate::fault::{Check, Fault, Result};
 
 /// The connection string overrides these. A peer that vanishes must turn into an error, not a wait without end.
@@ -47,11 +48,6 @@ const POOLER_REFUSALS: [&str; 7] = [
 #[derive(Clone)]
 pub struct Server {
     connection_string: CString,
-}
-
-/// A fault of the connection itself, as libpq describes it.
-pub(super) fn broken(message: Option<String>) -> Fault {
-    Fault::passing(message.unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" "))
 }
 
 impl Server {

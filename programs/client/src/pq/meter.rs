@@ -12,7 +12,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use super::Connection;
+use super::connection::Connection;
 use crate::fault::{Fault, Result};
 
 const BUFFER: usize = 64 * 1024;

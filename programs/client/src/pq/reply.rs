@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use pq_sys::{ExecStatusType, PGresult};
 
-use super::read_text;
+use super::strings::{broken, read_text};
 use crate::fault::{Fault, Result};
 
 pub struct Reply(pub(super) NonNull<PGresult>);
@@ -58,7 +58,7 @@ impl Reply {
                 Fault::of_server(&sqlstate, &message, field(b'H').as_deref())
             }
             // SAFETY: as above.
-            None => super::dial::broken(unsafe { read_text(pq_sys::PQresultErrorMessage(self.0.as_ptr())) }),
+            None => broken(unsafe { read_text(pq_sys::PQresultErrorMessage(self.0.as_ptr())) }),
         }
     }
 

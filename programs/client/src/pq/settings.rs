@@ -4,7 +4,7 @@ use std::ptr::{NonNull, null_mut};
 
 use pq_sys::PQconninfoOption;
 
-use super::{c_string, read_text};
+use super::strings::{c_string, read_text};
 use crate::fault::{Fault, Result};
 
 #[derive(Clone)]
