@@ -6,8 +6,8 @@ use std::path::Path;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
+use crate::environment::variable;
 use crate::failure::{Kind, Result};
-use crate::variable;
 
 /// In each standby's folder, it lists the numbers of its cores.
 const FILE: &str = "cores";

@@ -11,15 +11,16 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, User};
 
-use self::primary::Primary;
 pub use self::primary::primary_variable;
+use self::primary::{Primary, TICK};
+use crate::command::run;
+use crate::environment::{address, login, variable};
 use crate::failure::{Failure, Kind, Result};
-use crate::{Driver, VmId, address, login, run, variable};
+use crate::protocol::{Driver, VmId};
 
 /// It only names the socket, since no standby listens on the network.
 const PORT: u16 = 5432;
@@ -27,7 +28,6 @@ const PORT: u16 = 5432;
 const DONE: &str = "started";
 /// A server writes this file when it starts, and no copy includes it.
 const HAS_RUN: &str = "postmaster.opts";
-const TICK: Duration = Duration::from_millis(10);
 
 pub struct Local {
     /// Holds this queue's standbys.

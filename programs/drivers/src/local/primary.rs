@@ -3,14 +3,19 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use serde::Deserialize;
 use wisedb_client::fault::Fault;
 use wisedb_client::pq::{Connection, Server, Settings};
 
-use super::{TICK, programs};
+use super::programs;
+use crate::command::run;
+use crate::environment::{settings, variable};
 use crate::failure::{Failure, Kind, Result};
-use crate::{run, settings, variable};
+
+/// How often a wait for a standby looks again.
+pub const TICK: Duration = Duration::from_millis(10);
 
 /// A standby gets the settings that steer queries, and those that it must have as high as its primary does. It
 /// does not get the primary's files, which may name the primary's own folders, or lie outside what is copied.

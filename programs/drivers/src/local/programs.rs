@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::command::run;
+use crate::environment::variable;
 use crate::failure::{Kind, Result};
-use crate::{run, variable};
 
 const NEEDED: [&str; 2] = ["pg_ctl", "pg_basebackup"];
 

@@ -6,8 +6,9 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::instance::Instance;
+use crate::command::run;
+use crate::environment::variable;
 use crate::failure::{Failure, Kind, Result};
-use crate::{run, variable};
 
 /// The pauses between tries. The driver sits out a short fault itself, since a provisioner of release 0.2.0 would
 /// stop the machine.

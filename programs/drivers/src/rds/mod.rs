@@ -12,8 +12,9 @@ use std::time::Duration;
 use self::client::{Client, PAUSES, has_code};
 use self::instance::{Endpoint, Instance, Tag};
 use self::options::Options;
+use crate::environment::{address, login, variable};
 use crate::failure::{Kind, Result};
-use crate::{Driver, VmId, address, login, variable};
+use crate::protocol::{Driver, VmId};
 
 const QUEUE_TAG: &str = "wisedb-queue";
 /// Quick beside a boot of minutes, and well within the API's rate limits for a fleet of replicas.

@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use serde::Deserialize;
 
 use super::instance::Tag;
+use crate::environment::variable;
 use crate::failure::{Kind, Result};
-use crate::variable;
 
 /// The global options that decide where a call goes and as whom. Those that shape the output stay with the create
 /// call, whose output is not read.

@@ -7,8 +7,8 @@ use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::signals;
 
+use super::budget::until;
 use super::templates::{NO_PARAMS, Template, skip};
-use super::until;
 
 /// Shares of the budget that is left after the boot. The cold round must leave time for a warm one, and
 /// further warm rounds must leave time for running queries together.

@@ -9,7 +9,7 @@ use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
 use wisedb_client::pq::Server;
 
-use super::until;
+use super::budget::until;
 use crate::backoff::Backoff;
 use crate::driver::{Call, Driver, TICK, VmId};
 use crate::records::{Phase, Records, Report, State};

@@ -4,66 +4,31 @@
 //! run [`together`]. What is found becomes the [`figures`] of the type.
 
 mod alone;
+mod budget;
 mod figures;
 mod loan;
+mod options;
 mod templates;
 mod together;
 
 use std::io::Write;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use clap::Args;
 use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
 use wisedb_client::pq::Server;
 use wisedb_client::session::Session;
 use wisedb_client::signals;
 
+use self::budget::until;
 use self::figures::Figures;
 use self::loan::Loan;
 pub use self::loan::give_back;
+pub use self::options::Options;
 use self::templates::Template;
 use crate::driver::{Driver, TICK};
 use crate::records::Records;
 use crate::serve::POLL;
-
-#[derive(Args)]
-pub struct Options {
-    /// A name in wisedb.vm_types
-    #[arg(long, value_name = "NAME")]
-    vm_type: String,
-    /// Run only this template; may be repeated [default: all]
-    #[arg(long = "template", value_name = "NAME")]
-    templates: Vec<String>,
-    /// A template's parameters, such as 'report=["north", 2]'; may be repeated [default: those last queued for it]
-    #[arg(long, value_name = "NAME=JSON")]
-    params: Vec<String>,
-    /// The most time to take, from the machine's start until it is told to stop
-    #[arg(long, default_value = "1h", value_parser = budget, value_name = "DURATION")]
-    budget: Duration,
-    /// The most queries to try at once
-    #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..=1024))]
-    max_slots: u16,
-}
-
-fn budget(text: &str) -> std::result::Result<Duration, String> {
-    let week = Duration::from_secs(7 * 86_400);
-    let duration = humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 90s or 20min"))?;
-    if duration.is_zero() || duration > week {
-        Err("it must be above 0, and at most a week".into())
-    } else {
-        Ok(duration)
-    }
-}
-
-/// Fails past this time, or after a signal.
-fn until(deadline: Instant) -> impl Fn() -> Result<()> {
-    move || match () {
-        () if signals::is_draining() => Err(Fault::lasting("interrupted, so nothing was recorded")),
-        () if Instant::now() >= deadline => Err(Fault::lasting("the budget ran out; raise --budget")),
-        () => Ok(()),
-    }
-}
 
 fn await_database(machine: &Server, deadline: Instant) -> Result<()> {
     loop {

@@ -11,7 +11,7 @@ use wisedb_client::params;
 use wisedb_client::pq::{Connection, Server, Status};
 use wisedb_client::session::Session;
 
-use super::Options;
+use super::options::Options;
 use crate::records::Records;
 
 #[derive(Deserialize)]

@@ -16,7 +16,7 @@ use wisedb_client::log;
 use wisedb_client::pq::Server;
 
 use super::alone::Timing;
-use super::until;
+use super::budget::until;
 
 /// A higher level makes every query slower, so it must do this much more work. Noise alone can give a tenth.
 const LEAST_GAIN: f64 = 1.15;
