@@ -26,7 +26,8 @@ pub enum Role {
     /// It was in charge, and has been refused since then. After a crash the queue may refuse everyone for a lease, so
     /// it does not let go of its machines yet.
     InDoubt(Instant),
-    StandingBy,
+    /// Another has charge, or may have, and this one asks until it can take over.
+    Waiting,
 }
 
 pub struct Charge {
@@ -52,7 +53,7 @@ impl Charge {
             (true, _) => Role::InCharge,
             (false, Role::InCharge) => Role::InDoubt(Instant::now()),
             (false, Role::InDoubt(since)) if asked_at <= since + LEASE => before,
-            (false, _) => Role::StandingBy,
+            (false, _) => Role::Waiting,
         };
         self.renew_at = Instant::now() + RENEWAL;
         if self.role == Role::InCharge {
@@ -61,6 +62,7 @@ impl Charge {
                 log!("in charge");
             }
         } else if matches!(before, Role::Unknown | Role::InCharge) {
+            // These words are released, and scripts may look for them.
             log!("standing by, as another provisioner may have some or all of these types");
         }
         Ok(self.role != before)

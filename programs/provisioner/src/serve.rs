@@ -154,7 +154,7 @@ impl Provisioner {
         let mut stopping = self.count(Machine::is_stopping);
         let signals = u32::from(signals::is_draining()) + u32::from(signals::is_stopping());
         for machine in self.machines.values_mut() {
-            if self.tools.charge.role == Role::StandingBy {
+            if self.tools.charge.role == Role::Waiting {
                 machine.hand_over();
             } else if signals > 0 && is_responsible {
                 machine.wind_down(signals, &mut self.tools.records);
@@ -169,8 +169,8 @@ impl Provisioner {
                 self.listing.note_stopped(machine.id);
             }
         }
-        // One that stands by has nothing to stop, and leaves its executors to whoever is in charge.
-        let is_leaving = self.role() == Role::StandingBy && signals > 0;
+        // One that waits to take over has nothing to stop, and leaves its executors to whoever is in charge.
+        let is_leaving = self.role() == Role::Waiting && signals > 0;
         self.machines.retain(|_, machine| !(machine.is_stopped() || machine.is_forgotten() || is_leaving));
     }
 
