@@ -9,6 +9,16 @@ from harness import PAPER_GOALS, Bench, Row, Table, draw, paper_latencies, perce
 
 
 def shifting(bench: Bench) -> Table:
+    """Compares `shift` with training afresh for the tighter goal, in the paper's set-up.
+
+    Times are medians of three runs. The paper tightens a goal by up to 40% in under a second.
+
+    A vertex is one partial plan that was examined, and the counts are for one sample. "Fewest possible" is the number
+    of decisions in a sample's optimal plan, which is about how many vertices a perfect search would examine. The last
+    six columns are for the shifted model on 30 and on 5,000 queries. Their costs are above those of a freshly trained
+    tree.
+    """
+
     def median_of_three(task: Callable[[], Row]) -> Row:
         return sorted((task() for _ in range(3)), key=lambda row: row["training_time"])[1]
 

@@ -52,6 +52,12 @@ def pipe(query: str) -> None:
 
 
 def result_speed(bench: Bench) -> Table:
+    """Times the executor's delivery of rows to an empty table, against a pipe between two psql commands.
+
+    The queue and the target are two servers on the same machine, reached through their sockets. A row has a bigint, a
+    date, a numeric and 32 characters. The executor's time runs from the insert into the queue until `wait` returns.
+    Each figure is the median of five runs, taken in turns.
+    """
     table: Table = [["rows", "psql, COPY into COPY", "result_table", "speed", "executor's peak memory"]]
     bench.db.execute(f"DROP TABLE IF EXISTS landed; CREATE TABLE landed ({COLUMNS})")
     with psycopg.connect(TARGET, autocommit=True) as target:
@@ -82,6 +88,11 @@ def result_speed(bench: Bench) -> Table:
 
 
 def executor_overhead(bench: Bench) -> Table:
+    """Times `SELECT 1` through the executor, on a VM with one slot that is already running.
+
+    A backlog is 1,000 of them, and its time includes queueing and placing them. The last column is the median for a
+    query that comes alone. Much of the time goes into the new session that each query gets.
+    """
     table: Table = [["its row goes to", "a query of a backlog", "from the insert until wait returns"]]
     bench.db.execute("DROP TABLE IF EXISTS landed; CREATE TABLE landed (n integer)")
     backlog = 1000

@@ -52,6 +52,12 @@ def made_up_log(record: Callable[[str, str], str], megabytes: int) -> bytes:
 
 
 def log_speed(bench: Bench) -> Table:
+    """Times `read_log` and `advise` on made-up logs.
+
+    One statement in a hundred is a report of about a minute, and the rest are trivial. The time for `read_log` is the
+    median of three runs, and includes storing the rows in a table. Most of `advise`'s time goes into finding each
+    statement's template. `docker` is stderr in a file of the `json-file` driver.
+    """
     table: Table = [["format", "read_log, 25 MB", "read_log, 100 MB", "statements in 100 MB", "advise on those"]]
     bench.db.execute("INSERT INTO wisedb.vm_types (name, price_per_hour, boot_time) VALUES ('v', 1, '1 min')")
     bench.db.execute("CREATE TEMP TABLE log (file bytea); ALTER TABLE log ALTER file SET STORAGE EXTERNAL")
@@ -69,6 +75,10 @@ def log_speed(bench: Bench) -> Table:
 
 
 def advice_on_bursts(bench: Bench) -> Table:
+    """Times `advise` on queries that all start within one second, and take 1 to 25 s each.
+
+    There are 20 templates, and a VM type with four slots and no cap. Each time is the median of three runs.
+    """
     table: Table = [["rows", "advise"]]
     bench.db.execute("INSERT INTO wisedb.vm_types (name, price_per_hour, boot_time, slots) VALUES ('v', 1, '2 min', 4)")
     bench.db.execute("CREATE TEMP TABLE runs (at timestamptz, duration interval, query text)")

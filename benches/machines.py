@@ -30,6 +30,11 @@ def plan_with(bench: Bench, slots: int, warm_up: str, goal: str, size: int) -> t
 
 
 def slots_in_batches(bench: Bench) -> Table:
+    """The cost above the lower bound where each VM type has several slots, and costs that many times as much.
+
+    A VM has a slowdown of 1.25 and a warm-up of 20 s, or of 1 s for ClickBench's pg_duckdb on Parquet. The last columns
+    compare the time that `schedule_cost` takes with and without the slots.
+    """
     clickbench = [f"{goal}, 0.01 per second" for goal in [*CLICKBENCH_GOALS["pg_duckdb_parquet"], "per-query factor 3"]]
     paper = list(PAPER_GOALS.values())
     cases: list[tuple[str, Callable[[], None], list[str], str, list[tuple[int, int]]]] = [
@@ -51,6 +56,10 @@ def slots_in_batches(bench: Bench) -> Table:
 
 
 def slots_online(bench: Bench) -> Table:
+    """wisedb's cost compared with the best autoscaler's, on the parts of the traces that were kept aside.
+
+    VMs have a slowdown of 1.25, boot in a minute and warm up in 15 s. Nothing was tuned on VMs with slots.
+    """
     table: Table = [["trace", "machines", *(goal.split(" ")[0] for goal in goals("max 1 h"))]]
     for trace, max_goal in [(redshift, "max 20 min"), (snowset, "max 90 min"), (cab, "max 5 min")]:
         _, seen, aside = trace(bench)

@@ -35,6 +35,12 @@ def load_log_normal(bench: Bench) -> None:
 
 
 def nightly(bench: Bench) -> Table:
+    """Costs above the lower bound for batches that have many different jobs for a few VMs.
+
+    BRAD's 100 queries run on Athena at $5 an hour, on Aurora at $1.04 with a 60 s boot and a 10 min minimum, and on
+    Redshift at $0.50 with a 3 min boot and a 60 s minimum. The 400 jobs have log-normal lengths with a median of 55 s,
+    on two types with a 10 min minimum. The max goals are hard, and the others cost a cent a second.
+    """
     table: Table = [["batch", "goal", *COMPARED]]
     for name, load_batch, each, minutes, factor in [
         ("BRAD, once each", load_brad, 1, 10, 30),

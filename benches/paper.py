@@ -43,6 +43,11 @@ def by_size(bench: Bench) -> Table:
 
 
 def by_strictness(bench: Bench) -> Table:
+    """The cost of 30 queries above the optimum, after `shift` has loosened or tightened the goal.
+
+    Each figure is the mean of 20 workloads in the paper's set-up. The paper finds that the goal's strictness makes no
+    difference.
+    """
     table: Table = [["goal", "tighten", *METHODS, "fallback"]]
     bench.load(paper_latencies())
     for kind, goal in PAPER_GOALS.items():
@@ -54,6 +59,11 @@ def by_strictness(bench: Bench) -> Table:
 
 
 def against_heuristics(bench: Bench) -> Table:
+    """The cost of 5,000 queries above the lower bound, with each method and each kind of first fit.
+
+    Each figure is the mean of five workloads in the paper's set-up. The paper reports that its tree beats all three
+    heuristics.
+    """
     methods = [*METHODS, *HEURISTICS]
     table: Table = [["VM types", "goal", *methods, "fallback"]]
     bars: dict[str, list[float]] = {method: [] for method in methods}
@@ -75,6 +85,11 @@ def against_heuristics(bench: Bench) -> Table:
 
 
 def by_skew(bench: Bench) -> Table:
+    """The cost above the lower bound when one template makes up a given share of the batch.
+
+    Each template of the paper's set-up takes that role in turn, and the figures are the means. In the paper, skew
+    changes the tree's cost by under 2%.
+    """
     table: Table = [["goal", "queries", "one template's share", *METHODS, "fallback"]]
     bench.load(paper_latencies())
     for kind, goal in PAPER_GOALS.items():
@@ -88,7 +103,12 @@ def by_skew(bench: Bench) -> Table:
 
 
 def latency_error(bench: Bench) -> Table:
-    """Plans 1,000 queries under the max goal, and prices the plan with noisy real latencies."""
+    """Plans 1,000 queries under the paper's max goal, and prices the plan as if each latency had a normal error.
+
+    The rent is shown as an increase over the plan for exact latencies, which costs about 3.7. The paper measures
+    something else, namely queries that are assigned to the wrong template, and finds little harm with errors of up to
+    30%.
+    """
     table: Table = [["error", "headroom", "more rent", "late", "penalty", "VMs"]]
     latencies = paper_latencies()
     bench.load(latencies)

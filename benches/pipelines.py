@@ -120,6 +120,14 @@ def summary(ratios: list[float]) -> str:
 
 
 def pipelines(bench: Bench) -> Table:
+    """wisedb's cost on twelve real workflows against a fixed fleet's, when both know each task's latency.
+
+    The workflows, the deadlines and the fleet are those under "Real workflows" in docs/benchmarks.md. Tasks that took
+    no time are given a millisecond, and a `*` would mark a missed deadline. The bound is the running time, plus a boot
+    for each VM that so much work needs by the deadline; it ignores the order of the tasks. The last two columns are
+    geometric means over the deadlines. Every second workflow, from bwa-small on, was kept aside while the method was
+    chosen.
+    """
     deadlines = [f"{factor} times the path" for factor in FACTORS]
     table: Table = [["workflow", "tasks", *deadlines, "all three", "over the bound"]]
     ratios, gaps = [], []
@@ -178,6 +186,12 @@ def submit(bench: Bench, workload: str) -> None:
 
 
 def pipeline_sizes(bench: Bench) -> Table:
+    """Times very long and very wide pipelines, whose steps take 10 s, give or take 2, on at most 8 VMs.
+
+    `enqueue` is timed until the worker has taken in every row. Then one client claims and completes each query at once,
+    against the real worker, and each completion is flushed to disk. Cancelling the first step of the chain ends all the
+    others.
+    """
     table: Table = [["shape", "steps", "simulate", "enqueue", "forecast", "claim and complete all", "cancel the first"]]
     load(bench, {"step": 10})
     bench.db.execute("UPDATE wisedb.vm_types SET max_vms = 8; UPDATE wisedb.latencies SET stddev = '2 s'")

@@ -29,6 +29,10 @@ def judged_cases(bench: Bench) -> Iterator[Row]:
 
 
 def known_optima(bench: Bench) -> Table:
+    """Costs above the optimum that HiGHS proved.
+
+    The cases are in the paper's set-up, with one or two VM types, under all four goals.
+    """
     ratios: dict[int, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for case in judged_cases(bench):
         size = sum(case["counts"].values())
@@ -79,7 +83,11 @@ def capped(bench: Bench) -> Table:
 
 
 def slipping(bench: Bench) -> Table:
-    """Where VMs are dear enough, the cheapest plan misses an average or percentile goal and pays for it."""
+    """Costs above the lower bound where the cheapest plan misses its goal and pays the penalty.
+
+    The heuristics never choose to do that. The batches have 2,000 queries of seven templates, which take 20 to 110 s.
+    Starting a VM costs a minute's rent, and the penalty is a cent a second.
+    """
     table: Table = [["price an hour", "goal", *COMPARED]]
     for price in [0.4, 3.0]:
         bench.load({f"q{index}": {"vm": 20 + 15 * index} for index in range(7)}, {"vm": (price, price / 60)})
@@ -90,6 +98,10 @@ def slipping(bench: Bench) -> Table:
 
 
 def bin_packing(bench: Bench) -> Table:
+    """Plans BPPLIB's standard instances, which have published optima.
+
+    Packing items into the fewest bins is the same problem as planning under a hard max goal.
+    """
     items, over, times, proved, by_ffd = bench.csv("binpack_items.csv"), [], [], 0, 0
     for instance in bench.csv("binpack_instances.csv"):
         own = [item for item in items if item["instance"] == instance["instance"]]
@@ -115,6 +127,7 @@ def bin_packing(bench: Bench) -> Table:
 
 
 def many_templates(bench: Bench) -> Table:
+    """The cost of 20,000 queries under a hard max goal, above the lower bound."""
     table: Table = [["templates", "VM types", *COMPARED]]
     for templates, types in [(240, 2), (1000, 50)]:
         bench.load(paper_latencies(templates, types))

@@ -91,6 +91,17 @@ def cab(bench: Bench) -> tuple[list[Row], list[str]]:
 
 
 def known_durations(bench: Bench) -> Table:
+    """Each policy's total cost when each query's duration is known closely in advance, which users seldom have.
+
+    Prices are the paper's, with a minute to boot and a minute's minimum, and `*` marks a missed goal. Snowset's 25,848
+    arrivals are sorted into templates by their real durations, so that those of one template differ by at most a factor
+    of 1.4. Its per-query deadlines are 5 minutes plus twice the template's mean. The other trace has 2,732 arrivals and
+    no latencies, so its templates get 10 to 62.5 s.
+
+    `threshold` has the cheapest of 48 settings. "Running cost alone" is the saving if nothing but running time were
+    paid for, which no policy can reach. The tree's share is the share of wisedb's VMs that were rented on the tree's
+    plan.
+    """
     policies = ["wisedb", "tree", "greedy", "threshold", "fixed"]
     table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone", "tree's share"]]
     for trace in [snowset, cab]:

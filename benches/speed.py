@@ -43,6 +43,12 @@ def training(bench: Bench) -> Table:
 
 
 def search(_: Bench) -> Table:
+    """Compares wisedb's search for optimal plans with our own implementation of the paper's.
+
+    The paper's is given every advantage: it skips repeated states, and uses its estimate under all four goals. Both
+    find the same costs. The figures are totals for twenty samples of 10 queries, and a vertex is one partial plan that
+    was examined.
+    """
     command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", "search"]
     table: Table = [["goal", "wisedb", "wisedb's vertices", "the paper's A*", "the paper's vertices", "speed-up"]]
     for line in subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines():
@@ -55,6 +61,7 @@ def search(_: Bench) -> Table:
 
 
 def against_highs(bench: Bench) -> Table:
+    """Times `schedule_cost` against HiGHS, which builds and solves the same batch of 5,000 queries exactly."""
     optimum = runpy.run_path(str(bench.file("../tools/optimum.py")))["optimum"]
     table: Table = [["case", "schedule_cost", "HiGHS", "speed-up"]]
     for case in judged_cases(bench):
@@ -65,6 +72,11 @@ def against_highs(bench: Bench) -> Table:
 
 
 def batch_size(bench: Bench) -> Table:
+    """The times to produce and count the rows of `schedule`, by the number of queries.
+
+    For comparison, `generate_series` produces as many rows of the same shape. The paper's tree plans 30,000 queries in
+    1.5 s.
+    """
     sizes = [10_000, 30_000, 100_000, 1_000_000]
     lines: dict[str, list[float]] = {}
     memory: list[str] = []
@@ -86,6 +98,7 @@ def batch_size(bench: Bench) -> Table:
 
 
 def cancelling(bench: Bench) -> Table:
+    """How long a large call runs on after `statement_timeout`, as the worst of four time-outs from 0.05 to 1.5 s."""
     bench.load(paper_latencies(20, 5))
     bench.train(PAPER_GOALS["average"], samples=1000)
     counts = json.dumps({name: 500_000 for name in bench.templates})

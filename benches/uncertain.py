@@ -105,6 +105,11 @@ def steep_penalty(bench: Bench) -> Table:
 
 
 def simulation_speed(bench: Bench) -> Table:
+    """Times `simulate_cost` for 100,000 arrivals of ten templates.
+
+    The templates' means are 10 to 200 s, with log-normal noise. The shorter gap keeps over a hundred VMs busy. The time
+    includes the scheduler's self-tuning.
+    """
     kinds = [
         "max 20 min, 0.001",
         "per-query factor 10, 0.001",

@@ -80,6 +80,10 @@ def placement_delay(bench: Bench) -> Table:
 
 
 def backlog(bench: Bench) -> Table:
+    """The worker's time and memory as the backlog grows.
+
+    Two hundred queries arrive each second for 50 VMs that never boot, so every query is late.
+    """
     table: Table = [
         [
             "backlog",
@@ -128,6 +132,8 @@ def backlog(bench: Bench) -> Table:
 
 
 def batches_and_caps(bench: Bench) -> Table:
+    """The processor time that one statement costs the worker, beyond what it uses when idle."""
+
     def cost(sql: str) -> str:
         """The worker's CPU for one run of the statement, less what it uses when idle."""
         runs, pause = 40, 0.05
@@ -162,6 +168,11 @@ def batches_and_caps(bench: Bench) -> Table:
 
 
 def many_models(bench: Bench) -> Table:
+    """Times the views and the worker when each of many models has 2,000 finished rows and five that wait.
+
+    The views are read whole, with `jit` on, and the arrivals all go to one model. The worker's time leaves out its
+    tuning, which has a thread and a limit of its own.
+    """
     bench.load({"q00": {"v0": 60}})
     table: Table = [["models", "status", "fleet", "worker's CPU for an arrival"]]
     for count in [10, 100, 1000]:
