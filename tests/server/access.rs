@@ -99,9 +99,7 @@ fn a_submitter_sees_and_cancels_only_its_own_rows() {
     let (cluster, mut db) = with_roles();
     let (mut one, mut other) = (cluster.connect_to("postgres", "submit"), cluster.connect_to("postgres", "other one"));
     one.run("INSERT INTO wisedb.queue (model, template, payload) VALUES ('nightly', 'report', '\"secret\"')");
-    let mut copy = other.client.copy_in("COPY wisedb.inbox (model, template) FROM STDIN").unwrap();
-    std::io::Write::write_all(&mut copy, b"nightly\texport\n").unwrap();
-    copy.finish().unwrap();
+    other.copy_in("COPY wisedb.inbox (model, template) FROM STDIN", "nightly\texport\n");
     placed_on(&mut other, "2");
     other.expect("SELECT id, submitted_by FROM wisedb.queue", "2|other one");
     other.refuses("SELECT wisedb.cancel(1)", "42704", "another role");

@@ -1,13 +1,18 @@
 //! A throwaway cluster, and short ways to talk to it.
 
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
-use std::time::{Duration, Instant};
 
 use postgres::error::DbError;
-use postgres::{Client, NoTls, SimpleQueryMessage};
+use postgres::fallible_iterator::FallibleIterator;
+use postgres::types::ToSql;
+use postgres::{Client, NoTls, Row, SimpleQueryMessage};
+
+pub use crate::deadline::eventually;
+use crate::deadline::{PATIENCE, Server, output, output_within};
 
 /// The README's example.
 pub const NIGHTLY: &str = "
@@ -32,18 +37,9 @@ pub fn program(name: &str) -> Command {
 
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
-    let Output { status, stdout, stderr } = command.output().unwrap();
+    let Output { status, stdout, stderr } = output(command);
     assert!(status.success(), "{command:?}: {}", String::from_utf8_lossy(&stderr));
     String::from_utf8_lossy(&stdout).into_owned()
-}
-
-#[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !holds() {
-        assert!(Instant::now() < deadline, "gave up waiting for: {what}");
-        std::thread::sleep(Duration::from_millis(15));
-    }
 }
 
 pub struct Cluster {
@@ -127,13 +123,14 @@ impl Cluster {
     /// Runs a script through psql, from the cluster's directory, and returns what it prints.
     #[track_caller]
     pub fn psql(&self, database: &str, script: &str) -> String {
-        let script = self.file("script.sql", script);
-        succeed(
-            self.client("psql")
-                .current_dir(&self.data)
-                .args(["-Xq", "-v", "ON_ERROR_STOP=1", "-d", database, "-f"])
-                .arg(script),
-        )
+        let file = self.file("script.sql", script);
+        let mut psql = self.client("psql");
+        psql.current_dir(&self.data).args(["-Xq", "-v", "ON_ERROR_STOP=1", "-d", database, "-f"]).arg(file);
+        let Some(Output { status, stdout, stderr }) = output_within(PATIENCE, &mut psql) else {
+            panic!("gave up waiting for psql to run:\n{script:.600}")
+        };
+        assert!(status.success(), "{script:.600}\n{}", String::from_utf8_lossy(&stderr));
+        String::from_utf8_lossy(&stdout).into_owned()
     }
 
     /// A file that the server's user can read.
@@ -156,16 +153,18 @@ impl Cluster {
     }
 }
 
+#[track_caller]
 pub fn try_connect(socket: &Path, database: &str, user: &str) -> Result<Db, postgres::Error> {
     let (sender, notices) = std::sync::mpsc::channel();
     let mut config = postgres::Config::new();
     config.host_path(socket).dbname(database).user(user).notice_callback(move |notice| drop(sender.send(notice)));
-    Ok(Db { client: config.connect(NoTls)?, notices })
+    let client = Server::at(socket).answer(&format!("a connection to {socket:?}"), || config.connect(NoTls))?;
+    Ok(Db { client, server: Server::at(socket), notices })
 }
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        _ = self.pg_ctl(&["stop", "-m", "immediate"]).output();
+        output_within(PATIENCE, &mut self.pg_ctl(&["stop", "-m", "immediate"]));
         if std::thread::panicking() {
             let log = self.log();
             eprintln!(
@@ -178,12 +177,45 @@ impl Drop for Cluster {
 }
 
 pub struct Db {
-    pub client: Client,
+    /// Private, so that every call has a deadline.
+    client: Client,
+    server: Server,
     notices: std::sync::mpsc::Receiver<DbError>,
 }
 
 impl Db {
+    /// For what the methods below cannot do. `what` names it, should it never end.
+    #[track_caller]
+    pub fn with_client<T>(&mut self, what: &str, call: impl FnOnce(&mut Client) -> T) -> T {
+        self.server.answer(what, || call(&mut self.client))
+    }
+
+    #[track_caller]
+    pub fn query(&mut self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Vec<Row> {
+        match self.with_client(sql, |client| client.query(sql, parameters)) {
+            Ok(rows) => rows,
+            Err(error) => panic!("{sql}\n{error:?}"),
+        }
+    }
+
+    #[track_caller]
+    pub fn copy_in(&mut self, sql: &str, data: &str) {
+        self.with_client(sql, |client| {
+            let mut copy = client.copy_in(sql).unwrap();
+            copy.write_all(data.as_bytes()).unwrap();
+            copy.finish().unwrap();
+        });
+    }
+
+    /// Waits for a notification, and gives its channel.
+    #[track_caller]
+    pub fn next_notification(&mut self) -> String {
+        let next = self.with_client("a notification", |client| client.notifications().blocking_iter().next());
+        next.unwrap().unwrap().channel().into()
+    }
+
     /// The rows as `psql -At` prints them.
+    #[track_caller]
     pub fn try_text(&mut self, sql: &str) -> Result<String, postgres::Error> {
         let line = |message: &SimpleQueryMessage| match message {
             SimpleQueryMessage::Row(row) if !row.is_empty() => {
@@ -191,7 +223,8 @@ impl Db {
             }
             _ => None,
         };
-        Ok(self.client.simple_query(sql)?.iter().filter_map(line).collect::<Vec<_>>().join("\n"))
+        let messages = self.with_client(sql, |client| client.simple_query(sql))?;
+        Ok(messages.iter().filter_map(line).collect::<Vec<_>>().join("\n"))
     }
 
     #[track_caller]
@@ -249,5 +282,15 @@ pub fn memory(pid: &str, field: &str) -> u64 {
 
 #[track_caller]
 pub fn kill(pid: &str, signal: &str) -> bool {
-    Command::new("sh").args(["-c", r#"kill -s "$0" "$1""#, signal, pid]).output().unwrap().status.success()
+    output(Command::new("sh").args(["-c", r#"kill -s "$0" "$1""#, signal, pid])).status.success()
+}
+
+#[test]
+#[should_panic(expected = "gave up waiting for: SELECT 'frozen'")]
+fn a_statement_that_is_late_fails_its_test_even_if_its_backend_is_frozen() {
+    let cluster = Cluster::bare(&[]);
+    let mut db = cluster.connect();
+    assert!(kill(&db.text("SELECT pg_backend_pid()"), "STOP"));
+    db.server.patience = std::time::Duration::ZERO;
+    db.run("SELECT 'frozen'");
 }

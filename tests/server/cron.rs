@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::cluster::{Cluster, Db, NIGHTLY};
+use crate::cluster::{Cluster, Db, NIGHTLY, eventually};
 use crate::docs::examples;
 use crate::runner::Program;
 
@@ -94,9 +94,10 @@ fn the_nightly_pipeline_is_submitted_and_delivers_its_results() {
         "06:00:00|t",
     );
     let server = format!("host={} user=postgres dbname=analytics", cluster.data.display());
-    while db.text("SELECT count(*) FROM wisedb.forecast") != "0" {
+    eventually("the pipeline to end", || {
         db.wait_for("SELECT wanted > ready FROM wisedb.fleet", "t");
         assert!(Program::executor(&server, &server, &[]).finish().0);
-    }
+        db.text("SELECT count(*) FROM wisedb.forecast") == "0"
+    });
     db.expect("SELECT wisedb.result(2)->'total' UNION ALL SELECT wisedb.result(3)->'total'", "3\n5\n3");
 }

@@ -2,6 +2,7 @@
 //! output, and must match.
 
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::cluster::Cluster;
@@ -32,18 +33,31 @@ pub fn tidy(output: &str) -> Vec<&str> {
         .collect()
 }
 
-/// Keeps an executor going until the sender is dropped.
-fn supervise(cluster: &Cluster) -> Sender<()> {
-    let (server, (alive, ended)) = (format!("host={} user=postgres", cluster.data.display()), channel());
-    std::thread::spawn(move || {
-        let mut executor = Program::executor(&server, &server, &[]);
-        while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
-            if executor.has_exited() {
-                executor = Program::executor(&server, &server, &[]);
+/// Keeps an executor going until it is dropped.
+struct Supervisor(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Supervisor {
+    fn start(cluster: &Cluster) -> Self {
+        let (server, (alive, ended)) = (format!("host={} user=postgres", cluster.data.display()), channel());
+        let thread = std::thread::spawn(move || {
+            let mut executor = Program::executor(&server, &server, &[]);
+            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+                if executor.has_exited() {
+                    executor = Program::executor(&server, &server, &[]);
+                }
             }
+        });
+        Self(Some((alive, thread)))
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        if let Some((alive, thread)) = self.0.take() {
+            drop(alive);
+            _ = thread.join();
         }
-    });
-    alive
+    }
 }
 
 #[test]
@@ -65,7 +79,7 @@ fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
         if page.contains("postgresql.log") {
             write_made_up_log(&cluster);
         }
-        let _executor = page.contains("FROM wisedb.wait(").then(|| supervise(&cluster));
+        let _executor = page.contains("FROM wisedb.wait(").then(|| Supervisor::start(&cluster));
         for (sql, shown) in examples(readme).into_iter().chain(examples(&page)) {
             // `cron.rs` runs these, on the real pg_cron.
             if sql.contains("cron.schedule") {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use crate::cluster::{Cluster, eventually, program, succeed, try_connect};
+use crate::deadline::{PATIENCE, output, output_within};
 use crate::runner::{self, PASSWORD, Program, fleet, insert, local};
 use crate::yard::{wait_for_quiet, with_cap};
 
@@ -42,8 +43,17 @@ impl Drop for Standbys {
     fn drop(&mut self) {
         for queue in std::fs::read_dir(&self.1).into_iter().flatten().flatten() {
             let queue_id = queue.file_name().into_string().unwrap();
-            for id in self.call(&queue_id, &[], &["list"]).1.lines() {
-                self.call(&queue_id, &[], &["stop", id]);
+            // A panic here, in a test that is failing already, would abort all the tests.
+            let call = |arguments: &[&str]| {
+                let mut driver = runner::program("wisedb-driver-local");
+                let output = output_within(
+                    PATIENCE,
+                    driver.envs(self.0.clone()).env("WISEDB_QUEUE_ID", &queue_id).args(arguments),
+                );
+                output.map_or(String::new(), |output| String::from_utf8_lossy(&output.stdout).into_owned())
+            };
+            for id in call(&["list"]).lines() {
+                call(&["stop", id]);
             }
         }
     }
@@ -143,7 +153,7 @@ fn the_local_drivers_exit_status_names_the_kind_of_failure() {
     let status = |primary: &str| {
         let mut driver = runner::program("wisedb-driver-local");
         driver.envs(standbys.0.clone()).env("WISEDB_QUEUE_ID", "a").env("WISEDB_LOCAL_PRIMARY", primary);
-        driver.args(["start", "1", "node"]).output().unwrap().status.code().unwrap()
+        output(driver.args(["start", "1", "node"])).status.code().unwrap()
     };
     let primary = local(&cluster);
     assert_eq!([status(&primary), status(&format!("{primary} user=nobody"))], [78, 78]);

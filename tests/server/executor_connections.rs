@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use crate::cluster::{Cluster, eventually, succeed};
 use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit, with_slots};
@@ -132,7 +132,10 @@ fn it_checks_certificates_as_psql_does_and_never_falls_back_to_plaintext() {
     assert_eq!(note, "/CN=runner\n");
 }
 
-struct Bouncer(Child, String);
+struct Bouncer {
+    _program: Program,
+    address: String,
+}
 
 impl Bouncer {
     /// In transaction mode, with fewer server connections than the executor has clients.
@@ -150,18 +153,9 @@ impl Bouncer {
         // The server's user may have no way into the folder that holds the program.
         let program = cluster.data.join("pgbouncer");
         succeed(Command::new("cp").arg(std::env::var("PGBOUNCER").unwrap()).arg(&program));
-        let mut command = Command::new(program);
-        let child =
-            command.arg(settings).uid(cluster.data.metadata().unwrap().uid()).stderr(Stdio::null()).spawn().unwrap();
+        let program = Program::spawn(Command::new(program).arg(settings).uid(cluster.data.metadata().unwrap().uid()));
         eventually("PgBouncer to listen", || cluster.data.join(".s.PGSQL.6432").exists());
-        Self(child, format!("{} port=6432", local(cluster)))
-    }
-}
-
-impl Drop for Bouncer {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
+        Self { _program: program, address: format!("{} port=6432", local(cluster)) }
     }
 }
 
@@ -171,17 +165,17 @@ fn it_works_through_pgbouncer_to_the_queue_and_refuses_it_before_the_target() {
     with_slots(&mut db, 3);
     let (bouncer, _held) = (Bouncer::start(&cluster), gate(&cluster));
     submit(&mut db, &[HELD]);
-    expect_error(Program::executor(&local(&cluster), &bouncer.1, &[]), "behind a connection pooler");
+    expect_error(Program::executor(&local(&cluster), &bouncer.address, &[]), "behind a connection pooler");
     expect_error(
-        Program::executor(&format!("{} password=wrong", bouncer.1), &local(&cluster), &[]),
+        Program::executor(&format!("{} password=wrong", bouncer.address), &local(&cluster), &[]),
         "authentication failed",
     );
     expect_error(
-        Program::executor(&format!("{} dbname=nowhere", bouncer.1), &local(&cluster), &[]),
+        Program::executor(&format!("{} dbname=nowhere", bouncer.address), &local(&cluster), &[]),
         "no such database",
     );
 
-    let executor = Program::executor(&bouncer.1, &local(&cluster), &[]);
+    let executor = Program::executor(&bouncer.address, &local(&cluster), &[]);
     db.wait_for(IS_HELD, "1");
     db.run(
         "INSERT INTO wisedb.queue (model, template, query, result_table, keep_result)

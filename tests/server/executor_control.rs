@@ -1,6 +1,7 @@
 //! Stopping queries and executors: timeouts, cancels, lost claims and signals.
 
 use crate::cluster::kill;
+use crate::deadline::eventually;
 use crate::runner::{HELD, IS_HELD, Program, fleet, gate, insert, local, submit, with_slots};
 
 /// It undoes every setting that would stop it, and shrugs off a cancel.
@@ -130,10 +131,15 @@ fn two_signals_stop_it_whatever_the_servers_do() {
     db.wait_for(&format!("SELECT state, attempts, ({IS_HELD}) FROM wisedb.queue"), "placed|1|0");
 
     let mute = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    mute.set_nonblocking(true).unwrap();
     let silent = format!("host=127.0.0.1 port={} user=runner connect_timeout=0", mute.local_addr().unwrap().port());
     for (queue, target) in [(&silent, &local(&cluster)), (&local(&cluster), &silent)] {
         let executor = Program::executor(queue, target, &[]);
-        let _accepted = mute.accept().unwrap();
+        let mut accepted = None;
+        eventually("the executor to connect", || {
+            accepted = mute.accept().ok();
+            accepted.is_some()
+        });
         stop(executor);
     }
 

@@ -36,7 +36,7 @@ fn a_text_matches_what_the_server_makes_of_it() {
     let (_cluster, mut db) = measured(&[]);
     db.run("CREATE PROCEDURE load(n int, note text) LANGUAGE sql AS 'SELECT 1'");
     for text in REWRITTEN {
-        db.client.execute("UPDATE wisedb.templates SET query = $1", &[text]).unwrap();
+        db.query("UPDATE wisedb.templates SET query = $1", &[text]);
         db.run("SELECT pg_stat_statements_reset()");
         db.run(text);
         let seen = db.text("SELECT query, wisedb.fingerprint(query) FROM pg_stat_statements");
@@ -45,7 +45,7 @@ fn a_text_matches_what_the_server_makes_of_it() {
 }
 
 fn fingerprint(db: &mut Db, text: &str) -> String {
-    db.client.query_one("SELECT wisedb.fingerprint($1)", &[&text]).unwrap().get(0)
+    db.query("SELECT wisedb.fingerprint($1)", &[&text])[0].get(0)
 }
 
 #[test]

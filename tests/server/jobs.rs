@@ -6,7 +6,7 @@ use crate::latencies::{RECORD, measured};
 fn define(db: &mut Db, templates: &[(&str, &str)]) {
     db.run("DELETE FROM wisedb.templates; SELECT pg_stat_statements_reset()");
     for (name, query) in templates {
-        db.client.execute("INSERT INTO wisedb.templates VALUES ($1, $2)", &[name, query]).unwrap();
+        db.query("INSERT INTO wisedb.templates VALUES ($1, $2)", &[name, query]);
     }
 }
 

@@ -7,6 +7,7 @@ use std::process::Command;
 use serde_json::Value;
 
 use crate::cluster::{Cluster, eventually, program, succeed, try_connect};
+use crate::deadline::{PATIENCE, output_within};
 use crate::runner::{HELD, IS_HELD, Program, fleet, gate, local, submit};
 use crate::yard::with_cap;
 
@@ -69,7 +70,7 @@ impl Container {
 
 impl Drop for Container {
     fn drop(&mut self) {
-        _ = Command::new("bash").args(["-c", r#"kill -s KILL -- "-$0""#, &self.0.pid()]).output();
+        output_within(PATIENCE, Command::new("bash").args(["-c", r#"kill -s KILL -- "-$0""#, &self.0.pid()]));
     }
 }
 

@@ -1,7 +1,5 @@
 //! Results that are kept with their query: as objects, as CSV, and within their limit.
 
-use std::io::Read;
-
 use crate::cluster::{memory, succeed};
 use crate::results::{expect_failure, with_submitter};
 use crate::runner::{HELD, Program, fleet, gate, insert, keep, local, run_all, submit, with_slots};
@@ -70,12 +68,8 @@ fn as_csv_it_is_what_copy_writes() {
     let ids = queries.map(|sql| keep(&mut app, sql));
     run_all(&cluster, &cluster, &[]);
     for (sql, id) in queries.into_iter().zip(ids) {
-        let mut copied = String::new();
-        app.client
-            .copy_out(&format!("COPY ({sql}) TO STDOUT CSV HEADER"))
-            .unwrap()
-            .read_to_string(&mut copied)
-            .unwrap();
+        let copy = format!("COPY ({sql}) TO STDOUT CSV HEADER");
+        let copied = app.with_client(&copy, |client| std::io::read_to_string(client.copy_out(&copy).unwrap()).unwrap());
         assert_eq!(app.text(&format!("SELECT * FROM wisedb.result_csv({id})")) + "\n", copied);
     }
     let mut other = cluster.connect_to("postgres", "other");

@@ -71,7 +71,7 @@ fn a_template_matches_however_it_was_typed_and_different_queries_do_not_merge() 
     db.run("DELETE FROM wisedb.templates");
     db.run("PREPARE prepared (int) AS SELECT max(a) FROM t WHERE a > $1");
     for (index, (template, run)) in pairs.iter().enumerate() {
-        db.client.execute("INSERT INTO wisedb.templates VALUES ($1, $2)", &[&index.to_string(), template]).unwrap();
+        db.query("INSERT INTO wisedb.templates VALUES ($1, $2)", &[&index.to_string(), template]);
         db.run(run);
     }
     db.expect("SELECT template, detail, calls FROM wisedb.record_latencies('node') WHERE calls <> 1", "");

@@ -14,20 +14,22 @@ fn work(cluster: &Cluster) {
     let mut db = cluster.connect();
     db.run(SLOW);
     assert!(db.try_text("SELECT 1 / 0 AS marked").is_err());
-    db.client.query(PREPARED, &[&3_i32]).unwrap();
-    let mut transaction = db.client.transaction().unwrap();
-    let portal = transaction.bind(PREPARED, &[&5_i32]).unwrap();
-    while !transaction.query_portal(&portal, 2).unwrap().is_empty() {}
-    transaction.batch_execute(&format!("DECLARE export CURSOR FOR {CURSOR}")).unwrap();
-    while !transaction.query("FETCH 1 FROM export", &[]).unwrap().is_empty() {}
-    transaction.commit().unwrap();
+    db.query(PREPARED, &[&3_i32]);
+    db.with_client("a portal and a cursor to be read", |client| {
+        let mut transaction = client.transaction().unwrap();
+        let portal = transaction.bind(PREPARED, &[&5_i32]).unwrap();
+        while !transaction.query_portal(&portal, 2).unwrap().is_empty() {}
+        transaction.batch_execute(&format!("DECLARE export CURSOR FOR {CURSOR}")).unwrap();
+        while !transaction.query("FETCH 1 FROM export", &[]).unwrap().is_empty() {}
+        transaction.commit().unwrap();
+    });
     db.run("SELECT 'the end'");
 }
 
 fn expect_work_in(db: &mut Db, file: &str, context: &str) {
     let log = format!("wisedb.read_log(pg_read_binary_file('{file}'))");
     eventually(context, || db.text(&format!("SELECT count(*) FROM {log} WHERE query = 'SELECT ''the end'''")) == "1");
-    let rows = db.client.query(&format!("SELECT query FROM {log} WHERE query LIKE '%marked'"), &[]).unwrap();
+    let rows = db.query(&format!("SELECT query FROM {log} WHERE query LIKE '%marked'"), &[]);
     assert_eq!(
         rows.iter().map(|row| row.get(0)).collect::<Vec<&str>>(),
         [SLOW, PREPARED, PREPARED, CURSOR],
@@ -86,7 +88,7 @@ fn a_real_log_names_the_client_also_inside_a_platforms_json() {
         r"convert_to(regexp_replace(pg_read_file('log'), '^(?=.)', 'db-1  | ', 'gn'), 'UTF8')",
     ] {
         let read = format!("SELECT concat_ws('|', user_name, database, application) FROM wisedb.read_log({file})");
-        let row = db.client.query_one(&format!("{read} WHERE query = $1"), &[&SLOW]).unwrap();
+        let row = &db.query(&format!("{read} WHERE query = $1"), &[&SLOW])[0];
         assert_eq!(row.get::<_, &str>(0), "postgres|postgres|nightly report");
     }
     assert_eq!(db.messages(), "");

@@ -1,13 +1,13 @@
 //! The provisioner, with a driver that does as each test tells it. WISEDB_SOAK lengthens the run of kills.
 
-use std::process::Stdio;
 use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::cluster::{eventually, kill};
-use crate::runner::{HELD, IS_HELD, PASSWORD, fleet, gate, submit};
+use crate::deadline::output;
+use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, submit};
 use crate::yard::{QUICK, Yard, command_lines_with, with_cap};
 
 const OUTCOMES: &str = "SELECT string_agg(DISTINCT state || ' ' || attempts, ', ') FROM wisedb.queue";
@@ -16,7 +16,7 @@ const OUTCOMES: &str = "SELECT string_agg(DISTINCT state || ' ' || attempts, ', 
 fn it_starts_machines_side_by_side_serves_them_and_stops_them() {
     let (cluster, mut db) = fleet(&[]);
     let name = "-n $(touch x); `a` 'b\" *";
-    db.client.execute("UPDATE wisedb.vm_types SET name = $1", &[&name]).unwrap();
+    db.query("UPDATE wisedb.vm_types SET name = $1", &[&name]);
     with_cap(&mut db, 3);
     let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
     yard.close("start");
@@ -98,7 +98,7 @@ fn a_start_that_fails_hangs_or_prints_nonsense_is_cleaned_up_and_reported() {
         yard.wait_for_quiet(&mut db);
         let row = db.text(&format!("SELECT state, machine_error FROM wisedb.vms WHERE id = {failing}"));
         let sql = "SELECT $1 LIKE 'lost|%' || $2 || '%'";
-        assert!(db.client.query_one(sql, &[&row, &error]).unwrap().get::<_, bool>(0), "{code}: {row}");
+        assert!(db.query(sql, &[&row, &error])[0].get::<_, bool>(0), "{code}: {row}");
         assert!(!row.contains(PASSWORD), "{row}");
     }
     db.expect(OUTCOMES, "done 1");
@@ -247,13 +247,12 @@ fn a_closed_terminal_and_a_stop_that_fails_at_first_leave_no_machine() {
     let (cluster, mut db) = fleet(&[]);
     let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
     yard.on("stop", r#"(($(grep -c ^stop "$FLEET/calls") > 3))"#);
-    let mut provisioner = yard.command().stderr(Stdio::piped()).spawn().unwrap();
-    provisioner.stderr = None;
+    let provisioner = Program::spawn_unheard(&mut yard.command());
     submit(&mut db, &[HELD]);
     db.wait_for(IS_HELD, "1");
-    kill(&provisioner.id().to_string(), "HUP");
+    provisioner.signal("HUP");
     drop(held);
-    assert!(provisioner.wait().unwrap().success());
+    assert!(provisioner.finish().0);
     assert_eq!(yard.up(), "");
     db.expect(OUTCOMES, "done 1");
 }
@@ -320,7 +319,7 @@ fn passwords_reach_no_command_line_and_mistakes_are_named() {
     db.expect(OUTCOMES, "done 1, failed 1");
     assert!(!provisioner.log().contains(&secret));
 
-    let refusal = yard.command().env("WISEDB_MAX_LAG_MS", "30s").output().unwrap();
+    let refusal = output(yard.command().env("WISEDB_MAX_LAG_MS", "30s"));
     assert!(!refusal.status.success() && String::from_utf8_lossy(&refusal.stderr).contains("--max-lag-ms"));
     db.run("CREATE ROLE outsider LOGIN");
     let outsider = format!("{} user=outsider", yard.queue);

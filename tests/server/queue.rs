@@ -1,7 +1,5 @@
 //! The queue as clients and executors see it.
 
-use postgres::fallible_iterator::FallibleIterator;
-
 use crate::cluster::{Cluster, Db, NIGHTLY};
 
 /// With no start-up cost, an idle VM is released at once.
@@ -44,7 +42,7 @@ fn a_query_is_placed_claimed_and_completed() {
     db.expect("SELECT worker, backlog, spend FROM wisedb.status", "stopped|0|0");
     db.run("LISTEN wisedb_vm_1");
     let (id, vm) = place(&mut db);
-    assert_eq!(db.client.notifications().blocking_iter().next().unwrap().unwrap().channel(), "wisedb_vm_1");
+    assert_eq!(db.next_notification(), "wisedb_vm_1");
     db.expect("SELECT wanted, ready FROM wisedb.fleet", "1|0");
     db.expect("SELECT wisedb.take_vm('medium'), wisedb.take_vm()", &format!("{vm}|"));
     db.refuses("SELECT wisedb.take_vm('other')", "42704", "other");
@@ -121,13 +119,8 @@ fn copied_rows_of_several_models_get_fleets_of_their_own_within_the_caps() {
             SELECT FROM wisedb.train('mean', wisedb.average_goal('10 min'), samples => 5);
             SELECT FROM wisedb.train('most', wisedb.percentile_goal(0.9, '10 min'), samples => 5)",
     );
-    let mut copy = db.client.copy_in("COPY wisedb.queue (model, template) FROM STDIN").unwrap();
-    std::io::Write::write_all(
-        &mut copy,
-        "nightly\treport\neach\texport\nmean\trollup\nmost\treport\n".repeat(40).as_bytes(),
-    )
-    .unwrap();
-    copy.finish().unwrap();
+    let rows = "nightly\treport\neach\texport\nmean\trollup\nmost\treport\n".repeat(40);
+    db.copy_in("COPY wisedb.queue (model, template) FROM STDIN", &rows);
     db.wait_for("SELECT count(*) FROM wisedb.queue q JOIN wisedb.vms v ON (v.id, v.model) = (q.vm, q.model)", "160");
     db.expect("SELECT model, wanted FROM wisedb.fleet ORDER BY 1", "each|4\nmean|4\nmost|4\nnightly|20");
     drain(&mut db);

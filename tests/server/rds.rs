@@ -2,15 +2,19 @@
 
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use serde_json::{Value, json};
 
 use crate::cluster::{eventually, succeed};
+use crate::deadline::output;
 use crate::runner::{Program, program};
 
 /// A mock of the RDS API on loopback, and the settings that keep the AWS client from looking anywhere else.
-struct Moto(Child, Vec<(&'static str, String)>);
+struct Moto {
+    _server: Program,
+    variables: Vec<(&'static str, String)>,
+}
 
 impl Moto {
     fn start() -> Self {
@@ -29,30 +33,23 @@ impl Moto {
         ];
         let mut server = Command::new(programs.join("moto_server"));
         server.args(["-H", "127.0.0.1", "-p", &port]).env_clear().envs(variables.clone());
-        let child = server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        let server = Program::spawn(&mut server);
         eventually("moto to listen", || TcpStream::connect(format!("127.0.0.1:{port}")).is_ok());
-        Self(child, variables)
+        Self { _server: server, variables }
     }
 
     fn aws(&self, arguments: &str) -> String {
-        let setting = |name: &str| &self.1.iter().find(|(each, _)| *each == name).unwrap().1;
+        let setting = |name: &str| &self.variables.iter().find(|(each, _)| *each == name).unwrap().1;
         let mut client = Command::new(PathBuf::from(setting("PATH")).join("aws"));
         client.args(["rds", "--endpoint-url", setting("AWS_ENDPOINT_URL")]).args(arguments.split(' '));
-        succeed(client.env_clear().envs(self.1.clone()))
+        succeed(client.env_clear().envs(self.variables.clone()))
     }
 
     fn call(&self, more: &[(&str, &str)], arguments: &[&str]) -> (bool, String) {
-        let mut variables: Vec<_> = self.1.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        let mut variables: Vec<_> = self.variables.iter().map(|(name, value)| (*name, value.as_str())).collect();
         let queue = "host=queue port=6432 dbname=app user=runner sslmode=require";
         variables.extend([("WISEDB_QUEUE", queue), ("WISEDB_QUEUE_ID", "abc"), ("WISEDB_RDS_SOURCE", "main")]);
         Program::launch("wisedb-driver-rds", &[&variables, more].concat(), arguments).finish()
-    }
-}
-
-impl Drop for Moto {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
     }
 }
 
@@ -145,8 +142,7 @@ fn scripted(arguments: &[&str], describes: &[String], creates: &[String]) -> Out
     succeed(Command::new("install").args(["draft", "aws"]).current_dir(folder.path()));
     let mut driver = program("wisedb-driver-rds");
     driver.env("PATH", format!("{}:/usr/bin:/bin", folder.path().display())).env("AWS_EC2_METADATA_DISABLED", "true");
-    let output =
-        driver.env("WISEDB_QUEUE_ID", "abc").env("WISEDB_RDS_SOURCE", "main").args(arguments).output().unwrap();
+    let output = output(driver.env("WISEDB_QUEUE_ID", "abc").env("WISEDB_RDS_SOURCE", "main").args(arguments));
     Outcome {
         status: output.status.code().unwrap(),
         complaint: String::from_utf8_lossy(&output.stderr).into(),

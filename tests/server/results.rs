@@ -1,7 +1,5 @@
 //! Results: delivered to a table or kept, with whose rights, and waiting for them.
 
-use postgres::fallible_iterator::FallibleIterator;
-
 use crate::cluster::{Cluster, Db};
 use crate::runner::{HELD, IS_HELD, ONE_NODE, Program, fleet, gate, insert, keep, local, run_all, submit, with_slots};
 
@@ -279,7 +277,7 @@ fn a_client_waits_for_its_row_or_is_notified() {
     drop(held);
     assert_eq!(waiter.join().unwrap(), "done|1");
     db.wait_for(&format!("SELECT wisedb._await_finish(NULL, '0') > {finishes}"), "t");
-    assert_eq!(listener.client.notifications().blocking_iter().next().unwrap().unwrap().channel(), "wisedb_query_1");
+    assert_eq!(listener.next_notification(), "wisedb_query_1");
     assert!(executor.finish().0);
 }
 

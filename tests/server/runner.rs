@@ -1,8 +1,11 @@
 //! Starting wisedb's programs, and a small fleet for them to serve.
 
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::Signal;
 
 use crate::cluster::{Cluster, Db, eventually, kill};
+use crate::processes::Process;
 use crate::queue::placed_on;
 
 pub const PASSWORD: &str = "hunter2-secret";
@@ -15,8 +18,11 @@ pub fn program(name: &str) -> Command {
     command
 }
 
+/// It is killed when dropped, and what it has started is killed when the test ends.
 pub struct Program {
+    name: String,
     child: Child,
+    process: Option<Process>,
     log: tempfile::NamedTempFile,
 }
 
@@ -38,7 +44,20 @@ impl Program {
     pub fn spawn(command: &mut Command) -> Self {
         let log = tempfile::NamedTempFile::new().unwrap();
         let output = log.reopen().unwrap();
-        Self { child: command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap(), log }
+        Self::start(command.stdout(output.try_clone().unwrap()).stderr(output), log)
+    }
+
+    /// Nobody reads its standard error, so every write to that fails.
+    pub fn spawn_unheard(command: &mut Command) -> Self {
+        let (_, unread) = std::io::pipe().unwrap();
+        let log = tempfile::NamedTempFile::new().unwrap();
+        Self::start(command.stdout(log.reopen().unwrap()).stderr(unread), log)
+    }
+
+    fn start(command: &mut Command, log: tempfile::NamedTempFile) -> Self {
+        let name = format!("{:?} {:?}", command.get_program(), command.get_args().collect::<Vec<_>>());
+        let child = command.stdin(Stdio::null()).spawn().unwrap();
+        Self { name, process: Process::find(child.id()), child, log }
     }
 
     /// Their process ids.
@@ -53,8 +72,9 @@ impl Program {
         String::from_utf8_lossy(&std::fs::read(self.log.path()).unwrap()).into_owned()
     }
 
+    #[track_caller]
     pub fn wait_for(&self, words: &str) {
-        eventually(&format!("the program to say {words}"), || self.log().contains(words));
+        eventually(&format!("{} to say {words}", self.name), || self.log().contains(words));
     }
 
     pub fn has_exited(&mut self) -> bool {
@@ -62,8 +82,9 @@ impl Program {
     }
 
     /// Whether it succeeded, and its log.
+    #[track_caller]
     pub fn finish(mut self) -> (bool, String) {
-        eventually("the program to exit", || self.has_exited());
+        eventually(&format!("{} to exit", self.name), || self.has_exited());
         assert!(!self.log().contains(PASSWORD), "{}", self.log());
         (self.child.wait().unwrap().success(), self.log())
     }
@@ -73,6 +94,9 @@ impl Program {
     }
 
     pub fn signal(&self, signal: &str) {
+        if let Some(process) = &self.process {
+            process.kill_children_after_the_test();
+        }
         kill(&self.pid(), signal);
     }
 
@@ -83,14 +107,20 @@ impl Program {
 
 impl Drop for Program {
     fn drop(&mut self) {
-        let executors = if self.has_exited() { Vec::new() } else { self.children_named("wisedb-executor") };
-        _ = self.child.kill();
-        for pid in executors {
-            kill(&pid, "KILL");
+        if let Some(process) = self.process.as_ref().filter(|process| process.is_running()) {
+            // So that it starts no other child meanwhile.
+            process.signal(Signal::STOP);
+            process.kill_children_after_the_test();
+            let executors = self.children_named("wisedb-executor");
+            process.signal(Signal::KILL);
+            for pid in executors {
+                kill(&pid, "KILL");
+            }
         }
+        _ = self.child.kill();
         _ = self.child.wait();
         if std::thread::panicking() {
-            eprintln!("the program said:\n{}", self.log());
+            eprintln!("{} said:\n{}", self.name, self.log());
         }
     }
 }
@@ -123,7 +153,7 @@ pub fn local(cluster: &Cluster) -> String {
 /// Returns the VM of the last one.
 pub fn submit(db: &mut Db, payloads: &[&str]) -> String {
     let sql = "INSERT INTO wisedb.queue (model, template, payload) SELECT 'm', 'job', unnest($1::text[])::jsonb";
-    db.client.execute(sql, &[&payloads]).unwrap();
+    db.query(sql, &[&payloads]);
     let last = db.text("SELECT max(id) FROM wisedb.queue");
     placed_on(db, &last)
 }

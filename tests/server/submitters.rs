@@ -42,7 +42,7 @@ fn rows_follow_a_role_and_not_its_name() {
         "alice|alicia|done|\nbob||failed|the role that submitted it has been dropped",
     );
     // A client that asks for every column in binary must still be served.
-    assert_eq!(db.client.query("SELECT DISTINCT * FROM wisedb.queue", &[]).unwrap().len(), 2);
+    assert_eq!(db.query("SELECT DISTINCT * FROM wisedb.queue", &[]).len(), 2);
 
     db.run("UPDATE wisedb.queue SET submitter = 'bob' WHERE id = 2");
     login(&cluster, "bob").expect(MINE, "2");

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use crate::cluster::{Cluster, program, succeed};
+use crate::deadline::{PATIENCE, output, output_within};
 use crate::docs::{tidy, write_made_up_log};
 use crate::runner::{self, Program};
 use crate::yard::wait_for_quiet;
@@ -110,7 +111,7 @@ impl Host {
                 "text" => assert_eq!(tidy(&printed), tidy(block)),
                 _ if block.contains("calibrate") => {
                     exports.extend(block.split_inclusive('\n').filter(|line| line.starts_with("export ")));
-                    let output = self.shell(block).output().unwrap();
+                    let output = output(&mut self.shell(block));
                     let log = String::from_utf8_lossy(&output.stderr);
                     assert!(output.status.success() && !log.contains("skipped"), "{log}");
                 }
@@ -132,7 +133,7 @@ impl Drop for Host {
     fn drop(&mut self) {
         let Some(queue_id) = self.queue_id.get() else { return };
         let stop_all = "for vm in $(wisedb-driver-local list); do wisedb-driver-local stop $vm; done";
-        _ = self.shell(stop_all).env("WISEDB_QUEUE_ID", queue_id).output();
+        output_within(PATIENCE, self.shell(stop_all).env("WISEDB_QUEUE_ID", queue_id));
         _ = std::fs::remove_dir_all(format!("/var/tmp/wisedb-{}/{queue_id}", self.user()));
     }
 }
