@@ -247,7 +247,8 @@ fn a_closed_terminal_and_a_stop_that_fails_at_first_leave_no_machine() {
     let (cluster, mut db) = fleet(&[]);
     let (yard, held) = (Yard::new(&cluster, &cluster), gate(&cluster));
     yard.on("stop", r#"(($(grep -c ^stop "$FLEET/calls") > 3))"#);
-    let provisioner = Program::spawn_unheard(&mut yard.command());
+    // The tests themselves may be running under nohup, which their children would inherit.
+    let provisioner = Program::spawn_unheard(&mut yard.command_under("env", &["--default-signal=HUP"]));
     submit(&mut db, &[HELD]);
     db.wait_for(IS_HELD, "1");
     provisioner.signal("HUP");
@@ -255,6 +256,22 @@ fn a_closed_terminal_and_a_stop_that_fails_at_first_leave_no_machine() {
     assert!(provisioner.finish().0);
     assert_eq!(yard.up(), "");
     db.expect(OUTCOMES, "done 1");
+}
+
+#[test]
+fn under_nohup_it_works_on_after_its_terminal_has_closed() {
+    let (cluster, mut db) = fleet(&[]);
+    let yard = Yard::new(&cluster, &cluster);
+    let mut provisioner = Program::spawn(&mut yard.command_under("nohup", &[]));
+    provisioner.wait_for("in charge");
+    provisioner.signal("HUP");
+    // One that was draining might finish with a machine that it had just begun, but would start no second one.
+    for _ in 0..2 {
+        submit(&mut db, &[QUICK]);
+        yard.wait_for_quiet(&mut db);
+    }
+    db.expect(OUTCOMES, "done 1");
+    assert!(!provisioner.has_exited());
 }
 
 #[test]

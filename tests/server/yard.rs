@@ -28,6 +28,14 @@ impl Yard {
         command
     }
 
+    /// Through a program such as `nohup`, which must become the provisioner rather than start a child.
+    pub fn command_under(&self, launcher: &str, arguments: &[&str]) -> Command {
+        let (provisioner, mut command) = (self.command(), Command::new(launcher));
+        command.args(arguments).arg(provisioner.get_program()).env_clear();
+        command.envs(provisioner.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        command
+    }
+
     pub fn provision(&self, arguments: &[&str]) -> Program {
         Program::spawn(self.command().args(arguments))
     }
