@@ -1,6 +1,8 @@
 //! Training and batch plans through SQL.
 
-use crate::cluster::{Cluster, NIGHTLY, eventually, memory};
+use std::time::Duration;
+
+use crate::cluster::{Cluster, NIGHTLY, eventually, kill, memory};
 
 /// Three types with boot time, minimum billing and a cap; one cannot run every template.
 pub const MIXED: &str = "
@@ -115,32 +117,55 @@ fn a_goal_that_cannot_be_met_gets_a_plan_and_a_reason() {
     assert!(db.messages().contains("\"medium\" is at its max_vms of 2"));
 }
 
+/// It trains again and again, so that no machine is fast enough to finish before it is stopped.
+const ENDLESS_TRAINING: &str = "DO $$ BEGIN LOOP
+    PERFORM wisedb.train('slow', wisedb.average_goal('6 min'), samples => 100000, sample_size => 50, replace => true);
+END LOOP; END $$";
+
+/// What `/proc` says of each thread of a backend, other than its first.
+fn engine_threads(pid: &str) -> Vec<String> {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let others = threads.filter(|thread| *thread.file_name() != *pid);
+    others.filter_map(|thread| std::fs::read_to_string(thread.path().join("status")).ok()).collect()
+}
+
+#[test]
+fn a_timeout_ends_training_and_its_threads() {
+    let cluster = Cluster::new(&[]);
+    let mut db = cluster.connect();
+    db.run(MIXED);
+    let pid = db.text("SELECT pg_backend_pid()");
+    // The setting ends with the failed transaction.
+    let error = db.error(&format!("SET statement_timeout = '500ms'; {ENDLESS_TRAINING}"));
+    assert!(error.code().code() == "57014" && error.message().contains("timeout"), "{error}");
+    eventually("the threads to end", || engine_threads(&pid).is_empty());
+    db.expect("SELECT count(*) FROM wisedb.models", "0");
+}
+
 #[test]
 fn training_shows_progress_and_a_cancel_leaves_nothing() {
-    let cluster = Cluster::new(&[]);
+    let cluster = Cluster::new(&["log_min_messages = notice"]);
     let (mut db, mut watcher) = (cluster.connect(), cluster.connect());
     db.run(MIXED);
     let pid = db.text("SELECT pg_backend_pid()");
-    let threads = || std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().count();
-    let slow = "SELECT FROM wisedb.train('slow', wisedb.average_goal('6 min'), samples => 100000, sample_size => 50)";
-    assert_eq!(db.error(&format!("SET statement_timeout = '2500ms'; {slow}")).code().code(), "57014");
-    assert!(db.messages().contains("NOTICE: solving samples: "));
-    eventually("the threads to end", || threads() == 1);
+    let training = std::thread::spawn(move || (db.error(ENDLESS_TRAINING), db));
 
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            eventually("training to start", || threads() > 1);
-            let tasks = std::fs::read_dir(format!("/proc/{pid}/task"))
-                .unwrap()
-                .flatten()
-                .filter(|task| *task.file_name() != *pid);
-            let statuses: Vec<String> =
-                tasks.filter_map(|task| std::fs::read_to_string(task.path().join("status")).ok()).collect();
-            watcher.run(&format!("SELECT pg_cancel_backend({pid})"));
-            assert!(statuses.iter().all(|status| status.contains("SigBlk:\tffff")), "{statuses:?}");
-        });
-        assert_eq!(db.error(slow).code().code(), "57014");
+    // Progress is reported once a second. Freezing the backend makes a training last that long on any machine.
+    let mut frozen_threads = Vec::new();
+    eventually("a notice of progress, and a sight of the engine's threads", || {
+        assert!(kill(&pid, "STOP"));
+        std::thread::sleep(Duration::from_millis(500));
+        frozen_threads.extend(engine_threads(&pid).into_iter().filter(|status| status.contains("State:\tT")));
+        assert!(kill(&pid, "CONT"));
+        !frozen_threads.is_empty() && cluster.log().contains("solving samples: ")
     });
+    assert!(frozen_threads.iter().all(|status| status.contains("SigBlk:\tffff")), "{frozen_threads:?}");
+
+    watcher.run(&format!("SELECT pg_cancel_backend({pid})"));
+    let (error, mut db) = training.join().unwrap();
+    assert_eq!(error.code().code(), "57014");
+    assert!(db.messages().contains("NOTICE: solving samples: "));
+    eventually("the threads to end", || engine_threads(&pid).is_empty());
     db.expect("SELECT count(*) FROM wisedb.models", "0");
 }
 
