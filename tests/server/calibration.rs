@@ -1,11 +1,15 @@
-//! `wisedb-provisioner calibrate`. Sleeps and locks stand in for work, so no figure depends on the host's speed.
+//! `wisedb-provisioner calibrate`. A sleep or a lock gives a time only its least value, so the arithmetic on times
+//! is tested beside its code, on given numbers.
 
-use crate::cluster::{Cluster, Db};
+use std::time::Instant;
+
+use crate::cluster::{Cluster, Db, eventually};
 use crate::runner::{HELD, IS_HELD, Program, fleet, gate, submit};
 use crate::yard::Yard;
 
 fn with_templates(templates: &str) -> (Cluster, Db, Yard) {
-    let (cluster, mut db) = fleet(&[]);
+    // No VM here has an executor to renew its lease.
+    let (cluster, mut db) = fleet(&["wisedb.lease = 1h"]);
     db.run(&format!(
         "SELECT wisedb.grant_access('runner', 'admin'); INSERT INTO wisedb.templates (name, query) VALUES {templates}"
     ));
@@ -17,16 +21,35 @@ fn calibrate(yard: &Yard, more: &[&str]) -> Program {
     yard.provision(&[&["calibrate", "--vm-type", "node"], more].concat())
 }
 
+/// The numbers in the line that starts with these words.
+#[track_caller]
+fn numbers<const N: usize>(log: &str, start: &str) -> [f64; N] {
+    let line = log.lines().find_map(|line| line.strip_prefix(start)).unwrap_or_else(|| panic!("no {start:?} in {log}"));
+    let numbers: Vec<f64> = line.split([' ', ',']).filter_map(|word| word.parse().ok()).collect();
+    numbers.try_into().unwrap_or_else(|_| panic!("{start}{line}"))
+}
+
+/// Figures are printed with two decimals or more.
+const ROUNDING: f64 = 0.011;
+
+/// The query's row has the values that were printed.
+#[track_caller]
+fn expect_near(db: &mut Db, sql: &str, printed: &[f64]) {
+    let row = db.text(sql);
+    let recorded: Vec<f64> = row.split('|').map(|value| value.parse().unwrap()).collect();
+    let is_near = recorded.iter().zip(printed).all(|(recorded, printed)| (recorded - printed).abs() < ROUNDING);
+    assert!(recorded.len() == printed.len() && is_near, "{sql}: {row}, but {printed:?} was printed");
+}
+
 #[test]
-fn it_records_the_boot_the_warm_up_the_latencies_and_the_slots() {
+fn it_records_the_boot_the_warm_up_and_the_latencies() {
     let (cluster, mut db, yard) = with_templates(
         "('short', 'SELECT work(0.3)'), ('long', 'SELECT work($1), ''long'''), ('queued', 'SELECT work($1), 1, 2')",
     );
-    // A machine of two cores, whose caches take a second to fill once the gate has been passed.
+    // A machine whose caches take a second to fill once the gate has been passed.
     db.run(
         "CREATE FUNCTION work(seconds float8) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
              PERFORM pg_advisory_xact_lock_shared(1);
-             WHILE NOT (pg_try_advisory_xact_lock(2) OR pg_try_advisory_xact_lock(3)) LOOP PERFORM pg_sleep(0.005); END LOOP;
              PERFORM pg_sleep(seconds);
          END $$;
          INSERT INTO wisedb.queue (model, template, payload) VALUES ('m', 'queued', '{\"params\": [0.2]}');
@@ -34,23 +57,31 @@ fn it_records_the_boot_the_warm_up_the_latencies_and_the_slots() {
     );
     yard.wait_for_quiet(&mut db);
     yard.on("start", "sleep 0.5");
-    let mut cold = gate(&cluster);
-    let calibration = calibrate(&yard, &["--params", "long=[0.5]"]);
+    let (mut cold, began) = (gate(&cluster), Instant::now());
+    let calibration = calibrate(&yard, &["--params", "long=[0.5]", "--max-slots", "1"]);
     db.wait_for(IS_HELD, "1");
     cold.run("SELECT pg_sleep(1), pg_advisory_unlock(1)");
     let (has_succeeded, log) = calibration.finish();
-    assert!(
-        has_succeeded && log.contains("4 at once") && log.contains(r#"skipped "job": it has no query text"#),
-        "{log}"
-    );
+    assert!(has_succeeded && log.contains(r#"skipped "job": it has no query text"#), "{log}");
     assert_eq!(yard.up(), "");
-    db.expect("SELECT boot_time > '0.5 s', warm_up > '0.5 s', slots, slowdown < 1.5 FROM wisedb.vm_types", "t|t|2|t");
-    db.expect(
-        "SELECT template, latency >= least, stddev < latency, calls >= 5 FROM wisedb.latencies
-         JOIN (VALUES ('queued', interval '0.2 s'), ('short', '0.3 s'), ('long', '0.5 s')) known (template, least) USING (template)
-         ORDER BY latency",
-        "queued|t|t|t\nshort|t|t|t\nlong|t|t|t",
-    );
+
+    let (mut excess, mut total) = (0.0, 0.0);
+    // The first by name is the one that met the gate.
+    for (template, least_cold, least) in [("long", 1.5, 0.5), ("queued", 0.2, 0.2), ("short", 0.3, 0.3)] {
+        let [cold, latency, stddev, runs] = numbers(&log, template);
+        assert!(cold >= least_cold && latency >= least && runs >= 5.0, "{template}: {log}");
+        let columns = "extract(epoch FROM latency), extract(epoch FROM stddev), calls";
+        let sql = format!("SELECT {columns} FROM wisedb.latencies WHERE template = '{template}'");
+        expect_near(&mut db, &sql, &[latency, stddev, runs]);
+        excess += cold - latency;
+        total += cold + latency * runs;
+    }
+    // They ran one after another, and after the boot, so at any speed they fit into the time that has passed.
+    assert!(total <= began.elapsed().as_secs_f64(), "{log}");
+    let [boot_time, warm_up, _, _] = numbers(&log, "node: ");
+    assert!(boot_time >= 0.5 && (warm_up - f64::max(excess, 0.0)).abs() < ROUNDING, "{log}");
+    let sql = "SELECT extract(epoch FROM boot_time), extract(epoch FROM warm_up) FROM wisedb.vm_types";
+    expect_near(&mut db, sql, &[boot_time, warm_up]);
     db.expect(
         "SELECT latency, (SELECT count(*) FROM wisedb._calibrations) FROM wisedb.latencies WHERE template = 'job'",
         "00:00:01|0",
@@ -58,16 +89,46 @@ fn it_records_the_boot_the_warm_up_the_latencies_and_the_slots() {
 }
 
 #[test]
-fn it_writes_nothing_keeps_to_its_budget_and_says_what_it_skipped() {
+fn it_runs_queries_alone_and_then_side_by_side_and_records_the_slots() {
+    let (cluster, mut db, yard) = with_templates("('held', 'SELECT pg_advisory_xact_lock_shared(1)')");
+    db.run("UPDATE wisedb.vm_types SET slots = 9, slowdown = 9");
+    let mut turnstile = gate(&cluster);
+    let calibration = calibrate(&yard, &["--max-slots", "2"]);
+    // Of the fifth and later rounds, only the last is logged.
+    let has_run_alone = |log: String| (5..=30).any(|round| log.contains(&format!("warm, round {round}:")));
+    eventually("the last round alone", || {
+        let waiting = db.text(IS_HELD);
+        if has_run_alone(calibration.log()) {
+            return true;
+        }
+        if waiting != "0" {
+            assert_eq!(waiting, "1");
+            turnstile.run("SELECT pg_advisory_unlock(1), pg_advisory_lock(1)");
+        }
+        false
+    });
+    db.wait_for(IS_HELD, "2");
+    drop(turnstile);
+    let (has_succeeded, log) = calibration.finish();
+    assert!(has_succeeded, "{log}");
+
+    // Whether a second slot pays depends on the host, but what is recorded must be a level that was measured.
+    let [slowdown_of_two, _] = numbers(&log, "2 at once: ");
+    let [_, _, slots, slowdown] = numbers(&log, "node: ");
+    assert!([(1.0, 1.0), (2.0, slowdown_of_two)].contains(&(slots, slowdown)), "{log}");
+    expect_near(&mut db, "SELECT slots, slowdown FROM wisedb.vm_types", &[slots, slowdown]);
+}
+
+#[test]
+fn it_writes_nothing_and_says_what_it_skipped() {
     let (_cluster, mut db, yard) = with_templates(
-        "('endless', 'SELECT pg_sleep(600)'), ('fine', 'COPY (SELECT 1) TO STDOUT'), ('needy', 'SELECT $1::int'),
+        "('fine', 'COPY (SELECT 1) TO STDOUT'), ('needy', 'SELECT $1::int'),
          ('broken', 'SELECT FROM missing'), ('writer', 'INSERT INTO trace VALUES (1)'),
          ('writer2', 'BEGIN READ WRITE; INSERT INTO trace VALUES (2); COMMIT'), ('writer4', 'COMMIT; BEGIN READ WRITE; INSERT INTO trace VALUES (4); COMMIT'),
          ('quoted', $q$SELECT ' $1', $$ $2 $$ -- $3$q$), ('subtle', '/* */ SELECT $1::int'), ('writer3', 'COMMIT; INSERT INTO trace VALUES (3)')",
     );
-    let (has_succeeded, log) = calibrate(&yard, &["--budget", "8s", "--max-slots", "1"]).finish();
+    let (has_succeeded, log) = calibrate(&yard, &["--max-slots", "1"]).finish();
     for words in [
-        r#""endless": it had not finished"#,
         r#""needy": it has parameters"#,
         r#""subtle": it has parameters"#,
         r#""broken": 42P01"#,
@@ -81,7 +142,23 @@ fn it_writes_nothing_keeps_to_its_budget_and_says_what_it_skipped() {
         "SELECT template, (SELECT count(*) FROM trace) FROM wisedb.latencies WHERE calls > 0 ORDER BY 1",
         "fine|0\nquoted|0",
     );
-    db.expect("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'", "0");
+}
+
+#[test]
+fn a_query_that_never_ends_is_stopped_and_leaves_some_of_the_budget_for_the_next() {
+    let (cluster, mut db, yard) =
+        with_templates("('endless', 'SELECT pg_advisory_lock_shared(1)'), ('fine', 'SELECT 1')");
+    let _held = gate(&cluster);
+    // The budget must also cover the boot and the quick query, so a slow host gets a larger one.
+    let log = ["4s", "16s", "64s", "256s"].into_iter().find_map(|budget| {
+        let (has_succeeded, log) = calibrate(&yard, &["--budget", budget, "--max-slots", "1"]).finish();
+        assert!(has_succeeded || log.contains("budget"), "{log}");
+        has_succeeded.then_some(log)
+    });
+    let log = log.expect("no budget was enough");
+    assert!(log.contains(r#""endless": it had not finished"#), "{log}");
+    db.expect("SELECT template FROM wisedb.latencies WHERE calls > 0", "fine");
+    db.wait_for(IS_HELD, "0");
 }
 
 #[test]
@@ -106,15 +183,17 @@ fn its_machine_is_stopped_however_it_ends_and_not_before() {
     drop(provisioner);
     abandon(&mut db);
 
-    for (code, words) in [
-        ("exit 9", "status 9"),
-        ("exit 69", "no capacity"),
-        ("exit 75", "budget ran out"),
-        ("sleep 600", "budget ran out"),
-        ("", "no template could be measured"),
+    db.run("UPDATE wisedb.templates SET query = 'SELECT FROM missing' WHERE name = 'held'");
+    // Only a start that can never end gets a budget that can run out.
+    for (code, budget, words) in [
+        ("exit 9", "1h", "status 9"),
+        ("exit 69", "1h", "no capacity"),
+        ("exit 75", "1s", "budget ran out"),
+        ("sleep infinity", "1s", "budget ran out"),
+        ("", "1h", "no template could be measured"),
     ] {
         yard.on("start", code);
-        let (has_succeeded, log) = calibrate(&yard, &["--budget", "1s"]).finish();
+        let (has_succeeded, log) = calibrate(&yard, &["--budget", budget]).finish();
         assert!(!has_succeeded && log.contains(words) && yard.up().is_empty(), "{log}");
     }
     db.expect("SELECT boot_time FROM wisedb.vm_types", "00:00:00");

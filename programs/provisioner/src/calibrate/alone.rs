@@ -30,6 +30,13 @@ pub struct Timing {
 }
 
 impl Timing {
+    /// As if its sessions had taken no time.
+    #[cfg(test)]
+    pub fn given(cold: f64, warm: &[f64]) -> Self {
+        let template = serde_json::from_str(r#"{"name": "report"}"#).unwrap();
+        Self { template, cold, warm: warm.into(), with_sessions: warm.iter().sum() }
+    }
+
     pub fn mean(&self) -> f64 {
         self.warm.iter().sum::<f64>() / self.warm.len() as f64
     }

@@ -92,3 +92,29 @@ impl fmt::Display for Figures {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn latencies_come_from_the_warm_runs_and_the_warm_up_is_what_the_cold_ones_took_more() {
+        let timings = [Timing::given(7.0, &[1.0, 3.0, 5.0]), Timing::given(1.5, &[2.0])];
+        let figures = Figures::new("node", 30.0, &timings, Some(Sharing { slots: 2, slowdown: 1.25 }));
+        let latencies = json!([
+            {"template": "report", "cold": 7.0, "mean": 3.0, "stddev": 2.0, "calls": 3},
+            {"template": "report", "cold": 1.5, "mean": 2.0, "stddev": null, "calls": 1},
+        ]);
+        assert_eq!(
+            json!(figures),
+            json!({"vm_type": "node", "boot_time": 30.0, "warm_up": 3.5, "slots": 2, "slowdown": 1.25, "latencies": latencies})
+        );
+    }
+
+    #[test]
+    fn a_cold_run_that_was_the_quicker_gives_no_warm_up() {
+        assert_eq!(Figures::new("node", 30.0, &[Timing::given(1.0, &[2.0])], None).warm_up, 0.0);
+    }
+}

@@ -63,6 +63,25 @@ struct Tally {
 }
 
 impl Tally {
+    /// The place in the list of the next template to run, and whether it is timed. `None` once all is over.
+    fn take(&mut self, slots: usize, templates: usize, has_run_enough: bool) -> Option<(usize, bool)> {
+        self.is_closed |= self.taken >= slots && self.taken.is_multiple_of(templates) && has_run_enough;
+        self.running += usize::from(!self.is_closed);
+        self.taken += 1;
+        (!self.is_over()).then(|| ((self.taken - 1) % templates, !self.is_closed))
+    }
+
+    /// A timed query has ended.
+    fn add(&mut self, took: f64, timing: &Timing) {
+        self.running -= 1;
+        self.together += took;
+        self.alone += timing.mean_with_session();
+    }
+
+    fn slowdown(self) -> Result<f64> {
+        self.fault.map_or(Ok(self.together / self.alone), Err)
+    }
+
     fn is_over(&self) -> bool {
         self.is_closed && self.running == 0 || self.fault.is_some()
     }
@@ -71,26 +90,16 @@ impl Tally {
 fn slowdown_at(slots: usize, machine: &Server, timings: &[Timing], deadline: Instant) -> Result<f64> {
     let (tally, began) = (Mutex::new(Tally::default()), Instant::now());
     let enough = ENOUGH_TIME.min(deadline.saturating_duration_since(began) / LEVELS_BUDGETED);
-    let take = || {
-        let mut tally = tally.lock().unwrap();
-        tally.is_closed |= tally.taken >= slots && tally.taken % timings.len() == 0 && began.elapsed() >= enough;
-        tally.running += usize::from(!tally.is_closed);
-        tally.taken += 1;
-        (!tally.is_over()).then(|| (&timings[(tally.taken - 1) % timings.len()], !tally.is_closed))
-    };
+    let take = || tally.lock().unwrap().take(slots, timings.len(), began.elapsed() >= enough);
     let check = || if tally.lock().unwrap().is_over() { Err(Fault::lasting("it is over")) } else { until(deadline)() };
     let work = || {
-        while let Some((timing, is_timed)) = take() {
-            let opened = Instant::now();
+        while let Some((place, is_timed)) = take() {
+            let (timing, opened) = (&timings[place], Instant::now());
             let took = timing.template.time(machine, &check).map(|_| opened.elapsed().as_secs_f64());
             let mut tally = tally.lock().unwrap();
             match took {
                 Err(fault) if !tally.is_over() => tally.fault = Some(fault),
-                Ok(took) if is_timed => {
-                    tally.running -= 1;
-                    tally.together += took;
-                    tally.alone += timing.mean_with_session();
-                }
+                Ok(took) if is_timed => tally.add(took, timing),
                 _ => {}
             }
         }
@@ -100,8 +109,7 @@ fn slowdown_at(slots: usize, machine: &Server, timings: &[Timing], deadline: Ins
             scope.spawn(work);
         }
     });
-    let Tally { together, alone, fault, .. } = tally.into_inner().unwrap();
-    fault.map_or(Ok(together / alone), Err)
+    tally.into_inner().unwrap().slowdown()
 }
 
 /// `None` if not even two at once could be measured.
@@ -109,9 +117,14 @@ pub fn measure(machine: &Server, timings: &[Timing], max_slots: usize, deadline:
     let check = &until(deadline);
     let allowed = machine.connect(check).and_then(|mut connection| connection.ask(CONNECTIONS, &[], check));
     let most = allowed.ok().and_then(|reply| reply.number(0)).unwrap_or(max_slots).min(max_slots);
+    climb(most, |slots| slowdown_at(slots, machine, timings, deadline))
+}
+
+/// Tries ever higher levels, for as long as they do more work.
+fn climb(most: usize, mut slowdown_at: impl FnMut(usize) -> Result<f64>) -> Option<Sharing> {
     let (mut best, mut flat_levels) = (Sharing { slots: 1, slowdown: 1.0 }, 0);
     for slots in levels(most) {
-        let sharing = match slowdown_at(slots, machine, timings, deadline) {
+        let sharing = match slowdown_at(slots) {
             Ok(slowdown) => Sharing { slots, slowdown: slowdown.max(1.0) },
             Err(fault) => {
                 log!("{slots} at once was not measured: {fault}");
@@ -123,8 +136,7 @@ pub fn measure(machine: &Server, timings: &[Timing], max_slots: usize, deadline:
             sharing.slowdown,
             sharing.work()
         );
-        let work_at =
-            |slots: usize| slowdown_at(slots, machine, timings, deadline).map(|slowdown| slots as f64 / slowdown);
+        let mut work_at = |slots: usize| slowdown_at(slots).map(|slowdown| slots as f64 / slowdown);
         let gain = match sharing.work() / best.work() {
             gain if (LEAST_GAIN..SURE_GAIN).contains(&gain) => {
                 work_at(best.slots).and_then(|before| Ok(work_at(slots)? / before)).unwrap_or(gain)
@@ -137,4 +149,64 @@ pub fn measure(machine: &Server, timings: &[Timing], max_slots: usize, deadline:
         }
     }
     Some(best)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The slots and slowdown that are chosen, and the levels that were measured, given each one's slowdown in turn.
+    fn climb_through(most: usize, slowdowns: &[f64]) -> (Option<(usize, f64)>, Vec<usize>) {
+        let (mut slowdowns, mut measured) = (slowdowns.iter(), Vec::new());
+        let chosen = climb(most, |slots| {
+            measured.push(slots);
+            slowdowns.next().copied().ok_or_else(|| Fault::lasting("the budget ran out"))
+        });
+        (chosen.map(|sharing| (sharing.slots, sharing.slowdown)), measured)
+    }
+
+    #[test]
+    fn the_climb_ends_two_levels_past_the_number_of_cores() {
+        assert_eq!(climb_through(64, &[2.0, 3.0]), (Some((1, 1.0)), vec![2, 3]));
+        assert_eq!(climb_through(64, &[1.1, 1.6, 2.1]), (Some((2, 1.1)), vec![2, 3, 4]));
+    }
+
+    #[test]
+    fn one_flat_level_does_not_end_the_climb() {
+        assert_eq!(climb_through(64, &[1.0, 1.5, 1.25, 2.0, 2.5]), (Some((4, 1.25)), vec![2, 3, 4, 6, 8]));
+    }
+
+    #[test]
+    fn a_small_gain_counts_only_if_it_shows_again() {
+        assert_eq!(climb_through(2, &[1.5, 1.0, 1.6]), (Some((2, 1.5)), vec![2, 1, 2]));
+        // The machine had only sped up.
+        assert_eq!(climb_through(2, &[1.5, 0.75, 1.5]), (Some((1, 1.0)), vec![2, 1, 2]));
+    }
+
+    #[test]
+    fn the_last_level_is_the_most_allowed_and_sharing_never_speeds_a_query_up() {
+        assert_eq!(levels(13).collect::<Vec<_>>(), [2, 3, 4, 6, 8, 12, 13]);
+        assert_eq!(climb_through(1, &[]), (Some((1, 1.0)), vec![]));
+        assert_eq!(climb_through(2, &[0.8]), (Some((2, 1.0)), vec![2]));
+    }
+
+    #[test]
+    fn a_climb_that_is_cut_short_keeps_what_it_has_found() {
+        assert_eq!(climb_through(64, &[]).0, None);
+        assert_eq!(climb_through(64, &[1.1]).0, Some((2, 1.1)));
+    }
+
+    #[test]
+    fn whole_rounds_are_timed_on_a_machine_that_stays_full() {
+        let timings = [Timing::given(9.0, &[1.0]), Timing::given(9.0, &[2.0, 4.0])];
+        let mut tally = Tally::default();
+        let taken = [(); 5].map(|()| tally.take(3, timings.len(), true).unwrap());
+        assert_eq!(taken, [(0, true), (1, true), (0, true), (1, true), (0, false)]);
+        for (place, took) in [(0, 2.0), (1, 4.0), (0, 1.0), (1, 5.0)] {
+            assert!(!tally.is_over());
+            tally.add(took, &timings[place]);
+        }
+        assert_eq!(tally.take(3, timings.len(), true), None);
+        assert_eq!(tally.slowdown().unwrap(), 12.0 / 8.0);
+    }
 }
