@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use crate::cluster::{Cluster, Db, NIGHTLY, eventually};
-use crate::docs::examples;
+use crate::manual::{Examples, code_with};
 use crate::runner::Program;
 
 /// Leaves two drifted models, of which the first by name has lost its only template.
@@ -42,17 +42,24 @@ pub fn has_pg_cron(db: &mut Db) -> bool {
     true
 }
 
-/// Sets the database `analytics` up, and has the real pg_cron run a page's recipes once from another.
-/// `None` if this PostgreSQL has no pg_cron.
-fn run_recipes(page: &str, set_up: impl FnOnce(&mut Db)) -> Option<Cluster> {
-    let cluster = Cluster::bare(&[]);
-    let mut home = cluster.connect();
-    if !has_pg_cron(&mut home) {
-        return None;
+pub fn is_available() -> bool {
+    has_pg_cron(&mut Cluster::bare(&[]).connect())
+}
+
+pub fn follow(recipes: Examples) {
+    match recipes.page.as_str() {
+        "docs/latencies.md" => expect_retraining(recipes),
+        "docs/pipelines.md" => expect_the_nightly_pipeline(recipes),
+        page => panic!("no test knows what the recipes in {page} should do"),
     }
+}
+
+/// Sets the database `analytics` up, and has the real pg_cron run a page's recipes once from another.
+fn run_recipes(recipes: Examples, set_up: impl FnOnce(&mut Db)) -> Cluster {
+    let cluster = Cluster::bare(&[]);
     let mut settings = std::fs::File::options().append(true).open(cluster.data.join("postgresql.conf")).unwrap();
     writeln!(settings, "shared_preload_libraries = pg_cron\ncron.host = '{}'", cluster.data.display()).unwrap();
-    home.run("CREATE DATABASE analytics");
+    cluster.connect().run("CREATE DATABASE analytics");
     let mut db = cluster.connect_to("analytics", "postgres");
     db.run("CREATE EXTENSION wisedb");
     set_up(&mut db);
@@ -63,31 +70,30 @@ fn run_recipes(page: &str, set_up: impl FnOnce(&mut Db)) -> Option<Cluster> {
     };
     restart().run("CREATE EXTENSION pg_cron");
 
-    let page = std::fs::read_to_string(page).unwrap();
-    let (recipes, _) = examples(&page).into_iter().find(|(sql, _)| sql.contains("cron.schedule")).unwrap();
-    // Run at the next start, so that the test need not wait for the hour.
-    cluster.psql("postgres", &format!("BEGIN; {recipes} UPDATE cron.job SET schedule = '@reboot'; COMMIT;"));
-    let jobs = recipes.matches("cron.schedule").count().to_string();
-    restart().wait_for("SELECT count(DISTINCT jobid) FROM cron.job_run_details WHERE status = 'succeeded'", &jobs);
-    Some(cluster)
+    let mut jobs = 0;
+    recipes.check(|block| {
+        jobs += block.code.matches("cron.schedule").count();
+        // Run at the next start, so that the test need not wait for the hour.
+        cluster.psql("postgres", &format!("BEGIN; {} UPDATE cron.job SET schedule = '@reboot'; COMMIT;", block.code))
+    });
+    let succeeded = "SELECT count(DISTINCT jobid) FROM cron.job_run_details WHERE status = 'succeeded'";
+    restart().wait_for(succeeded, &jobs.to_string());
+    cluster
 }
 
-#[test]
-fn the_recipes_for_latencies_work_from_another_database() {
-    let Some(cluster) = run_recipes("docs/latencies.md", drift) else { return };
+fn expect_retraining(recipes: Examples) {
+    let cluster = run_recipes(recipes, drift);
     cluster.connect_to("analytics", "postgres").expect("SELECT model FROM wisedb.drift", "lost");
     assert!(cluster.log().contains("model \"lost\" was not retrained"));
 }
 
-#[test]
-fn the_nightly_pipeline_is_submitted_and_delivers_its_results() {
+fn expect_the_nightly_pipeline(recipes: Examples) {
     let set_up = |db: &mut Db| {
-        let page = std::fs::read_to_string("docs/pipelines.md").unwrap();
-        db.run(&format!("{NIGHTLY} {}", examples(&page)[0].0));
+        db.run(&format!("{NIGHTLY} {}", code_with("docs/pipelines.md", "FUNCTION queue_the_night")));
         db.run("INSERT INTO receipts VALUES ('north', 1), ('south', 5), ('north', 2)");
         db.run("INSERT INTO daily_totals VALUES ('north', 99)");
     };
-    let Some(cluster) = run_recipes("docs/pipelines.md", set_up) else { return };
+    let cluster = run_recipes(recipes, set_up);
     let mut db = cluster.connect_to("analytics", "postgres");
     db.expect(
         "SELECT DISTINCT deadline::time, deadline - arrived_at BETWEEN '0' AND '25 h' FROM wisedb.queue",

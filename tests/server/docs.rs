@@ -1,99 +1,102 @@
-//! Runs the SQL in the README and the manual. A `text` block straight after a `sql` block is its
-//! output, and must match.
+//! Accounts for every block of code in the README and the manual. A test here runs it and compares any output that
+//! is shown, or else this file says why none can.
 
-use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
-use std::thread::JoinHandle;
-use std::time::Duration;
+use crate::manual::{Block, Examples, blocks};
+use crate::{cron, psql_examples, tutorial};
 
-use crate::cluster::Cluster;
-use crate::runner::Program;
+/// A page, words that only one of its blocks has, and why that block cannot be run.
+const EXCUSED: [(&str, &str, &str); 6] = [
+    ("docs/cost-model.md", "startup_cost + price_per_hour", "it is a formula"),
+    ("docs/latencies.md", "template,vm_type,latency", "it shows two files side by side"),
+    ("docs/executors.md", "wisedb-executor --", "it connects to the reader's own hosts"),
+    ("docs/provisioning.md", "--driver rds --dry-run", "it needs an AWS account"),
+    ("docs/provisioning.md", "calibrate --driver rds", "it needs an AWS account"),
+    ("docs/provisioning.md", "WISEDB_DRIVER=rds", "it is a file for systemd"),
+];
 
-/// The README's example under this heading is the one that the manual goes on from.
-pub const BATCH_HEADING: &str = "## Planning a batch";
-
-/// Puts the log of `make demo` in the cluster's directory.
-pub fn write_made_up_log(cluster: &Cluster) {
-    let view = std::fs::read_to_string("examples/made-up-log.sql").unwrap();
-    cluster.psql("postgres", &format!("{view} TABLE made_up_log \\g (format=unaligned tuples_only=on) postgresql.log"));
+#[derive(Clone, Copy, PartialEq)]
+enum Check {
+    Psql,
+    PgCron,
+    PsqlAndShell,
+    /// These build and test the project, so a test only checks that their targets exist.
+    MakeTargets,
+    Diagram,
+    Excused,
 }
 
-/// Each SQL block, with its output if that is shown.
-pub fn examples(page: &str) -> Vec<(&str, Option<&str>)> {
-    let parts: Vec<&str> = page.split("```").collect();
-    let output =
-        |index: usize| parts.get(index + 2).filter(|_| parts[index + 1].trim().is_empty())?.strip_prefix("text\n");
-    (1..parts.len()).step_by(2).filter_map(|index| Some((parts[index].strip_prefix("sql\n")?, output(index)))).collect()
+fn is_excused_by(block: &Block, (page, words, _): (&str, &str, &str)) -> bool {
+    block.page == page && block.code.contains(words)
 }
 
-pub fn tidy(output: &str) -> Vec<&str> {
-    output
-        .lines()
-        .map(str::trim_end)
-        .filter(|line| !line.is_empty() && !line.ends_with(" rows)") && *line != "(1 row)")
-        .collect()
-}
-
-/// Keeps an executor going until it is dropped.
-struct Supervisor(Option<(Sender<()>, JoinHandle<()>)>);
-
-impl Supervisor {
-    fn start(cluster: &Cluster) -> Self {
-        let (server, (alive, ended)) = (format!("host={} user=postgres", cluster.data.display()), channel());
-        let thread = std::thread::spawn(move || {
-            let mut executor = Program::executor(&server, &server, &[]);
-            while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
-                if executor.has_exited() {
-                    executor = Program::executor(&server, &server, &[]);
-                }
-            }
-        });
-        Self(Some((alive, thread)))
+fn check_of(block: &Block) -> Check {
+    let is_walk_through = ["README.md", "docs/tutorial.md"].contains(&block.page.as_str());
+    match block.language.as_str() {
+        _ if EXCUSED.into_iter().any(|excuse| is_excused_by(block, excuse)) => Check::Excused,
+        "mermaid" => Check::Diagram,
+        "sh" if block.code.lines().all(|line| line.starts_with("make ")) => Check::MakeTargets,
+        "sql" | "sh" if is_walk_through => Check::PsqlAndShell,
+        "sql" if block.code.contains("cron.schedule") => Check::PgCron,
+        "sql" => Check::Psql,
+        _ => panic!("{}: no test runs this block, and it is not excused", block.place()),
     }
 }
 
-impl Drop for Supervisor {
-    fn drop(&mut self) {
-        if let Some((alive, thread)) = self.0.take() {
-            drop(alive);
-            _ = thread.join();
-        }
+fn examples_for(check: Check) -> Vec<Examples> {
+    let pages = Examples::by_page(blocks().into_iter().filter(|block| check_of(block) == check));
+    assert!(!pages.is_empty(), "this test has no example left to run");
+    pages
+}
+
+#[test]
+fn each_excuse_is_for_one_block() {
+    let blocks = blocks();
+    for excuse in EXCUSED {
+        let places: Vec<String> =
+            blocks.iter().filter(|block| is_excused_by(block, excuse)).map(Block::place).collect();
+        assert!(places.len() == 1, "{excuse:?} matches {places:?}");
     }
 }
 
 #[test]
 fn the_sql_in_the_docs_runs_and_prints_what_they_show() {
-    let readme = std::fs::read_to_string("README.md").unwrap();
-    let readme = &readme[readme.find(BATCH_HEADING).unwrap()..];
-    let mut pages: Vec<_> = std::fs::read_dir("docs").unwrap().map(|entry| entry.unwrap().path()).collect();
-    pages.retain(|path| path.extension().is_some_and(|extension| extension == "md"));
-    // `tutorial.rs` runs that page and the rest of the README, with its commands.
-    pages.retain(|path| !path.ends_with("tutorial.md"));
-    let mut compared = 0;
-    for path in pages {
-        let page = std::fs::read_to_string(&path).unwrap();
-        if examples(&page).is_empty() {
-            continue;
-        }
-        let cluster = Cluster::bare(&["shared_preload_libraries = pg_stat_statements"]);
-        cluster.file("latencies.csv", "template;medium\nreport;4 min\n");
-        if page.contains("postgresql.log") {
-            write_made_up_log(&cluster);
-        }
-        let _executor = page.contains("FROM wisedb.wait(").then(|| Supervisor::start(&cluster));
-        for (sql, shown) in examples(readme).into_iter().chain(examples(&page)) {
-            // `cron.rs` runs these, on the real pg_cron.
-            if sql.contains("cron.schedule") {
-                continue;
-            }
-            let printed = cluster.psql(
-                "postgres",
-                &sql.replace("host 'replica.internal'", &format!("host '{}'", cluster.data.display())),
-            );
-            if let Some(shown) = shown {
-                assert_eq!(tidy(&printed), tidy(shown), "{path:?}: {sql}\n{printed}");
-                compared += 1;
-            }
+    for examples in examples_for(Check::Psql) {
+        psql_examples::follow(examples);
+    }
+}
+
+#[test]
+fn the_recipes_work_on_the_real_pg_cron_from_another_database() {
+    if cron::is_available() {
+        for examples in examples_for(Check::PgCron) {
+            cron::follow(examples);
         }
     }
-    assert!(compared >= 5);
+}
+
+#[test]
+fn the_readme_leads_from_a_log_to_results_and_the_tutorial_can_follow() {
+    tutorial::follow(examples_for(Check::PsqlAndShell));
+}
+
+#[test]
+fn the_tutorial_ends_with_the_results_that_it_shows_and_the_readme_can_follow() {
+    tutorial::follow(examples_for(Check::PsqlAndShell).into_iter().rev());
+}
+
+#[test]
+fn the_make_targets_exist() {
+    let makefile = std::fs::read_to_string("Makefile").unwrap();
+    let rules: Vec<&str> = makefile.lines().filter_map(|line| Some(line.split_once(':')?.0)).collect();
+    for examples in examples_for(Check::MakeTargets) {
+        examples.check(|block| {
+            let commands = block.code.lines().map(|line| line.split('#').next().unwrap());
+            let words = commands.flat_map(|command| command.split_whitespace().skip(1));
+            for target in words.filter(|word| !word.contains('=')) {
+                let pattern = format!("{}%", target.trim_end_matches(|c: char| c.is_ascii_digit()));
+                assert!(rules.contains(&target) || rules.contains(&&*pattern), "{}: make {target}", block.place());
+            }
+            String::new()
+        });
+    }
 }

@@ -7,22 +7,22 @@ use std::process::Command;
 
 use crate::cluster::{Cluster, program, succeed};
 use crate::deadline::{PATIENCE, output, output_within};
-use crate::docs::{tidy, write_made_up_log};
+use crate::manual::Examples;
+use crate::psql_examples::write_made_up_log;
 use crate::runner::{self, Program};
 use crate::yard::wait_for_quiet;
 
-#[test]
-fn the_readme_leads_from_a_log_to_results_and_the_tutorial_can_follow() {
+/// One page after the other, on one host.
+pub fn follow(pages: impl IntoIterator<Item = Examples>) {
     let host = Host::new();
-    host.follow_the_readme();
-    host.follow_the_tutorial();
-}
-
-#[test]
-fn the_tutorial_ends_with_the_results_that_it_shows_and_the_readme_can_follow() {
-    let host = Host::new();
-    host.follow_the_tutorial();
-    host.follow_the_readme();
+    for examples in pages {
+        let is_readme = examples.page == "README.md";
+        let (printed, provisioner) = host.follow(examples);
+        if is_readme {
+            host.expect_what_the_readme_promises(&printed);
+        }
+        host.end(provisioner);
+    }
 }
 
 /// A cluster set up as Debian does it, and an ordinary user who has the programs on the PATH.
@@ -68,11 +68,7 @@ impl Host {
         bash
     }
 
-    fn follow_the_readme(&self) {
-        let readme = std::fs::read_to_string("README.md").unwrap();
-        let steps = readme[readme.find("### 1.").unwrap()..]
-            .replace("/var/log/postgresql/postgresql-15-main.log", "postgresql.log");
-        let (printed, provisioner) = self.follow(&steps);
+    fn expect_what_the_readme_promises(&self, printed: &str) {
         assert!(printed.contains(r#"{"sum": 500500, "region": "north"}"#), "{printed}");
         assert!(std::fs::read_to_string(self.cluster.data.join("advice.html")).unwrap().contains("wisedb would save"));
 
@@ -81,44 +77,44 @@ impl Host {
         db.run("CREATE ROLE alice; SELECT wisedb.grant_access('alice', 'submit'); SET ROLE alice");
         let id = db.text("INSERT INTO wisedb.queue (model, template, query) VALUES ('reports', 'revenue', 'TABLE wisedb.queue') RETURNING id");
         db.expect(&format!("SELECT state, left(error, 5) FROM wisedb.wait({id}, '1 min')"), "failed|42501");
-        self.end(provisioner);
-    }
-
-    fn follow_the_tutorial(&self) {
-        let page = std::fs::read_to_string("docs/tutorial.md").unwrap();
-        assert!(page.contains("```text"));
-        self.end(self.follow(&page).1);
     }
 
     /// Returns all that the SQL printed, and the provisioner, which is left running.
-    fn follow(&self, page: &str) -> (String, Program) {
-        let (mut exports, mut provisioner) = (String::new(), None);
-        let (mut printed, mut all_printed) = (String::new(), String::new());
+    fn follow(&self, examples: Examples) -> (String, Program) {
+        let (mut exports, mut provisioner, mut all_printed) = (String::new(), None, String::new());
         let variables = self.cluster.file("variables", "");
         std::os::unix::fs::chown(&variables, Some(self.user()), None).unwrap();
-        for (language, block) in page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
-            match language {
-                "sql" => {
-                    // Each block gets a psql of its own, so the variable that a page may set is carried over.
-                    let script = format!(
-                        "\\i variables\n{block}\\if :{{?id}}\nSELECT '\\set id ' || :id \\g (tuples_only=on format=unaligned) variables\n\\endif"
-                    );
-                    printed = self.cluster.psql("app", &script);
-                    all_printed += &printed;
-                    self.queue_id
-                        .get_or_init(|| self.cluster.connect_to("app", "postgres").text("SELECT wisedb.queue_id()"));
-                }
-                "text" => assert_eq!(tidy(&printed), tidy(block)),
-                _ if block.contains("calibrate") => {
-                    exports.extend(block.split_inclusive('\n').filter(|line| line.starts_with("export ")));
-                    let output = output(&mut self.shell(block));
-                    let log = String::from_utf8_lossy(&output.stderr);
-                    assert!(output.status.success() && !log.contains("skipped"), "{log}");
-                }
-                _ => provisioner = Some(Program::spawn(&mut self.shell(&format!("{exports}exec {block}")))),
+        examples.check(|block| {
+            if block.language == "sql" {
+                let printed = self.psql(&block.code);
+                all_printed += &printed;
+                return printed;
             }
-        }
-        (all_printed, provisioner.unwrap())
+            let script = format!("{exports}{}", block.code.trim_end());
+            exports.extend(block.code.split_inclusive('\n').filter(|line| line.starts_with("export ")));
+            let (before, last) = script.rsplit_once('\n').unwrap_or(("", &script));
+            if last.starts_with("wisedb-provisioner") && !last.contains("calibrate") {
+                let started = Program::spawn(&mut self.shell(&format!("{before}\nexec {last}")));
+                assert!(provisioner.replace(started).is_none(), "{}: a second provisioner", block.place());
+            } else {
+                let output = output(&mut self.shell(&script));
+                let log = String::from_utf8_lossy(&output.stderr);
+                assert!(output.status.success() && !log.contains("skipped"), "{}: {log}", block.place());
+            }
+            String::new()
+        });
+        (all_printed, provisioner.expect("the page starts no provisioner"))
+    }
+
+    fn psql(&self, code: &str) -> String {
+        let code = code.replace("/var/log/postgresql/postgresql-15-main.log", "postgresql.log");
+        // Each block gets a psql of its own, so the variable that a page may set is carried over.
+        let script = format!(
+            "\\i variables\n{code}\\if :{{?id}}\nSELECT '\\set id ' || :id \\g (tuples_only=on format=unaligned) variables\n\\endif"
+        );
+        let printed = self.cluster.psql("app", &script);
+        self.queue_id.get_or_init(|| self.cluster.connect_to("app", "postgres").text("SELECT wisedb.queue_id()"));
+        printed
     }
 
     fn end(&self, provisioner: Program) {
