@@ -27,6 +27,7 @@ mod keda;
 mod kept_results;
 mod latencies;
 mod limits;
+mod links;
 mod locks;
 mod logs;
 mod manual;
