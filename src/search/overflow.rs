@@ -12,20 +12,20 @@ pub fn complete(instance: &Instance, plan: Plan, urgent: &[u64], excused: &[u64]
     if urgent.iter().chain(excused).all(|&count| count == 0) {
         return plan.arranged(instance);
     }
-    let mut fleet = Fleet::new(instance, plan);
+    let mut growing = GrowingPlan::new(instance, plan);
     let order = longest_first(instance);
     for &class in &order {
         let mut left = urgent[class];
         while left > 0 {
-            let finish = |&vm_type: &usize| fleet.first_free(vm_type) + instance.latency(class, vm_type);
+            let finish = |&vm_type: &usize| growing.first_free(vm_type) + instance.latency(class, vm_type);
             let Some(vm_type) = instance.types_running(class).min_by_key(finish) else { break };
-            fleet.rent(vm_type, left);
-            left -= fleet.append(vm_type, class, left);
+            growing.rent(vm_type, left);
+            left -= growing.append(vm_type, class, left);
         }
     }
     for &class in order.iter().filter(|&&class| excused[class] > 0) {
         let mut left = excused[class];
-        let cost = |&vm_type: &usize| match fleet.rented[vm_type] {
+        let cost = |&vm_type: &usize| match growing.rented[vm_type] {
             0 => {
                 instance.vm_types[vm_type].bill(instance.alone(class, vm_type))
                     + instance.running_cost(class, vm_type) * (left - 1) as f64
@@ -33,25 +33,25 @@ pub fn complete(instance: &Instance, plan: Plan, urgent: &[u64], excused: &[u64]
             _ => instance.running_cost(class, vm_type) * left as f64,
         };
         let Some(vm_type) = instance.types_running(class).min_by(|a, b| cost(a).total_cmp(&cost(b))) else { continue };
-        if fleet.rented[vm_type] == 0 {
-            fleet.rent(vm_type, 1);
+        if growing.rented[vm_type] == 0 {
+            growing.rent(vm_type, 1);
         }
         while left > 0 {
-            left -= fleet.append(vm_type, class, left);
+            left -= growing.append(vm_type, class, left);
         }
     }
-    Plan { vms: fleet.vms }.arranged(instance)
+    Plan { vms: growing.vms }.arranged(instance)
 }
 
 /// Completes an arranged `plan` on the VMs that it has. Each query goes where it adds least if it runs last, which
 /// under a percentile goal is late after `percentile`. `None` if no VM can run some query.
 pub fn squeeze(instance: &Instance, plan: Plan, queries: &[u64], percentile: Micros) -> Option<Plan> {
-    let mut fleet = Fleet::new(instance, plan);
+    let mut growing = GrowingPlan::new(instance, plan);
     for class in longest_first(instance) {
         let mut left = queries[class];
         while left > 0 {
             let cost = |vm_type: usize| {
-                let &Reverse((end, _)) = fleet.by_end[vm_type].peek()?;
+                let &Reverse((end, _)) = growing.by_end[vm_type].peek()?;
                 let (vm, finish) = (&instance.vm_types[vm_type], end + instance.latency(class, vm_type));
                 let penalty = match instance.target {
                     Target::Each { .. } => instance.charge(class, (finish - instance.due(class)) as f64),
@@ -61,18 +61,19 @@ pub fn squeeze(instance: &Instance, plan: Plan, queries: &[u64], percentile: Mic
                 Some((penalty + Score::money(vm.bill(finish) - vm.bill(end)), vm_type))
             };
             let (_, vm_type) = instance.types_running(class).filter_map(cost).min_by(|a, b| a.0.total_cmp(&b.0))?;
-            left -= fleet.append(vm_type, class, left);
+            left -= growing.append(vm_type, class, left);
         }
     }
-    fleet.changed.sort_unstable();
-    fleet.changed.dedup();
-    for &index in &fleet.changed {
-        order::arrange(instance, &mut fleet.vms[index].0);
+    growing.changed.sort_unstable();
+    growing.changed.dedup();
+    for &index in &growing.changed {
+        order::arrange(instance, &mut growing.vms[index].0);
     }
-    Some(Plan { vms: fleet.vms })
+    Some(Plan { vms: growing.vms })
 }
 
-struct Fleet<'a> {
+/// A plan that queries are being added to.
+struct GrowingPlan<'a> {
     instance: &'a Instance,
     vms: Vec<(Vm, u64)>,
     /// The entries in `vms` that were given queries.
@@ -82,17 +83,19 @@ struct Fleet<'a> {
     by_end: Vec<BinaryHeap<Reverse<(Micros, usize)>>>,
 }
 
-impl<'a> Fleet<'a> {
+impl<'a> GrowingPlan<'a> {
     fn new(instance: &'a Instance, plan: Plan) -> Self {
-        let mut fleet = Self {
+        let mut growing = Self {
             instance,
             vms: Vec::new(),
             changed: Vec::new(),
             rented: plan.vms_by_type(instance.types()),
             by_end: vec![BinaryHeap::new(); instance.types()],
         };
-        plan.vms.into_iter().for_each(|(vm, copies)| fleet.insert(vm, copies));
-        fleet
+        for (vm, copies) in plan.vms {
+            growing.insert(vm, copies);
+        }
+        growing
     }
 
     fn insert(&mut self, vm: Vm, copies: u64) {

@@ -3,7 +3,7 @@
 //! Which types pay, and how far a goal with a penalty should slip, depend on the whole batch. The fluid program settles
 //! both in milliseconds, and leaves open only which VM of a type runs which query.
 
-use super::branch::{Fleet, Tree};
+use super::branch::{Candidate, Tree};
 use super::rounding;
 use crate::problem::{Control, Instance, Micros, Target, duration};
 use crate::search::{Incumbent, Tolerance};
@@ -12,11 +12,11 @@ use crate::search::{Incumbent, Tolerance};
 const MANY_VMS: f64 = 200.0;
 /// Nor does it matter which type gets a query that is under this share of the cost.
 const TRIFLE: f64 = 0.002;
-/// The search for better fleets gets this much work for each pair of queries, so that a few are planned in a millisecond,
-/// and at the most a twentieth of a second. That for a first fleet may take a few times longer.
+/// The search for better candidates gets this much work for each pair of queries, so that a few are planned in a
+/// millisecond, and at the most a twentieth of a second. That for a first one may take a few times longer.
 const STEPS_A_PAIR: u64 = 1000;
 const MOST_STEPS: u64 = 5_000_000;
-const FIRST_FLEET_PATIENCE: u64 = 4;
+const FIRST_CANDIDATE_PATIENCE: u64 = 4;
 /// With more pairs of a class and a type, that would not be enough.
 const MOST_COLUMNS: usize = 20_000;
 
@@ -44,35 +44,41 @@ pub struct Quota {
 /// The cheapest allotment, and perhaps the same on more VMs. There is none if the program saves less than this share of
 /// the cost of `known`, which must not break a hard goal needlessly.
 pub fn allot(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Vec<Allotment> {
-    let Some(fleet) = cheapest_fleet(instance, known, least_saving, control) else { return Vec::new() };
+    let Some(candidate) = cheapest_candidate(instance, known, least_saving, control) else { return Vec::new() };
     let sizes = std::iter::once(1.0).chain(instance.deadlines_differ().then_some(ROOMY));
-    sizes.map(|size| allotment(instance, &fleet, size)).collect()
+    sizes.map(|size| allotment(instance, &candidate, size)).collect()
 }
 
-fn cheapest_fleet(instance: &Instance, known: &Incumbent, least_saving: f64, control: &Control) -> Option<Fleet> {
+fn cheapest_candidate(
+    instance: &Instance,
+    known: &Incumbent,
+    least_saving: f64,
+    control: &Control,
+) -> Option<Candidate> {
     if instance.classes() * instance.types() > MOST_COLUMNS {
         return None;
     }
     let usual_steps = (STEPS_A_PAIR * instance.queries().min(MOST_STEPS).pow(2)).min(MOST_STEPS);
-    let mut meter = control.meter(FIRST_FLEET_PATIENCE * usual_steps);
-    let (mut tree, mut cheapest) = (Tree::new(instance, known, Tolerance::CLOSE), None::<Fleet>);
+    let mut meter = control.meter(FIRST_CANDIDATE_PATIENCE * usual_steps);
+    let (mut tree, mut cheapest) = (Tree::new(instance, known, Tolerance::CLOSE), None::<Candidate>);
     tree.ceiling = known.score.money * (1.0 - least_saving);
     (tree.many_vms, tree.trifle) = (MANY_VMS, TRIFLE * known.score.money);
     let mut steps = meter.left();
-    while let Some(fleet) = meter.within(steps, |meter| tree.next_fleet(meter)) {
+    while let Some(candidate) = meter.within(steps, |meter| tree.next_candidate(meter)) {
         steps = usual_steps.saturating_sub(meter.spent());
-        if fleet.is_whole {
-            tree.ceiling = fleet.bound;
+        if candidate.is_whole {
+            tree.ceiling = candidate.bound;
         }
-        if fleet.is_whole || cheapest.as_ref().is_none_or(|other| !other.is_whole && fleet.bound < other.bound) {
-            cheapest = Some(fleet);
+        if candidate.is_whole || cheapest.as_ref().is_none_or(|other| !other.is_whole && candidate.bound < other.bound)
+        {
+            cheapest = Some(candidate);
         }
     }
     cheapest
 }
 
-/// With `size` times the fleet's VMs.
-fn allotment(instance: &Instance, Fleet { bound, relaxation, solution, .. }: &Fleet, size: f64) -> Allotment {
+/// With `size` times the candidate's VMs.
+fn allotment(instance: &Instance, Candidate { bound, relaxation, solution, .. }: &Candidate, size: f64) -> Allotment {
     let counts = rounding::whole_counts(relaxation, solution);
     let excused = rounding::excused_counts(relaxation, solution, &counts);
     let priced = relaxation.with_penalty(instance.penalty);

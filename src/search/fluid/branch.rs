@@ -25,7 +25,7 @@ struct Node {
 }
 
 /// A solution whose numbers of VMs are whole.
-pub struct Fleet {
+pub struct Candidate {
     pub bound: f64,
     /// Whether these numbers were not met before, and whether its numbers of queries are whole too.
     pub is_new: bool,
@@ -84,12 +84,12 @@ impl<'a> Tree<'a> {
         self.open.iter().map(|node| node.bound).fold(self.abandoned.min(self.ceiling), f64::min)
     }
 
-    /// Searches on to a fleet that is new or whole. `None` once no node can beat the ceiling, or no work is left.
-    pub fn next_fleet(&mut self, meter: &mut Meter) -> Option<Fleet> {
+    /// Searches on to a candidate that is new or whole. `None` once no node can beat the ceiling, or no work is left.
+    pub fn next_candidate(&mut self, meter: &mut Meter) -> Option<Candidate> {
         while !meter.is_spent() {
             let node = self.next_node()?;
-            if let Some(fleet) = self.expand(node, meter) {
-                return Some(fleet);
+            if let Some(candidate) = self.expand(node, meter) {
+                return Some(candidate);
             }
         }
         None
@@ -106,8 +106,8 @@ impl<'a> Tree<'a> {
         next.map(|node| self.open.remove(node))
     }
 
-    /// Solves the node and branches. Returns its fleet if that is new or whole.
-    fn expand(&mut self, mut node: Node, meter: &mut Meter) -> Option<Fleet> {
+    /// Solves the node and branches. Returns its solution as a candidate if that is new or whole.
+    fn expand(&mut self, mut node: Node, meter: &mut Meter) -> Option<Candidate> {
         self.is_plunging = false;
         let (instance, ceiling) = (self.instance, self.ceiling);
         let (relaxation, fixed) = (node.case.relaxation(instance), node.case.fixed_cost(instance));
@@ -141,7 +141,7 @@ impl<'a> Tree<'a> {
             Some((quantity, amount)) => self.branch(&node, quantity, amount),
             None => self.abandoned = self.abandoned.min(node.bound),
         }
-        (is_new || branch.is_none()).then_some(Fleet {
+        (is_new || branch.is_none()).then_some(Candidate {
             bound: node.bound,
             is_new,
             is_whole: branch.is_none(),

@@ -1,4 +1,4 @@
-//! From fleets to plans: each new fleet gets a short run of annealing, and the best of them a long one.
+//! From candidates to plans: each new one gets a short run of annealing, and the best of them a long one.
 
 use super::branch::Tree;
 use super::draft::Draft;
@@ -25,10 +25,10 @@ pub fn solve(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, me
     let mut leader: Option<(Score, Draft)> = None;
     loop {
         let before = meter.left();
-        let Some(fleet) = meter.within(branching, |meter| tree.next_fleet(meter)) else { break };
+        let Some(candidate) = meter.within(branching, |meter| tree.next_candidate(meter)) else { break };
         branching = branching.saturating_sub(before - meter.left());
-        if fleet.is_new && trials > 0 {
-            let draft = rounding::draft(&fleet.relaxation, &fleet.solution);
+        if candidate.is_new && trials > 0 {
+            let draft = rounding::draft(&candidate.relaxation, &candidate.solution);
             let trial = meter.within(steps / TRIAL_PART, |meter| anneal(&mut tree, &draft, meter));
             trials = trials.saturating_sub(steps / TRIAL_PART);
             if leader.as_ref().is_none_or(|(score, _)| trial.0.beats(*score)) {

@@ -24,7 +24,7 @@ struct Node {
 }
 
 /// A node whose numbers of VMs are whole, kept for deeper dives.
-struct Fleet {
+struct DiveStart {
     node: Node,
     vms: Vec<u64>,
 }
@@ -37,7 +37,7 @@ struct Tree<'a> {
     open: Vec<Node>,
     /// The least bound of the nodes that were dropped without being ruled out.
     abandoned: f64,
-    fleets: Vec<Fleet>,
+    dive_starts: Vec<DiveStart>,
     dived: FxHashSet<(Case, Vec<u64>)>,
     /// Every finish time is a multiple of this.
     grain: Micros,
@@ -94,8 +94,9 @@ impl<'a> Tree<'a> {
     fn new(instance: &'a Instance, best: &'a mut Incumbent, tolerance: Tolerance) -> Self {
         let grain = instance.grain();
         let master = Master::new(instance, &best.plan);
-        let (open, fleets, dived) = (Vec::new(), Vec::new(), FxHashSet::default());
-        let mut tree = Self { instance, best, tolerance, master, open, abandoned: f64::INFINITY, fleets, dived, grain };
+        let (open, dive_starts, dived) = (Vec::new(), Vec::new(), FxHashSet::default());
+        let mut tree =
+            Self { instance, best, tolerance, master, open, abandoned: f64::INFINITY, dive_starts, dived, grain };
         let quick = bound::quick(instance, tree.best.score);
         for case in Case::all(instance, tree.best.score, grain) {
             let basis = tree.master.seed(&case.relaxation(instance), &tree.best.plan);
@@ -243,7 +244,7 @@ impl<'a> Tree<'a> {
         Dive { instance: self.instance, relaxation, offset, master: &mut self.master, best: self.best }
     }
 
-    /// Dives once from a case's root, and once for each new fleet.
+    /// Dives once from a case's root, and once for each new choice of whole numbers of VMs.
     fn first_dive(
         &mut self,
         node: &Node,
@@ -259,10 +260,10 @@ impl<'a> Tree<'a> {
         if is_whole {
             let count =
                 |vm_type| relaxed.measure(relaxation, &self.master.pool, Measure::Vms(Some(vm_type))).round() as u64;
-            let fleet = Fleet { node: node.clone(), vms: (0..self.instance.types()).map(count).collect() };
-            if self.dived.insert((node.case, fleet.vms.clone())) {
-                meter.within(meter.left() / 2, |meter| self.dive_with(&fleet, 0, meter));
-                self.fleets.push(fleet);
+            let start = DiveStart { node: node.clone(), vms: (0..self.instance.types()).map(count).collect() };
+            if self.dived.insert((node.case, start.vms.clone())) {
+                meter.within(meter.left() / 2, |meter| self.dive_with(&start, 0, meter));
+                self.dive_starts.push(start);
             }
         } else if self.dived.insert((node.case, Vec::new())) {
             meter
@@ -270,10 +271,10 @@ impl<'a> Tree<'a> {
         }
     }
 
-    /// The fleet is a limit, and is all but paid for, so that the program still packs tightly.
-    fn dive_with(&mut self, fleet: &Fleet, discrepancies: usize, meter: &mut Meter) {
+    /// The start's VMs are a limit, and are all but paid for, so that the program still packs tightly.
+    fn dive_with(&mut self, start: &DiveStart, discrepancies: usize, meter: &mut Meter) {
         let mut limits = Vec::new();
-        for (vm_type, (&vms, vm)) in fleet.vms.iter().zip(&*self.instance.vm_types).enumerate() {
+        for (vm_type, (&vms, vm)) in start.vms.iter().zip(&*self.instance.vm_types).enumerate() {
             let measure = Measure::Vms(Some(vm_type));
             limits.push(Constraint::at_most(measure, vms as f64));
             if vms > 0 {
@@ -281,19 +282,19 @@ impl<'a> Tree<'a> {
                 limits.push(Constraint::at_least(measure, vms as f64).scaled(1.0, 0.95 * overhead));
             }
         }
-        let relaxation = fleet.node.case.relaxation(self.instance);
+        let relaxation = start.node.case.relaxation(self.instance);
         let rows = self.rows(&relaxation, &limits);
-        self.dive(&relaxation, fleet.node.case).run(&rows, &fleet.node.basis, discrepancies, meter);
+        self.dive(&relaxation, start.node.case).run(&rows, &start.node.basis, discrepancies, meter);
     }
 
     fn dive_deeper(&mut self, discrepancies: usize, meter: &mut Meter) {
-        let mut fleets = std::mem::take(&mut self.fleets);
-        fleets.sort_by(|a, b| a.node.bound.total_cmp(&b.node.bound));
-        for fleet in fleets.iter().take(3) {
-            if fleet.node.bound < self.cutoff() && self.bound() < self.cutoff() {
-                meter.within(meter.left() / 2, |meter| self.dive_with(fleet, discrepancies, meter));
+        let mut dive_starts = std::mem::take(&mut self.dive_starts);
+        dive_starts.sort_by(|a, b| a.node.bound.total_cmp(&b.node.bound));
+        for start in dive_starts.iter().take(3) {
+            if start.node.bound < self.cutoff() && self.bound() < self.cutoff() {
+                meter.within(meter.left() / 2, |meter| self.dive_with(start, discrepancies, meter));
             }
         }
-        self.fleets = fleets;
+        self.dive_starts = dive_starts;
     }
 }

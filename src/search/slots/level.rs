@@ -30,7 +30,8 @@ struct Host {
     paid_until: Micros,
 }
 
-struct Fleet<'a> {
+/// The VMs that take part in a sweep, laid out so that their slots can trade queries.
+struct Leveller<'a> {
     instance: &'a Instance,
     slots: Vec<Slot>,
     hosts: Vec<Host>,
@@ -70,16 +71,16 @@ fn sweep(instance: &Instance, plan: &Plan, meter: &mut Meter) -> Option<Plan> {
     };
     let rest = Remainder::new(instance, &settled, &window.counts(instance.classes()), percentile, 0)?;
     let part = rest.instance.clone().billed(Billing::ByVm);
-    let mut fleet = Fleet::new(&part, &rest.renumbered(&window));
-    for slot in 0..fleet.slots.len() {
-        while fleet.could_pay_less(slot) && fleet.shed(slot, Aim::LessPenalty, meter) {}
+    let mut leveller = Leveller::new(&part, &rest.renumbered(&window));
+    for slot in 0..leveller.slots.len() {
+        while leveller.could_pay_less(slot) && leveller.shed(slot, Aim::LessPenalty, meter) {}
     }
-    let mut shortest_first: Vec<usize> = (0..fleet.hosts.len()).collect();
-    shortest_first.sort_by_key(|&host| fleet.hosts[host].paid_until);
+    let mut shortest_first: Vec<usize> = (0..leveller.hosts.len()).collect();
+    shortest_first.sort_by_key(|&host| leveller.hosts[host].paid_until);
     for host in shortest_first {
-        while fleet.last_to_end(host).is_some_and(|slot| fleet.shed(slot, Aim::ShorterVm, meter)) {}
+        while leveller.last_to_end(host).is_some_and(|slot| leveller.shed(slot, Aim::ShorterVm, meter)) {}
     }
-    Some(rest.join(settled, &fleet.slots.into_iter().map(|slot| slot.vm).collect()))
+    Some(rest.join(settled, &leveller.slots.into_iter().map(|slot| slot.vm).collect()))
 }
 
 /// The VMs that pay most for idle time, and the others.
@@ -104,24 +105,24 @@ fn most_idle(instance: &Instance, plan: &Plan) -> (Plan, Plan) {
     (window, settled)
 }
 
-impl<'a> Fleet<'a> {
+impl<'a> Leveller<'a> {
     fn new(instance: &'a Instance, plan: &Plan) -> Self {
-        let mut fleet = Self { instance, slots: Vec::new(), hosts: Vec::new(), total: Load::default() };
+        let mut leveller = Self { instance, slots: Vec::new(), hosts: Vec::new(), total: Load::default() };
         for (machine, copies) in machines(instance, plan) {
             let empty = Vm::new(machine.vm_type);
             let width = instance.slots(machine.vm_type).min(instance.queries()) as usize;
             for _ in 0..copies {
-                let (host, first) = (fleet.hosts.len(), fleet.slots.len());
+                let (host, first) = (leveller.hosts.len(), leveller.slots.len());
                 for vm in machine.each_slot().chain(std::iter::repeat(&empty)).take(width) {
                     let slot = Slot::new(instance, vm.clone(), host);
-                    fleet.total = fleet.total.beside(slot.load);
-                    fleet.slots.push(slot);
+                    leveller.total = leveller.total.beside(slot.load);
+                    leveller.slots.push(slot);
                 }
-                fleet.hosts.push(Host { slots: first..first + width, paid_until: 0 });
-                fleet.bill_again(host);
+                leveller.hosts.push(Host { slots: first..first + width, paid_until: 0 });
+                leveller.bill_again(host);
             }
         }
-        fleet
+        leveller
     }
 
     fn bill_again(&mut self, host: usize) {
