@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::plan_without_tree;
 use crate::batch::refine::{Effort, refine};
 use crate::learn::model::{from_json, to_json};
-use crate::problem::{Catalog, Class, Control, Error, Goal, Instance, Plan, Result, Target, Workload, machines, price};
+use crate::problem::{
+    Catalog, Class, Control, Error, Goal, Instance, Plan, Result, Target, Workload, price, whole_vms,
+};
 use crate::search::Incumbent;
 
 const SMALLEST_BATCH: u64 = 1000;
@@ -33,9 +35,9 @@ pub fn even_mix(catalog: &Catalog, queries: u64) -> Workload {
 /// penalty evenly.
 pub fn attribute(instance: &Instance, plan: &Plan) -> Vec<f64> {
     let mut costs = vec![0.0; instance.classes()];
-    for (machine, alike) in machines(instance, plan) {
-        let per_micro = machine.bill(instance) * alike as f64 / machine.work(instance) as f64;
-        for &(slot, copies) in &machine.slots {
+    for (whole_vm, alike) in whole_vms(instance, plan) {
+        let per_micro = whole_vm.bill(instance) * alike as f64 / whole_vm.work(instance) as f64;
+        for &(slot, copies) in &whole_vm.slots {
             for (run, _, latency) in slot.timed(instance) {
                 costs[run.class] += per_micro * latency as f64 * (run.count * copies) as f64;
             }

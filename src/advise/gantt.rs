@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::charts::{LABELS, PLOT, colour, count, escape, label, line, rect, svg, text};
 use crate::problem::duration::{self, DAY, HOUR, MINUTE};
 use crate::problem::price::overrun;
-use crate::problem::{Instance, Machine, Micros, Plan, SECOND, Vm, VmType, machines};
+use crate::problem::{Instance, Micros, Plan, SECOND, Vm, VmType, WholeVm, whole_vms};
 
 const MOST_ROWS: usize = 40;
 /// Rows are left out once the chart has this many lanes, which keeps the page light.
@@ -33,10 +33,10 @@ struct Chart<'a> {
 }
 
 /// The VMs to draw: all, or else the commonest, and the one that ends last.
-fn shown<'a, 'b>(instance: &Instance, all: &'a [(Machine<'b>, u64)]) -> Vec<&'a (Machine<'b>, u64)> {
-    let mut rows: Vec<&(Machine, u64)> = all.iter().collect();
+fn shown<'a, 'b>(instance: &Instance, all: &'a [(WholeVm<'b>, u64)]) -> Vec<&'a (WholeVm<'b>, u64)> {
+    let mut rows: Vec<&(WholeVm, u64)> = all.iter().collect();
     rows.sort_by_key(|(_, alike)| Reverse(*alike));
-    let widest = rows.iter().map(|(machine, _)| instance.slots(machine.vm_type)).max().unwrap_or(1);
+    let widest = rows.iter().map(|(whole_vm, _)| instance.slots(whole_vm.vm_type)).max().unwrap_or(1);
     let most = ((MOST_LANES / widest) as usize).clamp(2, MOST_ROWS);
     if let Some(last) = (0..rows.len()).max_by_key(|&row| rows[row].0.end).filter(|&last| last >= most) {
         rows.swap(last, most - 1);
@@ -53,21 +53,21 @@ pub fn gantt(
     classes: &[Legend],
     deadline: Option<Micros>,
 ) -> String {
-    let all = machines(instance, plan);
+    let all = whole_vms(instance, plan);
     let rows = shown(instance, &all);
-    let makespan = rows.iter().map(|(machine, _)| machine.end).max().unwrap_or(SECOND);
+    let makespan = rows.iter().map(|(whole_vm, _)| whole_vm.end).max().unwrap_or(SECOND);
     let deadline = deadline.filter(|&deadline| deadline / 4 <= makespan);
     let least_height = if rows.len() > 12 { 16.0 } else { 26.0 };
     let height =
-        |machine: &Machine| (NAMED_LANE * instance.slots(machine.vm_type) as f64).clamp(least_height, TALLEST_ROW);
-    let bottom = TOP + rows.iter().map(|(machine, _)| height(machine) + ROW_GAP).sum::<f64>();
+        |whole_vm: &WholeVm| (NAMED_LANE * instance.slots(whole_vm.vm_type) as f64).clamp(least_height, TALLEST_ROW);
+    let bottom = TOP + rows.iter().map(|(whole_vm, _)| height(whole_vm) + ROW_GAP).sum::<f64>();
 
     let mut chart = Chart { instance, classes, span: makespan.max(deadline.unwrap_or(0)), out: String::new() };
     chart.grid(bottom);
     let mut y = TOP + ROW_GAP / 2.0;
-    for (machine, alike) in &rows {
-        chart.row(machine, *alike, &terms[machine.vm_type], y, height(machine));
-        y += height(machine) + ROW_GAP;
+    for (whole_vm, alike) in &rows {
+        chart.row(whole_vm, *alike, &terms[whole_vm.vm_type], y, height(whole_vm));
+        y += height(whole_vm) + ROW_GAP;
     }
     if let Some(deadline) = deadline {
         let x = chart.x(deadline);
@@ -101,10 +101,10 @@ impl Chart<'_> {
         }
     }
 
-    fn row(&mut self, machine: &Machine, alike: u64, terms: &VmType, y: f64, height: f64) {
+    fn row(&mut self, whole_vm: &WholeVm, alike: u64, terms: &VmType, y: f64, height: f64) {
         let name = format!("{} × {}", count(alike), label(&terms.name, 18));
         text(&mut self.out, LABELS - 10.0, y + height / 2.0 + 4.0, "end", &name);
-        let paid_for = if terms.slots > 1 { machine.end } else { 0 };
+        let paid_for = if terms.slots > 1 { whole_vm.end } else { 0 };
         for (from, to, class, title) in [
             (0, paid_for, "vacant", "paid for, and not in use"),
             (0, terms.boot_time, "boot", "booting"),
@@ -116,7 +116,7 @@ impl Chart<'_> {
             }
         }
         let (lane, mut y) = (height / f64::from(terms.slots), y);
-        for &(slot, copies) in &machine.slots {
+        for &(slot, copies) in &whole_vm.slots {
             // Equal slots that are too thin to tell apart are drawn as one.
             let together = if lane < NARROWEST_BAR { copies } else { 1 };
             for _ in 0..copies / together {

@@ -1,7 +1,7 @@
 //! A plan as one row for each query.
 
-use crate::problem::machine::Start;
-use crate::problem::{Catalog, Goal, Instance, Micros, Plan, Workload, machines};
+use crate::problem::whole_vm::Start;
+use crate::problem::{Catalog, Goal, Instance, Micros, Plan, Workload, whole_vms};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Row {
@@ -31,8 +31,8 @@ pub fn rows(
     workload.counts.iter().for_each(|&count| first_ids.push(first_ids[first_ids.len() - 1] + count as i64));
     let mut emitted = vec![0; workload.counts.len()];
     let mut numbers = 1..;
-    for (machine, copies) in machines(instance, plan) {
-        let (vm_type, starts) = (machine.vm_type, machine.starts(instance));
+    for (whole_vm, copies) in whole_vms(instance, plan) {
+        let (vm_type, starts) = (whole_vm.vm_type, whole_vm.starts(instance));
         for vm in numbers.by_ref().take(copies as usize) {
             for (&Start { at: start, slot, class }, seq) in starts.iter().zip(1..) {
                 let finish = start + instance.latency(class, vm_type);

@@ -1,6 +1,6 @@
 //! Plans: which VMs to rent and what runs on each. Equal VMs and neighbouring equal queries are
 //! held once with a count, so a plan's size follows its variety and not its number of queries.
-//! A VM here is one slot; [`machines`](super::machines) gives the real ones.
+//! A VM here is one slot; [`whole_vms`](super::whole_vms) gives the whole ones.
 
 use rustc_hash::FxHashMap;
 

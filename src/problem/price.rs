@@ -1,6 +1,6 @@
 //! The cost model: what a plan costs and how far it misses its goal.
 
-use super::{Billing, Instance, Micros, Plan, Score, Target, Vm, machines};
+use super::{Billing, Instance, Micros, Plan, Score, Target, Vm, whole_vms};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Price {
@@ -114,13 +114,13 @@ pub fn price(instance: &Instance, plan: &Plan) -> Price {
         return by_slot;
     }
     let mut price = Price { vms: 0, startup: 0.0, rental: 0.0, ..by_slot };
-    for (machine, copies) in machines(instance, plan) {
-        let (share, width) = (&instance.vm_types[machine.vm_type], instance.slots(machine.vm_type));
+    for (whole_vm, copies) in whole_vms(instance, plan) {
+        let (share, width) = (&instance.vm_types[whole_vm.vm_type], instance.slots(whole_vm.vm_type));
         let bill = if instance.billing == Billing::ByVm {
-            machine.bill(instance)
+            whole_vm.bill(instance)
         } else {
-            let vacant = width - machine.slots.iter().map(|(_, copies)| copies).sum::<u64>();
-            let used = machine.slots.iter().map(|&(vm, copies)| share.bill(vm.end(instance)) * copies as f64);
+            let vacant = width - whole_vm.slots.iter().map(|(_, copies)| copies).sum::<u64>();
+            let used = whole_vm.slots.iter().map(|&(vm, copies)| share.bill(vm.end(instance)) * copies as f64);
             used.sum::<f64>() + share.bill(share.boot_time) * vacant as f64
         };
         price.vms += copies;

@@ -1,6 +1,6 @@
 //! The cost model and the optimum by the plainest means, sharing no logic with the engine.
 
-use wisedb::problem::{Metric, Plan, Score, machines};
+use wisedb::problem::{Metric, Plan, Score, whole_vms};
 
 use crate::cases::Case;
 
@@ -9,7 +9,7 @@ type Machine = (usize, Vec<Vec<usize>>);
 
 pub fn score_of(case: &Case, plan: &Plan) -> Score {
     let (classes, mut fleet) = (case.workload().classes, Vec::new());
-    for (machine, copies) in machines(&case.instance(), plan) {
+    for (machine, copies) in whole_vms(&case.instance(), plan) {
         let slots = machine.each_slot().map(|slot| slot.classes().map(|class| classes[class].template).collect());
         fleet.extend(vec![(machine.vm_type, slots.collect()); copies as usize]);
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use crate::problem::plan::Folder;
 use crate::problem::price::Load;
-use crate::problem::{Instance, Machine, Plan, Timeline, Vm, machines, order};
+use crate::problem::{Instance, Plan, Timeline, Vm, WholeVm, order, whole_vms};
 use crate::search::Incumbent;
 
 /// Deals queries to this many slots of a type, and arranges each.
@@ -34,16 +34,16 @@ pub fn fill(instance: &Instance, plan: Plan) -> Plan {
         return plan;
     }
     let (mut in_order, mut by_length) = (Folder::default(), Folder::default());
-    for (machine, copies) in machines(instance, &plan) {
-        if !has_idle_slot(instance, &machine) {
-            for &(vm, alike) in &machine.slots {
+    for (whole_vm, copies) in whole_vms(instance, &plan) {
+        if !has_idle_slot(instance, &whole_vm) {
+            for &(vm, alike) in &whole_vm.slots {
                 in_order.add(vm, alike * copies);
                 by_length.add(vm, alike * copies);
             }
             continue;
         }
-        let (vm_type, width) = (machine.vm_type, instance.slots(machine.vm_type));
-        let classes: Vec<usize> = machine.starts(instance).iter().map(|start| start.class).collect();
+        let (vm_type, width) = (whole_vm.vm_type, instance.slots(whole_vm.vm_type));
+        let classes: Vec<usize> = whole_vm.starts(instance).iter().map(|start| start.class).collect();
         // In order of start, no query starts later than it did.
         let safe = deal(instance, vm_type, width, &classes);
         let even = deal(instance, vm_type, width, &longest_first(instance, vm_type, &classes));
@@ -60,14 +60,14 @@ pub fn fill(instance: &Instance, plan: Plan) -> Plan {
 }
 
 /// Whether a slot is free while another still has a query to start.
-fn has_idle_slot(instance: &Instance, machine: &Machine) -> bool {
-    let is_full = machine.slots.iter().map(|(_, copies)| copies).sum::<u64>() == instance.slots(machine.vm_type);
-    let first_free = match machine.slots.last() {
+fn has_idle_slot(instance: &Instance, whole_vm: &WholeVm) -> bool {
+    let is_full = whole_vm.slots.iter().map(|(_, copies)| copies).sum::<u64>() == instance.slots(whole_vm.vm_type);
+    let first_free = match whole_vm.slots.last() {
         Some((shortest, _)) if is_full => shortest.end(instance),
-        _ => instance.vm_types[machine.vm_type].boot_time,
+        _ => instance.vm_types[whole_vm.vm_type].boot_time,
     };
     let last_start = |vm: &Vm| vm.queue.last().map(|run| vm.end(instance) - instance.latency(run.class, vm.vm_type));
-    machine.slots.iter().any(|(vm, _)| last_start(vm) > Some(first_free))
+    whole_vm.slots.iter().any(|(vm, _)| last_start(vm) > Some(first_free))
 }
 
 fn is_no_worse(instance: &Instance, slots: &[Vm], others: &[Vm]) -> bool {

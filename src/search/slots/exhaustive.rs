@@ -92,9 +92,9 @@ impl Search<'_> {
         for of_type in self.ends.chunk_by(|a, b| a.0 == b.0) {
             let (vm_type, width) = (of_type[0].0, instance.slots(of_type[0].0));
             let share = &instance.vm_types[vm_type];
-            for machine in of_type.chunks(width as usize) {
-                let work: Micros = machine.iter().map(|&(_, end)| end - share.boot_time).sum();
-                rent += instance.whole_bill(vm_type, machine[0].1);
+            for whole_vm in of_type.chunks(width as usize) {
+                let work: Micros = whole_vm.iter().map(|&(_, end)| end - share.boot_time).sum();
+                rent += instance.whole_bill(vm_type, whole_vm[0].1);
                 used += width as f64 * share.overhead() + share.price_per_micro() * work as f64;
             }
         }

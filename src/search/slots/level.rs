@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use crate::problem::price::Load;
-use crate::problem::{Billing, Instance, Meter, Micros, Plan, Score, Target, Vm, machines, order, price};
+use crate::problem::{Billing, Instance, Meter, Micros, Plan, Score, Target, Vm, order, price, whole_vms};
 use crate::search::Incumbent;
 use crate::search::remainder::Remainder;
 
@@ -86,19 +86,19 @@ fn sweep(instance: &Instance, plan: &Plan, meter: &mut Meter) -> Option<Plan> {
 /// The VMs that pay most for idle time, and the others.
 fn most_idle(instance: &Instance, plan: &Plan) -> (Plan, Plan) {
     let mut by_waste = Vec::new();
-    for (machine, copies) in machines(instance, plan) {
-        let share = &instance.vm_types[machine.vm_type];
-        let useful = instance.slots(machine.vm_type) as f64 * share.overhead()
-            + share.price_per_micro() * machine.work(instance) as f64;
-        by_waste.push((machine.bill(instance) - useful, machine, copies));
+    for (whole_vm, copies) in whole_vms(instance, plan) {
+        let share = &instance.vm_types[whole_vm.vm_type];
+        let useful = instance.slots(whole_vm.vm_type) as f64 * share.overhead()
+            + share.price_per_micro() * whole_vm.work(instance) as f64;
+        by_waste.push((whole_vm.bill(instance) - useful, whole_vm, copies));
     }
     by_waste.sort_by(|a, b| b.0.total_cmp(&a.0));
     let (mut window, mut settled, mut room) = (Plan::default(), Plan::default(), MOST_VMS as u64);
-    for (_, machine, copies) in by_waste {
+    for (_, whole_vm, copies) in by_waste {
         let taken = copies.min(room);
         room -= taken;
         for (part, copies) in [(&mut window, taken), (&mut settled, copies - taken)] {
-            let slots = machine.slots.iter().filter(|_| copies > 0);
+            let slots = whole_vm.slots.iter().filter(|_| copies > 0);
             part.vms.extend(slots.map(|&(vm, alike)| (vm.clone(), alike * copies)));
         }
     }
@@ -108,12 +108,12 @@ fn most_idle(instance: &Instance, plan: &Plan) -> (Plan, Plan) {
 impl<'a> Leveller<'a> {
     fn new(instance: &'a Instance, plan: &Plan) -> Self {
         let mut leveller = Self { instance, slots: Vec::new(), hosts: Vec::new(), total: Load::default() };
-        for (machine, copies) in machines(instance, plan) {
-            let empty = Vm::new(machine.vm_type);
-            let width = instance.slots(machine.vm_type).min(instance.queries()) as usize;
+        for (whole_vm, copies) in whole_vms(instance, plan) {
+            let empty = Vm::new(whole_vm.vm_type);
+            let width = instance.slots(whole_vm.vm_type).min(instance.queries()) as usize;
             for _ in 0..copies {
                 let (host, first) = (leveller.hosts.len(), leveller.slots.len());
-                for vm in machine.each_slot().chain(std::iter::repeat(&empty)).take(width) {
+                for vm in whole_vm.each_slot().chain(std::iter::repeat(&empty)).take(width) {
                     let slot = Slot::new(instance, vm.clone(), host);
                     leveller.total = leveller.total.beside(slot.load);
                     leveller.slots.push(slot);

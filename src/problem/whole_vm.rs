@@ -1,6 +1,6 @@
-//! The real VMs of a plan.
+//! The whole VMs of a plan.
 //!
-//! A plan lists slots, each as a [`Vm`] of its own. A real VM is billed until the last of its slots
+//! A plan lists slots, each as a [`Vm`] of its own. A whole VM is billed until the last of its slots
 //! ends, so the cheapest way to rent them is to sort a type's slots by length and fill VMs in that
 //! order. That is the only way that a plan is ever read, so it need not say which slots go together.
 
@@ -8,16 +8,16 @@ use std::cmp::Reverse;
 
 use super::{Instance, Micros, Plan, Vm};
 
-/// A real VM.
+/// A VM with all its slots, as it is rented and billed.
 #[derive(Clone, Debug)]
-pub struct Machine<'a> {
+pub struct WholeVm<'a> {
     pub vm_type: usize,
     /// The slots that run anything, longest first, each with the number of its copies.
     pub slots: Vec<(&'a Vm, u64)>,
     pub end: Micros,
 }
 
-/// One query of a machine. Slots count from 0.
+/// One query of a whole VM. Slots count from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Start {
     pub at: Micros,
@@ -25,34 +25,34 @@ pub struct Start {
     pub class: usize,
 }
 
-/// Each machine with the number of its copies. Where VMs have one slot, they keep the plan's order.
-pub fn machines<'a>(instance: &Instance, plan: &'a Plan) -> Vec<(Machine<'a>, u64)> {
+/// Each whole VM with the number of its copies. Where VMs have one slot, they keep the plan's order.
+pub fn whole_vms<'a>(instance: &Instance, plan: &'a Plan) -> Vec<(WholeVm<'a>, u64)> {
     let used = plan.vms.iter().filter(|(vm, _)| !vm.queue.is_empty());
     let mut slots: Vec<(&Vm, u64, Micros)> = used.map(|(vm, copies)| (vm, *copies, vm.end(instance))).collect();
     if instance.has_slots() {
         slots.sort_by_key(|&(vm, _, end)| (vm.vm_type, Reverse(end)));
     }
-    let mut machines: Vec<(Machine, u64)> = Vec::with_capacity(slots.len());
-    // The slots that are still empty in the last machine.
+    let mut whole_vms: Vec<(WholeVm, u64)> = Vec::with_capacity(slots.len());
+    // The slots that are still empty in the last whole VM.
     let mut vacant = 0;
     for (vm, mut copies, end) in slots {
         let (vm_type, width) = (vm.vm_type, instance.slots(vm.vm_type));
-        if let Some((last, _)) = machines.last_mut().filter(|(last, _)| vacant > 0 && last.vm_type == vm_type) {
+        if let Some((last, _)) = whole_vms.last_mut().filter(|(last, _)| vacant > 0 && last.vm_type == vm_type) {
             let taken = copies.min(vacant);
             last.slots.push((vm, taken));
             (copies, vacant) = (copies - taken, vacant - taken);
         }
         for (filled, alike) in [(width, copies / width), (copies % width, 1)] {
             if filled > 0 && alike > 0 {
-                machines.push((Machine { vm_type, slots: vec![(vm, filled)], end }, alike));
+                whole_vms.push((WholeVm { vm_type, slots: vec![(vm, filled)], end }, alike));
                 vacant = width - filled;
             }
         }
     }
-    machines
+    whole_vms
 }
 
-impl<'a> Machine<'a> {
+impl<'a> WholeVm<'a> {
     /// Every slot that runs anything, once for each copy.
     pub fn each_slot(&self) -> impl Iterator<Item = &'a Vm> + '_ {
         self.slots.iter().flat_map(|&(vm, copies)| std::iter::repeat_n(vm, copies as usize))
