@@ -9,8 +9,9 @@ use super::replay::Replay;
 pub use super::replay::Summary;
 use super::{Case, fixed};
 use crate::learn::{self, Model, Samples, Settings, Trained};
+use crate::online::Options;
 use crate::online::simulate::{Choice, Outcome, Simulation};
-use crate::online::{Options, waits};
+use crate::online::tree::CACHED_TREE_SAMPLES;
 use crate::problem::limits::check_memory;
 use crate::problem::{Control, Goal, Micros, Price, Result, SECOND};
 
@@ -71,7 +72,7 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
     for goal in goals {
         let settings = Settings { samples: SAMPLES, ..Settings::default() };
         let Trained { model, mut samples, .. } = learn::train(&case.catalog, goal, settings, &quiet)?;
-        samples.0.truncate(waits::SAMPLES);
+        samples.0.truncate(CACHED_TREE_SAMPLES);
         models.push((Arc::new(model), samples));
         control.advance();
     }

@@ -2,19 +2,23 @@
 
 use std::sync::Arc;
 
+use super::autotune::{Trial, Tuner};
+use super::estimate::Estimator;
+use super::event::Event;
 use super::job::{Job, QueryId};
-use super::lanes::Lanes;
-use super::outlook::Outlook;
+use super::options::{Knobs, Options};
 use super::pipeline::Expectation;
-use super::policy::{Event, Output, Policy};
+use super::policy::{Output, Policy};
 use super::scheduler::Scheduler;
-use super::settings::Settings;
-use super::tuner::{Trial, Tuner};
-use super::tuning::{Options, TUNING};
-use super::waits::{Preparation, WaitModel, WaitModels};
+use super::state::State;
+use super::tree::{Training, TreeCache, WaitedTree};
 use crate::learn::{Model, Samples};
 use crate::problem::duration::scale;
 use crate::problem::{Control, Micros, Result};
+
+/// A job is in a burst if it follows one of its template within this share of its latency.
+/// Those are often another use of the template, and much shorter.
+const BURST_GAP: f64 = 0.05;
 
 pub struct Adaptive {
     scheduler: Scheduler,
@@ -37,44 +41,44 @@ pub struct PastRun {
 /// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
 pub enum Chore {
     Tune(Trial),
-    Train(Preparation),
+    Train(Training),
 }
 
 pub enum Done {
-    Tuned(Settings),
-    Trained(WaitModel),
+    Tuned(Knobs),
+    Trained(WaitedTree),
 }
 
 impl Chore {
     pub fn run(&self, control: &Control) -> Result<Done> {
         match self {
             Self::Tune(trial) => trial.run(control).map(Done::Tuned),
-            Self::Train(preparation) => preparation.run(control).map(Done::Trained),
+            Self::Train(training) => training.run(control).map(Done::Trained),
         }
     }
 }
 
 impl Adaptive {
     pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
-        let waits = WaitModels::new(model.clone(), samples);
+        let trees = TreeCache::new(model.clone(), samples);
         let last_arrivals = vec![None; model.catalog.templates.len()];
         Self {
             last_arrivals,
-            scheduler: Scheduler::new(Outlook::new(model, options), Some(waits)),
+            scheduler: Scheduler::new(Estimator::new(model, options), Some(trees)),
             tuner: Tuner::default(),
         }
     }
 
     pub fn model(&self) -> &Model {
-        &self.scheduler.lanes.outlook.model
+        &self.scheduler.state.estimator.model
     }
 
-    pub fn settings(&self) -> Settings {
-        self.scheduler.lanes.outlook.settings
+    pub fn knobs(&self) -> Knobs {
+        self.scheduler.state.estimator.knobs
     }
 
-    pub(super) fn lanes(&self) -> &Lanes {
-        &self.scheduler.lanes
+    pub(super) fn state(&self) -> &State {
+        &self.scheduler.state
     }
 
     pub fn knows(&self, id: QueryId) -> bool {
@@ -91,8 +95,8 @@ impl Adaptive {
     }
 
     pub fn set_options(&mut self, options: Options) {
-        let outlook = &mut self.scheduler.lanes.outlook;
-        (outlook.options, outlook.ledger.window) = (options, options.goal_window);
+        let estimator = &mut self.scheduler.state.estimator;
+        (estimator.options, estimator.ledger.window) = (options, options.goal_window);
     }
 
     /// Learns from runs that ended before this scheduler existed.
@@ -103,7 +107,7 @@ impl Adaptive {
         }
         runs.sort_by_key(|run| run.finished);
         for PastRun { job, vm_type, started, finished, .. } in runs {
-            self.scheduler.lanes.outlook.ledger.finish(finished - job.arrival, job.allowed());
+            self.scheduler.state.estimator.ledger.finish(finished - job.arrival, job.allowed());
             if let Some(vm_type) = vm_type {
                 self.learn(&job, vm_type, finished - started);
             }
@@ -116,7 +120,7 @@ impl Adaptive {
             return Job { is_in_burst: known.is_in_burst, ..job };
         }
         let gap = self.last_arrivals[job.class.template].replace(job.arrival).map(|last| (job.arrival - last).abs());
-        let shortest = scale(self.model().catalog.templates[job.class.template].fastest(), TUNING.durations.burst_gap);
+        let shortest = scale(self.model().catalog.templates[job.class.template].fastest(), BURST_GAP);
         let job = Job { is_in_burst: gap.is_some_and(|gap| gap < shortest), ..job };
         if is_unforeseen && !self.scheduler.is_step(job.id) {
             self.tuner.arrive(job);
@@ -126,7 +130,7 @@ impl Adaptive {
 
     /// A run that ended before its VM was thought to be warm has a negative time, and teaches nothing.
     fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
-        if took >= 0 && self.scheduler.lanes.outlook.estimate(job, vm_type).is_some() {
+        if took >= 0 && self.scheduler.state.estimator.estimate(job, vm_type).is_some() {
             self.scheduler.learn(job, vm_type, took);
             let alone = scale(took, 1.0 / self.model().catalog.vm_types[vm_type].slowdown);
             self.tuner.finish(job.id, vm_type, alone);
@@ -134,19 +138,19 @@ impl Adaptive {
     }
 
     pub fn take_chore(&mut self) -> Option<Chore> {
-        let trial = self.tuner.take_trial(&self.scheduler.lanes.outlook).map(Chore::Tune);
+        let trial = self.tuner.take_trial(&self.scheduler.state.estimator).map(Chore::Tune);
         trial.or_else(|| self.take_training())
     }
 
     /// Only a chore that waiting jobs have a use for.
     pub fn take_training(&mut self) -> Option<Chore> {
-        self.scheduler.waits.as_mut()?.take_preparation().map(Chore::Train)
+        self.scheduler.trees.as_mut()?.take_training().map(Chore::Train)
     }
 
     pub fn adopt(&mut self, done: Done) {
-        match (done, &mut self.scheduler.waits) {
-            (Done::Tuned(settings), _) => self.scheduler.lanes.outlook.settings = settings,
-            (Done::Trained(model), Some(waits)) => waits.add(model),
+        match (done, &mut self.scheduler.trees) {
+            (Done::Tuned(knobs), _) => self.scheduler.state.estimator.knobs = knobs,
+            (Done::Trained(model), Some(trees)) => trees.add(model),
             (Done::Trained(_), None) => {}
         }
     }
@@ -160,9 +164,9 @@ impl Policy for Adaptive {
             other => other,
         };
         if let Event::Finished { job, vm, started, at } = event
-            && let Some((job, vm_type)) = self.scheduler.job(job.id).zip(self.lanes().fleet.type_of(vm))
+            && let Some((job, vm_type)) = self.scheduler.job(job.id).zip(self.state().fleet.type_of(vm))
         {
-            self.learn(&job, vm_type, at - self.lanes().fleet.warm_by(vm, started));
+            self.learn(&job, vm_type, at - self.state().fleet.warm_by(vm, started));
         }
         self.scheduler.observe(event, now);
     }

@@ -4,13 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::adaptive::Adaptive;
-use super::baselines::{Baseline, Rule};
 use super::job::Job;
-use super::paper::Paper;
+use super::options::Options;
 use super::policy::{Origin, Policy};
-use super::tuning::Options;
-pub use super::world::{Execution, Rented};
-use super::world::{History, Visit, replay};
+use super::rivals::{Baseline, Paper, Rival};
+use super::sim::{Record, Rental, Submission, replay};
 use crate::learn::{Model, Samples};
 use crate::problem::duration::DAY;
 use crate::problem::error::quoted;
@@ -59,7 +57,7 @@ impl Choice {
 #[derive(Clone, Debug)]
 pub struct Outcome {
     /// In order of request.
-    pub vms: Vec<Rented>,
+    pub vms: Vec<Rental>,
     pub price: Price,
     pub lower_bound: f64,
     /// Decisions that placed a query or moved one.
@@ -99,14 +97,12 @@ impl Simulation<'_> {
                 }
             }),
             Choice::Tree => self.replay(&mut Paper::new(self.model.clone(), samples, options), |policy| {
-                if let Some(Ok(model)) =
-                    policy.waits.take_preparation().map(|preparation| preparation.run(self.control))
-                {
-                    policy.waits.add(model);
+                if let Some(Ok(model)) = policy.trees.take_training().map(|training| training.run(self.control)) {
+                    policy.trees.add(model);
                 }
             }),
-            Choice::Greedy => self.baseline(Rule::FirstFit, None),
-            Choice::Threshold { queue_length, idle } => on_any_type(Rule::Threshold { queue_length, idle }),
+            Choice::Greedy => self.baseline(Rival::FirstFit, None),
+            Choice::Threshold { queue_length, idle } => on_any_type(Rival::Threshold { queue_length, idle }),
             Choice::Fixed => self.best_of(0..self.model.catalog.vm_types.len(), |vm_type| self.best_fixed(vm_type)),
         }
     }
@@ -127,7 +123,7 @@ impl Simulation<'_> {
         Ok(outcomes.into_iter().min_by(|a, b| a.price.score.total_cmp(&b.price.score)).expect("there is a VM type"))
     }
 
-    fn baseline(&self, rule: Rule, preferred: Option<usize>) -> Result<Outcome> {
+    fn baseline(&self, rule: Rival, preferred: Option<usize>) -> Result<Outcome> {
         self.replay(&mut Baseline::new(self.model.clone(), rule, preferred), |_| {})
     }
 
@@ -136,7 +132,7 @@ impl Simulation<'_> {
         let boot = self.model.catalog.vm_types[vm_type].lead_time();
         let first = self.arrivals.iter().map(Arrival::release).min().unwrap_or(0);
         let (from, queries) = ((first - boot).max(0), self.arrivals.len());
-        let with = |vms: usize| self.baseline(Rule::Fixed { vms, from, queries }, Some(vm_type));
+        let with = |vms: usize| self.baseline(Rival::Fixed { vms, from, queries }, Some(vm_type));
         let (mut vms, mut best, mut step) = (1_usize, with(1)?, 1);
         let mut tried = BTreeSet::from([vms]);
         while step > 0 {
@@ -157,16 +153,16 @@ impl Simulation<'_> {
     }
 
     fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P)) -> Result<Outcome> {
-        let visit = |(id, arrival): (usize, &Arrival)| {
+        let submission = |(id, arrival): (usize, &Arrival)| {
             let job = Job::new(id as i64, arrival.class, arrival.release(), &self.model);
-            Visit { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
+            Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
-        let trace: Vec<Visit> = self.arrivals.iter().enumerate().map(visit).collect();
+        let trace: Vec<Submission> = self.arrivals.iter().enumerate().map(submission).collect();
         let history = replay(policy, &trace, &self.model.catalog, self.control, between)?;
         Ok(self.outcome(history, &trace))
     }
 
-    fn outcome(&self, history: History, trace: &[Visit]) -> Outcome {
+    fn outcome(&self, history: Record, trace: &[Submission]) -> Outcome {
         let Self { model, arrivals, .. } = self;
         let classes: Vec<Class> =
             arrivals.iter().map(|arrival| Class { deadline: arrival.class.deadline, ..arrival.actual }).collect();

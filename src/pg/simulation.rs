@@ -8,7 +8,8 @@ use super::datum::interval;
 use super::plans::{Backend, list_argument, names, put_cost};
 use super::{messages, settings, store};
 use crate::learn::Model;
-use crate::online::simulate::{Choice, Execution, Outcome, Simulation, hopeless_deadline};
+use crate::online::sim::Execution;
+use crate::online::simulate::{Choice, Outcome, Simulation, hopeless_deadline};
 use crate::problem::{Arrival, Result, reach};
 
 export!(simulate as "wisedb_simulate", simulate_cost as "wisedb_simulate_cost");

@@ -6,7 +6,7 @@ use super::{messages, spi};
 use crate::advise::estimate::Costs;
 use crate::learn::model::Stored;
 use crate::learn::{Model, Samples, Trained};
-use crate::online::waits;
+use crate::online::tree::CACHED_TREE_SAMPLES;
 use crate::problem::error::quoted;
 use crate::problem::limits::{TEMPLATES, VM_TYPES};
 use crate::problem::{Catalog, Error, Fault, Result, Template, VmType};
@@ -144,7 +144,7 @@ pub fn load_samples(name: &str) -> Result<String> {
 
 /// The few samples that online scheduling needs.
 pub fn load_wait_samples(name: &str, model: &Model) -> Result<Samples> {
-    Samples::load(&load_samples(name)?, model, waits::SAMPLES).map_err(about(name))
+    Samples::load(&load_samples(name)?, model, CACHED_TREE_SAMPLES).map_err(about(name))
 }
 
 pub fn load_scope(name: &str) -> Result<Scope> {

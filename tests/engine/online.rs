@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
-use wisedb::online::adaptive::Adaptive;
-use wisedb::online::pencil::Pencil;
-use wisedb::online::simulate::{Choice, Execution, Outcome, Simulation};
-use wisedb::online::waits::WaitModels;
-use wisedb::online::{Decision, Event, Job, Options, Output, Policy};
+use wisedb::online::sim::Execution;
+use wisedb::online::simulate::{Choice, Outcome, Simulation};
+use wisedb::online::tree::TreeCache;
+use wisedb::online::{Adaptive, Decision, Event, Job, Options, Output, Placer, Policy};
 use wisedb::problem::duration::{DAY, MINUTE};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Goal, Micros, SECOND};
 
@@ -171,24 +170,24 @@ fn an_idle_vm_is_kept_while_it_is_prepaid_or_the_cheaper_bet() {
 fn a_missing_wait_model_is_stood_in_for_and_then_reused() {
     for goal in paper_goals() {
         let trained = trained(&paper_catalog(), &goal);
-        let mut waits = WaitModels::new(Arc::new(trained.model), trained.samples);
-        assert_eq!(waits.nearest(5 * MINUTE).1, 0);
-        let prepared = waits.take_preparation().unwrap().run(&Control::new(1)).unwrap();
+        let mut trees = TreeCache::new(Arc::new(trained.model), trained.samples);
+        assert_eq!(trees.nearest(5 * MINUTE).1, 0);
+        let prepared = trees.take_training().unwrap().run(&Control::new(1)).unwrap();
         let is_shifted = matches!(goal.metric.kind(), "max" | "per-query");
         assert_eq!(
             (prepared.groups, prepared.fresh == prepared.waited),
             if is_shifted { (10, true) } else { (20, false) }
         );
-        waits.add(prepared);
-        assert!((3 * MINUTE..7 * MINUTE).contains(&waits.nearest(5 * MINUTE + SECOND).1));
-        assert!(waits.take_preparation().is_none());
+        trees.add(prepared);
+        assert!((3 * MINUTE..7 * MINUTE).contains(&trees.nearest(5 * MINUTE + SECOND).1));
+        assert!(trees.take_training().is_none());
     }
 }
 
 /// A scheduler whose VMs never boot.
 struct Unanswered {
     scheduler: Adaptive,
-    pencil: Pencil,
+    placer: Placer,
     vms: i64,
     queries: i64,
 }
@@ -197,7 +196,7 @@ impl Unanswered {
     fn new() -> Self {
         let trained = trained(&paper_catalog(), &paper_goals()[0]);
         Self {
-            pencil: Pencil::new(1),
+            placer: Placer::new(1),
             scheduler: Adaptive::new(Arc::new(trained.model), trained.samples, Options::default()),
             vms: 0,
             queries: 0,
@@ -220,12 +219,12 @@ impl Unanswered {
         let mut rows = 0;
         for decision in output.decisions {
             match decision {
-                Decision::Queue { job, place } => self.pencil.queue(job.id, place),
+                Decision::Queue { job, place } => self.placer.queue(job.id, place),
                 _ => rows += 1,
             }
         }
         loop {
-            let (placements, has_more) = self.pencil.draw(&self.scheduler, now);
+            let (placements, has_more) = self.placer.placements(&self.scheduler, now);
             rows += placements.len();
             if !has_more {
                 return rows;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rand::Rng;
-use wisedb::online::durations::Durations;
+use wisedb::online::estimate::Durations;
 use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::{Job, Options, Origin};
 use wisedb::problem::duration::{MINUTE, scale};

@@ -5,12 +5,18 @@
 //! then pass backwards from children to parents, and a step's rank is the latest time it can start.
 
 use super::network::{Network, Stage, Task};
-use crate::online::dispatch::rank;
+use crate::online::event::Place;
 use crate::online::job::QueryId;
-use crate::online::policy::Place;
-use crate::online::tuning::TUNING;
+use crate::online::routing::{COST_MARGIN, SLACK_QUANTILE, rank};
 use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER};
+
+/// The shares of its path's spare time that a step may spend on a slower, cheaper type.
+const THRIFTS: [f64; 3] = [1.0, 0.5, 0.0];
+/// The VM types that are tried as the one for all steps.
+const STYLES_FAVOURING: usize = 3;
+/// A step whose duration is uncertain keeps its rank until that is off by this share of the path ahead of it.
+const RANK_TOLERANCE: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
@@ -31,7 +37,7 @@ pub struct Assignment {
 impl Style {
     /// Those that can make a difference.
     pub fn all(network: &Network) -> Vec<Self> {
-        let (pools, tuning) = (network.lanes.fleet.pools(), &TUNING.pipeline);
+        let pools = network.state.fleet.pools();
         if pools.len() == 1 {
             return vec![Self::Favour(0)];
         }
@@ -43,15 +49,15 @@ impl Style {
         };
         let mut rented: Vec<_> = (0..pools.len()).filter(|&lane| !pools[lane].is_owned()).map(merit).collect();
         rented.sort_by(|a, b| (a.0, a.1).cmp(&(b.0, b.1)).then(a.2.total_cmp(&b.2)));
-        let favoured = rented.into_iter().take(tuning.types_tried).map(|(.., lane)| Self::Favour(lane));
-        tuning.thrifts.into_iter().map(Self::Thrift).chain(favoured).collect()
+        let favoured = rented.into_iter().take(STYLES_FAVOURING).map(|(.., lane)| Self::Favour(lane));
+        THRIFTS.into_iter().map(Self::Thrift).chain(favoured).collect()
     }
 }
 
 /// Each task's types, where a step may spend this share of its part of the spare time on its path. What one step
 /// leaves unspent goes to those after it.
 fn thrifty_types(network: &Network, share: f64) -> Vec<(usize, u64)> {
-    let (tasks, pools) = (&network.tasks, network.lanes.fleet.pools());
+    let (tasks, pools) = (&network.tasks, network.state.fleet.pools());
     let fastest = |task: usize| (0..pools.len()).map(|lane| network.mean(task, lane)).min().unwrap_or(0);
     let fastest: Vec<Micros> = (0..tasks.len()).map(fastest).collect();
     let dues = network.pass_back(|task| tasks[task].job.deadline, |_, child| fastest[child]);
@@ -76,14 +82,14 @@ fn thrifty_types(network: &Network, share: f64) -> Vec<(usize, u64)> {
 /// A task's home and the types that may run it, where it may take `stretch` times as long as on the fastest.
 fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usize>) -> (usize, u64) {
     match network.tasks[task] {
-        _ if network.lanes.count() == 1 => return (0, 1),
+        _ if network.state.count() == 1 => return (0, 1),
         Task { stage: Stage::Running { lane, .. }, .. } => return (lane, 1 << lane),
         Task { stage: Stage::Queued(place), is_step: false, .. } => {
             return (place.lane, 1 << place.lane | place.stand_ins);
         }
         _ => {}
     }
-    let (pools, options) = (network.lanes.fleet.pools(), &network.lanes.outlook.options);
+    let (pools, options) = (network.state.fleet.pools(), &network.state.estimator.options);
     let is_sound = |lane: usize| {
         let pool = &pools[lane];
         pool.serving_count() > 0 || (pool.room() > 0 && pool.distrust(options, network.now) == 0)
@@ -106,7 +112,7 @@ fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usiz
     able.sort_by(|&a, &b| cost(a).total_cmp(&cost(b)));
     let can_grow =
         |&&lane: &&usize| pools[lane].terms.max_vms.is_none() && pools[lane].distrust(options, network.now) == 0;
-    let dearest = able.iter().find(can_grow).map_or(f64::INFINITY, |&lane| TUNING.routing.margin * cost(lane));
+    let dearest = able.iter().find(can_grow).map_or(f64::INFINITY, |&lane| COST_MARGIN * cost(lane));
     let mask = able.iter().filter(|&&lane| cost(lane) <= dearest).fold(0, |mask, lane| mask | 1 << lane);
     (able.first().copied().unwrap_or(0), mask)
 }
@@ -114,7 +120,7 @@ fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usiz
 impl Assignment {
     /// `earlier` gives the place that a step had in the last plan.
     pub fn new(network: &Network, style: Style, earlier: impl Fn(QueryId) -> Option<Place>) -> Self {
-        let (tasks, outlook) = (&network.tasks, &network.lanes.outlook);
+        let (tasks, estimator) = (&network.tasks, &network.state.estimator);
         let types: Vec<(usize, u64)> = match style {
             Style::Thrift(share) => thrifty_types(network, share),
             Style::Favour(lane) => {
@@ -124,8 +130,9 @@ impl Assignment {
         let (at_home, mean) =
             (|task: usize| network.estimate(task, types[task].0), |task: usize| network.mean(task, types[task].0));
 
-        let own_rank = |task: usize| at_home(task).map_or(NEVER, |duration| rank(&tasks[task].job, duration, outlook));
-        let cautious = |task: usize| at_home(task).map_or(0.0, |each| each.exceeded_by(TUNING.dispatch.slack_quantile));
+        let own_rank =
+            |task: usize| at_home(task).map_or(NEVER, |duration| rank(&tasks[task].job, duration, estimator));
+        let cautious = |task: usize| at_home(task).map_or(0.0, |each| each.exceeded_by(SLACK_QUANTILE));
         let mut ranks = network.pass_back(own_rank, |task, _| cautious(task) as Micros);
         let work_after = network.pass_back(|_| 0, |_, child| mean(child));
         for (task, rank) in ranks.iter_mut().enumerate() {
@@ -133,7 +140,7 @@ impl Assignment {
                 *rank = place.rank;
             } else if let Some(earlier) = earlier(tasks[task].job.id)
                 && at_home(task).is_some_and(|duration| duration.stddev() > 0.0)
-                && (earlier.rank - *rank).abs() <= scale(mean(task) - work_after[task], TUNING.pipeline.rank_tolerance)
+                && (earlier.rank - *rank).abs() <= scale(mean(task) - work_after[task], RANK_TOLERANCE)
             {
                 // Each finished run moves the estimates a little, and a new rank rewrites a row.
                 *rank = earlier.rank;

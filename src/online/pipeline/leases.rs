@@ -5,8 +5,8 @@
 
 use std::collections::VecDeque;
 
-use crate::online::fleet::Pool;
-use crate::online::tuning::Options;
+use crate::online::options::Options;
+use crate::online::state::Pool;
 use crate::problem::Micros;
 
 #[derive(Clone, Copy)]

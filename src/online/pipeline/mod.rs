@@ -27,15 +27,27 @@ use rustc_hash::FxHashMap;
 
 use self::network::{Network, Stage};
 use self::profile::Profile;
-use self::search::{Choice, Found, Search};
+use self::search::{Found, Search, Strategy};
 use self::steps::Steps;
-use super::held::Held;
-use super::job::{Job, QueryId};
-use super::lanes::Lanes;
-use super::policy::{Decision, Event, Output, Place};
-use super::tuning::TUNING;
+use crate::online::event::{Event, Place};
+use crate::online::job::{Job, QueryId};
+use crate::online::policy::{Decision, Output};
+use crate::online::state::{Pool, Postponed, State};
 use crate::problem::duration::scale;
-use crate::problem::{Micros, NEVER};
+use crate::problem::{Micros, NEVER, SECOND};
+
+/// While a step runs, the plan is made again after this share of the time that it is expected to need.
+const CHECK_SHARE: f64 = 0.5;
+/// And no sooner than this.
+const SHORTEST_CHECK: Micros = SECOND;
+/// Planning is paid for in jobs played. Each event earns this many, so that all of it is linear in the steps.
+const EARNED_BY_EVENT: f64 = 2000.0;
+/// The most that can be saved up, which is about a tenth of a second's work.
+const MOST_SAVED: f64 = 2e6;
+/// News that the plan does not cover waits this long for each job played on credit.
+const WAIT_PER_DEBT: f64 = 100.0;
+/// Rewriting a row costs as much as playing this many jobs.
+const ROW_COST: f64 = 200.0;
 
 pub struct Expectation {
     pub job: Job,
@@ -45,8 +57,8 @@ pub struct Expectation {
     pub times: Option<(Micros, Micros)>,
 }
 
-struct Plan {
-    choice: Choice,
+struct Schedule {
+    choice: Strategy,
     /// By type.
     profiles: Vec<Profile>,
     places: FxHashMap<QueryId, Place>,
@@ -67,7 +79,7 @@ enum News {
 
 pub struct Pipelines {
     pub steps: Steps,
-    plan: Option<Plan>,
+    plan: Option<Schedule>,
     news: News,
     /// The jobs that may still be played, and when some last were.
     budget: f64,
@@ -88,7 +100,7 @@ impl Default for Pipelines {
             steps: Steps::default(),
             plan: None,
             news: News::None,
-            budget: TUNING.pipeline.most_saved,
+            budget: MOST_SAVED,
             planned_at: 0,
             check_at: NEVER,
             approach_at: NEVER,
@@ -121,14 +133,14 @@ impl Pipelines {
     }
 
     fn hear(&mut self, news: News) {
-        self.budget = (self.budget + TUNING.pipeline.earned_by_event).min(TUNING.pipeline.most_saved);
+        self.budget = (self.budget + EARNED_BY_EVENT).min(MOST_SAVED);
         if news > self.news {
             self.news = news;
         }
     }
 
     /// To be told before the `lanes` are.
-    pub fn observe(&mut self, event: Event, lanes: &Lanes, now: Micros) {
+    pub fn observe(&mut self, event: Event, state: &State, now: Micros) {
         if self.steps.is_empty() && !self.has_plan() {
             return;
         }
@@ -144,8 +156,8 @@ impl Pipelines {
                 return;
             }
             Event::Waiting(job) | Event::Queued(job, _) if self.steps.contains(job.id) => {
-                let is_retry = lanes.fleet.job_running(job.id).is_some();
-                let is_altered = lanes.queue.get(job.id).is_some_and(|queued| queued.job != job);
+                let is_retry = state.fleet.job_running(job.id).is_some();
+                let is_altered = state.queue.get(job.id).is_some_and(|queued| queued.job != job);
                 if self.place_of(job.id).is_some() && !is_retry && !is_altered { return } else { News::Change }
             }
             Event::Finished { job, .. } if self.steps.contains(job.id) => {
@@ -159,7 +171,7 @@ impl Pipelines {
             }
             _ if !self.has_plan() => return,
             Event::Vm(_) | Event::Cleared(_) => return,
-            Event::VmGone(vm) | Event::BootFailed(vm) if lanes.fleet.type_of(vm).is_none() => return,
+            Event::VmGone(vm) | Event::BootFailed(vm) if state.fleet.type_of(vm).is_none() => return,
             Event::VmGone(_) | Event::BootFailed(_) => News::Change,
             Event::Waiting(_) | Event::Queued(..) | Event::Finished { .. } | Event::Dropped(_) => News::Progress,
         };
@@ -168,14 +180,14 @@ impl Pipelines {
 
     /// When the plan is next to be made, if nothing more happens.
     pub fn replan_at(&self) -> Micros {
-        let repaid_at = self.planned_at + (-self.budget.min(0.0) * TUNING.pipeline.wait_per_debt) as Micros;
+        let repaid_at = self.planned_at + (-self.budget.min(0.0) * WAIT_PER_DEBT) as Micros;
         let change_at = if self.news == News::Change { Micros::MIN } else { self.approach_at };
         let progress_at = if self.news == News::Progress { Micros::MIN } else { self.check_at };
         if self.budget >= 0.0 { change_at.min(progress_at) } else { change_at.max(repaid_at) }
     }
 
     /// Makes the plan again if that is due. Returns the places of the steps that are queued.
-    pub fn replan(&mut self, lanes: &Lanes, held: &Held, now: Micros) -> Option<Vec<(QueryId, Place)>> {
+    pub fn replan(&mut self, state: &State, postponed: &Postponed, now: Micros) -> Option<Vec<(QueryId, Place)>> {
         if self.steps.is_empty() {
             let had_plan = self.has_plan();
             *self = Self::default();
@@ -183,15 +195,15 @@ impl Pipelines {
         } else if self.replan_at() > now {
             return None;
         }
-        let (tuning, earlier) = (&TUNING.pipeline, self.plan.take());
+        let earlier = self.plan.take();
         let has_changed = self.news == News::Change || self.approach_at <= now;
         // A step matters once a VM should be booted or kept for it. Twice that is covered, so that many share a plan.
-        let reach = |pool: &super::fleet::Pool| pool.lead_time() + pool.break_even_idle();
-        let notice = lanes.fleet.pools().iter().map(reach).fold(tuning.shortest_check, Micros::max);
-        let near = held.due_by(now + 2 * notice).copied();
-        let network = Network::new(lanes, &self.steps, near, &|_| None, now);
+        let reach = |pool: &Pool| pool.lead_time() + pool.break_even_idle();
+        let notice = state.fleet.pools().iter().map(reach).fold(SHORTEST_CHECK, Micros::max);
+        let near = postponed.due_by(now + 2 * notice).copied();
+        let network = Network::new(state, &self.steps, near, &|_| None, now);
         self.approach_at =
-            Some(held.next_after(now + 2 * notice)).filter(|&at| at < NEVER).map_or(NEVER, |at| at - notice);
+            Some(postponed.next_after(now + 2 * notice)).filter(|&at| at < NEVER).map_or(NEVER, |at| at - notice);
         (self.news, self.planned_at, self.check_at) = (News::None, now, NEVER);
         self.budget = self.budget.max(0.0) - network.tasks.len() as f64;
         if !network.tasks.iter().any(|task| task.is_step && task.release < NEVER) {
@@ -204,13 +216,13 @@ impl Pipelines {
         let mut search = Search::new(&network, false);
         let found = search.run(recent.map(|plan| &plan.choice), |id| earlier.as_ref()?.places.get(&id).copied());
         let queued = self.adopt(&network, found, recent.map_or(size, |plan| plan.searched_size));
-        let moves = queued.iter().filter(|&&(id, place)| lanes.queue.get(id).is_some_and(|now| now.place != place));
-        self.budget -= search.work as f64 + tuning.row_cost * moves.count() as f64;
+        let moves = queued.iter().filter(|&&(id, place)| state.queue.get(id).is_some_and(|now| now.place != place));
+        self.budget -= search.work as f64 + ROW_COST * moves.count() as f64;
         Some(queued)
     }
 
     fn adopt(&mut self, network: &Network, found: Found, searched_size: usize) -> Vec<(QueryId, Place)> {
-        let (Found { choice, assignment, plays }, tuning) = (found, &TUNING.pipeline);
+        let Found { choice, assignment, plays } = found;
         let (mut places, mut queued) = (FxHashMap::default(), Vec::new());
         for (number, task) in network.tasks.iter().enumerate().filter(|(_, task)| task.is_step) {
             let booking = plays[0].bookings[number];
@@ -219,8 +231,8 @@ impl Pipelines {
             match (task.stage, booking) {
                 (Stage::Queued(_), _) => queued.push((task.job.id, place)),
                 (Stage::Running { .. }, Some(booking)) => {
-                    let share = if plays.len() > 1 { tuning.check_share } else { 1.0 };
-                    let pause = scale(booking.finish - network.now, share) + tuning.shortest_check;
+                    let share = if plays.len() > 1 { CHECK_SHARE } else { 1.0 };
+                    let pause = scale(booking.finish - network.now, share) + SHORTEST_CHECK;
                     self.check_at = self.check_at.min(network.now + pause);
                     self.started.push(task.job.id);
                 }
@@ -230,8 +242,8 @@ impl Pipelines {
         let profile = |lane: usize| {
             Profile::median(&plays.iter().map(|play| play.fleets[lane].all.as_slice()).collect::<Vec<_>>())
         };
-        let profiles = (0..network.lanes.count()).map(profile).collect();
-        self.plan = Some(Plan { choice, profiles, places, searched_size });
+        let profiles = (0..network.state.count()).map(profile).collect();
+        self.plan = Some(Schedule { choice, profiles, places, searched_size });
         queued
     }
 
@@ -251,13 +263,13 @@ impl Pipelines {
     /// Plans every unfinished job, however far ahead, and changes nothing.
     pub fn expect(
         &self,
-        lanes: &Lanes,
-        held: &Held,
+        state: &State,
+        postponed: &Postponed,
         elsewhere: &dyn Fn(QueryId) -> Option<Micros>,
         now: Micros,
     ) -> Vec<Expectation> {
-        let coming = held.due_by(NEVER).copied().chain(self.steps.all_blocked());
-        let network = Network::new(lanes, &self.steps, coming, elsewhere, now);
+        let coming = postponed.due_by(NEVER).copied().chain(self.steps.all_blocked());
+        let network = Network::new(state, &self.steps, coming, elsewhere, now);
         let Found { assignment, plays, .. } = Search::new(&network, true).run(None, |_| None);
         let expectation = |task: usize| {
             let mut sums = (0, 0);

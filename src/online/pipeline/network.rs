@@ -3,11 +3,10 @@
 use rustc_hash::FxHashMap;
 
 use super::steps::Steps;
-use crate::online::dispatch::Queued;
-use crate::online::durations::Estimate;
+use crate::online::estimate::Estimate;
+use crate::online::event::{Place, VmId};
 use crate::online::job::{Job, QueryId};
-use crate::online::lanes::Lanes;
-use crate::online::policy::{Place, VmId};
+use crate::online::state::{Queued, State};
 use crate::problem::precedence::topological_order;
 use crate::problem::{Micros, NEVER};
 
@@ -35,7 +34,7 @@ pub struct Task {
 }
 
 pub struct Network<'a> {
-    pub lanes: &'a Lanes,
+    pub state: &'a State,
     pub now: Micros,
     /// In order of id, which breaks ties in rank.
     pub tasks: Vec<Task>,
@@ -49,16 +48,16 @@ impl<'a> Network<'a> {
     /// The jobs that are running, queued or `coming`, and all that wait for those.
     /// `elsewhere` gives the finish of any other parent, if that is known.
     pub fn new(
-        lanes: &'a Lanes,
+        state: &'a State,
         steps: &Steps,
         coming: impl Iterator<Item = Job>,
         elsewhere: &dyn Fn(QueryId) -> Option<Micros>,
         now: Micros,
     ) -> Self {
         let mut found: Vec<(Job, Stage)> = coming.map(|job| (job, Stage::Coming)).collect();
-        for lane in 0..lanes.count() {
-            found.extend(lanes.queue.lane(lane).iter().map(|&Queued { job, place, .. }| (job, Stage::Queued(place))));
-            for (vm, machine) in lanes.fleet.pool(lane).machines() {
+        for lane in 0..state.count() {
+            found.extend(state.queue.lane(lane).iter().map(|&Queued { job, place, .. }| (job, Stage::Queued(place))));
+            for (vm, machine) in state.fleet.pool(lane).machines() {
                 let stage = |started| Stage::Running { lane, vm, started };
                 found.extend(machine.running.iter().map(|run| (run.job, stage(run.started))));
             }
@@ -94,16 +93,16 @@ impl<'a> Network<'a> {
         // Only rows that were written with their checks off can form a cycle. Its jobs never start.
         let order = topological_order(&tasks.iter().map(|task| task.parents.as_slice()).collect::<Vec<_>>())
             .unwrap_or_else(|_| (0..tasks.len()).collect());
-        let mut estimates = Vec::with_capacity(tasks.len() * lanes.count());
+        let mut estimates = Vec::with_capacity(tasks.len() * state.count());
         for task in &tasks {
-            estimates.extend((0..lanes.count()).map(|lane| lanes.outlook.estimate(&task.job, lane)));
+            estimates.extend((0..state.count()).map(|lane| state.estimator.estimate(&task.job, lane)));
         }
-        Self { lanes, now, tasks, order, estimates }
+        Self { state, now, tasks, order, estimates }
     }
 
     /// `None` if the type cannot run the task.
     pub fn estimate(&self, task: usize, lane: usize) -> Option<Estimate<'a>> {
-        self.estimates[task * self.lanes.count() + lane]
+        self.estimates[task * self.state.count() + lane]
     }
 
     /// Its mean duration, or [`NEVER`].

@@ -1,7 +1,7 @@
 //! Plays a network out in one scenario, by list scheduling on a fleet that grows and shrinks.
 //!
 //! Whenever a slot is free it takes the most urgent job that is ready, as real VMs do. When jobs are
-//! left over, the [`Rule`] says whether a further VM should have been ready for them.
+//! left over, the [`Caps`] says whether a further VM should have been ready for them.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -9,15 +9,14 @@ use std::collections::BinaryHeap;
 use super::assignment::Assignment;
 use super::leases::Leases;
 use super::network::{Network, Stage};
-use crate::online::fleet::Phase;
-use crate::online::forecast::{expected_ready, shuffle, stratum};
-use crate::online::policy::Role;
-use crate::online::tuning::TUNING;
+use crate::online::estimate::{UNLUCKY_WEIGHT, shuffle, stratum};
+use crate::online::event::Role;
+use crate::online::state::{Phase, expected_ready};
 use crate::problem::limits::HORIZON;
 use crate::problem::{Micros, NEVER};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Rule {
+pub struct Caps {
     /// By type, the most VMs at one time.
     pub caps: Vec<usize>,
     /// A VM is added only if each slot would then have this many start-ups' worth of ready work,
@@ -70,9 +69,9 @@ struct Ready {
 pub struct Play<'a, 'b> {
     network: &'b Network<'a>,
     assignment: &'b Assignment,
-    rule: &'b Rule,
+    rule: &'b Caps,
     scenario: usize,
-    agenda: BinaryHeap<Reverse<(Micros, Happening)>>,
+    events: BinaryHeap<Reverse<(Micros, Happening)>>,
     ready: Vec<Ready>,
     unmet: Vec<usize>,
     played: Played<'a>,
@@ -91,18 +90,18 @@ impl<'a, 'b> Play<'a, 'b> {
     pub fn run(
         network: &'b Network<'a>,
         assignment: &'b Assignment,
-        rule: &'b Rule,
+        rule: &'b Caps,
         scenario: usize,
         counts_deferred: bool,
     ) -> Played<'a> {
-        let pools = network.lanes.fleet.pools();
+        let pools = network.state.fleet.pools();
         let (bookings, fleets) = (vec![None; network.tasks.len()], pools.iter().map(Leases::new).collect());
         let mut play = Self {
             network,
             assignment,
             rule,
             scenario,
-            agenda: BinaryHeap::new(),
+            events: BinaryHeap::new(),
             ready: vec![Ready::default(); pools.len()],
             unmet: network.tasks.iter().map(|task| task.parents.len()).collect(),
             played: Played { bookings, fleets, has_stranded: false },
@@ -113,8 +112,8 @@ impl<'a, 'b> Play<'a, 'b> {
         cheapest_first.sort_by(|&a, &b| price(a).total_cmp(&price(b)));
         let mut at = network.now;
         while at < NEVER {
-            while let Some(Reverse((_, happening))) = play.agenda.peek().copied().filter(|next| next.0.0 <= at) {
-                play.agenda.pop();
+            while let Some(Reverse((_, happening))) = play.events.peek().copied().filter(|next| next.0.0 <= at) {
+                play.events.pop();
                 play.follow(happening, at);
             }
             for &lane in &cheapest_first {
@@ -132,18 +131,18 @@ impl<'a, 'b> Play<'a, 'b> {
     }
 
     fn next_time(&self) -> Micros {
-        self.agenda.peek().map_or(NEVER, |&Reverse((at, _))| at)
+        self.events.peek().map_or(NEVER, |&Reverse((at, _))| at)
     }
 
     fn schedule(&mut self, at: Micros, happening: Happening) {
-        self.agenda.push(Reverse((at, happening)));
+        self.events.push(Reverse((at, happening)));
     }
 
     /// Starts from the VMs and jobs as they are now.
     fn set_out(&mut self, counts_deferred: bool) {
-        let Network { lanes, now, ref tasks, .. } = *self.network;
+        let Network { state, now, ref tasks, .. } = *self.network;
         let mut numbers = Vec::new();
-        for pool in lanes.fleet.pools() {
+        for pool in state.fleet.pools() {
             for (id, machine) in pool.machines().filter(|(_, machine)| machine.role == Role::Serving) {
                 if machine.phase == Phase::Deferred && !counts_deferred {
                     continue;
@@ -169,7 +168,7 @@ impl<'a, 'b> Play<'a, 'b> {
                     if duration.stddev() == 0.0 {
                         return (duration.mean() - elapsed).abs();
                     }
-                    duration.remaining(elapsed, TUNING.forecast.unlucky_weight).0[self.stratum(task)]
+                    duration.remaining(elapsed, UNLUCKY_WEIGHT).0[self.stratum(task)]
                 });
                 let vm = numbers.binary_search_by_key(&vm, |&(id, _)| id).ok().map(|index| numbers[index].1);
                 self.book(task, lane, vm, started, now.max(started) + (left.round() as Micros).min(HORIZON));
@@ -249,7 +248,7 @@ impl<'a, 'b> Play<'a, 'b> {
         if fleet.live >= self.rule.caps[lane].min(fleet.pool.serving_count().saturating_add(fleet.pool.room())) {
             return false;
         }
-        let possible_at = fleet.next_ready(at, &self.network.lanes.outlook.options).max(now + fleet.lead_time);
+        let possible_at = fleet.next_ready(at, &self.network.state.estimator.options).max(now + fleet.lead_time);
         if possible_at > at {
             if std::mem::replace(&mut ready.reconsider_at, possible_at) != possible_at {
                 self.schedule(possible_at, Happening::Reconsider);

@@ -5,25 +5,28 @@
 
 use super::assignment::{Assignment, Style};
 use super::network::{Network, Stage};
-use super::play::{Play, Played, Rule};
-use crate::online::durations::STRATA;
+use super::play::{Caps, Play, Played};
+use crate::online::estimate::{DelayPrice, Delays, FEWEST_SCENARIOS, STRATA, delays};
+use crate::online::event::Place;
 use crate::online::job::QueryId;
-use crate::online::outlook::delays;
-use crate::online::policy::Place;
-use crate::online::tariff::{Delays, Tariff};
-use crate::online::tuning::TUNING;
 
+/// The reluctances that are tried, as multiples of the time that a start-up costs.
+const RELUCTANCES: &[f64] = &[0.0, 1.0, 4.0, 16.0];
+/// Scenarios times jobs, which bounds the work of pricing a plan.
+const PRICING_BUDGET: usize = 4000;
+/// Where durations are exact, a miss of a hard goal counts this many times more, so that no rent outweighs it.
+const CERTAIN_MISS: f64 = 1000.0;
 /// Costs that differ by less than this share are equal.
 const ROUNDING: f64 = 1e-10;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Choice {
+pub struct Strategy {
     pub style: Style,
-    pub rule: Rule,
+    pub rule: Caps,
 }
 
 pub struct Found<'a> {
-    pub choice: Choice,
+    pub choice: Strategy,
     pub assignment: Assignment,
     /// By scenario.
     pub plays: Vec<Played<'a>>,
@@ -33,13 +36,13 @@ pub struct Search<'a, 'b> {
     network: &'b Network<'a>,
     counts_deferred: bool,
     scenarios: usize,
-    tariff: Tariff,
+    delay_price: DelayPrice,
     /// The jobs that have been played.
     pub work: usize,
 }
 
 struct Priced {
-    rule: Rule,
+    rule: Caps,
     cost: f64,
 }
 
@@ -49,29 +52,29 @@ fn is_less(cost: f64, other: f64) -> bool {
 
 impl<'a, 'b> Search<'a, 'b> {
     pub fn new(network: &'b Network<'a>, counts_deferred: bool) -> Self {
-        let (outlook, tuning, size) = (&network.lanes.outlook, &TUNING.pipeline, network.tasks.len().max(1));
+        let (estimator, size) = (&network.state.estimator, network.tasks.len().max(1));
         let is_uncertain = network.is_uncertain();
-        let mut tariff = outlook.tariff(size, outlook.ledger.pledged);
-        if !outlook.ledger.is_shared() {
+        let mut delay_price = estimator.delay_price(size, estimator.ledger.pledged);
+        if !estimator.ledger.is_shared() {
             // Haste only breaks ties, however many jobs it adds up over.
-            tariff.rates.response /= size as f64;
-            if outlook.model.goal.penalty().is_hard() {
+            delay_price.rates.response /= size as f64;
+            if estimator.model.goal.penalty().is_hard() {
                 let allowed = network.tasks.iter().map(|task| task.job.allowed()).max().unwrap_or(0);
-                let weight = if is_uncertain { outlook.settings.urgency } else { tuning.certain_miss };
-                tariff.rates.miss = weight * outlook.ledger.hard_miss(outlook.vm_types(), allowed);
+                let weight = if is_uncertain { estimator.knobs.urgency } else { CERTAIN_MISS };
+                delay_price.rates.miss = weight * estimator.ledger.hard_miss(estimator.vm_types(), allowed);
             }
         }
-        let scenarios = (tuning.scenario_steps / size).clamp(TUNING.forecast.fewest_scenarios, STRATA);
-        Self { network, counts_deferred, scenarios: if is_uncertain { scenarios } else { 1 }, tariff, work: 0 }
+        let scenarios = (PRICING_BUDGET / size).clamp(FEWEST_SCENARIOS, STRATA);
+        Self { network, counts_deferred, scenarios: if is_uncertain { scenarios } else { 1 }, delay_price, work: 0 }
     }
 
     /// Tries everything, or else only what is near the choice of an `earlier` plan. `places` are that plan's.
-    pub fn run(&mut self, earlier: Option<&Choice>, places: impl Fn(QueryId) -> Option<Place>) -> Found<'a> {
+    pub fn run(&mut self, earlier: Option<&Strategy>, places: impl Fn(QueryId) -> Option<Place>) -> Found<'a> {
         let styles = earlier.map_or_else(|| Style::all(self.network), |choice| vec![choice.style]);
         let mut tried: Vec<(Style, Assignment, Priced)> = Vec::new();
         for style in styles {
             let assignment = Assignment::new(self.network, style, &places);
-            self.work += self.network.tasks.len() * self.network.lanes.count();
+            self.work += self.network.tasks.len() * self.network.state.count();
             if tried.iter().all(|(_, other, _)| other.types != assignment.types) {
                 let priced = self.best_rule(&assignment, earlier.map(|choice| &choice.rule));
                 tried.push((style, assignment, priced));
@@ -80,11 +83,11 @@ impl<'a, 'b> Search<'a, 'b> {
         let best = tried.into_iter().min_by(|a, b| a.2.cost.total_cmp(&b.2.cost));
         let (style, assignment, Priced { rule, .. }) = best.expect("there is a style");
         let plays = (0..self.scenarios).map(|scenario| self.play(&assignment, &rule, scenario)).collect();
-        Found { choice: Choice { style, rule }, assignment, plays }
+        Found { choice: Strategy { style, rule }, assignment, plays }
     }
 
-    fn best_rule(&mut self, assignment: &Assignment, earlier: Option<&Rule>) -> Priced {
-        let uncapped = Rule { caps: vec![usize::MAX; self.network.lanes.count()], reluctance: 0.0 };
+    fn best_rule(&mut self, assignment: &Assignment, earlier: Option<&Caps>) -> Priced {
+        let uncapped = Caps { caps: vec![usize::MAX; self.network.state.count()], reluctance: 0.0 };
         let mut best = self.price(assignment, earlier.cloned().unwrap_or(uncapped.clone()));
         let is_fresh = earlier.is_none() || best.cost.is_infinite();
         if is_fresh {
@@ -92,9 +95,9 @@ impl<'a, 'b> Search<'a, 'b> {
         }
         best = self.descend(assignment, best, is_fresh);
         let first = best.rule.reluctance;
-        for &reluctance in TUNING.pipeline.reluctances.iter().filter(|&&other| other != first) {
+        for &reluctance in RELUCTANCES.iter().filter(|&&other| other != first) {
             let caps = if is_fresh { &uncapped } else { &best.rule }.caps.clone();
-            let mut priced = self.price(assignment, Rule { caps, reluctance });
+            let mut priced = self.price(assignment, Caps { caps, reluctance });
             if is_fresh {
                 priced = self.descend(assignment, priced, true);
             }
@@ -108,7 +111,7 @@ impl<'a, 'b> Search<'a, 'b> {
     /// Moves each cap in turn, the dearest type's first.
     fn descend(&mut self, assignment: &Assignment, mut best: Priced, is_fresh: bool) -> Priced {
         let (pools, used) =
-            (self.network.lanes.fleet.pools(), assignment.types.iter().fold(0, |all, types| all | types.1));
+            (self.network.state.fleet.pools(), assignment.types.iter().fold(0, |all, types| all | types.1));
         let mut lanes: Vec<usize> = (0..pools.len()).filter(|lane| used >> lane & 1 == 1).collect();
         lanes.sort_by(|&a, &b| pools[b].terms.slot_price_per_micro().total_cmp(&pools[a].terms.slot_price_per_micro()));
         for lane in lanes {
@@ -131,13 +134,13 @@ impl<'a, 'b> Search<'a, 'b> {
         best
     }
 
-    fn play(&mut self, assignment: &Assignment, rule: &Rule, scenario: usize) -> Played<'a> {
+    fn play(&mut self, assignment: &Assignment, rule: &Caps, scenario: usize) -> Played<'a> {
         self.work += self.network.tasks.len();
         Play::run(self.network, assignment, rule, scenario, self.counts_deferred)
     }
 
     /// The mean cost over the scenarios. A cap that was never reached comes back as the most VMs that were used.
-    fn price(&mut self, assignment: &Assignment, mut rule: Rule) -> Priced {
+    fn price(&mut self, assignment: &Assignment, mut rule: Caps) -> Priced {
         let (mut cost, mut used) = (0.0, vec![0; rule.caps.len()]);
         for scenario in 0..self.scenarios {
             let played = self.play(assignment, &rule, scenario);
@@ -164,13 +167,13 @@ impl<'a, 'b> Search<'a, 'b> {
             };
             let mut job = network.tasks[task].job;
             // Scenarios leave out the rarest runs. Those make a step's children late when it passes its due.
-            if duration.stddev() > 0.0 && !network.lanes.outlook.ledger.is_shared() {
+            if duration.stddev() > 0.0 && !network.state.estimator.ledger.is_shared() {
                 job.deadline = assignment.dues[task];
             }
             if !matches!(network.tasks[task].stage, Stage::Running { .. }) {
                 all += delays(&job, duration, booking.start);
             }
         }
-        played.fleets.iter().map(|fleet| fleet.bill()).sum::<f64>() + self.tariff.cost(all)
+        played.fleets.iter().map(|fleet| fleet.bill()).sum::<f64>() + self.delay_price.cost(all)
     }
 }

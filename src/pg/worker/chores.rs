@@ -4,7 +4,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::fleets::Fleets;
-use crate::online::adaptive::{Chore, Done};
+use crate::online::{Chore, Done};
 use crate::pg::compute::{Running, spawn};
 use crate::problem::{Control, Result};
 

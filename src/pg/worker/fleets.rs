@@ -6,8 +6,7 @@ use super::live::Live;
 use super::rows::{QueryRow, State, VmRow};
 use super::waits;
 use super::writes::{self, Written};
-use crate::online::tuning::TUNING;
-use crate::online::{QueryId, Role, VmId};
+use crate::online::{QueryId, ROWS_A_CYCLE, Role, VmId};
 use crate::pg::isolation::attempt;
 use crate::pg::{messages, spi};
 use crate::problem::error::quoted;
@@ -16,7 +15,7 @@ use crate::problem::{Error, Micros, SECOND};
 /// Seldom enough that an error which will not go away does not fill the server's log.
 const TRY_AGAIN_AFTER: Micros = 10 * SECOND;
 
-enum Fleet {
+enum Loaded {
     Live(Box<Live>),
     /// Its rows fail with this reason.
     Unreadable(Error),
@@ -26,7 +25,7 @@ enum Fleet {
 
 #[derive(Default)]
 pub struct Fleets {
-    models: BTreeMap<String, Fleet>,
+    models: BTreeMap<String, Loaded>,
     /// Rows that cannot be placed, and why.
     rejected: Vec<(QueryId, String)>,
     /// Waiting rows that were read in this cycle, and are not to be read again.
@@ -41,7 +40,7 @@ impl Fleets {
     pub fn live(&mut self) -> impl Iterator<Item = (&String, &mut Live)> {
         self.models
             .iter_mut()
-            .filter_map(|(name, fleet)| if let Fleet::Live(live) = fleet { Some((name, &mut **live)) } else { None })
+            .filter_map(|(name, fleet)| if let Loaded::Live(live) = fleet { Some((name, &mut **live)) } else { None })
     }
 
     /// Drops what is known of one model or of all, and reads back those that are in use.
@@ -55,11 +54,11 @@ impl Fleets {
         }
     }
 
-    fn fleet(&mut self, name: &str, now: Micros) -> &mut Fleet {
+    fn fleet(&mut self, name: &str, now: Micros) -> &mut Loaded {
         if !self.models.contains_key(name) {
-            let fleet = Live::load(name, now).map_or_else(Fleet::Unreadable, |live| Fleet::Live(Box::new(live)));
+            let fleet = Live::load(name, now).map_or_else(Loaded::Unreadable, |live| Loaded::Live(Box::new(live)));
             // VMs that the model no longer allows finish what they are running, and get nothing more.
-            spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &matches!(fleet, Fleet::Live(_))]);
+            spi::run("SELECT wisedb._retire_vms($1, $2)", &[&name, &matches!(fleet, Loaded::Live(_))]);
             self.models.insert(name.into(), fleet);
             for row in VmRow::live(name, now) {
                 self.see_vm(&row, now);
@@ -132,7 +131,7 @@ impl Fleets {
     /// Takes in the next new rows past `after`. Returns the last, if there may be more.
     pub fn see_waiting(&mut self, after: QueryId, now: Micros) -> Option<QueryId> {
         self.ended.extend(self.passed_over.extract_if(.., |_, until| *until <= now).map(|(id, _)| id));
-        let (most, except) = (TUNING.pencil.rows_a_cycle, self.passed_over.keys().copied().collect());
+        let (most, except) = (ROWS_A_CYCLE, self.passed_over.keys().copied().collect());
         let rows: Vec<QueryRow> = QueryRow::unseen(after, most, &except, now).collect();
         let last = rows.get(most - 1).map(|row| row.id);
         for row in waits::link(rows, &mut self.ended) {
@@ -143,7 +142,7 @@ impl Fleets {
     }
 
     fn see_vm(&mut self, row: &VmRow, now: Micros) {
-        if let Fleet::Live(live) = self.fleet(&row.model, now) {
+        if let Loaded::Live(live) = self.fleet(&row.model, now) {
             live.see_vm(row, now);
         }
     }
@@ -151,9 +150,9 @@ impl Fleets {
     fn see_query(&mut self, row: QueryRow, now: Micros) {
         let (id, has_started) = (row.id, !matches!(row.state, State::Waiting | State::Placed));
         let outcome = match self.fleet(&row.model, now) {
-            Fleet::Live(live) => live.see_query(row, now),
-            Fleet::Unreadable(error) if !has_started => Err(error.clone()),
-            Fleet::Unreadable(_) | Fleet::Resting(_) => Ok(()),
+            Loaded::Live(live) => live.see_query(row, now),
+            Loaded::Unreadable(error) if !has_started => Err(error.clone()),
+            Loaded::Unreadable(_) | Loaded::Resting(_) => Ok(()),
         };
         if let Err(error) = outcome {
             self.rejected.push((id, format!("{}. {}", error.message, error.hint)));
@@ -173,17 +172,17 @@ impl Fleets {
         let (mut next, mut rested) = (Vec::new(), Vec::new());
         for (name, fleet) in &mut self.models {
             match fleet {
-                Fleet::Live(live) if live.due_at() > now => next.push(live.due_at()),
-                Fleet::Live(live) => match attempt(|| live.act(name, written, now)) {
+                Loaded::Live(live) if live.due_at() > now => next.push(live.due_at()),
+                Loaded::Live(live) => match attempt(|| live.act(name, written, now)) {
                     Ok(()) => next.push(live.due_at()),
                     Err(error) => {
                         let message = format!("wisedb cannot schedule model {}: {error}", quoted(name));
                         messages::warn(&message, "Its rows are kept, and it will try again.");
-                        *fleet = Fleet::Resting(now + TRY_AGAIN_AFTER);
+                        *fleet = Loaded::Resting(now + TRY_AGAIN_AFTER);
                     }
                 },
-                Fleet::Resting(until) if *until <= now => rested.push(name.clone()),
-                Fleet::Resting(_) | Fleet::Unreadable(_) => {}
+                Loaded::Resting(until) if *until <= now => rested.push(name.clone()),
+                Loaded::Resting(_) | Loaded::Unreadable(_) => {}
             }
         }
         for name in rested {

@@ -7,17 +7,15 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::background::with_new_snapshot;
 use super::rows::{QueryRow, State, VmRow};
 use super::writes::{self, Written};
-use crate::online::adaptive::{Adaptive, PastRun};
-use crate::online::pencil::Pencil;
+use crate::online::autotune::ARRIVALS_REPLAYED;
 use crate::online::pipeline::Expectation;
-use crate::online::tuning::TUNING;
-use crate::online::{Decision, Event, Output, Place, Policy, QueryId, Role, VmId, VmState};
+use crate::online::{Adaptive, Decision, Event, Output, PastRun, Place, Placer, Policy, QueryId, Role, VmId, VmState};
 use crate::pg::{settings, store};
 use crate::problem::{Class, Micros, NEVER, Result};
 
 pub struct Live {
     pub policy: Adaptive,
-    pencil: Pencil,
+    placer: Placer,
     /// The type of each VM that runs a batch plan. The scheduler counts these VMs, but never sees their rows.
     pinned: FxHashMap<VmId, usize>,
     /// Those of them that may have run out of work.
@@ -37,8 +35,7 @@ impl Live {
         })?;
         let options = settings::online();
         let mut policy = Adaptive::new(model.clone(), samples, options);
-        let runs: Vec<QueryRow> =
-            QueryRow::last_done(name, options.goal_window.max(TUNING.tuner.arrivals_replayed), now).collect();
+        let runs: Vec<QueryRow> = QueryRow::last_done(name, options.goal_window.max(ARRIVALS_REPLAYED), now).collect();
         let vms = VmRow::by_id(&runs.iter().filter_map(|run| run.vm).collect(), now);
         let vms: FxHashMap<VmId, (usize, VmRow)> =
             vms.filter_map(|vm| Some((vm.id, (model.catalog.vm_type(&vm.vm_type).ok()?, vm)))).collect();
@@ -50,9 +47,9 @@ impl Live {
             Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished, was_step })
         };
         policy.remember(runs.into_iter().filter_map(past).collect());
-        let pencil = Pencil::new(model.catalog.vm_types.len());
+        let placer = Placer::new(model.catalog.vm_types.len());
         let (pinned, maybe_drained) = Default::default();
-        Ok(Self { policy, pencil, pinned, maybe_drained, has_news: true, due_at: now })
+        Ok(Self { policy, placer, pinned, maybe_drained, has_news: true, due_at: now })
     }
 
     fn observe(&mut self, event: Event, now: Micros) {
@@ -120,7 +117,7 @@ impl Live {
                     self.maybe_drained.extend(pinned_type.map(|_| vm));
                 }
                 let place = self.place_of(&row).filter(|_| row.state == State::Placed && !self.policy.knows(row.id));
-                self.pencil.avoid(row.id, row.failed_on);
+                self.placer.avoid(row.id, row.failed_on);
                 self.observe(place.map_or(Event::Waiting(job), |place| Event::Queued(job, place)), now);
                 return Ok(());
             }
@@ -133,7 +130,7 @@ impl Live {
             (State::Done, Some(vm), Ok(job)) => Event::Finished { job, vm, started: row.started, at: row.finished },
             _ => Event::Dropped(row.id),
         };
-        self.pencil.avoid(row.id, Vec::new());
+        self.placer.avoid(row.id, Vec::new());
         self.observe(event, now);
         Ok(())
     }
@@ -148,7 +145,7 @@ impl Live {
     }
 
     pub fn drop_query(&mut self, id: QueryId, now: Micros) {
-        self.pencil.avoid(id, Vec::new());
+        self.placer.avoid(id, Vec::new());
         self.observe(Event::Dropped(id), now);
     }
 
@@ -175,11 +172,11 @@ impl Live {
         let decisions = output.decisions;
         for decision in &decisions {
             if let Decision::Queue { job, place } = *decision {
-                self.pencil.queue(job.id, place);
+                self.placer.queue(job.id, place);
             }
         }
         let (placements, has_more) = if self.has_news || !decisions.is_empty() {
-            self.pencil.draw(&self.policy, now)
+            self.placer.placements(&self.policy, now)
         } else {
             Default::default()
         };

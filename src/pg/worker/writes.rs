@@ -5,8 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::online::pencil::Placement;
-use crate::online::{Decision, Origin, Place, QueryId, VmId};
+use crate::online::{Decision, Origin, Place, Placement, QueryId, VmId};
 use crate::pg::datum::{Time, interval};
 use crate::pg::encoding::printable;
 use crate::pg::isolation::write_what_can_be;
@@ -39,7 +38,7 @@ pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_v
         let planned_by = match origin {
             Origin::Forecast => "forecast",
             Origin::Tree => "tree",
-            Origin::Standby => "standby",
+            Origin::Spare => "standby",
             Origin::Pipeline => "pipeline",
         };
         // A provisioner may act on the row at once, so a crash must not take it back.

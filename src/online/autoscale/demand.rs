@@ -1,0 +1,152 @@
+//! One lane's recent arrivals, and what they suggest of the next ones.
+
+use std::collections::VecDeque;
+
+use crate::online::estimate::{Delays, delays};
+use crate::online::event::Place;
+use crate::online::job::Job;
+use crate::online::state::{Pool, Queued, State};
+use crate::problem::Micros;
+use crate::problem::duration::scale;
+
+/// The arrivals that the rate is taken from, and that expected jobs are copied from.
+const ARRIVALS_KEPT: usize = 32;
+/// The arrivals that the moving averages span.
+const ARRIVALS_AVERAGED: usize = 64;
+/// The fewest that give a rate at all.
+const FEWEST_ARRIVALS: usize = 4;
+/// A pause of more than this many gaps is a silence.
+const SILENT_GAPS: f64 = 4.0;
+/// The share of the arrivals that a forecast counts on. The rest is left to later decisions.
+const SHARE_EXPECTED: f64 = 0.35;
+/// How far ahead it does so, in boot times.
+const BOOTS_AHEAD: f64 = 1.5;
+/// A VM is put off for at most this many times as long as the stream has lasted.
+const PAST_TRUSTED: f64 = 2.0;
+/// A new VM may run dry if the load is less than this many VMs above the others.
+const DRY_MARGIN: f64 = 2.0;
+/// The arrivals that must be expected meanwhile for a deferral to pay.
+const LEAST_COMPANY: f64 = 0.5;
+/// The waits at which a job's delays are kept, as shares of the boot time.
+pub const WAITS: [f64; 5] = [0.0, 0.125, 0.25, 0.5, 1.0];
+
+/// A mean and a mean square, weighted towards the latest values.
+#[derive(Clone, Copy, Default)]
+pub struct Moments {
+    pub mean: f64,
+    square: f64,
+}
+
+impl Moments {
+    fn blend(&mut self, weight: f64, mean: f64, stddev: f64) {
+        self.mean += weight * (mean - self.mean);
+        self.square += weight * (mean * mean + stddev * stddev - self.square);
+    }
+
+    /// The squared coefficient of variation.
+    pub fn variation(&self) -> f64 {
+        self.square / self.mean.powi(2).max(1.0) - 1.0
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Demand {
+    /// The last jobs, each with a time that is no earlier than the one before.
+    recent: VecDeque<(Micros, Queued)>,
+    first: Micros,
+    count: usize,
+    pub duration: Moments,
+    pub gap: Moments,
+    /// How long a job could wait before a VM had to be requested for it.
+    pub slack: Moments,
+    /// A job's mean delays after each of [`WAITS`].
+    pub delays: [Delays; WAITS.len()],
+}
+
+impl Demand {
+    pub fn arrive(&mut self, queued: Queued, state: &State) {
+        let (job, boot) = (&queued.job, state.fleet.pool(queued.place.lane).lead_time());
+        let Some(duration) = state.estimator.estimate(job, queued.place.lane) else { return };
+        let last = self.recent.back().map_or(job.arrival, |&(at, _)| at);
+        if self.recent.is_empty() {
+            self.first = job.arrival;
+        } else if self.recent.len() >= ARRIVALS_KEPT {
+            self.recent.pop_front();
+        }
+        self.recent.push_back((job.arrival.max(last), queued));
+        self.count += 1;
+
+        let weight = 1.0 / self.count.min(ARRIVALS_AVERAGED) as f64;
+        // A silence is not a gap of the stream that follows it.
+        let longest_gap = if self.count > ARRIVALS_KEPT { SILENT_GAPS * self.gap.mean.max(1.0) } else { f64::MAX };
+        self.gap.blend(weight, ((job.arrival - last).max(0) as f64).min(longest_gap), 0.0);
+        self.duration.blend(weight, duration.mean(), duration.stddev());
+        self.slack.blend(weight, ((job.allowed() - boot) as f64 - duration.mean()).max(0.0), 0.0);
+        for (mean, wait) in self.delays.iter_mut().zip(WAITS) {
+            *mean = mean.towards(delays(job, duration, job.arrival + scale(boot, wait)), weight);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// Whether enough jobs have come to say anything about a rate.
+    pub fn is_stream(&self) -> bool {
+        self.count >= FEWEST_ARRIVALS
+    }
+
+    pub fn silence(&self, now: Micros) -> Micros {
+        self.recent.back().map_or(0, |&(at, _)| now - at)
+    }
+
+    /// The mean time between the last arrivals; 0 while there has been only one.
+    pub fn recent_gap(&self) -> f64 {
+        let span = self.recent.front().zip(self.recent.back()).map_or(0, |(oldest, latest)| latest.0 - oldest.0);
+        span as f64 / (self.recent.len().max(2) - 1) as f64
+    }
+
+    /// Arrivals a microsecond over the last `gaps` gaps, taken over no less than `least_span`.
+    fn rate_over(&self, gaps: usize, least_span: Micros, now: Micros) -> f64 {
+        let gaps = gaps.min(self.recent.len().saturating_sub(1));
+        let since = self.recent.iter().nth_back(gaps).map_or(now, |&(at, _)| at);
+        gaps as f64 / (now - since).max(least_span).max(1) as f64
+    }
+
+    /// Arrivals a microsecond. A burst that is shorter than a boot is spread over one.
+    pub fn rate(&self, boot: Micros, now: Micros) -> f64 {
+        // After a silence the stream may be back at its old pace, which only the latest arrivals show.
+        let spans_silence = self.recent_gap() > SILENT_GAPS * self.gap.mean;
+        let resumed = if spans_silence { self.rate_over(FEWEST_ARRIVALS, boot, now) } else { 0.0 };
+        self.rate_over(usize::MAX, boot, now).max(resumed).min(SILENT_GAPS / self.silence(now).max(1) as f64)
+    }
+
+    /// Jobs like the recent ones, evenly spaced, for as far ahead as a VM that is requested now matters.
+    pub fn expected_jobs(&self, pool: &Pool, now: Micros) -> impl Iterator<Item = Queued> {
+        let has_lasted = (now - self.silence(now) - self.first) as f64 >= self.duration.mean;
+        let rate = if self.is_stream() && has_lasted { SHARE_EXPECTED * self.rate(pool.lead_time(), now) } else { 0.0 };
+        let most = ARRIVALS_KEPT + 2 * pool.serving_slots();
+        (0..most.min((rate * BOOTS_AHEAD * pool.lead_time() as f64) as usize)).map(move |number| {
+            let (_, like) = self.recent[self.recent.len() - 1 - number % self.recent.len()];
+            let arrival = now + ((number as f64 + 0.5) / rate) as Micros;
+            let later = arrival - like.job.arrival;
+            let job = Job {
+                id: -1 - number as i64,
+                arrival,
+                release: arrival,
+                deadline: like.job.deadline + later,
+                ..like.job
+            };
+            Queued { job, place: Place { rank: like.place.rank.saturating_add(later), ..like.place }, ..like }
+        })
+    }
+
+    /// How long a VM beside `others` may be put off, if its jobs have `slack`. That pays only if it
+    /// would run dry, and more work is likely by then. The past is trusted only as far as it reaches.
+    pub fn useful_delay(&self, others: usize, slots: usize, slack: Micros, now: Micros) -> Micros {
+        let rate = self.rate_over(usize::MAX, 0, now);
+        let slack = slack.min(scale(now - self.first, PAST_TRUSTED));
+        let would_run_dry = rate * self.duration.mean < (others as f64 + DRY_MARGIN) * slots as f64;
+        if would_run_dry && rate * (slack as f64 + self.duration.mean) > LEAST_COMPANY { slack.max(0) } else { 0 }
+    }
+}

@@ -1,0 +1,296 @@
+//! What one lane is expected to cost, with the VMs that it has and with more.
+//!
+//! The lane is played out as dispatch would run it: whenever a slot is free, it takes the first job of
+//! those that have come. That is done in a few scenarios, in which every job and every running query
+//! takes the mean of one stratum of its distribution, and each stratum once (a Latin hypercube). Runs
+//! are slow or fast in spells, so each scenario also stretches all its jobs by a common factor. One
+//! more scenario, with a small weight, has everything run long together, since a steep penalty makes
+//! that rare case count. A scenario gives only a job's start. Its own duration is then taken as a
+//! whole distribution.
+//!
+//! The scenarios are the same for every fleet that is asked about, so comparisons carry no noise.
+
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::online::estimate::{
+    DelayPrice, Delays, Estimate, Estimator, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, delays, shuffle, stratum,
+};
+use crate::online::job::Job;
+use crate::online::state::{LiveVm, Pool, Queued, expected_finish, expected_ready};
+use crate::problem::{Micros, NEVER, Timeline};
+
+/// In it, the work up to each job is this many standard deviations above its mean.
+const UNLUCKY_STDDEVS: f64 = 2.5;
+/// The jobs that a spell's pace holds for in full.
+const SPELL_REACH: f64 = 24.0;
+/// Scenarios times jobs and slots, which bounds the work of a small forecast.
+const SCENARIO_BUDGET: usize = 64;
+/// The scenario in which everything runs long comes after the strata.
+const UNLUCKY: usize = STRATA;
+type ByScenario = [Micros; STRATA + 1];
+
+/// VMs that would be requested together.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Request {
+    pub vms: usize,
+    pub at: Micros,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub rent: f64,
+    pub delay: f64,
+}
+
+impl Cost {
+    pub fn total(&self) -> f64 {
+        self.rent + self.delay
+    }
+}
+
+struct Entry<'a> {
+    job: Job,
+    rank: i64,
+    duration: Estimate<'a>,
+    /// How much of a spell's pace holds for it. The further back it waits, the less.
+    in_spell: f64,
+    /// Its duration in the unlucky scenario, apart from the spell.
+    unlucky: f64,
+    /// Decides which stratum it is in for each scenario.
+    shuffle: usize,
+}
+
+/// Memory that each play uses again: the VMs, and the expected jobs that have come, by rank.
+type Scratch = (Timeline, BinaryHeap<Reverse<(i64, usize)>>);
+
+pub struct Forecast<'a> {
+    pool: &'a Pool,
+    now: Micros,
+    delay_price: DelayPrice,
+    /// When each VM was requested.
+    vms: Vec<Micros>,
+    /// When each of their slots is free, VM by VM.
+    slots: Vec<ByScenario>,
+    /// The jobs that wait, in order of rank, and then the expected ones, in order of arrival.
+    entries: Vec<Entry<'a>>,
+    waiting: usize,
+    /// How many of the strata's scenarios are played. None are if nothing is uncertain.
+    scenarios: usize,
+    /// By scenario, how much longer than usual the coming runs take, as a share.
+    stretches: [f64; STRATA + 1],
+    scratch: RefCell<Scratch>,
+}
+
+impl<'a> Forecast<'a> {
+    /// `waiting` are in order of rank, and `expected` are jobs that may come, in order of arrival.
+    pub fn new(
+        pool: &'a Pool,
+        waiting: impl Iterator<Item = Queued> + Clone,
+        expected: impl Iterator<Item = Queued>,
+        estimator: &'a Estimator,
+        now: Micros,
+    ) -> Self {
+        let (queued, pledged) = (waiting.size_hint().0, waiting.clone().map(|queued| queued.pledge).sum());
+        let is_fixed = estimator.vm_types().len() > 1 && pool.is_fixed(&estimator.options, now);
+        let mut forecast = Self {
+            pool,
+            now,
+            delay_price: if is_fixed {
+                estimator.fixed_lane_price(queued, pledged)
+            } else {
+                estimator.delay_price(queued, pledged)
+            },
+            vms: Vec::with_capacity(pool.serving_count() + 1),
+            slots: Vec::with_capacity(pool.serving_slots() + pool.slots()),
+            entries: Vec::with_capacity(waiting.size_hint().0 + expected.size_hint().1.unwrap_or(0)),
+            waiting: 0,
+            scenarios: 0,
+            stretches: [0.0; STRATA + 1],
+            scratch: RefCell::default(),
+        };
+        let (pace, is_uncertain) = forecast.add_rented(estimator);
+        let mut variance = 0.0;
+        forecast.add_jobs(waiting, pace, &mut variance, estimator);
+        forecast.waiting = forecast.entries.len();
+        forecast.add_jobs(expected, pace, &mut variance, estimator);
+        if is_uncertain || variance > 0.0 {
+            forecast.choose_scenarios(estimator);
+        }
+        forecast
+    }
+
+    /// Returns the present pace, and whether it is uncertain when any slot is free.
+    fn add_rented(&mut self, estimator: &Estimator) -> (f64, bool) {
+        let (pool, now) = (self.pool, self.now);
+        // All the running queries must be this slow for the unlucky scenario to come about.
+        let running = pool.serving_slots().saturating_sub(pool.free_slots() + pool.booting().len() * pool.slots());
+        let each_unlucky = UNLUCKY_WEIGHT.powf(1.0 / running.max(1) as f64);
+        let (mut pace, mut is_uncertain) = (estimator.pace, false);
+        let mut machines: Vec<&LiveVm> = pool.serving().map(|(_, machine)| machine).collect();
+        // Of the slots that are free, dispatch uses those of the fullest VM first.
+        machines.sort_by_key(|machine| machine.free_slots(&pool.terms));
+        for machine in machines {
+            for run in machine.busy_slots(&pool.terms) {
+                let Some(duration) =
+                    estimator.estimate(&run.job, pool.vm_type).filter(|duration| duration.stddev() > 0.0)
+                else {
+                    self.slots.push([expected_finish(run, pool, estimator, now); STRATA + 1]);
+                    continue;
+                };
+                let elapsed = (now - run.started).max(0) as f64;
+                let (strata, unlucky) = duration.remaining(elapsed, each_unlucky);
+                pace.see_running(elapsed, duration);
+                is_uncertain = true;
+                self.slots.push(std::array::from_fn(|scenario| {
+                    let left =
+                        if scenario == UNLUCKY { unlucky } else { strata[stratum(shuffle(run.job.id), scenario)] };
+                    now.max(run.started) + (left as Micros).min(NEVER)
+                }));
+            }
+            self.vms.push(machine.requested);
+            self.slots.resize(self.vms.len() * pool.slots(), [expected_ready(machine, pool, now); STRATA + 1]);
+        }
+        (pace.factor(), is_uncertain)
+    }
+
+    /// `variance` is that of all the work so far.
+    fn add_jobs(
+        &mut self,
+        jobs: impl Iterator<Item = Queued>,
+        pace: f64,
+        variance: &mut f64,
+        estimator: &'a Estimator,
+    ) {
+        let mut stddev = variance.sqrt();
+        for Queued { job, place, .. } in jobs {
+            let Some(usual) = estimator.estimate(&job, self.pool.vm_type) else { continue };
+            // Over several spells the stretch of the whole grows only as the root of their number.
+            let spells = (self.entries.len() + 1) as f64 / SPELL_REACH;
+            let in_spell = if spells <= 1.0 { 1.0 } else { 0.5 / spells.sqrt() };
+            let duration = usual.times(1.0 + in_spell * (pace - 1.0));
+            // The work up to each job is as many standard deviations above its mean.
+            *variance += duration.stddev().powi(2);
+            let more = variance.sqrt() - std::mem::replace(&mut stddev, variance.sqrt());
+            let unlucky = duration.mean() + UNLUCKY_STDDEVS * more;
+            self.entries.push(Entry { job, rank: place.rank, duration, in_spell, unlucky, shuffle: shuffle(job.id) });
+        }
+    }
+
+    fn choose_scenarios(&mut self, estimator: &Estimator) {
+        // A long queue averages its own luck, and needs fewer scenarios.
+        let size = self.slots.len() + self.entries.len();
+        self.scenarios = (SCENARIO_BUDGET / size.max(1)).clamp(FEWEST_SCENARIOS, STRATA);
+        let spell = estimator.durations.spell();
+        let stretch = |factor: f64| factor / spell.mean() - 1.0;
+        for scenario in 0..self.scenarios {
+            self.stretches[scenario] = stretch(spell.stratum((2 * scenario + 1) * STRATA / (2 * self.scenarios + 1)));
+        }
+        self.stretches[UNLUCKY] = stretch(spell.exceeded_by(UNLUCKY_WEIGHT));
+    }
+
+    pub fn vms(&self) -> usize {
+        self.vms.len()
+    }
+
+    pub fn jobs(&self) -> impl ExactSizeIterator<Item = &Job> {
+        self.entries.iter().map(|entry| &entry.job)
+    }
+
+    /// Counts on VMs that have just been requested.
+    pub fn add(&mut self, vms: usize) {
+        self.vms.resize(self.vms.len() + vms, self.now);
+        self.slots.resize(self.vms.len() * self.pool.slots(), [self.now + self.pool.lead_time(); STRATA + 1]);
+    }
+
+    /// Runs one scenario, tells `visit` each job's start, and returns the rent.
+    fn play(&self, scenario: usize, rental: Request, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
+        let (timeline, come) = &mut *self.scratch.borrow_mut();
+        timeline.clear();
+        for (&requested, slots) in self.vms.iter().zip(self.slots.chunks(self.pool.slots())) {
+            timeline.add_vm(requested, slots.iter().map(|free_at| free_at[scenario]));
+        }
+        for _ in 0..rental.vms {
+            timeline.add_vm(rental.at, std::iter::repeat_n(rental.at + self.pool.lead_time(), self.pool.slots()));
+        }
+        come.clear();
+        let (mut next_waiting, mut next_expected) = (0, self.waiting);
+        for _ in 0..self.entries.len() {
+            let Some(first_free) = timeline.first_free() else { return f64::INFINITY };
+            while let Some(entry) = self.entries.get(next_expected)
+                && (entry.job.release <= first_free.max(self.now) || (next_waiting == self.waiting && come.is_empty()))
+            {
+                come.push(Reverse((entry.rank, next_expected)));
+                next_expected += 1;
+            }
+            let overtakes = |&Reverse((rank, _)): &Reverse<(i64, usize)>| {
+                next_waiting == self.waiting || rank < self.entries[next_waiting].rank
+            };
+            let entry = match come.peek().copied().filter(overtakes) {
+                Some(Reverse((_, index))) => {
+                    come.pop();
+                    &self.entries[index]
+                }
+                None => {
+                    next_waiting += 1;
+                    &self.entries[next_waiting - 1]
+                }
+            };
+            let own = if scenario == UNLUCKY {
+                entry.unlucky
+            } else {
+                entry.duration.stratum(stratum(entry.shuffle, scenario))
+            };
+            let took = own + entry.in_spell * self.stretches[scenario] * entry.duration.mean();
+            visit(entry, first_free.max(entry.job.release));
+            timeline.run(entry.job.release, (took.max(0.0) + 0.5) as Micros);
+        }
+        timeline.bill(&self.pool.terms)
+    }
+
+    fn cost_in(&self, scenario: usize, rental: Request) -> Cost {
+        let mut all = Delays::default();
+        let rent = self.play(scenario, rental, |entry, start| all += delays(&entry.job, entry.duration, start));
+        Cost { rent, delay: self.delay_price.cost(all) }
+    }
+
+    /// What waiting would cost with no more VMs if everything ran long. It is quick to find, and seldom exceeded.
+    pub fn unlucky_waiting(&self) -> f64 {
+        let mut least = Delays::default();
+        for entry in &self.entries {
+            least += delays(&entry.job, entry.duration, self.now.max(entry.job.release));
+        }
+        self.cost_in(UNLUCKY, Request { vms: 0, at: self.now }).delay - self.delay_price.cost(least)
+    }
+
+    pub fn cost(&self, rental: Request) -> Cost {
+        let unlucky = self.cost_in(UNLUCKY, rental);
+        if self.scenarios == 0 {
+            return unlucky;
+        }
+        let mut cost = Cost { rent: UNLUCKY_WEIGHT * unlucky.rent, delay: UNLUCKY_WEIGHT * unlucky.delay };
+        let weight = (1.0 - UNLUCKY_WEIGHT) / self.scenarios as f64;
+        for scenario in 0..self.scenarios {
+            let Cost { rent, delay } = self.cost_in(scenario, rental);
+            cost.rent += weight * rent;
+            cost.delay += weight * delay;
+        }
+        cost
+    }
+
+    /// How much later the jobs that wait for these VMs could all start, with `patience` as the
+    /// share of each one's slack that may be used.
+    pub fn slack(&self, rental: Request, patience: f64) -> Micros {
+        let (lead_time, mut least) = (self.pool.lead_time(), NEVER);
+        let middling = if self.scenarios == 0 { UNLUCKY } else { self.scenarios / 2 };
+        self.play(middling, rental, |Entry { job, duration, .. }, start| {
+            let took = duration.mean() as Micros;
+            let reserve = (1.0 - patience) * (job.allowed() - took - lead_time).max(0) as f64;
+            if start >= rental.at + lead_time {
+                least = least.min(job.deadline - reserve as Micros - took - start);
+            }
+        });
+        least
+    }
+}

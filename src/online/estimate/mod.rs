@@ -1,0 +1,62 @@
+//! What the scheduler knows apart from its queue and its fleet: the model, what has been learned, and the knobs.
+
+mod delay;
+mod distribution;
+mod durations;
+mod ledger;
+mod pace;
+
+use std::sync::Arc;
+
+pub use self::delay::{DelayPrice, Delays, Rates, delays};
+pub use self::distribution::{Estimate, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, shuffle, stratum};
+pub use self::durations::Durations;
+use self::ledger::Ledger;
+use self::pace::Pace;
+use crate::learn::Model;
+use crate::online::job::Job;
+use crate::online::options::{Knobs, Options};
+use crate::problem::VmType;
+
+pub struct Estimator {
+    pub model: Arc<Model>,
+    pub durations: Arc<Durations>,
+    pub ledger: Ledger,
+    pub options: Options,
+    pub knobs: Knobs,
+    pub pace: Pace,
+}
+
+impl Estimator {
+    pub fn new(model: Arc<Model>, options: Options) -> Self {
+        let durations = Arc::new(Durations::new(&model.catalog));
+        Self {
+            ledger: Ledger::new(&model, options.goal_window),
+            durations,
+            options,
+            pace: Pace::default(),
+            knobs: Knobs::default(),
+            model,
+        }
+    }
+
+    pub fn vm_types(&self) -> &[VmType] {
+        &self.model.catalog.vm_types
+    }
+
+    /// `None` if the type cannot run the job.
+    pub fn estimate(&self, job: &Job, vm_type: usize) -> Option<Estimate<'_>> {
+        self.durations.estimate(&self.model.catalog, job, vm_type)
+    }
+
+    pub fn delay_price(&self, queued: usize, pledged: f64) -> DelayPrice {
+        self.ledger.delay_price(queued, pledged, self.knobs.urgency)
+    }
+
+    /// While jobs keep coming, a longer queue in a lane that cannot grow gets no more done, and delays
+    /// every one of them. So an overdraft there is charged as if each query had made it.
+    pub fn fixed_lane_price(&self, queued: usize, pledged: f64) -> DelayPrice {
+        let delay_price = self.delay_price(queued, pledged);
+        DelayPrice { overdraft: delay_price.overdraft * self.ledger.queries(queued + 1) as f64, ..delay_price }
+    }
+}

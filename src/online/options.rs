@@ -1,0 +1,49 @@
+//! The options that the user sets, and the knobs that the scheduler sets for itself.
+
+use crate::problem::duration::MINUTE;
+use crate::problem::{Micros, SECOND};
+
+/// No timer is shorter, as a cycle of the worker takes a few milliseconds.
+pub const SHORTEST_TIMER: Micros = SECOND / 50;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Options {
+    /// The share of its queries' slack that a new VM may be put off by.
+    pub patience: f64,
+    /// The finished queries that an average or percentile goal is judged on.
+    pub goal_window: usize,
+    /// The most VMs of one type that may be requested and not yet ready, unless more are ready.
+    pub most_booting: usize,
+    /// How long past its boot time a VM is waited for.
+    pub boot_timeout: Micros,
+}
+
+impl Options {
+    pub const DEFAULT: Self = Self { patience: 0.9, goal_window: 1000, most_booting: 100, boot_timeout: 5 * MINUTE };
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::DEFAULT
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Knobs {
+    /// Multiplies the cost of delay in a forecast, which sees neither all the jobs that a VM will
+    /// help nor the VMs that could still be rented later.
+    pub urgency: f64,
+    /// Multiplies the cost of delay when the standing fleet is sized. Its model has every job that
+    /// finds no VM wait for one of its own, which is too gloomy.
+    pub readiness: f64,
+    /// How long an idle VM is kept, as a share of the time that costs as much as starting another.
+    pub idle: f64,
+    /// A type that gets every job that it can run, where mixing types would leave each a thin stream.
+    pub favoured_type: Option<usize>,
+}
+
+impl Default for Knobs {
+    fn default() -> Self {
+        Self { urgency: 1.0, readiness: 0.3, idle: 0.03, favoured_type: None }
+    }
+}

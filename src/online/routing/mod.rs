@@ -1,0 +1,125 @@
+//! Which VM type a job waits for.
+//!
+//! It joins the lane where it adds least to rent and delay together. A lane with no VM also charges
+//! for starting one, which no single job may be worth although many would be. So each such lane keeps
+//! count of what jobs have lost by going elsewhere, and opens once that reaches the start-up.
+//!
+//! Under an average or percentile goal, a lane that can grow rents what the goal needs. One that cannot must
+//! not be given more than the goal allows. So a job that joins it pledges its expected delay, which the
+//! ledger counts at once, and the next job pays the overdraft if nothing is left.
+
+mod order;
+mod quote;
+
+pub use self::order::{SLACK_QUANTILE, rank, written_off};
+use self::quote::{Quote, quotes};
+use crate::online::estimate::{Estimate, Estimator};
+use crate::online::event::Place;
+use crate::online::job::Job;
+use crate::online::options::SHORTEST_TIMER;
+use crate::online::state::{Lane, Queued, State};
+use crate::problem::Micros;
+use crate::problem::duration::scale;
+
+/// Types whose costs are within this factor count as equal: one may stand in for the other,
+/// and no job moves between them.
+pub const COST_MARGIN: f64 = 1.1;
+/// A stand-in may be slower by this share of the response that is allowed.
+const STAND_IN_DELAY: f64 = 0.05;
+/// The share of a closed lane's forgone savings that is kept at each arrival.
+const REGRET_KEPT: f64 = 0.95;
+/// A job that has moved stays for this share of the response that it is allowed.
+const MOVE_PAUSE: f64 = 0.05;
+/// The jobs at an end of a lane that are offered to other lanes at one time.
+const JOBS_OFFERED: usize = 32;
+
+pub struct Router {
+    /// By type, the savings that were forgone because its lane had no VM.
+    regrets: Vec<f64>,
+}
+
+impl Router {
+    pub fn new(vm_types: usize) -> Self {
+        Self { regrets: vec![0.0; vm_types] }
+    }
+
+    /// A new job in its best lane; `None` if no type can run it.
+    pub fn route(&mut self, job: Job, state: &State, now: Micros) -> Option<Queued> {
+        if state.count() == 1 {
+            return queued_in(0, job, &state.estimator);
+        }
+        let quotes = quotes(&job, None, state, now);
+        let net = |quote: &Quote| quote.usual + (quote.opening - self.regrets[quote.lane]).max(0.0);
+        let best = *quotes.iter().min_by(|a, b| net(a).total_cmp(&net(b)))?;
+        for quote in quotes {
+            let saving = if quote.opening > 0.0 { (best.usual - quote.usual).max(0.0) } else { 0.0 };
+            self.regrets[quote.lane] = REGRET_KEPT * self.regrets[quote.lane] + saving;
+        }
+        self.regrets[best.lane] = 0.0;
+        Some(Queued { pledge: best.pledge, ..queued_in(best.lane, job, &state.estimator)? })
+    }
+}
+
+/// The job as it would stand in this lane; `None` if that type cannot run it.
+pub fn queued_in(lane: usize, job: Job, estimator: &Estimator) -> Option<Queued> {
+    let duration = estimator.estimate(&job, lane)?;
+    let running_cost =
+        |vm_type: usize, duration: Estimate| estimator.vm_types()[vm_type].slot_price_per_micro() * duration.mean();
+    let mut stand_ins = 0;
+    for vm_type in (0..estimator.vm_types().len()).filter(|&vm_type| vm_type != lane) {
+        let Some(there) = estimator.estimate(&job, vm_type) else { continue };
+        let is_cheap = running_cost(vm_type, there) <= COST_MARGIN * running_cost(lane, duration);
+        let is_quick = there.longest() - duration.longest() <= STAND_IN_DELAY * job.allowed() as f64;
+        stand_ins |= u64::from(is_cheap && is_quick) << vm_type;
+    }
+    let place = Place { lane, rank: rank(&job, duration, estimator), stand_ins };
+    Some(Queued { work: duration.mean(), ..Queued::unweighed(job, place) })
+}
+
+/// Which of a lane's jobs are offered to the other lanes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Candidates {
+    Head,
+    /// The last jobs are the first to become late when a lane falls behind.
+    BothEnds,
+    /// Even those that have only just moved, as the lane has lost VMs.
+    All,
+}
+
+impl Candidates {
+    /// Each of those jobs, with the work that is ahead of it.
+    pub fn jobs(self, lane: &Lane, lanes: usize, now: Micros) -> Vec<(Queued, f64)> {
+        let head = match self {
+            _ if lanes == 1 => return Vec::new(),
+            Self::All => lane.len(),
+            Self::Head | Self::BothEnds => JOBS_OFFERED.min(lane.len()),
+        };
+        let tail = if self == Self::BothEnds { head.min(lane.len() - head) } else { 0 };
+        let (mut jobs, mut ahead, mut behind) = (Vec::new(), 0.0, 0.0);
+        for &queued in lane.iter().take(head) {
+            jobs.push((queued, ahead));
+            ahead += queued.work;
+        }
+        for &queued in lane.iter().rev().take(tail) {
+            behind += queued.work;
+            jobs.push((queued, lane.work() - behind));
+        }
+        jobs.retain(|(queued, _)| (queued.movable_at <= now && !queued.is_planned) || self == Self::All);
+        jobs
+    }
+}
+
+/// A job that waits behind this much work, as it would stand in a lane that is clearly better.
+pub fn in_better_lane(queued: &Queued, work_ahead: f64, state: &State, now: Micros) -> Option<Queued> {
+    let lane = queued.place.lane;
+    let asked = |quote: &Quote| (quote.usual + quote.opening) * if quote.lane == lane { 1.0 } else { COST_MARGIN };
+    let quotes = quotes(&queued.job, Some((queued, work_ahead)), state, now);
+    let best =
+        quotes.iter().min_by(|a, b| asked(a).total_cmp(&asked(b)).then((b.lane == lane).cmp(&(a.lane == lane))))?;
+    let movable_at = now + scale(queued.job.allowed(), MOVE_PAUSE).max(SHORTEST_TIMER);
+    (best.lane != lane).then_some(Queued {
+        movable_at,
+        pledge: best.pledge,
+        ..queued_in(best.lane, queued.job, &state.estimator)?
+    })
+}

@@ -1,0 +1,51 @@
+//! Where in its lane a job waits.
+
+use crate::online::estimate::{Estimate, Estimator, delays};
+use crate::online::event::Place;
+use crate::online::job::Job;
+use crate::online::state::{Lane, Queued};
+use crate::problem::duration::scale;
+use crate::problem::{Metric, Micros};
+
+/// Slack is reckoned on the duration that this share of runs exceed.
+pub const SLACK_QUANTILE: f64 = 0.1;
+/// Under an average goal, the most deadlines by which short jobs overtake a long one.
+const AVERAGE_OVERTAKING: f64 = 12.0;
+/// The same under a percentile goal, where long jobs have the least slack.
+const PERCENTILE_OVERTAKING: f64 = 3.0;
+/// Under a percentile goal, a job that is this likely to be late even if it starts now is written off.
+const HOPELESS: f64 = 0.7;
+/// It then lets others pass for this many deadlines.
+const WRITTEN_OFF_FOR: f64 = 3.0;
+/// How far down a lane such jobs are looked for. They gather at its head.
+const JOBS_JUDGED: usize = 16;
+
+/// Where each job has its own deadline, the one with the least slack goes first. Under a shared goal
+/// short jobs overtake long ones, but by a bounded time, so that none waits for ever.
+pub fn rank(job: &Job, duration: Estimate, estimator: &Estimator) -> i64 {
+    let length = duration.mean() / (duration.mean() + job.allowed() as f64) * job.allowed() as f64;
+    let shift = match estimator.model.goal.metric {
+        Metric::Max { .. } | Metric::PerQuery { .. } => -duration.exceeded_by(SLACK_QUANTILE),
+        Metric::Average { .. } => AVERAGE_OVERTAKING * length,
+        Metric::Percentile { .. } => PERCENTILE_OVERTAKING * length,
+    };
+    job.deadline.saturating_add(shift as i64)
+}
+
+/// Under a percentile goal a job that will be late anyway should not make others late. These are such
+/// jobs at the head of a lane, each with a rank further back.
+pub fn written_off(lane: &Lane, estimator: &Estimator, now: Micros) -> Vec<Queued> {
+    let mut moved = Vec::new();
+    if let Metric::Percentile { .. } = estimator.model.goal.metric {
+        for &queued in lane.iter().take(JOBS_JUDGED) {
+            let Queued { job, place, .. } = queued;
+            let rank = job.deadline + scale(job.allowed(), WRITTEN_OFF_FOR);
+            let is_hopeless = |duration: Estimate| delays(&job, duration, now).misses > HOPELESS;
+            if place.rank < rank && !queued.is_planned && estimator.estimate(&job, place.lane).is_some_and(is_hopeless)
+            {
+                moved.push(Queued { place: Place { rank, ..place }, ..queued });
+            }
+        }
+    }
+    moved
+}

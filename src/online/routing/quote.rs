@@ -1,0 +1,158 @@
+//! What a job would add to rent and delay in each lane.
+
+use crate::online::estimate::{DelayPrice, Delays, Estimate, Estimator, UNLUCKY_WEIGHT, delays};
+use crate::online::job::Job;
+use crate::online::state::{Pool, Queued, State, expected_free};
+use crate::problem::Micros;
+use crate::problem::duration::scale;
+use crate::problem::limits::HORIZON;
+
+/// The slots that are asked when they will be free.
+const SLOTS_SAMPLED: usize = 8;
+/// The same in a lane that cannot grow, where their order counts as well as their mean.
+const SLOTS_SAMPLED_AT_CAP: usize = 64;
+/// A lane that may rent no more than this many VMs is short of room.
+const ROOM_TO_GROW: usize = 2;
+/// The weight of a slow spell in such a lane.
+const SLOW_SPELL_WEIGHT: f64 = 0.1;
+/// The cost of a lane that has no VM and may rent none. It is dearer than any other.
+const UNAVAILABLE: f64 = 1e100;
+
+/// What a lane asks of a job, apart from opening the lane and for that.
+#[derive(Clone, Copy)]
+pub struct Quote {
+    pub lane: usize,
+    pub usual: f64,
+    pub opening: f64,
+    pub pledge: f64,
+}
+
+/// What delay costs a job that has pledged this much already.
+fn delay_price(pledged: f64, state: &State, now: Micros) -> DelayPrice {
+    let State { queue, fleet, estimator } = state;
+    if !fleet.pools().iter().any(|pool| pool.is_fixed(&estimator.options, now)) {
+        return DelayPrice { overdraft: 0.0, ..estimator.delay_price(queue.len(), pledged) };
+    }
+    let delay_price = estimator.fixed_lane_price(queue.len(), pledged);
+    DelayPrice { spare: delay_price.spare.max(0.0), ..delay_price }
+}
+
+/// `standing` is the job as it is queued already, and the work ahead of it.
+pub fn quotes(job: &Job, standing: Option<(&Queued, f64)>, state: &State, now: Micros) -> Vec<Quote> {
+    let State { queue, fleet, estimator } = state;
+    let delay_price = delay_price(standing.map_or(0.0, |(queued, _)| queued.pledge), state, now);
+    let mut quotes = Vec::new();
+    for pool in fleet.pools() {
+        let Some(duration) = estimator.estimate(job, pool.vm_type) else { continue };
+        let own = standing.filter(|(queued, _)| queued.place.lane == pool.vm_type);
+        let (lane, pace) = (queue.lane(pool.vm_type), estimator.pace.factor());
+        let work_ahead = own.map_or(lane.work(), |(_, work)| work) * pace;
+        let usual_work = (!lane.is_empty()).then(|| (lane.work() * pace / lane.len() as f64).max(1.0));
+        quotes.push(Offer { job, duration, pool, estimator, delay_price, now }.quote(work_ahead, usual_work));
+    }
+    // The favoured type gets every job that it can run and that owned machines leave, unless it cannot grow.
+    let is_open = |&lane: &usize| state.may_rent(lane) > 0 && fleet.pool(lane).distrust(&estimator.options, now) == 0;
+    let favoured = estimator.knobs.favoured_type.filter(is_open);
+    if quotes.iter().any(|quote| Some(quote.lane) == favoured) {
+        quotes.retain(|quote| Some(quote.lane) == favoured || fleet.pool(quote.lane).is_owned());
+    }
+    quotes
+}
+
+/// A job and a type that can run it.
+struct Offer<'a> {
+    job: &'a Job,
+    duration: Estimate<'a>,
+    pool: &'a Pool,
+    estimator: &'a Estimator,
+    delay_price: DelayPrice,
+    now: Micros,
+}
+
+impl Offer<'_> {
+    fn delays(&self, wait: f64) -> Delays {
+        delays(self.job, self.duration, self.now + wait.min(HORIZON as f64) as Micros)
+    }
+
+    fn delay_cost(&self, wait: f64) -> f64 {
+        self.delay_price.cost(self.delays(wait))
+    }
+
+    /// Its wait, if the slots of `vms` share the work ahead and are free after `first_free`.
+    fn wait(&self, first_free: f64, work_ahead: f64, vms: usize) -> f64 {
+        let slots = (vms * self.pool.slots()) as f64;
+        // The last jobs ahead of it are still running when it starts.
+        first_free + (work_ahead - (slots - 1.0) * self.duration.mean()).max(0.0) / slots
+    }
+
+    /// Its wait in a lane that gets all the VMs it may have. Nothing there makes up for an optimistic
+    /// guess, so the jobs ahead, each of `usual` length, are dealt out to the slots in turn.
+    fn wait_in_turn(&self, work_ahead: f64, usual: f64, unrented: usize) -> f64 {
+        let Self { pool, estimator, now, .. } = *self;
+        let sampled = SLOTS_SAMPLED_AT_CAP.div_ceil(pool.slots());
+        let free_at =
+            pool.serving().take(sampled).flat_map(|(_, machine)| expected_free(machine, pool, estimator, now));
+        let mut waits: Vec<Micros> = free_at.map(|free_at| free_at - now).collect();
+        let vms = pool.serving_count() + unrented;
+        // The VMs that are not started yet get their share of the sample.
+        let known = waits.len().max(1);
+        let starting = (known * unrented / pool.serving_count().max(1)).min(sampled * pool.slots());
+        waits.extend(std::iter::repeat_n(pool.lead_time(), starting));
+        waits.sort_unstable();
+        let rounds = (work_ahead / usual).round() / (vms * pool.slots()) as f64;
+        waits[(rounds.fract() * waits.len() as f64) as usize] as f64 + rounds.floor() * usual
+    }
+
+    /// Its running and its delay.
+    fn cost(&self, wait: f64) -> f64 {
+        let mean = self.duration.mean();
+        let mut delay = self.delay_cost(wait);
+        // A lane that cannot grow has no way to make up for a slow spell.
+        if self.pool.may_rent(&self.estimator.options) <= ROOM_TO_GROW {
+            let slow = self.estimator.durations.spell().exceeded_by(UNLUCKY_WEIGHT);
+            delay += SLOW_SPELL_WEIGHT * (self.delay_cost(wait * slow) - delay);
+        }
+        self.pool.terms.slot_price_per_micro() * mean + delay
+    }
+
+    /// `usual_work` is the mean length of the lane's jobs, if it has any.
+    fn quote(&self, work_ahead: f64, usual_work: Option<f64>) -> Quote {
+        let Self { job, pool, estimator, now, .. } = *self;
+        let (price, mean, serving) = (pool.terms.slot_price_per_micro(), self.duration.mean(), pool.serving_count());
+        let quote = |usual: f64, opening: f64| Quote { lane: pool.vm_type, usual, opening, pledge: 0.0 };
+        if work_ahead < pool.free_slots() as f64 * mean {
+            let paid_until = pool.idle().last().map_or(now, |&(requested, _)| pool.terms.paid_until(requested));
+            let prepaid = (paid_until - now).max(0) as f64;
+            return quote(price * (mean - prepaid).max(0.0) + self.delay_cost(0.0), 0.0);
+        }
+        let (may_rent, failures) =
+            (pool.may_rent(&estimator.options), f64::from(pool.distrust(&estimator.options, now)));
+        if serving + may_rent == 0 {
+            return quote(UNAVAILABLE, 0.0);
+        } else if pool.is_fixed(&estimator.options, now) {
+            let wait = self.wait_in_turn(work_ahead, usual_work.unwrap_or(mean), may_rent);
+            return Quote { pledge: estimator.ledger.entry(self.delays(wait)), ..quote(self.cost(wait), 0.0) };
+        }
+        let sampled = serving.min(SLOTS_SAMPLED.div_ceil(pool.slots()));
+        let free_at =
+            pool.serving().take(sampled).flat_map(|(_, machine)| expected_free(machine, pool, estimator, now));
+        let waits = free_at.map(|free_at| (free_at - now) as f64);
+        let on_rented = if serving == 0 {
+            UNAVAILABLE
+        } else {
+            self.cost(self.wait(waits.sum::<f64>() / (sampled * pool.slots()) as f64, work_ahead, serving))
+        };
+
+        // A type that failed to boot is expected to waste a time-out again, so others get a turn.
+        let wasted = scale(estimator.options.boot_timeout, failures) as f64;
+        let overhead = (pool.terms.bill(pool.lead_time() + mean as Micros) - price * mean) * (1.0 + failures);
+        let on_new =
+            self.cost(self.wait(pool.lead_time() as f64 + wasted, work_ahead, serving + may_rent)) + price * wasted;
+        if serving == 0 && work_ahead == 0.0 {
+            return quote(on_new, overhead);
+        }
+        // A further VM would be shared with the jobs that fit before this one's deadline.
+        let share = mean / ((job.allowed() - pool.lead_time()) as f64).max(mean) / pool.slots() as f64;
+        quote(on_rented.min(on_new + share * overhead), 0.0)
+    }
+}

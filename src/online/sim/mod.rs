@@ -1,0 +1,6 @@
+//! The simulator.
+
+mod dependencies;
+mod simulator;
+
+pub use self::simulator::{Execution, Record, Rental, Submission, replay};

@@ -1,0 +1,147 @@
+//! One model's VMs: a pool for each type, and which VM runs which query.
+
+use rustc_hash::FxHashMap;
+
+use super::pool::{LiveVm, Phase, Pool, Running};
+use crate::online::event::{Role, VmId, VmState};
+use crate::online::job::{Job, QueryId};
+use crate::online::options::Options;
+use crate::online::policy::{Decision, Origin, Output};
+use crate::problem::{Micros, VmType};
+
+pub struct Fleet {
+    pools: Vec<Pool>,
+    type_of: FxHashMap<VmId, usize>,
+    /// Each running query, with its VM and type. It stays until its end is reported, which may be after
+    /// the next start on its VM, or after that VM has gone.
+    runs: FxHashMap<QueryId, (VmId, usize, Running)>,
+}
+
+impl Fleet {
+    pub fn new(vm_types: &[VmType]) -> Self {
+        let pools = vm_types.iter().enumerate().map(|(vm_type, terms)| Pool::new(vm_type, terms)).collect();
+        Self { pools, type_of: FxHashMap::default(), runs: FxHashMap::default() }
+    }
+
+    pub fn pools(&self) -> &[Pool] {
+        &self.pools
+    }
+
+    pub fn pool(&self, vm_type: usize) -> &Pool {
+        &self.pools[vm_type]
+    }
+
+    pub fn type_of(&self, vm: VmId) -> Option<usize> {
+        self.type_of.get(&vm).copied()
+    }
+
+    pub fn job_running(&self, query: QueryId) -> Option<Job> {
+        self.runs.get(&query).map(|(.., run)| run.job)
+    }
+
+    /// When a query that starts on this VM at `start` begins to make headway.
+    pub fn warm_by(&self, vm: VmId, start: Micros) -> Micros {
+        let Some(pool) = self.type_of(vm).map(|vm_type| self.pool(vm_type)) else { return start };
+        pool.machines[&vm].warm_by(start, &pool.terms)
+    }
+
+    pub fn see(&mut self, VmState { id, vm_type, requested, ready, warm, role }: VmState, now: Micros) {
+        let pool = &mut self.pools[vm_type];
+        let known = pool.take(id);
+        let phase = match ready {
+            Some(_) => Phase::Ready,
+            None if requested > now => Phase::Deferred,
+            None => Phase::Booting,
+        };
+        if let Some(ready) = ready.filter(|_| known.as_ref().is_some_and(|known| known.phase != Phase::Ready)) {
+            let cold = if warm.is_some_and(|warm| warm <= ready) { 0 } else { pool.terms.warm_up };
+            pool.last_lead_times = [pool.last_lead_times[1], pool.last_lead_times[2], ready - requested + cold];
+            pool.failed_rounds = 0;
+        }
+        let (warm, running) = known.map_or((warm, Vec::new()), |known| (warm.or(known.warm), known.running));
+        pool.put(id, LiveVm { phase, role, requested, warm, running }, now);
+        self.type_of.insert(id, vm_type);
+    }
+
+    /// Requests a new VM, or moves the request of a deferred one.
+    pub fn request(
+        &mut self,
+        vm: Option<VmId>,
+        vm_type: usize,
+        at: Micros,
+        origin: Origin,
+        now: Micros,
+        output: &mut Output,
+    ) -> VmId {
+        let vm = vm.unwrap_or_else(|| (output.new_vm_id)());
+        self.see(VmState { id: vm, vm_type, requested: at, ready: None, warm: None, role: Role::Serving }, now);
+        output.decisions.push(Decision::Request { vm, vm_type, at, origin });
+        vm
+    }
+
+    /// Requests a VM at once, which is the first deferred one if there is any.
+    pub fn request_now(&mut self, vm_type: usize, origin: Origin, now: Micros, output: &mut Output) {
+        let deferred = self.pools[vm_type].deferred().first().map(|&(_, vm)| vm);
+        self.request(deferred, vm_type, now, origin, now, output);
+    }
+
+    /// Deferred VMs whose time has come are booting.
+    pub fn advance(&mut self, vm_type: usize, now: Micros) {
+        let pool = &mut self.pools[vm_type];
+        while let Some(&(_, id)) = pool.deferred().first().filter(|(requested, _)| *requested <= now) {
+            pool.change(id, now, |machine| machine.phase = Phase::Booting);
+        }
+    }
+
+    pub fn start(&mut self, vm: VmId, run: Running, now: Micros) {
+        let Some(vm_type) = self.type_of(vm) else { return };
+        self.pools[vm_type].change(vm, now, |machine| {
+            machine.phase = Phase::Ready;
+            machine.warm.get_or_insert(run.started);
+            machine.running.push(run);
+        });
+        self.runs.insert(run.job.id, (vm, vm_type, run));
+    }
+
+    /// Frees the slot that was running a query. Returns the VM's type, and the run.
+    pub fn stop(&mut self, query: QueryId, now: Micros) -> Option<(usize, Running)> {
+        let (vm, vm_type, run) = self.runs.remove(&query)?;
+        self.pools[vm_type].change(vm, now, |machine| machine.running.retain(|run| run.job.id != query));
+        Some((vm_type, run))
+    }
+
+    /// Returns the VM's type.
+    pub fn remove(&mut self, id: VmId) -> Option<usize> {
+        let pool = &mut self.pools[self.type_of.remove(&id)?];
+        pool.take(id)?;
+        if pool.idle_since.len() > pool.idle().len() {
+            pool.idle_since.pop_front();
+        }
+        Some(pool.vm_type)
+    }
+
+    pub fn release(&mut self, vm: VmId, output: &mut Output) {
+        self.remove(vm);
+        output.decisions.push(Decision::Release { vm });
+    }
+
+    /// Removes a VM that will never be ready, and holds that against its type, which it returns.
+    pub fn fail_boot(&mut self, vm: VmId, now: Micros) -> Option<usize> {
+        let pool = &mut self.pools[*self.type_of.get(&vm)?];
+        if pool.get(vm).is_some_and(|machine| machine.requested >= pool.last_round && machine.role != Role::Retiring) {
+            (pool.failed_rounds, pool.last_round) = (pool.failed_rounds + 1, now);
+        }
+        self.remove(vm)
+    }
+
+    /// Gives up on the VMs that have not booted in time, and says whether there were any.
+    pub fn give_up_overdue(&mut self, vm_type: usize, options: &Options, now: Micros, output: &mut Output) -> bool {
+        let mut has_any = false;
+        while let Some((_, vm)) = self.pools[vm_type].next_time_out(options).filter(|&(at, _)| at <= now) {
+            self.fail_boot(vm, now);
+            output.decisions.push(Decision::GiveUp { vm });
+            has_any = true;
+        }
+        has_any
+    }
+}

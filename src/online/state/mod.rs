@@ -1,0 +1,85 @@
+//! The state that the scheduler's parts read together.
+
+mod fleet;
+mod pool;
+mod postponed;
+mod queue;
+
+pub use self::fleet::Fleet;
+pub use self::pool::{LONGEST_IDLE, LiveVm, Phase, Pool, Running};
+pub use self::postponed::Postponed;
+pub use self::queue::{Lane, Queued, SharedQueue};
+use crate::online::estimate::{Estimate, Estimator};
+use crate::online::job::QueryId;
+use crate::problem::{Micros, NEVER};
+
+pub struct State {
+    pub queue: SharedQueue,
+    pub fleet: Fleet,
+    pub estimator: Estimator,
+}
+
+impl State {
+    pub fn new(estimator: Estimator) -> Self {
+        Self { queue: SharedQueue::new(estimator.vm_types().len()), fleet: Fleet::new(estimator.vm_types()), estimator }
+    }
+
+    pub fn count(&self) -> usize {
+        self.fleet.pools().len()
+    }
+
+    /// Adds a job or moves it, and keeps the ledger in step.
+    pub fn insert(&mut self, queued: Queued) {
+        let replaced = self.queue.get(queued.job.id).map_or(0.0, |earlier| earlier.pledge);
+        self.estimator.ledger.pledged += queued.pledge - replaced;
+        self.queue.insert(queued);
+    }
+
+    pub fn remove(&mut self, id: QueryId) -> Option<Queued> {
+        let queued = self.queue.remove(id)?;
+        self.estimator.ledger.pledged -= queued.pledge;
+        Some(queued)
+    }
+
+    /// The jobs and slots that a forecast of the lane has to read.
+    pub fn size(&self, lane: usize) -> usize {
+        self.queue.lane(lane).len() + self.fleet.pool(lane).serving_slots()
+    }
+
+    /// Whether the user's own machines could take another job at once, or as soon as one is started.
+    pub fn has_owned_room(&self) -> bool {
+        let has_room = |pool: &Pool| {
+            let slots = pool.free_slots() + (pool.booting().len() + self.may_rent(pool.vm_type)) * pool.slots();
+            slots > self.queue.lane(pool.vm_type).len()
+        };
+        self.fleet.pools().iter().any(|pool| pool.is_owned() && has_room(pool))
+    }
+
+    pub fn may_rent(&self, lane: usize) -> usize {
+        self.fleet.pool(lane).may_rent(&self.estimator.options)
+    }
+}
+
+pub fn expected_finish(run: &Running, pool: &Pool, estimator: &Estimator, now: Micros) -> Micros {
+    let left = |duration: Estimate| duration.mean_remaining((now - run.started).max(0) as f64) as Micros;
+    now.max(run.started) + estimator.estimate(&run.job, pool.vm_type).map_or(0, left).min(NEVER)
+}
+
+/// When a query could begin to make headway in a slot that runs nothing.
+pub fn expected_ready(machine: &LiveVm, pool: &Pool, now: Micros) -> Micros {
+    match machine.phase {
+        Phase::Ready => machine.warm_by(now, &pool.terms),
+        Phase::Deferred | Phase::Booting => (now + pool.terms.warm_up).max(machine.requested + pool.lead_time()),
+    }
+}
+
+/// When each of a VM's slots is expected to be free for another query.
+pub fn expected_free(
+    machine: &LiveVm,
+    pool: &Pool,
+    estimator: &Estimator,
+    now: Micros,
+) -> impl Iterator<Item = Micros> {
+    let busy = machine.busy_slots(&pool.terms).iter().map(move |run| expected_finish(run, pool, estimator, now));
+    busy.chain(std::iter::repeat_n(expected_ready(machine, pool, now), machine.free_slots(&pool.terms)))
+}
