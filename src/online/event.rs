@@ -44,6 +44,13 @@ pub struct VmState {
     pub role: Role,
 }
 
+impl VmState {
+    /// A new VM that is not ready yet.
+    pub fn requested(id: VmId, vm_type: usize, at: Micros) -> Self {
+        Self { id, vm_type, requested: at, ready: None, warm: None, role: Role::Serving }
+    }
+}
+
 /// Every VM counts towards its type's cap, but only a serving one is counted on.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {

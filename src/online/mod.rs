@@ -24,4 +24,4 @@ pub use self::event::{Event, Place, Role, VmId, VmState};
 pub use self::job::{Job, QueryId};
 pub use self::options::Options;
 pub use self::placement::{Placement, Placer, ROWS_A_CYCLE};
-pub use self::policy::{Decision, Origin, Output, Policy};
+pub use self::policy::{Decision, Output, Policy};

@@ -1,61 +1,31 @@
 //! What a policy may decide, and how it is driven.
 
+use super::autoscale::Scalings;
 use super::event::{Event, Place, VmId};
 use super::job::{Job, QueryId};
 use crate::problem::Micros;
 
-/// Why a VM was rented.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Origin {
-    /// For the queries that wait, in the order that they stood.
-    Forecast,
-    /// For the queries that wait, on the tree's plan.
-    Tree,
-    /// For queries that have not come yet.
-    Spare,
-    /// For the steps of a pipeline, and queries with a start time.
-    Pipeline,
-}
-
+/// A decision about a job. One about VMs is a [`Scaling`](super::autoscale::Scaling).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Decision {
-    /// Request a VM at this time. Until that time comes, a later decision may change it.
-    Request {
-        vm: VmId,
-        vm_type: usize,
-        at: Micros,
-        origin: Origin,
-    },
     /// Put a job in the shared queue, or move it there.
-    Queue {
-        job: Job,
-        place: Place,
-    },
+    Queue { job: Job, place: Place },
     /// Give a job the place that it is to take the moment that its last parent is done.
-    Reserve {
-        query: QueryId,
-        place: Place,
-    },
-    /// Bind a job to one slot, which runs its own jobs in order of position.
-    Bind {
-        query: QueryId,
-        vm: VmId,
-        slot: usize,
-        position: i64,
-    },
-    Release {
-        vm: VmId,
-    },
-    /// The VM took too long to boot.
-    GiveUp {
-        vm: VmId,
-    },
+    Reserve { query: QueryId, place: Place },
+    /// Bind a job to one slot, which runs its own jobs in order of position. Only rivals do this.
+    Bind { query: QueryId, vm: VmId, slot: usize, position: i64 },
 }
 
-/// Where decisions go, and where new VMs get their ids.
+/// What a policy has decided. Its driver rents first, then places the jobs, and releases last.
 pub struct Output<'a> {
     pub decisions: Vec<Decision>,
-    pub new_vm_id: &'a mut dyn FnMut() -> VmId,
+    pub scalings: Scalings<'a>,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(new_vm_id: &'a mut dyn FnMut() -> VmId) -> Self {
+        Self { decisions: Vec::new(), scalings: Scalings { made: Vec::new(), new_vm_id } }
+    }
 }
 
 pub trait Policy {

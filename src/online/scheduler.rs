@@ -2,37 +2,25 @@
 
 use std::sync::Arc;
 
-use super::autoscale::{Demand, Growth, Idle, ReviewTimer, carry_out, growth, is_short, judge_idle};
+use super::autoscale::{Autoscaler, Reason, Turn, release_overdue, release_unfit};
 use super::estimate::{Estimator, delays};
-use super::event::{Event, Place, Role, VmId, VmState};
+use super::event::{Event, Place, VmId, VmState};
 use super::job::{Job, QueryId};
 use super::pipeline::{Expectation, Pipelines};
-use super::policy::{Decision, Origin, Output, Policy};
+use super::policy::{Decision, Output, Policy};
 use super::routing::{Candidates, Router, in_better_lane, queued_in, written_off};
-use super::state::{Postponed, Queued, Running, State};
+use super::state::{Queued, Running, State};
 use super::tree::{TreeCache, repack};
-use crate::problem::duration::MINUTE;
 use crate::problem::{Micros, NEVER};
-
-/// VMs are kept for retries that are due within this time. It is the longest that one waits.
-const RETRY_AHEAD: Micros = MINUTE;
-
-/// What the scheduler keeps for each lane.
-struct Desk {
-    timer: ReviewTimer,
-    demand: Demand,
-    has_arrivals: bool,
-    /// When to tend the lane again; at once if something has happened in it.
-    wake_at: Micros,
-}
 
 pub struct Scheduler {
     pub state: State,
     /// `None` leaves the tree out.
     pub trees: Option<TreeCache>,
     router: Router,
-    desks: Vec<Desk>,
-    postponed: Postponed,
+    /// By lane: its autoscaler, and when it has its next turn.
+    autoscalers: Vec<Autoscaler>,
+    turns_at: Vec<Micros>,
     pipelines: Pipelines,
     /// Jobs whose place has changed since the last decisions.
     untold: Vec<QueryId>,
@@ -41,16 +29,11 @@ pub struct Scheduler {
 impl Scheduler {
     pub fn new(estimator: Estimator, trees: Option<TreeCache>) -> Self {
         let state = State::new(estimator);
-        let desk = |lane| Desk {
-            timer: ReviewTimer::new(lane),
-            demand: Demand::default(),
-            has_arrivals: false,
-            wake_at: NEVER,
-        };
+
         Self {
-            router: Router::new(state.count()),
-            desks: (0..state.count()).map(desk).collect(),
-            postponed: Postponed::default(),
+            router: Router::new(state.lanes()),
+            autoscalers: (0..state.lanes()).map(Autoscaler::new).collect(),
+            turns_at: vec![Micros::MIN; state.lanes()],
             pipelines: Pipelines::default(),
             untold: Vec::new(),
             state,
@@ -62,7 +45,7 @@ impl Scheduler {
     pub fn job(&self, id: QueryId) -> Option<Job> {
         let queued = self.state.queue.get(id).map(|queued| queued.job);
         let admitted = queued.or_else(|| self.state.fleet.job_running(id));
-        admitted.or_else(|| self.postponed.get(id)).or_else(|| self.pipelines.steps.blocked(id))
+        admitted.or_else(|| self.state.postponed.get(id)).or_else(|| self.pipelines.steps.blocked(id))
     }
 
     pub fn is_step(&self, id: QueryId) -> bool {
@@ -71,7 +54,7 @@ impl Scheduler {
 
     /// When each unfinished job is expected to run. `elsewhere` gives the finish of a parent that is not this scheduler's.
     pub fn expect(&self, elsewhere: &dyn Fn(QueryId) -> Option<Micros>, now: Micros) -> Vec<Expectation> {
-        self.pipelines.expect(&self.state, &self.postponed, elsewhere, now)
+        self.pipelines.expect(&self.state, elsewhere, now)
     }
 
     pub fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
@@ -79,12 +62,13 @@ impl Scheduler {
         Arc::make_mut(durations).record(&model.catalog, job, vm_type, took);
     }
 
+    /// Something has happened in the lane, so it has a turn at once.
     fn stir(&mut self, lane: usize) {
-        self.desks[lane].wake_at = Micros::MIN;
+        self.turns_at[lane] = Micros::MIN;
     }
 
     fn review_soon(&mut self, lane: usize, now: Micros) {
-        self.desks[lane].timer.review_by(now, &self.state);
+        self.autoscalers[lane].timer.review_by(now, &self.state);
         self.stir(lane);
     }
 
@@ -101,16 +85,14 @@ impl Scheduler {
             self.stir(lane);
             return Some(run.job);
         }
-        let job = self.postponed.remove(id)?;
-        for lane in 0..self.desks.len() {
-            self.stir(lane);
-        }
+        let job = self.state.postponed.remove(id)?;
+        self.turns_at.fill(Micros::MIN);
         Some(job)
     }
 
     fn enqueue(&mut self, queued: Queued, now: Micros) {
         self.state.insert(queued);
-        self.desks[queued.place.lane].timer.add(&queued, &self.state, now);
+        self.autoscalers[queued.place.lane].timer.add(&queued, &self.state, now);
         self.stir(queued.place.lane);
     }
 
@@ -124,15 +106,13 @@ impl Scheduler {
 
     fn admit(&mut self, job: Job, now: Micros) {
         if job.release > now {
-            return self.postponed.insert(job);
+            return self.state.postponed.insert(job);
         }
         let planned = self.pipelines.place_of(job.id).and_then(|place| self.as_planned(job, place));
         let Some(queued) = planned.or_else(|| self.router.route(job, &self.state, now)) else { return };
         // A step was known to be coming, and says nothing of what else will.
         if !self.is_step(job.id) {
-            let desk = &mut self.desks[queued.place.lane];
-            desk.demand.arrive(queued, &self.state);
-            desk.has_arrivals = true;
+            self.autoscalers[queued.place.lane].arrive(queued, &self.state);
         }
         self.enqueue(queued, now);
         self.untold.push(job.id);
@@ -152,9 +132,7 @@ impl Scheduler {
                 self.untold.extend((before.place != place).then_some(id));
             }
         }
-        for lane in 0..self.desks.len() {
-            self.stir(lane);
-        }
+        self.turns_at.fill(Micros::MIN);
     }
 
     fn start(&mut self, job: Job, vm: VmId, started: Micros, now: Micros) {
@@ -183,44 +161,45 @@ impl Scheduler {
         }
     }
 
+    /// A lane's autoscaler, and what it needs to decide.
+    fn turn<'a, 'b>(
+        &'a mut self,
+        lane: usize,
+        now: Micros,
+        output: &'a mut Output<'b>,
+    ) -> (&'a mut Autoscaler, &'a Pipelines, Turn<'a, 'b>) {
+        let turn = Turn { lane, now, state: &mut self.state, scalings: &mut output.scalings };
+        (&mut self.autoscalers[lane], &self.pipelines, turn)
+    }
+
     /// Does whatever is due in a lane.
-    fn tend(&mut self, lane: usize, now: Micros, output: &mut Output) {
-        let options = self.state.estimator.options;
+    fn take_turn(&mut self, lane: usize, now: Micros, output: &mut Output) {
         self.state.fleet.advance(lane, now);
-        if self.state.fleet.give_up_overdue(lane, &options, now, output) {
+        if release_overdue(&mut self.turn(lane, now, output).2) {
             self.move_jobs(lane, Candidates::All, now);
             self.review_soon(lane, now);
         }
-        self.release_unfit(lane, now, output);
-        if std::mem::take(&mut self.desks[lane].has_arrivals)
-            && is_short(lane, &self.desks[lane].demand, &self.state, now)
-        {
-            self.state.fleet.request_now(lane, Origin::Spare, now, output);
+        if release_unfit(&mut self.turn(lane, now, output).2) {
+            self.review_soon(lane, now);
         }
+        let (autoscaler, pipelines, mut turn) = self.turn(lane, now, output);
+        let floors_change_at = autoscaler.rent_ahead(pipelines, &mut turn);
         if self.state.queue.lane(lane).is_empty() && self.state.fleet.pool(lane).free_slots() > 0 {
-            for other in (0..self.desks.len()).filter(|&other| other != lane) {
+            for other in (0..self.state.lanes()).filter(|&other| other != lane) {
                 self.move_jobs(other, Candidates::Head, now);
             }
         }
-        let (wanted, changes_at) = self.pipelines.wanted(lane, now);
-        for _ in 0..wanted.saturating_sub(self.state.fleet.pool(lane).serving_count()).min(self.state.may_rent(lane)) {
-            self.state.fleet.request_now(lane, Origin::Pipeline, now, output);
-        }
-        if changes_at < NEVER && self.state.queue.lane(lane).is_all_planned() {
+        let (jobs, timer) = (self.state.queue.lane(lane), &mut self.autoscalers[lane].timer);
+        let plan_changes_at = self.pipelines.wanted(lane, now).1;
+        if plan_changes_at < NEVER && jobs.is_all_planned() {
             // Should the plan run out with jobs left, they are reviewed as any others are.
-            self.desks[lane].timer.clear();
-            self.desks[lane].timer.review_by(changes_at, &self.state);
-        } else if !self.state.queue.lane(lane).is_empty() && self.desks[lane].timer.is_due(&self.state, now) {
+            timer.clear();
+            timer.review_by(plan_changes_at, &self.state);
+        } else if !jobs.is_empty() && timer.is_due(&self.state, now) {
             self.review(lane, now, output);
         }
-        let wake_at = if self.state.queue.lane(lane).is_empty() {
-            self.desks[lane].timer.clear();
-            self.release_spare(lane, wanted, now, output)
-        } else {
-            self.desks[lane].timer.review_at()
-        };
-        let time_out = self.state.fleet.pool(lane).next_time_out(&options).map_or(NEVER, |(at, _)| at);
-        self.desks[lane].wake_at = wake_at.min(time_out).min(changes_at);
+        let (autoscaler, pipelines, mut turn) = self.turn(lane, now, output);
+        self.turns_at[lane] = autoscaler.shrink(pipelines, &mut turn).min(floors_change_at);
     }
 
     /// Decides how many VMs the lane's jobs are worth, and gives the tree its say before any is rented.
@@ -231,64 +210,27 @@ impl Scheduler {
         } else if !self.state.fleet.pool(lane).is_owned() && self.state.has_owned_room() {
             self.move_jobs(lane, Candidates::Head, now);
         }
-        let plan = growth(lane, &self.desks[lane].demand, &self.state, now);
-        let trees = self.trees.as_mut().filter(|_| plan.at_once > 0 && !self.pipelines.has_plan());
-        let Some(rival) = trees.and_then(|trees| repack(&self.state, trees, self.desks[lane].timer.is_burst(), now))
-        else {
-            return self.rent(lane, plan, Origin::Forecast, now, output);
+        let (autoscaler, _, turn) = self.turn(lane, now, output);
+        let (growth, is_burst) = (autoscaler.growth(&turn), autoscaler.timer.is_burst());
+        let trees = self.trees.as_mut().filter(|_| growth.at_once > 0 && !self.pipelines.has_plan());
+        let Some(repacked) = trees.and_then(|trees| repack(&self.state, trees, is_burst, now)) else {
+            let (autoscaler, _, mut turn) = self.turn(lane, now, output);
+            return autoscaler.grow(growth, Reason::Backlog, &mut turn);
         };
-        self.rearrange(rival);
-        for lane in 0..self.desks.len() {
-            self.rent(lane, growth(lane, &self.desks[lane].demand, &self.state, now), Origin::Tree, now, output);
+        self.rearrange(repacked);
+        for lane in 0..self.state.lanes() {
+            let (autoscaler, _, mut turn) = self.turn(lane, now, output);
+            autoscaler.grow(autoscaler.growth(&turn), Reason::TreePlan, &mut turn);
             self.stir(lane);
         }
     }
 
-    fn rent(&mut self, lane: usize, plan: Growth, origin: Origin, now: Micros, output: &mut Output) {
-        carry_out(plan, lane, origin, &mut self.state, now, output);
-        self.desks[lane].timer.reviewed(&self.state, now);
-    }
-
-    fn move_jobs(&mut self, lane: usize, reach: Candidates, now: Micros) {
-        for (queued, work_ahead) in reach.jobs(self.state.queue.lane(lane), self.state.count(), now) {
+    fn move_jobs(&mut self, lane: usize, candidates: Candidates, now: Micros) {
+        for (queued, work_ahead) in candidates.jobs(self.state.queue.lane(lane), self.state.lanes(), now) {
             if let Some(moved) = in_better_lane(&queued, work_ahead, &self.state, now) {
                 self.enqueue(moved, now);
                 self.untold.push(moved.job.id);
                 self.stir(lane);
-            }
-        }
-    }
-
-    /// A suspect VM stays while jobs wait, as it may be all there is.
-    fn release_unfit(&mut self, lane: usize, now: Micros, output: &mut Output) {
-        let has_work =
-            !self.state.queue.lane(lane).is_empty() || self.postponed.due_by(now + RETRY_AHEAD).next().is_some();
-        let idle = self.state.fleet.pool(lane).unfit().filter(|(_, machine)| machine.running.is_empty());
-        let going = idle.filter(|(_, machine)| machine.role == Role::Retiring || !has_work);
-        for vm in going.map(|(vm, _)| vm).collect::<Vec<_>>() {
-            self.state.fleet.release(vm, output);
-            self.review_soon(lane, now);
-        }
-    }
-
-    /// Releases the VMs of an empty lane that are not worth keeping. Returns when to look again.
-    fn release_spare(&mut self, lane: usize, planned: usize, now: Micros, output: &mut Output) -> Micros {
-        while let Some(&(_, vm)) = self.state.fleet.pool(lane).deferred().first() {
-            self.state.fleet.release(vm, output);
-        }
-        loop {
-            let pool = self.state.fleet.pool(lane);
-            let soon = self.postponed.due_by(now + pool.lead_time() + RETRY_AHEAD);
-            let retries = soon.take(pool.serving_slots()).filter(|job| !self.is_step(job.id)).count();
-            match judge_idle(
-                lane,
-                planned.max(retries.div_ceil(pool.slots())),
-                &self.desks[lane].demand,
-                &self.state,
-                now,
-            ) {
-                Idle::Release(vm) => self.state.fleet.release(vm, output),
-                Idle::KeepUntil(at) => return at,
             }
         }
     }
@@ -348,16 +290,18 @@ impl Policy for Scheduler {
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
-        while let Some(job) = self.postponed.take_due(now) {
+        while let Some(job) = self.state.postponed.take_due(now) {
             self.admit(job, now);
         }
-        if let Some(steps) = self.pipelines.replan(&self.state, &self.postponed, now) {
+        if let Some(steps) = self.pipelines.replan(&self.state, now) {
             self.follow_plan(steps);
         }
-        self.pipelines.reserve(output);
-        for lane in 0..self.desks.len() {
-            if self.desks[lane].wake_at <= now {
-                self.tend(lane, now, output);
+        for (query, place) in self.pipelines.take_reservations() {
+            output.decisions.push(Decision::Reserve { query, place });
+        }
+        for lane in 0..self.state.lanes() {
+            if self.turns_at[lane] <= now {
+                self.take_turn(lane, now, output);
             }
         }
         self.untold.sort_unstable();
@@ -367,11 +311,8 @@ impl Policy for Scheduler {
                 output.decisions.push(Decision::Queue { job, place });
             }
         }
-        let times = self
-            .desks
-            .iter()
-            .map(|desk| desk.wake_at)
-            .chain([self.postponed.next_after(now), self.pipelines.replan_at()]);
+        let times =
+            self.turns_at.iter().copied().chain([self.state.postponed.next_after(now), self.pipelines.replan_at()]);
         times.min().filter(|&at| at < NEVER).map(|at| at.max(now))
     }
 }

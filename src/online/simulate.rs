@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::adaptive::Adaptive;
+use super::autoscale::Reason;
 use super::job::Job;
 use super::options::Options;
-use super::policy::{Origin, Policy};
+use super::policy::Policy;
 use super::rivals::{Baseline, Paper, Rival};
 use super::sim::{Record, Rental, Submission, replay};
 use crate::learn::{Model, Samples};
@@ -67,7 +68,7 @@ pub struct Outcome {
 impl Outcome {
     /// The share of the VMs that were rented on the tree's plan; `None` if there were none at all.
     pub fn tree_share(&self) -> Option<f64> {
-        let by_tree = self.vms.iter().filter(|vm| vm.origin == Origin::Tree).count();
+        let by_tree = self.vms.iter().filter(|vm| vm.reason == Reason::TreePlan).count();
         (!self.vms.is_empty()).then(|| by_tree as f64 / self.vms.len() as f64)
     }
 }

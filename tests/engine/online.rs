@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
+use wisedb::online::autoscale::Action;
 use wisedb::online::sim::Execution;
 use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::tree::TreeCache;
@@ -214,9 +215,9 @@ impl Unanswered {
             self.vms += 1;
             self.vms
         };
-        let mut output = Output { decisions: Vec::new(), new_vm_id: &mut new_vm_id };
+        let mut output = Output::new(&mut new_vm_id);
         while self.scheduler.decide(now, &mut output) == Some(now) {}
-        let mut rows = 0;
+        let mut rows = output.scalings.made.iter().filter(|scaling| scaling.action != Action::Wait).count();
         for decision in output.decisions {
             match decision {
                 Decision::Queue { job, place } => self.placer.queue(job.id, place),

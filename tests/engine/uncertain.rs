@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use rand::Rng;
+use wisedb::online::autoscale::Reason;
 use wisedb::online::estimate::Durations;
 use wisedb::online::simulate::{Choice, Outcome, Simulation};
-use wisedb::online::{Job, Options, Origin};
+use wisedb::online::{Job, Options};
 use wisedb::problem::duration::{MINUTE, scale};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, Template, VmType};
 
@@ -171,7 +172,7 @@ fn the_trees_plan_is_taken_where_it_packs_better() {
         let arrivals: Vec<Arrival> = templates.iter().map(|&template| at(0.0, template)).collect();
         let outcome = simulate(&trained, &arrivals, Choice::Wisedb);
         assert!(outcome.price.goal_met());
-        (outcome.vms.len(), outcome.vms.iter().all(|vm| vm.origin == Origin::Tree))
+        (outcome.vms.len(), outcome.vms.iter().all(|vm| vm.reason == Reason::TreePlan))
     };
     // Longest first, these need more VMs than as 4 + 4 minutes and as 3 + 3 + 3.
     assert_eq!(packed(&[vec![0; 6], vec![1; 9]].concat()), (6, true));

@@ -5,13 +5,15 @@
 //! is put off, more jobs may come to share its start-up, and it may turn out not to be needed. So it
 //! is deferred for as long as that adds less in expected delay than such waiting is worth.
 
+use std::ops::RangeInclusive;
+
+use super::decision::{Action, Reason, Turn};
 use super::demand::Demand;
 use super::forecast::{Forecast, Request};
 use super::review::NOTICE;
-use crate::online::event::VmId;
+use crate::online::estimate::{Comparison, Cost};
 use crate::online::job::Job;
 use crate::online::options::Options;
-use crate::online::policy::{Origin, Output};
 use crate::online::state::{Pool, State};
 use crate::problem::Micros;
 use crate::problem::duration::scale;
@@ -28,115 +30,140 @@ const DEFERRAL_DIVISOR: Micros = 3;
 /// Costs that differ by less than this share are equal.
 const ROUNDING: f64 = 1e-12;
 
+/// The VMs that a lane should add.
 #[derive(Clone, Copy)]
 pub struct Growth {
     pub at_once: usize,
-    pub later: Request,
+    later: Request,
+    costs: Option<Comparison>,
+    /// Why jobs are left to wait, if they are.
+    wait: Option<(Reason, Option<Comparison>)>,
 }
 
 pub fn growth(lane: usize, demand: &Demand, state: &State, now: Micros) -> Growth {
     let (pool, jobs, most) = (state.fleet.pool(lane), state.queue.lane(lane), state.may_rent(lane));
-    let mut plan = Growth { at_once: 0, later: Request { vms: 0, at: now } };
-    if jobs.len() <= pool.free_slots() || most == 0 {
-        return plan;
+    let mut growth = Growth { at_once: 0, later: Request { vms: 0, at: now }, costs: None, wait: None };
+    if jobs.len() <= pool.free_slots() {
+        return growth;
+    } else if most == 0 {
+        return Growth { wait: Some((if pool.room() == 0 { Reason::Cap } else { Reason::BootLimit }, None)), ..growth };
     }
     let mut forecast =
         Forecast::new(pool, jobs.iter().copied(), demand.expected_jobs(pool, now), &state.estimator, now);
-    if forecast.vms() > 0 && forecast.unlucky_waiting() <= pool.terms.overhead() {
-        return plan;
+    if forecast.vms() > 0 {
+        let chosen = Cost { vms: forecast.vms(), rent: 0.0, delay: forecast.unlucky_waiting() };
+        let next_best = Cost { vms: chosen.vms + 1, rent: pool.terms.overhead(), delay: 0.0 };
+        if chosen.total() <= next_best.total() {
+            return Growth { wait: Some((Reason::Backlog, Some(Comparison { chosen, next_best }))), ..growth };
+        }
     }
-    let mut left = best_count(&forecast, pool, most, now).0;
+    let (best, tried) = best_size(&forecast, pool, most, now);
+    let mut left = best.vms - forecast.vms();
+    growth.costs = Comparison::among(&tried, best);
+    growth.wait = (left == 0).then_some((Reason::Backlog, growth.costs));
     while left > 0 {
-        let at = request_time(&forecast, left, pool, demand, &state.estimator.options, now);
-        if at > now {
-            return Growth { later: Request { vms: left, at }, ..plan };
+        if let Some((at, costs)) = deferral(&forecast, left, pool, demand, &state.estimator.options, now) {
+            return Growth { later: Request { vms: left, at }, wait: Some((Reason::Patience, Some(costs))), ..growth };
         }
         // They cannot all wait, but with half of them under way the rest may.
         let half = left.div_ceil(2);
         forecast.add(half);
-        (plan.at_once, left) = (plan.at_once + half, left - half);
+        (growth.at_once, left) = (growth.at_once + half, left - half);
     }
-    plan
+    growth
 }
 
-/// The best number of VMs to request now, up to `most`, and the lane's expected cost with them.
-pub fn best_count(forecast: &Forecast, pool: &Pool, most: usize, now: Micros) -> (usize, f64) {
+/// The cheapest fleet with up to `most` more VMs that are requested now, and all the fleets that were tried.
+pub fn best_size(forecast: &Forecast, pool: &Pool, most: usize, now: Micros) -> (Cost, Vec<Cost>) {
     let most = most.min(forecast.jobs().len().div_ceil(pool.slots()));
-    let least = usize::from(forecast.vms() == 0).min(most);
-    let cost = |vms: usize| forecast.cost(Request { vms, at: now }).total();
-    // Delay falls and rent rises with each VM, so the search doubles its step and then narrows.
-    let descend = |mut vms: usize| {
-        let (mut best, mut step, mut beaten) = (cost(vms), 1, None);
-        while step > 0 {
-            let tried = [vms.checked_sub(step), Some(vms + step)].into_iter().flatten();
-            let better = tried
-                .filter(|other| (least..=most).contains(other) && Some(*other) != beaten)
-                .map(|other| (other, cost(other)))
-                .find(|&(_, cost)| cost < best - best.abs() * ROUNDING);
-            match better {
-                Some((other, cost)) => (beaten, vms, best, step) = (Some(vms), other, cost, step * 2),
-                None => step /= 2,
-            }
-        }
-        (vms, best)
+    let (least, mut tried) = (usize::from(forecast.vms() == 0).min(most), Vec::<Cost>::new());
+    let mut cost = |vms: usize| {
+        let known = tried.iter().find(|cost| cost.vms == forecast.vms() + vms).copied();
+        known.unwrap_or_else(|| *tried.push_mut(forecast.cost(Request { vms, at: now })))
     };
-    let (vms, best) = descend(pool.deferred().len().clamp(least, most));
+    let mut vms = descend(pool.deferred().len().clamp(least, most), least..=most, |vms| cost(vms).total());
     // A miss is a step in the cost: one more VM may not prevent it, where several would.
-    let could_pay = vms + 1 < most && best > (most - vms) as f64 * pool.overhead();
-    if could_pay && cost(most) < best { descend(most) } else { (vms, best) }
+    let could_pay = vms + 1 < most && cost(vms).total() > (most - vms) as f64 * pool.overhead();
+    if could_pay && cost(most).total() < cost(vms).total() {
+        vms = descend(most, least..=most, |vms| cost(vms).total());
+    }
+    (cost(vms), tried)
 }
 
-fn request_time(
+/// A size that costs less than its neighbours. Delay falls and rent rises with each VM, so the search
+/// doubles its step and then narrows.
+fn descend(mut size: usize, sizes: RangeInclusive<usize>, mut cost: impl FnMut(usize) -> f64) -> usize {
+    let mut step = 1;
+    while step > 0 {
+        let to_beat = cost(size) - cost(size).abs() * ROUNDING;
+        let mut others = [size.checked_sub(step), Some(size + step)].into_iter().flatten();
+        match others.find(|other| sizes.contains(other) && cost(*other) < to_beat) {
+            Some(better) => (size, step) = (better, step * 2),
+            None => step /= 2,
+        }
+    }
+    size
+}
+
+/// When to request these VMs, if later is better than now. The rent that is compared is what waiting may save.
+fn deferral(
     forecast: &Forecast,
     vms: usize,
     pool: &Pool,
     demand: &Demand,
     options: &Options,
     now: Micros,
-) -> Micros {
+) -> Option<(Micros, Comparison)> {
     let at_once = Request { vms, at: now };
-    let Some(allowed) = forecast.jobs().map(Job::allowed).max() else { return now };
+    let allowed = forecast.jobs().map(Job::allowed).max()?;
     // Slots that would stand empty are as much a waste as the start-up is.
     let vacant = (vms * pool.slots()).saturating_sub(forecast.jobs().len()) as f64;
     let waste = vms as f64 * pool.overhead() + vacant * pool.terms.slot_price_per_micro() * demand.duration.mean;
     if options.patience == 0.0 || waste == 0.0 {
-        return now;
+        return None;
     }
     let patience = options.patience * if forecast.vms() > 0 { BUSY_PATIENCE } else { 1.0 };
     let mut delay =
         demand.useful_delay(forecast.vms(), pool.slots(), forecast.slack(at_once, patience).min(allowed), now);
     let shortest = scale(allowed, SHORTEST_DEFERRAL).max(2 * NOTICE);
     if delay < shortest {
-        return now;
+        return None;
     }
     let worth_per_micro = WAITING_WORTH * waste / allowed as f64;
-    let undelayed = forecast.cost(at_once).delay;
+    let (undelayed, at_once) =
+        (forecast.cost(at_once).delay, Cost { vms: forecast.vms() + vms, rent: 0.0, delay: 0.0 });
     while delay >= shortest {
-        if forecast.cost(Request { vms, at: now + delay }).delay - undelayed <= worth_per_micro * delay as f64 {
-            return now + delay;
+        let chosen = Cost { delay: forecast.cost(Request { vms, at: now + delay }).delay - undelayed, ..at_once };
+        let next_best = Cost { rent: worth_per_micro * delay as f64, ..at_once };
+        if chosen.total() <= next_best.total() {
+            return Some((now + delay, Comparison { chosen, next_best }));
         }
         delay /= DEFERRAL_DIVISOR;
     }
-    now
+    None
 }
 
-/// Requests the plan's VMs. To save writes, one that is deferred already is left as it is until its
+/// Requests the VMs. To save writes, one that is deferred already is left as it is until its
 /// time is near, unless it is needed sooner or may no longer be rented.
-pub fn carry_out(plan: Growth, lane: usize, origin: Origin, state: &mut State, now: Micros, output: &mut Output) {
-    for _ in 0..plan.at_once {
-        state.fleet.request_now(lane, origin, now, output);
+pub fn grow(Growth { at_once, later, costs, wait }: Growth, reason: Reason, turn: &mut Turn) {
+    for _ in 0..at_once {
+        turn.rent_now(reason, costs);
     }
-    let (later, most) = (plan.later, state.may_rent(lane));
-    let deferred: Vec<(Micros, VmId)> = state.fleet.pool(lane).deferred().iter().copied().collect();
+    let (deferred, most) = (turn.pool().deferred().clone(), turn.state.may_rent(turn.lane));
     for (index, &(at, vm)) in deferred.iter().enumerate() {
-        let is_near = at - NOTICE <= now;
+        let is_near = at - NOTICE <= turn.now;
         if index >= most || (index >= later.vms && is_near) {
-            state.fleet.release(vm, output);
+            let (reason, costs) = wait.filter(|_| later.vms == 0).unwrap_or((reason, costs));
+            turn.decide(Action::Release { vm }, reason, costs);
         } else if index < later.vms && (is_near || later.at < at) {
-            state.fleet.request(Some(vm), lane, later.at, origin, now, output);
+            turn.decide(Action::Rent { vm, at: later.at }, reason, costs);
         }
     }
     for _ in deferred.len()..later.vms {
-        state.fleet.request(None, lane, later.at, origin, now, output);
+        let vm = (turn.scalings.new_vm_id)();
+        turn.decide(Action::Rent { vm, at: later.at }, reason, costs);
+    }
+    if let Some((reason, costs)) = wait {
+        turn.decide(Action::Wait, reason, costs);
     }
 }

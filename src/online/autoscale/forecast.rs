@@ -15,7 +15,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use crate::online::estimate::{
-    DelayPrice, Delays, Estimate, Estimator, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, delays, shuffle, stratum,
+    Cost, DelayPrice, Delays, Estimate, Estimator, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, delays, shuffle, stratum,
 };
 use crate::online::job::Job;
 use crate::online::state::{LiveVm, Pool, Queued, expected_finish, expected_ready};
@@ -36,18 +36,6 @@ type ByScenario = [Micros; STRATA + 1];
 pub struct Request {
     pub vms: usize,
     pub at: Micros,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Cost {
-    pub rent: f64,
-    pub delay: f64,
-}
-
-impl Cost {
-    pub fn total(&self) -> f64 {
-        self.rent + self.delay
-    }
 }
 
 struct Entry<'a> {
@@ -205,14 +193,14 @@ impl<'a> Forecast<'a> {
     }
 
     /// Runs one scenario, tells `visit` each job's start, and returns the rent.
-    fn play(&self, scenario: usize, rental: Request, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
+    fn play(&self, scenario: usize, request: Request, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
         let (timeline, come) = &mut *self.scratch.borrow_mut();
         timeline.clear();
         for (&requested, slots) in self.vms.iter().zip(self.slots.chunks(self.pool.slots())) {
             timeline.add_vm(requested, slots.iter().map(|free_at| free_at[scenario]));
         }
-        for _ in 0..rental.vms {
-            timeline.add_vm(rental.at, std::iter::repeat_n(rental.at + self.pool.lead_time(), self.pool.slots()));
+        for _ in 0..request.vms {
+            timeline.add_vm(request.at, std::iter::repeat_n(request.at + self.pool.lead_time(), self.pool.slots()));
         }
         come.clear();
         let (mut next_waiting, mut next_expected) = (0, self.waiting);
@@ -249,10 +237,10 @@ impl<'a> Forecast<'a> {
         timeline.bill(&self.pool.terms)
     }
 
-    fn cost_in(&self, scenario: usize, rental: Request) -> Cost {
+    fn cost_in(&self, scenario: usize, request: Request) -> Cost {
         let mut all = Delays::default();
-        let rent = self.play(scenario, rental, |entry, start| all += delays(&entry.job, entry.duration, start));
-        Cost { rent, delay: self.delay_price.cost(all) }
+        let rent = self.play(scenario, request, |entry, start| all += delays(&entry.job, entry.duration, start));
+        Cost { vms: self.vms() + request.vms, rent, delay: self.delay_price.cost(all) }
     }
 
     /// What waiting would cost with no more VMs if everything ran long. It is quick to find, and seldom exceeded.
@@ -264,15 +252,15 @@ impl<'a> Forecast<'a> {
         self.cost_in(UNLUCKY, Request { vms: 0, at: self.now }).delay - self.delay_price.cost(least)
     }
 
-    pub fn cost(&self, rental: Request) -> Cost {
-        let unlucky = self.cost_in(UNLUCKY, rental);
+    pub fn cost(&self, request: Request) -> Cost {
+        let unlucky = self.cost_in(UNLUCKY, request);
         if self.scenarios == 0 {
             return unlucky;
         }
-        let mut cost = Cost { rent: UNLUCKY_WEIGHT * unlucky.rent, delay: UNLUCKY_WEIGHT * unlucky.delay };
+        let mut cost = Cost { rent: UNLUCKY_WEIGHT * unlucky.rent, delay: UNLUCKY_WEIGHT * unlucky.delay, ..unlucky };
         let weight = (1.0 - UNLUCKY_WEIGHT) / self.scenarios as f64;
         for scenario in 0..self.scenarios {
-            let Cost { rent, delay } = self.cost_in(scenario, rental);
+            let Cost { rent, delay, .. } = self.cost_in(scenario, request);
             cost.rent += weight * rent;
             cost.delay += weight * delay;
         }
@@ -281,13 +269,13 @@ impl<'a> Forecast<'a> {
 
     /// How much later the jobs that wait for these VMs could all start, with `patience` as the
     /// share of each one's slack that may be used.
-    pub fn slack(&self, rental: Request, patience: f64) -> Micros {
+    pub fn slack(&self, request: Request, patience: f64) -> Micros {
         let (lead_time, mut least) = (self.pool.lead_time(), NEVER);
         let middling = if self.scenarios == 0 { UNLUCKY } else { self.scenarios / 2 };
-        self.play(middling, rental, |Entry { job, duration, .. }, start| {
+        self.play(middling, request, |Entry { job, duration, .. }, start| {
             let took = duration.mean() as Micros;
             let reserve = (1.0 - patience) * (job.allowed() - took - lead_time).max(0) as f64;
-            if start >= rental.at + lead_time {
+            if start >= request.at + lead_time {
                 least = least.min(job.deadline - reserve as Micros - took - start);
             }
         });

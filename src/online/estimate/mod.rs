@@ -1,5 +1,6 @@
 //! What the scheduler knows apart from its queue and its fleet: the model, what has been learned, and the knobs.
 
+mod cost;
 mod delay;
 mod distribution;
 mod durations;
@@ -8,6 +9,7 @@ mod pace;
 
 use std::sync::Arc;
 
+pub use self::cost::{Comparison, Cost};
 pub use self::delay::{DelayPrice, Delays, Rates, delays};
 pub use self::distribution::{Estimate, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, shuffle, stratum};
 pub use self::durations::Durations;

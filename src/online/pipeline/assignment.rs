@@ -82,7 +82,7 @@ fn thrifty_types(network: &Network, share: f64) -> Vec<(usize, u64)> {
 /// A task's home and the types that may run it, where it may take `stretch` times as long as on the fastest.
 fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usize>) -> (usize, u64) {
     match network.tasks[task] {
-        _ if network.state.count() == 1 => return (0, 1),
+        _ if network.state.lanes() == 1 => return (0, 1),
         Task { stage: Stage::Running { lane, .. }, .. } => return (lane, 1 << lane),
         Task { stage: Stage::Queued(place), is_step: false, .. } => {
             return (place.lane, 1 << place.lane | place.stand_ins);

@@ -29,10 +29,10 @@ use self::network::{Network, Stage};
 use self::profile::Profile;
 use self::search::{Found, Search, Strategy};
 use self::steps::Steps;
+use crate::online::estimate::Comparison;
 use crate::online::event::{Event, Place};
 use crate::online::job::{Job, QueryId};
-use crate::online::policy::{Decision, Output};
-use crate::online::state::{Pool, Postponed, State};
+use crate::online::state::{Pool, State};
 use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER, SECOND};
 
@@ -59,6 +59,7 @@ pub struct Expectation {
 
 struct Schedule {
     choice: Strategy,
+    costs: Option<Comparison>,
     /// By type.
     profiles: Vec<Profile>,
     places: FxHashMap<QueryId, Place>,
@@ -125,6 +126,11 @@ impl Pipelines {
         self.plan.as_ref().map_or((0, NEVER), |plan| plan.profiles[lane].at(now))
     }
 
+    /// What the whole plan costs at its largest fleet, against the best plan with another.
+    pub fn costs(&self) -> Option<Comparison> {
+        self.plan.as_ref()?.costs
+    }
+
     pub fn announce(&mut self, job: Job, after: &[QueryId], now: Micros) {
         self.announced_at = if after.is_empty() { self.announced_at } else { Some(now) };
         self.steps.insert(job, after);
@@ -187,7 +193,7 @@ impl Pipelines {
     }
 
     /// Makes the plan again if that is due. Returns the places of the steps that are queued.
-    pub fn replan(&mut self, state: &State, postponed: &Postponed, now: Micros) -> Option<Vec<(QueryId, Place)>> {
+    pub fn replan(&mut self, state: &State, now: Micros) -> Option<Vec<(QueryId, Place)>> {
         if self.steps.is_empty() {
             let had_plan = self.has_plan();
             *self = Self::default();
@@ -200,10 +206,10 @@ impl Pipelines {
         // A step matters once a VM should be booted or kept for it. Twice that is covered, so that many share a plan.
         let reach = |pool: &Pool| pool.lead_time() + pool.break_even_idle();
         let notice = state.fleet.pools().iter().map(reach).fold(SHORTEST_CHECK, Micros::max);
-        let near = postponed.due_by(now + 2 * notice).copied();
+        let near = state.postponed.due_by(now + 2 * notice).copied();
         let network = Network::new(state, &self.steps, near, &|_| None, now);
         self.approach_at =
-            Some(postponed.next_after(now + 2 * notice)).filter(|&at| at < NEVER).map_or(NEVER, |at| at - notice);
+            Some(state.postponed.next_after(now + 2 * notice)).filter(|&at| at < NEVER).map_or(NEVER, |at| at - notice);
         (self.news, self.planned_at, self.check_at) = (News::None, now, NEVER);
         self.budget = self.budget.max(0.0) - network.tasks.len() as f64;
         if !network.tasks.iter().any(|task| task.is_step && task.release < NEVER) {
@@ -222,7 +228,7 @@ impl Pipelines {
     }
 
     fn adopt(&mut self, network: &Network, found: Found, searched_size: usize) -> Vec<(QueryId, Place)> {
-        let Found { choice, assignment, plays } = found;
+        let Found { choice, costs, assignment, plays } = found;
         let (mut places, mut queued) = (FxHashMap::default(), Vec::new());
         for (number, task) in network.tasks.iter().enumerate().filter(|(_, task)| task.is_step) {
             let booking = plays[0].bookings[number];
@@ -242,33 +248,34 @@ impl Pipelines {
         let profile = |lane: usize| {
             Profile::median(&plays.iter().map(|play| play.fleets[lane].all.as_slice()).collect::<Vec<_>>())
         };
-        let profiles = (0..network.state.count()).map(profile).collect();
-        self.plan = Some(Schedule { choice, profiles, places, searched_size });
+        let profiles = (0..network.state.lanes()).map(profile).collect();
+        self.plan = Some(Schedule { choice, costs, profiles, places, searched_size });
         queued
     }
 
-    /// Reserves places for the children of the steps that are running.
-    pub fn reserve(&mut self, output: &mut Output) {
+    /// The places to reserve for the children of the steps that are running.
+    pub fn take_reservations(&mut self) -> Vec<(QueryId, Place)> {
+        let mut reservations = Vec::new();
         for parent in std::mem::take(&mut self.started) {
             for query in self.steps.children(parent) {
                 if let Some(place) = self.place_of(query)
                     && self.reserved.insert(query, place) != Some(place)
                 {
-                    output.decisions.push(Decision::Reserve { query, place });
+                    reservations.push((query, place));
                 }
             }
         }
+        reservations
     }
 
     /// Plans every unfinished job, however far ahead, and changes nothing.
     pub fn expect(
         &self,
         state: &State,
-        postponed: &Postponed,
         elsewhere: &dyn Fn(QueryId) -> Option<Micros>,
         now: Micros,
     ) -> Vec<Expectation> {
-        let coming = postponed.due_by(NEVER).copied().chain(self.steps.all_blocked());
+        let coming = state.postponed.due_by(NEVER).copied().chain(self.steps.all_blocked());
         let network = Network::new(state, &self.steps, coming, elsewhere, now);
         let Found { assignment, plays, .. } = Search::new(&network, true).run(None, |_| None);
         let expectation = |task: usize| {

@@ -55,7 +55,7 @@ impl<'a> Network<'a> {
         now: Micros,
     ) -> Self {
         let mut found: Vec<(Job, Stage)> = coming.map(|job| (job, Stage::Coming)).collect();
-        for lane in 0..state.count() {
+        for lane in 0..state.lanes() {
             found.extend(state.queue.lane(lane).iter().map(|&Queued { job, place, .. }| (job, Stage::Queued(place))));
             for (vm, machine) in state.fleet.pool(lane).machines() {
                 let stage = |started| Stage::Running { lane, vm, started };
@@ -93,16 +93,16 @@ impl<'a> Network<'a> {
         // Only rows that were written with their checks off can form a cycle. Its jobs never start.
         let order = topological_order(&tasks.iter().map(|task| task.parents.as_slice()).collect::<Vec<_>>())
             .unwrap_or_else(|_| (0..tasks.len()).collect());
-        let mut estimates = Vec::with_capacity(tasks.len() * state.count());
+        let mut estimates = Vec::with_capacity(tasks.len() * state.lanes());
         for task in &tasks {
-            estimates.extend((0..state.count()).map(|lane| state.estimator.estimate(&task.job, lane)));
+            estimates.extend((0..state.lanes()).map(|lane| state.estimator.estimate(&task.job, lane)));
         }
         Self { state, now, tasks, order, estimates }
     }
 
     /// `None` if the type cannot run the task.
     pub fn estimate(&self, task: usize, lane: usize) -> Option<Estimate<'a>> {
-        self.estimates[task * self.state.count() + lane]
+        self.estimates[task * self.state.lanes() + lane]
     }
 
     /// Its mean duration, or [`NEVER`].

@@ -4,9 +4,10 @@
 //! type's cap is moved in steps that grow while they gain and shrink when they do not.
 
 use super::assignment::{Assignment, Style};
+use super::leases::Leases;
 use super::network::{Network, Stage};
 use super::play::{Caps, Play, Played};
-use crate::online::estimate::{DelayPrice, Delays, FEWEST_SCENARIOS, STRATA, delays};
+use crate::online::estimate::{Comparison, Cost, DelayPrice, Delays, FEWEST_SCENARIOS, STRATA, delays};
 use crate::online::event::Place;
 use crate::online::job::QueryId;
 
@@ -27,6 +28,7 @@ pub struct Strategy {
 
 pub struct Found<'a> {
     pub choice: Strategy,
+    pub costs: Option<Comparison>,
     pub assignment: Assignment,
     /// By scenario.
     pub plays: Vec<Played<'a>>,
@@ -39,15 +41,16 @@ pub struct Search<'a, 'b> {
     delay_price: DelayPrice,
     /// The jobs that have been played.
     pub work: usize,
+    tried: Vec<Cost>,
 }
 
 struct Priced {
     rule: Caps,
-    cost: f64,
+    cost: Cost,
 }
 
-fn is_less(cost: f64, other: f64) -> bool {
-    cost < other * (1.0 - ROUNDING)
+fn is_less(cost: Cost, other: Cost) -> bool {
+    cost.total() < other.total() * (1.0 - ROUNDING)
 }
 
 impl<'a, 'b> Search<'a, 'b> {
@@ -65,7 +68,14 @@ impl<'a, 'b> Search<'a, 'b> {
             }
         }
         let scenarios = (PRICING_BUDGET / size).clamp(FEWEST_SCENARIOS, STRATA);
-        Self { network, counts_deferred, scenarios: if is_uncertain { scenarios } else { 1 }, delay_price, work: 0 }
+        Self {
+            network,
+            counts_deferred,
+            scenarios: if is_uncertain { scenarios } else { 1 },
+            delay_price,
+            work: 0,
+            tried: Vec::new(),
+        }
     }
 
     /// Tries everything, or else only what is near the choice of an `earlier` plan. `places` are that plan's.
@@ -74,22 +84,22 @@ impl<'a, 'b> Search<'a, 'b> {
         let mut tried: Vec<(Style, Assignment, Priced)> = Vec::new();
         for style in styles {
             let assignment = Assignment::new(self.network, style, &places);
-            self.work += self.network.tasks.len() * self.network.state.count();
+            self.work += self.network.tasks.len() * self.network.state.lanes();
             if tried.iter().all(|(_, other, _)| other.types != assignment.types) {
                 let priced = self.best_rule(&assignment, earlier.map(|choice| &choice.rule));
                 tried.push((style, assignment, priced));
             }
         }
-        let best = tried.into_iter().min_by(|a, b| a.2.cost.total_cmp(&b.2.cost));
-        let (style, assignment, Priced { rule, .. }) = best.expect("there is a style");
+        let best = tried.into_iter().min_by(|a, b| a.2.cost.total().total_cmp(&b.2.cost.total()));
+        let (style, assignment, Priced { rule, cost }) = best.expect("there is a style");
         let plays = (0..self.scenarios).map(|scenario| self.play(&assignment, &rule, scenario)).collect();
-        Found { choice: Strategy { style, rule }, assignment, plays }
+        Found { choice: Strategy { style, rule }, costs: Comparison::among(&self.tried, cost), assignment, plays }
     }
 
     fn best_rule(&mut self, assignment: &Assignment, earlier: Option<&Caps>) -> Priced {
-        let uncapped = Caps { caps: vec![usize::MAX; self.network.state.count()], reluctance: 0.0 };
+        let uncapped = Caps { caps: vec![usize::MAX; self.network.state.lanes()], reluctance: 0.0 };
         let mut best = self.price(assignment, earlier.cloned().unwrap_or(uncapped.clone()));
-        let is_fresh = earlier.is_none() || best.cost.is_infinite();
+        let is_fresh = earlier.is_none() || best.cost.total().is_infinite();
         if is_fresh {
             best = self.price(assignment, uncapped.clone());
         }
@@ -141,21 +151,24 @@ impl<'a, 'b> Search<'a, 'b> {
 
     /// The mean cost over the scenarios. A cap that was never reached comes back as the most VMs that were used.
     fn price(&mut self, assignment: &Assignment, mut rule: Caps) -> Priced {
-        let (mut cost, mut used) = (0.0, vec![0; rule.caps.len()]);
+        let (mut cost, mut used) = (Cost::default(), vec![0; rule.caps.len()]);
         for scenario in 0..self.scenarios {
             let played = self.play(assignment, &rule, scenario);
-            cost += self.cost(assignment, &played) / self.scenarios as f64;
+            cost.rent += played.fleets.iter().map(Leases::bill).sum::<f64>() / self.scenarios as f64;
+            cost.delay += self.delay_cost(assignment, &played) / self.scenarios as f64;
             for (used, fleet) in used.iter_mut().zip(&played.fleets) {
                 *used = fleet.most_live.max(*used);
             }
         }
+        cost.vms = used.iter().sum();
+        self.tried.push(cost);
         for (cap, used) in rule.caps.iter_mut().zip(used) {
             *cap = used.min(*cap);
         }
         Priced { rule, cost }
     }
 
-    fn cost(&self, assignment: &Assignment, played: &Played) -> f64 {
+    fn delay_cost(&self, assignment: &Assignment, played: &Played) -> f64 {
         if played.has_stranded {
             return f64::INFINITY;
         }
@@ -174,6 +187,6 @@ impl<'a, 'b> Search<'a, 'b> {
                 all += delays(&job, duration, booking.start);
             }
         }
-        played.fleets.iter().map(|fleet| fleet.bill()).sum::<f64>() + self.delay_price.cost(all)
+        self.delay_price.cost(all)
     }
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::bound_pool::{BoundPool, BoundSlot, BoundVm};
 use crate::learn::Model;
+use crate::online::autoscale::{Action, Reason, Scaling};
 use crate::online::event::{Event, VmId, VmState};
 use crate::online::job::Job;
-use crate::online::policy::{Decision, Origin, Output, Policy};
+use crate::online::policy::{Decision, Output, Policy};
 use crate::problem::{Class, Micros, NEVER};
 
 #[derive(Clone, Copy, Debug)]
@@ -63,11 +64,12 @@ impl Baseline {
         if vm.max_vms.is_some() && self.pools[vm_type].count() as u64 >= vm.cap() {
             return None;
         }
-        let id = (output.new_vm_id)();
+        let id = (output.scalings.new_vm_id)();
         let slots =
             vec![BoundSlot { busy_until: now + vm.lead_time(), held: VecDeque::new(), work: 0 }; vm.slots as usize];
         self.pools[vm_type].add(id, BoundVm { paid_until: vm.paid_until(now), is_ready: false, slots });
-        output.decisions.push(Decision::Request { vm: id, vm_type, at: now, origin: Origin::Forecast });
+        let action = Action::Rent { vm: id, at: now };
+        output.scalings.made.push(Scaling { vm_type, action, reason: Reason::Backlog, costs: None });
         Some(id)
     }
 
@@ -140,7 +142,8 @@ impl Baseline {
                 return Some(at);
             }
             self.pools[vm_type].remove(vm);
-            output.decisions.push(Decision::Release { vm });
+            let action = Action::Release { vm };
+            output.scalings.made.push(Scaling { vm_type, action, reason: Reason::IdleTimeout, costs: None });
         }
     }
 }

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::learn::{Model, Samples};
+use crate::online::autoscale::{Action, Reason, Turn};
 use crate::online::estimate::Estimator;
 use crate::online::event::{Event, VmId};
 use crate::online::job::{Job, QueryId};
 use crate::online::options::Options;
-use crate::online::policy::{Decision, Origin, Output, Policy};
-use crate::online::state::{Fleet, Running, expected_finish, expected_ready};
+use crate::online::policy::{Decision, Output, Policy};
+use crate::online::state::{Running, State, expected_finish, expected_ready};
 use crate::online::tree::{RentedSlot, TREE_JOBS, TreeCache, plan_by_tree};
 use crate::problem::Micros;
 
@@ -33,8 +34,8 @@ fn slots_of(vm: VmId) -> Range<Slot> {
 
 pub struct Paper {
     pub trees: TreeCache,
-    estimator: Estimator,
-    fleet: Fleet,
+    /// Its queue stays empty, as every job is bound.
+    state: State,
     backlogs: BTreeMap<Slot, Backlog>,
     /// Where each unfinished job is bound.
     slot_of: FxHashMap<QueryId, Slot>,
@@ -51,8 +52,7 @@ impl Paper {
     pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
         Self {
             trees: TreeCache::new(model.clone(), samples),
-            fleet: Fleet::new(&model.catalog.vm_types),
-            estimator: Estimator::new(model, options),
+            state: State::new(Estimator::new(model, options)),
             backlogs: BTreeMap::new(),
             slot_of: FxHashMap::default(),
             arrivals: Vec::new(),
@@ -66,10 +66,10 @@ impl Paper {
     /// Each slot, and when it will have run all that is bound to it.
     fn rented(&self, now: Micros) -> Vec<(Slot, RentedSlot)> {
         let mut rented = Vec::new();
-        for pool in self.fleet.pools() {
+        for pool in self.state.fleet.pools() {
             for (vm, machine) in pool.machines() {
                 for (&slot, Backlog { running, work, .. }) in self.backlogs.range(slots_of(vm)) {
-                    let finish = running.map(|run| expected_finish(&run, pool, &self.estimator, now));
+                    let finish = running.map(|run| expected_finish(&run, pool, &self.state.estimator, now));
                     let free_at = finish.unwrap_or_else(|| expected_ready(machine, pool, now)) + work;
                     rented.push((slot, RentedSlot { vm_type: pool.vm_type, free_at }));
                 }
@@ -80,11 +80,12 @@ impl Paper {
 
     /// Requests a VM, if it may, and returns its slots with the first last.
     fn request(&mut self, vm_type: usize, now: Micros, output: &mut Output) -> Vec<Slot> {
-        if self.fleet.pool(vm_type).may_rent(&self.estimator.options) == 0 {
+        if self.state.may_rent(vm_type) == 0 {
             return Vec::new();
         }
-        let vm = self.fleet.request(None, vm_type, now, Origin::Tree, now, output);
-        let slots: Vec<Slot> = (0..self.fleet.pool(vm_type).slots()).rev().map(|slot| (vm, slot)).collect();
+        let mut turn = Turn { lane: vm_type, now, state: &mut self.state, scalings: &mut output.scalings };
+        let vm = turn.rent_now(Reason::TreePlan, None);
+        let slots: Vec<Slot> = (0..self.state.fleet.pool(vm_type).slots()).rev().map(|slot| (vm, slot)).collect();
         self.backlogs.extend(slots.iter().map(|&slot| (slot, Backlog::default())));
         slots
     }
@@ -109,8 +110,10 @@ impl Paper {
     }
 
     fn bind(&mut self, job: Job, (vm, slot): Slot, vm_type: usize, output: &mut Output) {
-        let (latency, backlog) =
-            (job.class.latency(&self.estimator.model.catalog, vm_type), self.backlogs.entry((vm, slot)).or_default());
+        let (latency, backlog) = (
+            job.class.latency(&self.state.estimator.model.catalog, vm_type),
+            self.backlogs.entry((vm, slot)).or_default(),
+        );
         backlog.jobs.push_back((job, latency));
         backlog.work += latency;
         self.positions += 1;
@@ -128,8 +131,8 @@ impl Paper {
         let (slots, rented): (Vec<Slot>, Vec<RentedSlot>) = self.rented(now).into_iter().unzip();
         let mut left_over = Vec::new();
         // By type, the slots that are still unused in the VM that was last requested.
-        let mut unused: Vec<Vec<Slot>> = vec![Vec::new(); self.fleet.pools().len()];
-        for planned in plan_by_tree(&jobs, &rented, false, &mut self.trees, (&self.fleet, &self.estimator), now) {
+        let mut unused: Vec<Vec<Slot>> = vec![Vec::new(); self.state.fleet.pools().len()];
+        for planned in plan_by_tree(&jobs, &rented, false, &mut self.trees, &self.state, now) {
             let unused = &mut unused[planned.vm_type];
             if planned.rented.is_none() && unused.is_empty() {
                 *unused = self.request(planned.vm_type, now, output);
@@ -146,7 +149,8 @@ impl Paper {
         self.was_limited = !left_over.is_empty();
         let mut rented = if left_over.is_empty() { Vec::new() } else { self.rented(now) };
         for job in left_over {
-            let finish = |vm: &RentedSlot| vm.free_at + job.class.latency(&self.estimator.model.catalog, vm.vm_type);
+            let finish =
+                |vm: &RentedSlot| vm.free_at + job.class.latency(&self.state.estimator.model.catalog, vm.vm_type);
             let (slot, soonest) =
                 rented.iter_mut().min_by_key(|(_, vm)| finish(vm)).expect("a type at its limit has a VM");
             soonest.free_at = finish(soonest);
@@ -158,14 +162,14 @@ impl Paper {
     }
 
     fn consider_release(&mut self, vm: VmId) {
-        let Some(pool) = self.fleet.type_of(vm).map(|vm_type| self.fleet.pool(vm_type)) else { return };
+        let Some(pool) = self.state.fleet.type_of(vm).map(|vm_type| self.state.fleet.pool(vm_type)) else { return };
         if let Some(machine) = pool.get(vm) {
             self.releases.insert((pool.terms.paid_until(machine.requested), vm));
         }
     }
 
     fn is_idle(&self, vm: VmId) -> bool {
-        let machine = self.fleet.type_of(vm).and_then(|vm_type| self.fleet.pool(vm_type).get(vm));
+        let machine = self.state.fleet.type_of(vm).and_then(|vm_type| self.state.fleet.pool(vm_type).get(vm));
         machine.is_some_and(|machine| machine.running.is_empty())
             && self.backlogs.range(slots_of(vm)).all(|(_, backlog)| backlog.jobs.is_empty())
     }
@@ -176,7 +180,7 @@ impl Paper {
         if let Some((job, latency)) = backlog.jobs.pop_front_if(|(job, _)| job.id == id) {
             let run = Running { job, started, entry: 0.0 };
             (backlog.work, backlog.running) = (backlog.work - latency, Some(run));
-            self.fleet.start(vm, run, started);
+            self.state.fleet.start(vm, run, started);
         }
     }
 }
@@ -187,16 +191,16 @@ impl Policy for Paper {
             Event::Waiting(job) => self.arrivals.push(job),
             Event::Started { job, at, .. } => self.start(job.id, at),
             Event::Finished { job, vm, at, .. } => {
-                self.fleet.stop(job.id, now);
+                self.state.fleet.stop(job.id, now);
                 if let Some(backlog) = self.slot_of.remove(&job.id).and_then(|slot| self.backlogs.get_mut(&slot)) {
                     backlog.running = None;
                 }
-                self.estimator.ledger.finish(at - job.arrival, job.allowed());
+                self.state.estimator.ledger.finish(at - job.arrival, job.allowed());
                 self.consider_release(vm);
             }
-            Event::Vm(state) => {
-                self.fleet.see(state, now);
-                self.may_rent_more |= self.was_limited && state.ready.is_some();
+            Event::Vm(vm) => {
+                self.state.fleet.see(vm, now);
+                self.may_rent_more |= self.was_limited && vm.ready.is_some();
             }
             Event::Queued(..) | Event::Dropped(_) | Event::Cleared(_) | Event::VmGone(_) | Event::BootFailed(_) => {}
         }
@@ -208,9 +212,10 @@ impl Policy for Paper {
         }
         while let Some(&(_, vm)) = self.releases.first().filter(|(at, _)| *at <= now) {
             self.releases.pop_first();
-            if self.is_idle(vm) {
+            if let Some(lane) = self.state.fleet.type_of(vm).filter(|_| self.is_idle(vm)) {
                 self.backlogs.extract_if(slots_of(vm), |_, _| true).for_each(drop);
-                self.fleet.release(vm, output);
+                let mut turn = Turn { lane, now, state: &mut self.state, scalings: &mut output.scalings };
+                turn.decide(Action::Release { vm }, Reason::IdleTimeout, None);
             }
         }
         self.releases.first().map(|&(at, _)| at)

@@ -45,7 +45,7 @@ impl Router {
 
     /// A new job in its best lane; `None` if no type can run it.
     pub fn route(&mut self, job: Job, state: &State, now: Micros) -> Option<Queued> {
-        if state.count() == 1 {
+        if state.lanes() == 1 {
             return queued_in(0, job, &state.estimator);
         }
         let quotes = quotes(&job, None, state, now);

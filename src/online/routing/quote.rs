@@ -29,7 +29,7 @@ pub struct Quote {
 
 /// What delay costs a job that has pledged this much already.
 fn delay_price(pledged: f64, state: &State, now: Micros) -> DelayPrice {
-    let State { queue, fleet, estimator } = state;
+    let State { queue, fleet, estimator, .. } = state;
     if !fleet.pools().iter().any(|pool| pool.is_fixed(&estimator.options, now)) {
         return DelayPrice { overdraft: 0.0, ..estimator.delay_price(queue.len(), pledged) };
     }
@@ -39,7 +39,7 @@ fn delay_price(pledged: f64, state: &State, now: Micros) -> DelayPrice {
 
 /// `standing` is the job as it is queued already, and the work ahead of it.
 pub fn quotes(job: &Job, standing: Option<(&Queued, f64)>, state: &State, now: Micros) -> Vec<Quote> {
-    let State { queue, fleet, estimator } = state;
+    let State { queue, fleet, estimator, .. } = state;
     let delay_price = delay_price(standing.map_or(0.0, |(queued, _)| queued.pledge), state, now);
     let mut quotes = Vec::new();
     for pool in fleet.pools() {

@@ -4,9 +4,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::dependencies::Dependencies;
+use crate::online::autoscale::{Action, Reason, Scaling};
 use crate::online::event::{Event, Role, VmId, VmState};
 use crate::online::job::Job;
-use crate::online::policy::{Decision, Origin, Output, Policy};
+use crate::online::policy::{Decision, Output, Policy};
 use crate::online::state::{Queued, SharedQueue};
 use crate::problem::limits::LONGEST_RUN;
 use crate::problem::{Catalog, Class, Control, Micros, Result};
@@ -24,7 +25,7 @@ pub struct Submission {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rental {
     pub vm_type: usize,
-    pub origin: Origin,
+    pub reason: Reason,
     pub requested: Micros,
     pub released: Micros,
     /// In order of start.
@@ -119,7 +120,7 @@ pub fn replay<P: Policy>(
     };
     let mut next_vm = 0..;
     let mut new_vm_id = || next_vm.next().unwrap_or_default();
-    let mut output = Output { decisions: Vec::new(), new_vm_id: &mut new_vm_id };
+    let mut output = Output::new(&mut new_vm_id);
     let (mut arrived, mut wake, mut now) = (0, Some(0), 0);
     loop {
         control.check()?;
@@ -143,9 +144,7 @@ pub fn replay<P: Policy>(
             policy.observe(Event::Waiting(trace[job].job), now);
         }
         wake = policy.decide(now, &mut output);
-        for decision in output.decisions.drain(..) {
-            simulator.carry_out(decision, now);
-        }
+        simulator.carry_out(&mut output, now);
         if simulator.claim_all(now, policy) {
             wake = Some(now);
         }
@@ -205,27 +204,48 @@ impl Simulator<'_> {
         }
     }
 
-    fn carry_out(&mut self, decision: Decision, now: Micros) {
+    fn carry_out(&mut self, output: &mut Output, now: Micros) {
+        for &Scaling { vm_type, action, reason, .. } in &output.scalings.made {
+            if let Action::Rent { vm, at } = action {
+                self.rent(vm as usize, Rental { vm_type, reason, requested: at, released: at, runs: Vec::new() }, now);
+            }
+        }
+        for decision in output.decisions.drain(..) {
+            self.place(decision);
+        }
+        for scaling in output.scalings.made.drain(..) {
+            if let Action::Release { vm } = scaling.action {
+                self.release(vm as usize, now);
+            }
+        }
+    }
+
+    fn rent(&mut self, vm: usize, rented: Rental, now: Micros) {
+        let ready_at = rented.requested + self.catalog.vm_types[rented.vm_type].lead_time();
+        let (busy, bound) = Default::default();
+        let machine = SimulatedVm { rented, ready_at, is_ready: false, is_released: false, busy, bound };
+        if let Some(before) = self.vms.get_mut(vm) {
+            assert!(before.rented.requested >= now && !before.is_ready, "a request was moved after its time");
+            self.events.remove(&(before.ready_at, vm, None));
+            *before = machine;
+        } else {
+            self.vms.push(machine);
+        }
+        self.events.insert((ready_at, vm, None));
+    }
+
+    fn release(&mut self, vm: usize, now: Micros) {
+        let machine = &mut self.vms[vm];
+        let is_free = self.open[machine.rented.vm_type].remove(&(0, vm)) || !machine.is_ready;
+        assert!(is_free && machine.bound.is_empty(), "a VM with work was released");
+        self.events.remove(&(machine.ready_at, vm, None));
+        (machine.rented.released, machine.is_released) = (now, true);
+    }
+
+    fn place(&mut self, decision: Decision) {
         match decision {
-            Decision::Request { vm, vm_type, at, origin } => {
-                let (vm, ready_at) = (vm as usize, at + self.catalog.vm_types[vm_type].lead_time());
-                let rented = Rental { vm_type, origin, requested: at, released: at, runs: Vec::new() };
-                let (busy, bound) = Default::default();
-                let machine = SimulatedVm { rented, ready_at, is_ready: false, is_released: false, busy, bound };
-                if let Some(before) = self.vms.get_mut(vm) {
-                    assert!(before.rented.requested >= now && !before.is_ready, "a request was moved after its time");
-                    self.events.remove(&(before.ready_at, vm, None));
-                    *before = machine;
-                } else {
-                    self.vms.push(machine);
-                }
-                self.events.insert((ready_at, vm, None));
-            }
-            Decision::Queue { job, place } => {
-                self.queue.insert(Queued::unweighed(job, place));
-                self.placements += 1;
-            }
-            Decision::Reserve { query, place } => self.dependencies.reserve(query as usize, place),
+            Decision::Queue { job, place } => self.queue.insert(Queued::unweighed(job, place)),
+            Decision::Reserve { query, place } => return self.dependencies.reserve(query as usize, place),
             Decision::Bind { query, vm, slot, position } => {
                 let (job, vm) = (query as usize, vm as usize);
                 if let Some((before, place)) = self.bindings.insert(job, (vm, (slot, position))) {
@@ -233,16 +253,9 @@ impl Simulator<'_> {
                 }
                 self.vms[vm].bound.insert((slot, position), job);
                 self.stirred.push((vm, slot));
-                self.placements += 1;
-            }
-            Decision::Release { vm } | Decision::GiveUp { vm } => {
-                let (vm, machine) = (vm as usize, &mut self.vms[vm as usize]);
-                let is_free = self.open[machine.rented.vm_type].remove(&(0, vm)) || !machine.is_ready;
-                assert!(is_free && machine.bound.is_empty(), "a VM with work was released");
-                self.events.remove(&(machine.ready_at, vm, None));
-                (machine.rented.released, machine.is_released) = (now, true);
             }
         }
+        self.placements += 1;
     }
 
     /// Has every free slot ask for work, and says whether any got some.

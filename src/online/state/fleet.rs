@@ -5,8 +5,6 @@ use rustc_hash::FxHashMap;
 use super::pool::{LiveVm, Phase, Pool, Running};
 use crate::online::event::{Role, VmId, VmState};
 use crate::online::job::{Job, QueryId};
-use crate::online::options::Options;
-use crate::online::policy::{Decision, Origin, Output};
 use crate::problem::{Micros, VmType};
 
 pub struct Fleet {
@@ -63,28 +61,6 @@ impl Fleet {
         self.type_of.insert(id, vm_type);
     }
 
-    /// Requests a new VM, or moves the request of a deferred one.
-    pub fn request(
-        &mut self,
-        vm: Option<VmId>,
-        vm_type: usize,
-        at: Micros,
-        origin: Origin,
-        now: Micros,
-        output: &mut Output,
-    ) -> VmId {
-        let vm = vm.unwrap_or_else(|| (output.new_vm_id)());
-        self.see(VmState { id: vm, vm_type, requested: at, ready: None, warm: None, role: Role::Serving }, now);
-        output.decisions.push(Decision::Request { vm, vm_type, at, origin });
-        vm
-    }
-
-    /// Requests a VM at once, which is the first deferred one if there is any.
-    pub fn request_now(&mut self, vm_type: usize, origin: Origin, now: Micros, output: &mut Output) {
-        let deferred = self.pools[vm_type].deferred().first().map(|&(_, vm)| vm);
-        self.request(deferred, vm_type, now, origin, now, output);
-    }
-
     /// Deferred VMs whose time has come are booting.
     pub fn advance(&mut self, vm_type: usize, now: Micros) {
         let pool = &mut self.pools[vm_type];
@@ -120,11 +96,6 @@ impl Fleet {
         Some(pool.vm_type)
     }
 
-    pub fn release(&mut self, vm: VmId, output: &mut Output) {
-        self.remove(vm);
-        output.decisions.push(Decision::Release { vm });
-    }
-
     /// Removes a VM that will never be ready, and holds that against its type, which it returns.
     pub fn fail_boot(&mut self, vm: VmId, now: Micros) -> Option<usize> {
         let pool = &mut self.pools[*self.type_of.get(&vm)?];
@@ -132,16 +103,5 @@ impl Fleet {
             (pool.failed_rounds, pool.last_round) = (pool.failed_rounds + 1, now);
         }
         self.remove(vm)
-    }
-
-    /// Gives up on the VMs that have not booted in time, and says whether there were any.
-    pub fn give_up_overdue(&mut self, vm_type: usize, options: &Options, now: Micros, output: &mut Output) -> bool {
-        let mut has_any = false;
-        while let Some((_, vm)) = self.pools[vm_type].next_time_out(options).filter(|&(at, _)| at <= now) {
-            self.fail_boot(vm, now);
-            output.decisions.push(Decision::GiveUp { vm });
-            has_any = true;
-        }
-        has_any
     }
 }

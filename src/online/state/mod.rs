@@ -7,7 +7,7 @@ mod queue;
 
 pub use self::fleet::Fleet;
 pub use self::pool::{LONGEST_IDLE, LiveVm, Phase, Pool, Running};
-pub use self::postponed::Postponed;
+use self::postponed::Postponed;
 pub use self::queue::{Lane, Queued, SharedQueue};
 use crate::online::estimate::{Estimate, Estimator};
 use crate::online::job::QueryId;
@@ -15,16 +15,18 @@ use crate::problem::{Micros, NEVER};
 
 pub struct State {
     pub queue: SharedQueue,
+    pub postponed: Postponed,
     pub fleet: Fleet,
     pub estimator: Estimator,
 }
 
 impl State {
     pub fn new(estimator: Estimator) -> Self {
-        Self { queue: SharedQueue::new(estimator.vm_types().len()), fleet: Fleet::new(estimator.vm_types()), estimator }
+        let (queue, fleet) = (SharedQueue::new(estimator.vm_types().len()), Fleet::new(estimator.vm_types()));
+        Self { queue, postponed: Postponed::default(), fleet, estimator }
     }
 
-    pub fn count(&self) -> usize {
+    pub fn lanes(&self) -> usize {
         self.fleet.pools().len()
     }
 

@@ -148,8 +148,14 @@ impl Pool {
         &self.idle
     }
 
-    pub fn idle_since(&self) -> Option<Micros> {
-        self.idle_since.front().copied()
+    /// The oldest VM that serves and runs nothing, when it was requested, and since when there has been such a VM.
+    /// One that is still booting counts from when it should be ready.
+    pub fn first_unused(&self) -> Option<(VmId, Micros, Micros)> {
+        if let Some((&(requested, vm), &since)) = self.idle.first().zip(self.idle_since.front()) {
+            return Some((vm, requested, since));
+        }
+        let &(requested, vm) = self.booting.iter().find(|(_, vm)| self.machines[vm].role == Role::Serving)?;
+        Some((vm, requested, requested + self.lead_time()))
     }
 
     pub fn unfit(&self) -> impl Iterator<Item = (VmId, &LiveVm)> {

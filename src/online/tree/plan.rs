@@ -6,12 +6,12 @@ use rustc_hash::FxHashMap;
 
 use super::cache::TreeCache;
 use crate::batch::refine::{Effort, refine};
+use crate::learn;
 use crate::learn::features::Grouped;
 use crate::learn::policy::{walk, walk_onto};
-use crate::learn::tree::Action;
 use crate::online::estimate::Estimator;
 use crate::online::job::Job;
-use crate::online::state::Fleet;
+use crate::online::state::{Fleet, State};
 use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Class, Control, Instance, Metric, Micros, NEVER, Target, VmType};
 use crate::search::Incumbent;
@@ -112,7 +112,7 @@ pub fn plan_by_tree(
     rented: &[RentedSlot],
     refines: bool,
     trees: &mut TreeCache,
-    (fleet, estimator): (&Fleet, &Estimator),
+    State { fleet, estimator, .. }: &State,
     now: Micros,
 ) -> Vec<SlotPlan> {
     let Batch { instance, classes, mut members } = Batch::new(jobs, fleet, estimator, now);
@@ -147,7 +147,7 @@ pub fn plan_by_tree(
     walk_onto(&model.tree, &grouped, &control, stand_in, |decision| decisions.push(decision));
     let mut reused = reused.into_iter();
     for decision in decisions {
-        if let Action::Rent(vm_type) = decision.action {
+        if let learn::tree::Action::Rent(vm_type) = decision.action {
             assignments.push(SlotPlan { rented: reused.next().flatten(), vm_type, jobs: Vec::new() });
         } else if let Some((last, class)) = assignments.last_mut().zip(decision.class) {
             last.jobs.extend(members[class].pop());

@@ -5,7 +5,7 @@
 
 use super::cache::TreeCache;
 use super::plan::{RentedSlot, TREE_JOBS, plan_by_tree};
-use crate::online::autoscale::{Forecast, best_count};
+use crate::online::autoscale::{Forecast, best_size};
 use crate::online::estimate::delays;
 use crate::online::job::Job;
 use crate::online::routing::queued_in;
@@ -20,7 +20,7 @@ const LEAST_SAVING: f64 = 0.05;
 /// The queue as the tree would have it, if that is cheaper. `is_burst` allows for a larger queue,
 /// and for refining the plan.
 pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros) -> Option<Vec<Queued>> {
-    let State { queue, fleet, estimator } = state;
+    let State { queue, fleet, estimator, .. } = state;
     if !(2..=if is_burst { BURST_JOBS } else { TREE_JOBS }).contains(&queue.len()) {
         return None;
     }
@@ -34,7 +34,7 @@ pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros)
     let jobs: Vec<Job> = standing.iter().map(|queued| queued.job).collect();
 
     let mut rival: Vec<(Micros, Queued)> = Vec::new();
-    for vm in plan_by_tree(&jobs, &rented, is_burst, trees, (fleet, estimator), now) {
+    for vm in plan_by_tree(&jobs, &rented, is_burst, trees, state, now) {
         let free_at = vm.rented.map_or(now + fleet.pool(vm.vm_type).lead_time(), |index| rented[index].free_at);
         let mut timeline = Timeline::of_vm(now, [free_at]);
         for job in vm.jobs {
@@ -59,13 +59,14 @@ pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros)
     let cost = |arrangement: &[Queued]| {
         let in_lane = |pool: &Pool| {
             let jobs = arrangement.iter().filter(|queued| queued.place.lane == pool.vm_type).copied();
-            best_count(
+            best_size(
                 &Forecast::new(pool, jobs, std::iter::empty(), estimator, now),
                 pool,
-                pool.may_rent(&estimator.options),
+                state.may_rent(pool.vm_type),
                 now,
             )
-            .1
+            .0
+            .total()
         };
         fleet.pools().iter().map(in_lane).sum::<f64>()
     };

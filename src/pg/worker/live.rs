@@ -7,6 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::background::with_new_snapshot;
 use super::rows::{QueryRow, State, VmRow};
 use super::writes::{self, Written};
+use crate::online::autoscale::Action;
 use crate::online::autotune::ARRIVALS_REPLAYED;
 use crate::online::pipeline::Expectation;
 use crate::online::{Adaptive, Decision, Event, Output, PastRun, Place, Placer, Policy, QueryId, Role, VmId, VmState};
@@ -166,16 +167,19 @@ impl Live {
             new_vms.push(writes::new_vm_id());
             new_vms[new_vms.len() - 1]
         };
-        let mut output = Output { decisions: Vec::new(), new_vm_id: &mut new_vm_id };
+        let mut output = Output::new(&mut new_vm_id);
         self.policy.set_options(settings::online());
         let next = self.policy.decide(now, &mut output);
-        let decisions = output.decisions;
+        let (decisions, scalings) = (output.decisions, output.scalings.made);
         for decision in &decisions {
             if let Decision::Queue { job, place } = *decision {
                 self.placer.queue(job.id, place);
             }
         }
-        let (placements, has_more) = if self.has_news || !decisions.is_empty() {
+        let (placements, has_more) = if self.has_news
+            || !decisions.is_empty()
+            || scalings.iter().any(|scaling| scaling.action != Action::Wait)
+        {
             self.placer.placements(&self.policy, now)
         } else {
             Default::default()
@@ -183,10 +187,10 @@ impl Live {
         self.has_news = has_more;
 
         let catalog = &self.policy.model().catalog;
-        writes::request_vms(name, catalog, &decisions, &new_vms, written);
+        writes::request_vms(name, catalog, &scalings, &new_vms, written);
         writes::place(catalog, &placements, written);
         writes::reserve(catalog, &decisions);
-        writes::end_vms(&decisions, written);
+        writes::end_vms(&scalings, written);
         writes::release_if_drained(self.maybe_drained.drain().collect(), written);
         self.due_at = if has_more { now } else { next.unwrap_or(NEVER) };
     }

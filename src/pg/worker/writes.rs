@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::online::{Decision, Origin, Place, Placement, QueryId, VmId};
+use crate::online::autoscale::{Action, Reason, Scaling};
+use crate::online::{Decision, Place, Placement, QueryId, VmId};
 use crate::pg::datum::{Time, interval};
 use crate::pg::encoding::printable;
 use crate::pg::isolation::write_what_can_be;
@@ -27,20 +28,14 @@ pub fn new_vm_id() -> VmId {
 }
 
 /// `new_vms` are the ids that were handed out for these decisions.
-pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_vms: &[VmId], written: &mut Written) {
+pub fn request_vms(model: &str, catalog: &Catalog, scalings: &[Scaling], new_vms: &[VmId], written: &mut Written) {
     let mut requests = BTreeMap::new();
-    for decision in decisions {
-        if let Decision::Request { vm, vm_type, at, origin } = *decision {
-            requests.insert(vm, (&catalog.vm_types[vm_type], Time(at), origin));
+    for scaling in scalings {
+        if let Action::Rent { vm, at } = scaling.action {
+            requests.insert(vm, (&catalog.vm_types[scaling.vm_type], Time(at), scaling.reason.planned_by()));
         }
     }
-    for (vm, (vm_type, at, origin)) in requests {
-        let planned_by = match origin {
-            Origin::Forecast => "forecast",
-            Origin::Tree => "tree",
-            Origin::Spare => "standby",
-            Origin::Pipeline => "pipeline",
-        };
+    for (vm, (vm_type, at, planned_by)) in requests {
         // A provisioner may act on the row at once, so a crash must not take it back.
         let rows = if new_vms.binary_search(&vm).is_ok() {
             spi::run(
@@ -75,12 +70,10 @@ pub fn request_vms(model: &str, catalog: &Catalog, decisions: &[Decision], new_v
     }
 }
 
-pub fn end_vms(decisions: &[Decision], written: &mut Written) {
-    for decision in decisions {
-        match *decision {
-            Decision::Release { vm } => end_vm(vm, "released", written),
-            Decision::GiveUp { vm } => end_vm(vm, "lost", written),
-            Decision::Request { .. } | Decision::Queue { .. } | Decision::Reserve { .. } | Decision::Bind { .. } => {}
+pub fn end_vms(scalings: &[Scaling], written: &mut Written) {
+    for scaling in scalings {
+        if let Action::Release { vm } = scaling.action {
+            end_vm(vm, if scaling.reason == Reason::BootTimeout { "lost" } else { "released" }, written);
         }
     }
 }

@@ -1,0 +1,54 @@
+//! The reasons to have VMs for work that is not in the queue yet.
+//!
+//! Each is a *floor* under the size of a lane's fleet. The autoscaler rents up to the highest floor, and
+//! releases no VM below it. A new reason of this kind is one more entry in [`floors`].
+
+use super::decision::{Reason, Turn};
+use super::demand::Demand;
+use super::spares::spares;
+use crate::online::estimate::Comparison;
+use crate::online::pipeline::Pipelines;
+use crate::problem::duration::MINUTE;
+use crate::problem::{Micros, NEVER};
+
+/// VMs are kept for retries that are due within this time. It is the longest that one waits.
+pub const RETRY_AHEAD: Micros = MINUTE;
+
+#[derive(Clone, Copy)]
+pub struct Floor {
+    pub reason: Reason,
+    pub vms: usize,
+    pub costs: Option<Comparison>,
+    /// When it changes by the clock, so that the lane is looked at then even if nothing else happens.
+    pub changes_at: Micros,
+}
+
+/// Why the floors are asked for. A reason may be good enough to keep a VM, but not to rent one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Rent { has_arrivals: bool },
+    Keep,
+}
+
+pub fn floors(purpose: Purpose, demand: &Demand, pipelines: &Pipelines, turn: &Turn) -> Vec<Floor> {
+    let (pool, now) = (turn.pool(), turn.now);
+    let mut floors = Vec::new();
+
+    // Demand fades between arrivals, so only an arrival can call for another spare.
+    if purpose != (Purpose::Rent { has_arrivals: false }) {
+        let (vms, costs) = spares(demand, pool, &turn.state.estimator, now);
+        floors.push(Floor { reason: Reason::Spare, vms, costs, changes_at: NEVER });
+    }
+
+    if pipelines.has_plan() {
+        let (vms, changes_at) = pipelines.wanted(turn.lane, now);
+        floors.push(Floor { reason: Reason::Pipeline, vms, costs: pipelines.costs(), changes_at });
+    }
+
+    if purpose == Purpose::Keep {
+        let due = turn.state.postponed.due_by(now + pool.lead_time() + RETRY_AHEAD).take(pool.serving_slots());
+        let vms = due.filter(|job| !pipelines.steps.contains(job.id)).count().div_ceil(pool.slots());
+        floors.push(Floor { reason: Reason::Retries, vms, costs: None, changes_at: NEVER });
+    }
+    floors
+}

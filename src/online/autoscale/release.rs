@@ -1,0 +1,92 @@
+//! When a VM goes: because it never booted, because it is unfit, or because it is idle.
+//!
+//! Keeping an idle VM is the ski-rental problem: it is kept until its idling has cost a share of starting another.
+
+use super::decision::{Action, Reason, Turn};
+use super::demand::Demand;
+use super::floors::{Purpose, RETRY_AHEAD, floors};
+use crate::online::estimate::{Comparison, Cost, Estimator};
+use crate::online::event::{Role, VmId};
+use crate::online::options::SHORTEST_TIMER;
+use crate::online::pipeline::Pipelines;
+use crate::online::state::{LONGEST_IDLE, LiveVm, Pool};
+use crate::problem::duration::scale;
+use crate::problem::{Micros, NEVER};
+
+/// A standing VM is reviewed after this share of the boot time, or of the silence so far.
+const REVIEW_SHARE: f64 = 0.25;
+
+/// Gives up on the VMs that have not booted in time, and says whether there were any.
+pub fn release_overdue(turn: &mut Turn) -> bool {
+    let mut has_any = false;
+    while let Some((at, vm)) = turn.pool().next_time_out(&turn.state.estimator.options)
+        && at <= turn.now
+    {
+        turn.decide(Action::Release { vm }, Reason::BootTimeout, None);
+        has_any = true;
+    }
+    has_any
+}
+
+/// Says whether any VM went. A suspect one stays while jobs wait, as it may be all there is.
+pub fn release_unfit(turn: &mut Turn) -> bool {
+    let has_work = !turn.state.queue.lane(turn.lane).is_empty()
+        || turn.state.postponed.due_by(turn.now + RETRY_AHEAD).next().is_some();
+    let may_go = |vm: &LiveVm| vm.running.is_empty() && (vm.role == Role::Retiring || !has_work);
+    let going: Vec<VmId> = turn.pool().unfit().filter(|(_, vm)| may_go(vm)).map(|(id, _)| id).collect();
+    for &vm in &going {
+        turn.decide(Action::Release { vm }, Reason::Unfit, None);
+    }
+    !going.is_empty()
+}
+
+/// Releases the VMs of an empty lane that are not worth keeping. Returns when to look again.
+pub fn release_idle(demand: &Demand, pipelines: &Pipelines, turn: &mut Turn) -> Micros {
+    while let Some(&(_, vm)) = turn.pool().deferred().first() {
+        turn.decide(Action::Release { vm }, Reason::Backlog, None);
+    }
+    while let Some((vm, requested, since)) = turn.pool().first_unused() {
+        let (pool, now) = (turn.pool(), turn.now);
+        let (paid_until, time_out) =
+            (pool.terms.paid_until(requested), idle_time_out(demand, pool, &turn.state.estimator));
+        let idling =
+            |vms: usize, time: Micros| Cost { vms, rent: pool.terms.price_per_micro() * time as f64, delay: 0.0 };
+        let (kept, gone) =
+            (idling(pool.serving_count(), (now - since).max(0)), idling(pool.serving_count() - 1, time_out));
+        if paid_until > now || since + time_out > now {
+            let (reason, chosen) = if paid_until > now {
+                (Reason::Prepaid, Cost { rent: 0.0, ..kept })
+            } else {
+                (Reason::IdleTimeout, kept)
+            };
+            turn.decide(Action::Wait, reason, Some(Comparison { chosen, next_best: gone }));
+            return paid_until.max(since + time_out);
+        }
+        let floors = floors(Purpose::Keep, demand, pipelines, turn);
+        if let Some(floor) = floors.iter().find(|floor| floor.vms >= pool.serving_count()) {
+            let gap = scale(pool.lead_time().max(demand.silence(now)), REVIEW_SHARE);
+            turn.decide(Action::Wait, floor.reason, floor.costs);
+            return now + gap.max(SHORTEST_TIMER);
+        }
+        turn.decide(Action::Release { vm }, Reason::IdleTimeout, Some(Comparison { chosen: gone, next_best: kept }));
+    }
+    NEVER
+}
+
+/// How long an idle VM is kept once it is not prepaid.
+fn idle_time_out(demand: &Demand, pool: &Pool, estimator: &Estimator) -> Micros {
+    let price = pool.terms.price_per_micro();
+    if price == 0.0 {
+        return pool.break_even_idle();
+    } else if demand.is_empty() {
+        return 0;
+    }
+    let start_up = pool.terms.startup_cost / price + pool.lead_time() as f64;
+    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - demand.duration.mean).max(0.0);
+    // Renting again costs a start-up for as many jobs as gather during their slack. For the last VM
+    // that is dearer than idling if the gap and the slack together are shorter than a start-up.
+    let slack = demand.slack.mean * estimator.options.patience;
+    let is_worth_keeping = pool.serving_count() == 1 && demand.recent_gap() + slack < start_up;
+    let time_out = estimator.knobs.idle * (start_up + unused_minimum);
+    time_out.max(if is_worth_keeping { start_up - slack } else { 0.0 }).min(LONGEST_IDLE as f64) as Micros
+}
