@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from harness import PAPER_GOALS, Bench, Table, paper_latencies, percent, timed
 from quality import CLICKBENCH_GOALS
-from simulated import best_threshold, set_trace, simulate
+from simulated import set_trace, simulate
 from uncertain import cab, describe, goals, redshift, snowset
 
 SLOWDOWN = 1.25
@@ -70,7 +70,7 @@ def slots_online(bench: Bench) -> Table:
             table.append([trace.__name__, f"{slots} slots"])
             for goal in goals(max_goal):
                 bench.train(f"{goal} per second", samples=300)
-                ours, theirs = simulate(bench, "wisedb"), best_threshold(bench)
+                ours, theirs = simulate(bench, "wisedb"), simulate(bench, "autoscaler")
                 table[-1].append(percent(ours["total_cost"], theirs["total_cost"], 1))
     return table
 

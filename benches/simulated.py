@@ -10,21 +10,14 @@ import hindsight
 from harness import PAPER_GOALS, Bench, Row, Table, marked, paper_latencies, percent
 
 
-def simulate(bench: Bench, policy: str, queue_length: int = 1, idle: int = 120) -> Row:
-    sql = "SELECT c.* FROM trace, wisedb.simulate_cost('m', arrivals, %s, %s, make_interval(secs => %s)) c"
-    return bench.row(sql, policy, queue_length, idle)
+def simulate(bench: Bench, policy: str) -> Row:
+    return bench.row("SELECT c.* FROM trace, wisedb.simulate_cost('m', arrivals, %s) c", policy)
 
 
 def set_trace(bench: Bench, arrivals: list[Row] | Row) -> None:
     bench.db.execute(
         "DROP TABLE IF EXISTS trace; CREATE TEMP TABLE trace AS SELECT %s::jsonb AS arrivals", (json.dumps(arrivals),)
     )
-
-
-def best_threshold(bench: Bench) -> Row:
-    """The cheapest of 48 settings, whether or not it meets the goal."""
-    settings = [(length, idle) for length in [1, 2, 3, 5, 8, 12, 20, 40] for idle in [0, 15, 60, 120, 300, 900]]
-    return min((simulate(bench, "threshold", *each) for each in settings), key=lambda run: run["total_cost"])
 
 
 def against_hindsight(bench: Bench) -> Table:
@@ -98,25 +91,21 @@ def known_durations(bench: Bench) -> Table:
     of 1.4. Its per-query deadlines are 5 minutes plus twice the template's mean. The other trace has 2,732 arrivals and
     no latencies, so its templates get 10 to 62.5 s.
 
-    `threshold` has the cheapest of 48 settings. "Running cost alone" is the saving if nothing but running time were
-    paid for, which no policy can reach. The tree's share is the share of wisedb's VMs that were rented on the tree's
-    plan.
+    "Running cost alone" is the saving if nothing but running time were paid for, which no policy can reach. The tree's
+    share is the share of wisedb's VMs that were rented on the tree's plan.
     """
-    policies = ["wisedb", "tree", "greedy", "threshold", "fixed"]
-    table: Table = [["trace", "goal", *policies, "against threshold", "running cost alone", "tree's share"]]
+    policies = ["wisedb", "tree", "greedy", "autoscaler", "fixed"]
+    table: Table = [["trace", "goal", *policies, "against autoscaler", "running cost alone", "tree's share"]]
     for trace in [snowset, cab]:
         arrivals, goals = trace(bench)
         bench.db.execute("UPDATE wisedb.vm_types SET boot_time = '1 min', min_billed = '1 min'")
         set_trace(bench, arrivals)
         for goal in goals:
             bench.train(f"{goal}, 0.01 per second", samples=300)
-            runs = {
-                policy: best_threshold(bench) if policy == "threshold" else simulate(bench, policy)
-                for policy in policies
-            }
+            runs = {policy: simulate(bench, policy) for policy in policies}
             cells = [marked(f"{run['total_cost']:.2f}", run) for run in runs.values()]
             gaps = [
-                percent(runs["wisedb"][key], runs["threshold"]["total_cost"], 1)
+                percent(runs["wisedb"][key], runs["autoscaler"]["total_cost"], 1)
                 for key in ["total_cost", "lower_bound"]
             ]
             table.append([trace.__name__, goal.split(" {")[0], *cells, *gaps, f"{runs['wisedb']['tree_share']:.0%}"])

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from harness import Bench, Row, Table, marked, percent, timed
-from simulated import best_threshold, cab_latency, set_trace, simulate
+from simulated import cab_latency, set_trace, simulate
 
 # Boot time and minimum bill.
 BILLINGS = [("1 min", "1 min"), ("5 min", "10 min")]
@@ -69,11 +69,11 @@ def describe(bench: Bench, known: list[Row], boot: str, minimum: str) -> None:
 def compare(bench: Bench, arrivals: list[Row], goal: str) -> tuple[Row, Row]:
     set_trace(bench, [{**run, "at": round(run["at"] - arrivals[0]["at"], 6)} for run in arrivals])
     bench.train(f"{goal} per second", samples=300)
-    return simulate(bench, "wisedb"), best_threshold(bench)
+    return simulate(bench, "wisedb"), simulate(bench, "autoscaler")
 
 
 def against_threshold(bench: Bench, cases: list[tuple[Trace, list[str]]]) -> Table:
-    header = ["trace", "boot", "goal", "wisedb", "threshold", "difference"]
+    header = ["trace", "boot", "goal", "wisedb", "autoscaler", "difference"]
     table: Table = [[*header, "kept aside", "tree's share"]]
     ratios: list[list[float]] = [[], []]
     for trace, its_goals in cases:

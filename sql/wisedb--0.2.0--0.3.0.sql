@@ -846,6 +846,8 @@ LEFT JOIN (
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
 ) v ON v.model = m.name;
+COMMENT ON FUNCTION wisedb.simulate IS
+    'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed, threshold or autoscaler.';
 
 CREATE OR REPLACE FUNCTION wisedb._replace_stalled_vm(vm bigint, reason text) RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::Options;
+use wisedb::online::rivals::Thresholds;
 use wisedb::online::simulate::{Choice, Simulation};
 use wisedb::problem::duration::MINUTE;
 use wisedb::problem::{Control, Result};
@@ -25,7 +26,7 @@ const QUICK_SAMPLES: usize = 3;
 const RIVALS: [(&str, Choice); 4] = [
     ("tree", Choice::Tree),
     ("greedy", Choice::Greedy),
-    ("threshold", Choice::Threshold { queue_length: 2, idle: MINUTE }),
+    ("threshold", Choice::Threshold(Thresholds { queue_length: 2, idle: MINUTE })),
     ("fixed", Choice::Fixed),
 ];
 

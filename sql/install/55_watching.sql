@@ -112,7 +112,7 @@ CREATE FUNCTION wisedb.simulate(
     arrival interval, vm_requested interval, vm_released interval, slot integer
 ) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
 COMMENT ON FUNCTION wisedb.simulate IS
-    'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed or threshold.';
+    'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed, threshold or autoscaler.';
 
 CREATE FUNCTION wisedb.simulate_cost(
     model text, arrivals jsonb,

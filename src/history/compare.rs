@@ -8,16 +8,14 @@ use std::sync::Arc;
 use super::replay::Replay;
 pub use super::replay::Summary;
 use super::{Case, fixed};
-use crate::learn::{self, Model, Samples, Settings, Trained};
+use crate::learn::{self, Settings, Trained};
 use crate::online::Options;
-use crate::online::simulate::{Choice, Outcome, Simulation};
+use crate::online::rivals::Thresholds;
+use crate::online::simulate::{Choice, Simulation};
 use crate::online::tree::CACHED_TREE_SAMPLES;
 use crate::problem::limits::check_memory;
-use crate::problem::{Control, Goal, Micros, Price, Result, SECOND};
+use crate::problem::{Control, Goal, Micros, Price, Result};
 
-/// The settings that a threshold autoscaler is tuned over: from a VM for each query to hardly ever a second one.
-const QUEUE_LENGTHS: [usize; 10] = [1, 2, 3, 5, 8, 12, 20, 40, 100, 1000];
-const IDLE_SECONDS: [Micros; 7] = [0, 15, 60, 120, 300, 900, 3600];
 /// Online, the tree only offers a rival plan now and then, so a tenth of the usual training does as well.
 const SAMPLES: usize = 300;
 /// What two replays at once take, with some to spare.
@@ -76,32 +74,19 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
         models.push((Arc::new(model), samples));
         control.advance();
     }
-    let simulate = |(model, samples): &(Arc<Model>, Samples), choice: Choice| {
-        let simulation = Simulation { model: model.clone(), arrivals: &case.arrivals, control: &quiet };
-        simulation.run(choice, samples.clone(), options)
-    };
+
     let row = |policy: Policy, replay: Replay, goal: &Goal| Row {
         policy,
         price: replay.price(case, goal),
         summary: replay.summary(),
     };
 
-    control.begin("tuning the threshold autoscaler", QUEUE_LENGTHS.len());
-    let tried = control.map(&QUEUE_LENGTHS, |&queue_length| {
-        let mut tried = Vec::new();
-        for idle in IDLE_SECONDS.map(|idle| idle * SECOND) {
-            let outcome = simulate(&models[0], Choice::Threshold { queue_length, idle })?;
-            let replay = Replay::of(&outcome, case);
-            let prices: Vec<Price> = goals.iter().map(|goal| replay.price(case, goal)).collect();
-            tried.push((Policy::Threshold { queue_length, idle }, prices, replay.summary()));
-            if keeps_every_vm(&outcome, case) {
-                break;
-            }
-        }
-        control.advance();
-        Ok(tried)
+    let simulation = Simulation { model: models[0].0.clone(), arrivals: &case.arrivals, control };
+    let tried = simulation.each_threshold(|Thresholds { queue_length, idle }, outcome| {
+        let replay = Replay::of(outcome, case);
+        let prices: Vec<Price> = goals.iter().map(|goal| replay.price(case, goal)).collect();
+        (Policy::Threshold { queue_length, idle }, prices, replay.summary())
     })?;
-    let tried = tried.into_iter().collect::<Result<Vec<_>>>()?.concat();
     let best_threshold = |goal: usize| {
         let best = tried.iter().min_by(|a, b| a.1[goal].score.total_cmp(&b.1[goal].score));
         let (policy, prices, summary) = best.expect("there are settings");
@@ -112,7 +97,10 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
     let places: Vec<usize> = (0..goals.len()).collect();
     let comparisons = control.map(&places, |&place| {
         let (goal, today) = (&goals[place], case.current_vms);
-        let wisedb = row(Policy::Wisedb, Replay::of(&simulate(&models[place], Choice::Wisedb)?, case), goal);
+        let (model, samples) = models[place].clone();
+        let outcome =
+            Simulation { model, arrivals: &case.arrivals, control: &quiet }.run(Choice::Wisedb, samples, options)?;
+        let wisedb = row(Policy::Wisedb, Replay::of(&outcome, case), goal);
         control.advance();
         let best = fixed::best_size(case, goal, control)?;
         Ok(Comparison {
@@ -124,11 +112,4 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
         })
     })?;
     comparisons.into_iter().collect()
-}
-
-/// Whether every VM stayed until all the queries had arrived. None goes while a query waits, so a longer idle time
-/// would then only add rent.
-fn keeps_every_vm(outcome: &Outcome, case: &Case) -> bool {
-    let last_arrival = case.arrivals.iter().map(|arrival| arrival.at).max();
-    outcome.vms.iter().all(|vm| Some(vm.released) > last_arrival)
 }

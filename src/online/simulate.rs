@@ -1,6 +1,5 @@
 //! What a policy would cost on a list of arrivals.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::adaptive::Adaptive;
@@ -8,17 +7,15 @@ use super::autoscale::Reason;
 use super::job::Job;
 use super::options::Options;
 use super::policy::Policy;
-use super::rivals::{Baseline, Paper, Rival};
+use super::rivals::{
+    FirstFit, IDLE_SECONDS, Paper, QUEUE_LENGTHS, Threshold, Thresholds, best_fixed_size, homes, run_fixed,
+};
 use super::sim::{Record, Rental, Submission, replay};
 use crate::learn::{Model, Samples};
 use crate::problem::duration::DAY;
 use crate::problem::error::quoted;
 use crate::problem::limits::{WORK_YEARS, check_delay};
-use crate::problem::precedence::{earliest_finishes, topological_order};
-use crate::problem::reach::{Promise, Reach};
-use crate::problem::{
-    Arrival, Catalog, Class, Control, Error, Goal, Instance, Micros, NEVER, Plan, Price, Result, Vm, VmType, price,
-};
+use crate::problem::{Arrival, Class, Control, Error, Micros, NEVER, Price, Result, SECOND, VmType, judge};
 use crate::search::bound;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,7 +23,9 @@ pub enum Choice {
     Wisedb,
     Tree,
     Greedy,
-    Threshold { queue_length: usize, idle: Micros },
+    Threshold(Thresholds),
+    /// The threshold policy with the settings that turn out best.
+    Autoscaler,
     Fixed,
 }
 
@@ -38,17 +37,20 @@ impl Choice {
             "tree" => Self::Tree,
             "greedy" => Self::Greedy,
             "fixed" => Self::Fixed,
+            "autoscaler" => Self::Autoscaler,
             "threshold" if queue_length < 1 => {
                 return Err(Error::invalid(
                     format!("queue_length must be at least 1, not {queue_length}"),
                     "1 adds a VM as soon as a query waits.",
                 ));
             }
-            "threshold" => Self::Threshold { queue_length: queue_length as usize, idle: check_delay("idle", idle)? },
+            "threshold" => {
+                Self::Threshold(Thresholds { queue_length: queue_length as usize, idle: check_delay("idle", idle)? })
+            }
             _ => {
                 return Err(Error::invalid(
                     format!("unknown policy {}", quoted(name)),
-                    "Use wisedb, tree, greedy, threshold or fixed.",
+                    "Use wisedb, tree, greedy, threshold, autoscaler or fixed.",
                 ));
             }
         })
@@ -85,11 +87,7 @@ impl Simulation<'_> {
         if self.arrivals.iter().any(|arrival| arrival.class.deadline.is_some()) {
             self.model.goal.check_own_deadline()?;
         }
-        let on_any_type = |rule| {
-            let types = self.model.catalog.vm_types.len();
-            let choices = (0..types).map(Some).chain((types > 1).then_some(None));
-            self.best_of(choices, |preferred| self.baseline(rule, preferred))
-        };
+
         match choice {
             Choice::Wisedb => self.replay(&mut Adaptive::new(self.model.clone(), samples, options), |policy| {
                 // A chore that fails leaves what is at hand in use, as it does in the worker.
@@ -102,8 +100,12 @@ impl Simulation<'_> {
                     policy.trees.add(model);
                 }
             }),
-            Choice::Greedy => self.baseline(Rival::FirstFit, None),
-            Choice::Threshold { queue_length, idle } => on_any_type(Rival::Threshold { queue_length, idle }),
+            Choice::Greedy => self.replay(&mut FirstFit::new(&self.model.catalog, homes(&self.model, None)), |_| {}),
+            Choice::Threshold(thresholds) => self.threshold(thresholds),
+            Choice::Autoscaler => {
+                let tried = self.each_threshold(|thresholds, outcome| (thresholds, outcome.price.score))?;
+                self.threshold(tried.into_iter().min_by(|a, b| a.1.total_cmp(&b.1)).expect("there are settings").0)
+            }
             Choice::Fixed => self.best_of(0..self.model.catalog.vm_types.len(), |vm_type| self.best_fixed(vm_type)),
         }
     }
@@ -124,33 +126,57 @@ impl Simulation<'_> {
         Ok(outcomes.into_iter().min_by(|a, b| a.price.score.total_cmp(&b.price.score)).expect("there is a VM type"))
     }
 
-    fn baseline(&self, rule: Rival, preferred: Option<usize>) -> Result<Outcome> {
-        self.replay(&mut Baseline::new(self.model.clone(), rule, preferred), |_| {})
+    fn threshold(&self, thresholds: Thresholds) -> Result<Outcome> {
+        let (catalog, types) = (&self.model.catalog, self.model.catalog.vm_types.len());
+        self.best_of((0..types).map(Some).chain((types > 1).then_some(None)), |preferred| {
+            self.replay(&mut Threshold::new(catalog, thresholds, homes(&self.model, preferred)), |_| {})
+        })
     }
 
-    /// Lateness falls and rent rises with the fleet's size, so the search doubles and then narrows.
-    fn best_fixed(&self, vm_type: usize) -> Result<Outcome> {
-        let boot = self.model.catalog.vm_types[vm_type].lead_time();
-        let first = self.arrivals.iter().map(Arrival::release).min().unwrap_or(0);
-        let (from, queries) = ((first - boot).max(0), self.arrivals.len());
-        let with = |vms: usize| self.baseline(Rival::Fixed { vms, from, queries }, Some(vm_type));
-        let (mut vms, mut best, mut step) = (1_usize, with(1)?, 1);
-        let mut tried = BTreeSet::from([vms]);
-        while step > 0 {
-            let mut has_moved = false;
-            for size in [vms + step, vms.saturating_sub(step)].into_iter().filter(|size| (1..=queries).contains(size)) {
-                if !tried.insert(size) {
-                    continue;
-                }
-                let outcome = with(size)?;
-                if outcome.price.score.beats(best.price.score) {
-                    (vms, best, has_moved) = (size, outcome, true);
+    /// What `measure` makes of each setting that the threshold policy is tuned over.
+    pub fn each_threshold<T: Send>(&self, measure: impl Fn(Thresholds, &Outcome) -> T + Sync) -> Result<Vec<T>> {
+        self.control.begin("tuning the threshold autoscaler", QUEUE_LENGTHS.len());
+        let last_arrival = self.arrivals.iter().map(Arrival::release).max();
+        let measures = self.control.map(&QUEUE_LENGTHS, |&queue_length| {
+            let mut measures = Vec::new();
+            for seconds in IDLE_SECONDS {
+                let thresholds = Thresholds { queue_length, idle: seconds * SECOND };
+                let outcome = self.threshold(thresholds)?;
+                measures.push(measure(thresholds, &outcome));
+                // Every VM stayed until all had arrived, so a longer idle time would only add rent.
+                let is_stream = self.arrivals.iter().all(|arrival| arrival.after.is_empty());
+                if is_stream && outcome.vms.iter().all(|vm| Some(vm.released) > last_arrival) {
                     break;
                 }
             }
-            step = if has_moved { step * 2 } else { step / 2 };
-        }
-        Ok(best)
+            self.control.advance();
+            Ok(measures)
+        })?;
+        Ok(measures.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    /// The fleet is requested in time for the first arrival, as far as the start of the run allows.
+    fn best_fixed(&self, preferred: usize) -> Result<Outcome> {
+        let (catalog, homes) = (&self.model.catalog, homes(&self.model, Some(preferred)));
+        let first = self.arrivals.iter().map(Arrival::release).min().unwrap_or(0);
+        let from = (first - catalog.vm_types[preferred].lead_time()).max(0);
+        let sizes = |vms: usize| -> Vec<usize> {
+            let size = |(vm_type, terms): (usize, &VmType)| {
+                if homes.contains(&vm_type) { vms.min(terms.max_vms.map_or(vms, |cap| cap as usize)) } else { 0 }
+            };
+            catalog.vm_types.iter().enumerate().map(size).collect()
+        };
+        let with = |vms: usize| self.outcome(run_fixed(catalog, self.arrivals, &homes, &sizes(vms), from));
+        let least_rent = |vms: usize, larger: &Price| {
+            catalog
+                .vm_types
+                .iter()
+                .zip(sizes(vms))
+                .map(|(terms, size)| size as f64 * terms.bill(larger.makespan - from))
+                .sum()
+        };
+        let most = sizes(self.arrivals.len()).into_iter().max().unwrap_or(0);
+        Ok(with(best_fixed_size(1..=most, |vms| with(vms).price, least_rent, self.control)?))
     }
 
     fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P)) -> Result<Outcome> {
@@ -159,21 +185,21 @@ impl Simulation<'_> {
             Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
         let trace: Vec<Submission> = self.arrivals.iter().enumerate().map(submission).collect();
-        let history = replay(policy, &trace, &self.model.catalog, self.control, between)?;
-        Ok(self.outcome(history, &trace))
+        let record = replay(policy, &trace, &self.model.catalog, self.control, between)?;
+        Ok(self.outcome(record))
     }
 
-    fn outcome(&self, history: Record, trace: &[Submission]) -> Outcome {
+    fn outcome(&self, record: Record) -> Outcome {
         let Self { model, arrivals, .. } = self;
         let classes: Vec<Class> =
             arrivals.iter().map(|arrival| Class { deadline: arrival.class.deadline, ..arrival.actual }).collect();
-        let mut price = judge(&model.catalog, &model.goal, &classes, history.responses(trace));
+        let mut price =
+            judge(&model.catalog, &model.goal, &classes, record.responses(arrivals.iter().map(Arrival::release)));
         let vm_types = &model.catalog.vm_types;
-        price.vms = history.vms.len() as u64;
-        price.startup =
-            history.vms.iter().map(|vm| vm_types[vm.vm_type].startup_cost).fold(0.0, |sum, cost| sum + cost);
-        price.rental = history.rent(&model.catalog, Micros::MAX);
-        price.makespan = history.last_finish();
+        price.vms = record.vms.len() as u64;
+        price.startup = record.vms.iter().map(|vm| vm_types[vm.vm_type].startup_cost).fold(0.0, |sum, cost| sum + cost);
+        price.rental = record.rent(&model.catalog, Micros::MAX);
+        price.makespan = record.last_finish();
         price.score.money = price.total();
 
         let least_running = |class: &Class| {
@@ -191,33 +217,6 @@ impl Simulation<'_> {
         } else {
             bound::one_vm_or_more(vm_types, classes.iter().map(least_running).sum())
         };
-        Outcome { vms: history.vms, lower_bound: lower_bound.min(price.total()), price, placements: history.placements }
+        Outcome { vms: record.vms, lower_bound: lower_bound.min(price.total()), price, placements: record.placements }
     }
-}
-
-/// The penalty for these response times. They are priced as a batch is, on free VMs that each
-/// take one of them.
-pub fn judge(catalog: &Catalog, goal: &Goal, classes: &[Class], responses: Vec<Micros>) -> Price {
-    let (target, penalty) = Instance::target_of(catalog, goal, classes, classes.len() as u64);
-    let judged = Instance::new([VmType::new("", 0.0, 0.0)].into(), responses, vec![1; classes.len()], target, penalty);
-    price(&judged, &Plan { vms: (0..classes.len()).map(|query| (Vm::holding(0, [query]), 1)).collect() })
-}
-
-/// Says which job, of those with a deadline, a start time or parents, no policy could finish in time.
-pub fn hopeless_deadline(model: &Model, arrivals: &[Arrival]) -> Option<String> {
-    let Model { catalog, goal, .. } = model;
-    let is_step =
-        |arrival: &Arrival| arrival.class.deadline.is_some() || arrival.run_at.is_some() || !arrival.after.is_empty();
-    if goal.is_shared() || !arrivals.iter().any(is_step) {
-        return None;
-    }
-    let reach = Reach::new(catalog, arrivals[0].at);
-    let parents: Vec<&[usize]> = arrivals.iter().map(|arrival| arrival.after.as_slice()).collect();
-    let finish = |job: usize, ready: Micros| reach.finish(arrivals[job].class, ready.max(arrivals[job].release()));
-    let finishes = earliest_finishes(&topological_order(&parents).ok()?, &parents, finish);
-    let promise = |((arrival, finish), place): ((&Arrival, Micros), i64)| {
-        let deadline = arrival.release() + arrival.class.allowed(catalog, goal);
-        is_step(arrival).then_some(Promise { id: arrival.id.unwrap_or(place), class: arrival.class, finish, deadline })
-    };
-    reach.warning(arrivals.iter().zip(finishes).zip(1..).filter_map(promise).collect())
 }

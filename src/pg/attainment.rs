@@ -5,9 +5,8 @@ use super::datum::now;
 use super::description::Description;
 use super::{settings, spi, store};
 use crate::learn::Model;
-use crate::online::simulate::judge;
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Class, Metric, Micros, NEVER, Result};
+use crate::problem::{Class, Metric, Micros, NEVER, Result, judge};
 
 export!(attainment as "wisedb_attainment");
 

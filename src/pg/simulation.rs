@@ -9,7 +9,7 @@ use super::plans::{Backend, list_argument, names, put_cost};
 use super::{messages, settings, store};
 use crate::learn::Model;
 use crate::online::sim::Execution;
-use crate::online::simulate::{Choice, Outcome, Simulation, hopeless_deadline};
+use crate::online::simulate::{Choice, Outcome, Simulation};
 use crate::problem::{Arrival, Result, reach};
 
 export!(simulate as "wisedb_simulate", simulate_cost as "wisedb_simulate_cost");
@@ -19,7 +19,7 @@ fn run(call: &Call) -> Result<(Arc<Model>, Vec<Arrival>, Outcome)> {
     let choice = Choice::new(&call.arg::<String>(2, "policy")?, call.arg(3, "queue_length")?, call.arg(4, "idle")?)?;
     let model = Arc::new(store::load(&name)?);
     let arrivals = Arrival::parse_all(&list_argument(call, 1, "arrivals")?, &model.catalog, &mut Backend::default())?;
-    if let Some(warning) = hopeless_deadline(&model, &arrivals) {
+    if let Some(warning) = reach::hopeless_deadline(&model.catalog, &model.goal, &arrivals) {
         messages::warn(&warning, reach::HINT);
     }
     let (samples, options) = (store::load_wait_samples(&name, &model)?, settings::online());

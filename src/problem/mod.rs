@@ -33,7 +33,7 @@ pub use goal::{Goal, Metric};
 pub use instance::{Billing, Instance, Target};
 pub use penalty::{Penalty, Score};
 pub use plan::{Plan, Run, Vm};
-pub use price::{Price, price};
+pub use price::{Price, judge, price};
 pub use timeline::Timeline;
 pub use whole_vm::{WholeVm, whole_vms};
 pub use workload::{Class, Workload};

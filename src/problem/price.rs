@@ -1,6 +1,6 @@
 //! The cost model: what a plan costs and how far it misses its goal.
 
-use super::{Billing, Instance, Micros, Plan, Score, Target, Vm, whole_vms};
+use super::{Billing, Catalog, Class, Goal, Instance, Micros, Plan, Score, Target, Vm, VmType, whole_vms};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Price {
@@ -191,4 +191,12 @@ pub fn threshold<'a>(
         if after > excused { low = first_after } else { high = last_before }
     }
     low
+}
+
+/// The penalty for these response times. They are priced as a batch is, on free VMs that each
+/// take one of them.
+pub fn judge(catalog: &Catalog, goal: &Goal, classes: &[Class], responses: Vec<Micros>) -> Price {
+    let (target, penalty) = Instance::target_of(catalog, goal, classes, classes.len() as u64);
+    let judged = Instance::new([VmType::new("", 0.0, 0.0)].into(), responses, vec![1; classes.len()], target, penalty);
+    price(&judged, &Plan { vms: (0..classes.len()).map(|query| (Vm::holding(0, [query]), 1)).collect() })
 }

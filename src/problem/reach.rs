@@ -1,6 +1,7 @@
 //! Deadlines that no schedule could meet, because of the path to a job or because of the caps on VMs.
 
-use super::{Catalog, Class, Micros, NEVER, VmType, duration};
+use super::precedence::{earliest_finishes, topological_order};
+use super::{Arrival, Catalog, Class, Goal, Micros, NEVER, VmType, duration};
 
 /// What a catalog's VMs could do at best.
 pub struct Reach<'a> {
@@ -63,4 +64,22 @@ impl<'a> Reach<'a> {
         }
         None
     }
+}
+
+/// Says which job, of those with a deadline, a start time or parents, no policy could finish in time.
+pub fn hopeless_deadline(catalog: &Catalog, goal: &Goal, arrivals: &[Arrival]) -> Option<String> {
+    let is_step =
+        |arrival: &Arrival| arrival.class.deadline.is_some() || arrival.run_at.is_some() || !arrival.after.is_empty();
+    if goal.is_shared() || !arrivals.iter().any(is_step) {
+        return None;
+    }
+    let reach = Reach::new(catalog, arrivals[0].at);
+    let parents: Vec<&[usize]> = arrivals.iter().map(|arrival| arrival.after.as_slice()).collect();
+    let finish = |job: usize, ready: Micros| reach.finish(arrivals[job].class, ready.max(arrivals[job].release()));
+    let finishes = earliest_finishes(&topological_order(&parents).ok()?, &parents, finish);
+    let promise = |((arrival, finish), place): ((&Arrival, Micros), i64)| {
+        let deadline = arrival.release() + arrival.class.allowed(catalog, goal);
+        is_step(arrival).then_some(Promise { id: arrival.id.unwrap_or(place), class: arrival.class, finish, deadline })
+    };
+    reach.warning(arrivals.iter().zip(finishes).zip(1..).filter_map(promise).collect())
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::autoscale::Action;
+use wisedb::online::rivals::Thresholds;
 use wisedb::online::sim::Execution;
 use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::tree::TreeCache;
@@ -16,7 +17,7 @@ use crate::cases::{
     assert_close, goal, one_type, paper_catalog, paper_goals, random_case, random_case_with_slots, rng, samples, seeds,
 };
 
-pub const THRESHOLD: Choice = Choice::Threshold { queue_length: 1, idle: 2 * MINUTE };
+pub const THRESHOLD: Choice = Choice::Threshold(Thresholds { queue_length: 1, idle: 2 * MINUTE });
 pub const POLICIES: [Choice; 5] = [Choice::Wisedb, Choice::Tree, Choice::Greedy, THRESHOLD, Choice::Fixed];
 
 pub fn trained(catalog: &Catalog, goal: &Goal) -> Trained {

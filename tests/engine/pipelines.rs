@@ -1,7 +1,7 @@
 //! Jobs that wait for others or for the clock, through the simulator.
 
 use rand::Rng;
-use wisedb::online::simulate::{Choice, Outcome, hopeless_deadline};
+use wisedb::online::simulate::{Choice, Outcome};
 use wisedb::problem::duration::{HOUR, MINUTE};
 use wisedb::problem::{Arrival, Catalog, Class, Micros, SECOND, Template, VmType};
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rand::Rng;
 use wisedb::online::autoscale::Reason;
 use wisedb::online::estimate::Durations;
+use wisedb::online::rivals::Thresholds;
 use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::{Job, Options};
 use wisedb::problem::duration::{MINUTE, scale};
@@ -82,8 +83,9 @@ fn it_is_cheaper_than_a_threshold_tuned_in_hindsight() {
         let trained = trained(&catalog, &goal(&format!("{text} per second")));
         let settings =
             [1, 2, 4, 8, 16].into_iter().flat_map(|length| [0, 30, 120, 300].map(|idle| (length, idle * SECOND)));
-        let costs = settings
-            .map(|(queue_length, idle)| simulate(&trained, &arrivals, Choice::Threshold { queue_length, idle }));
+        let costs = settings.map(|(queue_length, idle)| {
+            simulate(&trained, &arrivals, Choice::Threshold(Thresholds { queue_length, idle }))
+        });
         let threshold = costs.map(|outcome| outcome.price.total()).fold(f64::INFINITY, f64::min);
         let ours = simulate(&trained, &arrivals, Choice::Wisedb).price.total();
         assert!(ours < threshold, "{text}: {ours} against {threshold}");

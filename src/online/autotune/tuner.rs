@@ -106,7 +106,7 @@ impl Tuner {
         };
         let trace: Vec<Submission> = trace.into_iter().zip(0..).map(from_zero).collect();
         let Estimator { model, durations, options, knobs, .. } = estimator;
-        // A long history is dear to replay, so the knobs take turns. After a restart, none has had one.
+        // A long record is dear to replay, so the knobs take turns. After a restart, none has had one.
         let all = Knob::all(model, estimator.ledger.is_shared());
         let turns =
             if self.turns == 0 { all.len() } else { (ARRIVALS_A_ROUND / (2 * trace.len())).clamp(1, all.len()) };
@@ -162,11 +162,12 @@ impl Trial {
         let estimator =
             Estimator { durations: self.durations.clone(), knobs, ..Estimator::new(self.model.clone(), self.options) };
         let mut scheduler = Scheduler::new(estimator, None);
-        let history = replay(&mut scheduler, &self.trace, &self.model.catalog, control, |_| {})?;
+        let record = replay(&mut scheduler, &self.trace, &self.model.catalog, control, |_| {})?;
         // The stream has not really ended, so nothing is charged for the idling after it.
-        let rent = history.rent(&self.model.catalog, history.last_finish());
+        let rent = record.rent(&self.model.catalog, record.last_finish());
         let mut delays = Delays::default();
-        for (response, Submission { job, .. }) in history.responses(&self.trace).into_iter().zip(&self.trace) {
+        let jobs = self.trace.iter().map(|submission| &submission.job);
+        for (response, job) in record.responses(jobs.clone().map(|job| job.arrival)).into_iter().zip(jobs) {
             delays += Delays::of(response, job.allowed());
         }
         Ok(knobs.handicap() * (rent + self.rates.of(delays)))

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rustc_hash::FxHashMap;
 
 use crate::online::event::Place;
-use crate::online::job::{Job, QueryId};
+use crate::online::job::QueryId;
 use crate::problem::Micros;
 
 #[derive(Default)]
@@ -30,13 +30,13 @@ impl Dependencies {
     }
 
     /// Returns the parents that are not done.
-    pub fn submit(&mut self, job: &Job, after: &[usize]) -> Vec<QueryId> {
+    pub fn submit(&mut self, job: usize, release: Micros, after: &[usize]) -> Vec<QueryId> {
         let undone = after.iter().filter(|parent| self.children.contains_key(parent));
         let undone: Vec<QueryId> = undone.map(|&parent| parent as QueryId).collect();
         if undone.is_empty() {
-            self.release_at(job.id as usize, job.release);
+            self.release_at(job, release);
         } else {
-            self.blocked.insert(job.id as usize, (undone.len(), None));
+            self.blocked.insert(job, (undone.len(), None));
         }
         undone
     }
@@ -45,6 +45,10 @@ impl Dependencies {
         if let Some((_, reserved)) = self.blocked.get_mut(&job) {
             *reserved = Some(place);
         }
+    }
+
+    pub fn children(&self, parent: usize) -> &[usize] {
+        self.children.get(&parent).map_or(&[], Vec::as_slice)
     }
 
     /// Returns the jobs whose last parent this was, with their reserved places.

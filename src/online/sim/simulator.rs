@@ -50,12 +50,13 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn responses(&self, trace: &[Submission]) -> Vec<Micros> {
-        let mut responses = vec![0; trace.len()];
+    /// `arrivals` are the times that each job's response runs from.
+    pub fn responses(&self, arrivals: impl Iterator<Item = Micros>) -> Vec<Micros> {
+        let mut responses: Vec<Micros> = arrivals.map(|at| -at).collect();
         for run in self.vms.iter().flat_map(|vm| &vm.runs) {
-            responses[run.query] = run.finish - trace[run.query].job.arrival;
+            responses[run.query] += run.finish;
         }
-        assert!(!responses.contains(&0), "a query never ran");
+        assert!(responses.iter().all(|&response| response > 0), "a query never ran");
         responses
     }
 
@@ -134,7 +135,7 @@ pub fn replay<P: Policy>(
             simulator.claim_all(now, policy);
         }
         while let Some(submission) = trace.get(arrived).filter(|submission| submission.submitted <= now) {
-            let after = simulator.dependencies.submit(&submission.job, &submission.after);
+            let after = simulator.dependencies.submit(arrived, submission.job.release, &submission.after);
             if !after.is_empty() || submission.job.release > now {
                 policy.announce(submission.job, &after, now);
             }
