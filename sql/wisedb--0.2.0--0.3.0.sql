@@ -364,6 +364,69 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._next_query(machine wisedb.vms) RETURNS bigint LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_shared boolean := NOT machine.pinned AND NOT wisedb._is_suspect(machine.failures);
+    lane text := '';
+    lanes text[] := '{}';
+    offered record;
+    taken bigint;
+BEGIN
+    -- The first query is worth waiting for while the worker rewrites its forecast, which it may do twice running.
+    FOR turn IN 1 .. CASE WHEN is_shared THEN 3 ELSE 0 END LOOP
+        SELECT id INTO offered FROM wisedb.queue
+        WHERE state = 'placed' AND model = machine.model AND planned_type = machine.vm_type
+        ORDER BY position, id LIMIT 1;
+        EXIT WHEN NOT FOUND;
+        SELECT CASE WHEN (state, planned_type) = ('placed', machine.vm_type) AND failed_on IS NULL THEN id END
+        INTO taken FROM wisedb.queue WHERE id = offered.id FOR NO KEY UPDATE SKIP LOCKED;
+        EXIT WHEN FOUND;
+        EXIT WHEN wisedb._await_worker((SELECT xmax::text::bigint FROM wisedb.queue WHERE id = offered.id)) IS NOT TRUE;
+    END LOOP;
+    -- A VM passes over a query that it has failed, unless the worker has found no other VM for it.
+    IF is_shared AND taken IS NULL THEN
+        SELECT id INTO taken FROM wisedb.queue
+        WHERE state = 'placed' AND model = machine.model AND planned_type = machine.vm_type
+          AND (vm = machine.id OR (machine.id = ANY (failed_on)) IS NOT TRUE)
+        ORDER BY position, id LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+    END IF;
+    IF taken IS NULL THEN
+        SELECT id INTO taken FROM wisedb.queue
+        WHERE state = 'placed' AND vm = machine.id
+        ORDER BY position LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED;
+    END IF;
+    IF taken IS NOT NULL OR NOT is_shared THEN
+        RETURN taken;
+    END IF;
+
+    -- With nothing of its own type to run, it looks a short way down each other type's queries.
+    LOOP
+        SELECT planned_type INTO lane FROM wisedb.queue
+        WHERE state = 'placed' AND model = machine.model AND planned_type > lane
+        ORDER BY planned_type LIMIT 1;
+        EXIT WHEN NOT FOUND;
+        lanes := lanes || lane;
+    END LOOP;
+    FOR lane IN SELECT name FROM unnest(lanes) name ORDER BY name COLLATE "C" LOOP
+        FOR offered IN
+            SELECT id, other_types, failed_on FROM wisedb.queue
+            WHERE state = 'placed' AND model = machine.model AND planned_type = lane
+            ORDER BY position, id LIMIT 100
+        LOOP
+            CONTINUE WHEN (machine.vm_type = ANY (offered.other_types)) IS NOT TRUE
+                       OR machine.id = ANY (offered.failed_on);
+            SELECT CASE state WHEN 'placed' THEN id END INTO taken
+            FROM wisedb.queue WHERE id = offered.id FOR NO KEY UPDATE SKIP LOCKED;
+            IF taken IS NOT NULL THEN
+                RETURN taken;
+            END IF;
+        END LOOP;
+    END LOOP;
+    RETURN NULL;
+END
+$$;
+
 CREATE OR REPLACE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text, row_count bigint)
     RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

@@ -67,12 +67,13 @@ CREATE FUNCTION wisedb._await_worker(xid bigint) RETURNS boolean
 COMMENT ON FUNCTION wisedb._await_worker IS
     'Internal: waits a moment for a transaction if it is the worker''s, and says whether that has ended.';
 
--- The simulator follows the same rule, in src/online/dispatch.rs.
+-- This is the rule of src/online/state/dispatch.rs.
 CREATE FUNCTION wisedb._next_query(machine wisedb.vms) RETURNS bigint LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     is_shared boolean := NOT machine.pinned AND NOT wisedb._is_suspect(machine.failures);
     lane text := '';
+    lanes text[] := '{}';
     offered record;
     taken bigint;
 BEGIN
@@ -109,6 +110,9 @@ BEGIN
         WHERE state = 'placed' AND model = machine.model AND planned_type > lane
         ORDER BY planned_type LIMIT 1;
         EXIT WHEN NOT FOUND;
+        lanes := lanes || lane;
+    END LOOP;
+    FOR lane IN SELECT name FROM unnest(lanes) name ORDER BY name COLLATE "C" LOOP
         FOR offered IN
             SELECT id, other_types, failed_on FROM wisedb.queue
             WHERE state = 'placed' AND model = machine.model AND planned_type = lane

@@ -68,7 +68,7 @@ pub enum Role {
 pub struct Place {
     /// The VM type that is to run it.
     pub lane: usize,
-    /// A lane is taken in order of this, and then of id.
+    /// The lowest goes first.
     pub rank: i64,
     /// A bit for each other type that may take it when its own lane is empty.
     pub stand_ins: u64,

@@ -4,7 +4,6 @@
 //! a job is pencilled in once when it is queued, and again only near the head of its lane, when its
 //! forecast has moved by enough to matter.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
@@ -59,9 +58,7 @@ struct Takers {
 impl Takers {
     fn new(pool: &Pool, state: &State, now: Micros) -> Self {
         let role = if pool.serving_count() + pool.deferred().len() > 0 { Role::Serving } else { Role::Suspect };
-        let mut machines: Vec<_> = pool.machines().filter(|(_, machine)| machine.role == role).collect();
-        // Free slots go to the fullest VM first, and then to the newest, so that the others can drain and go.
-        machines.sort_by_key(|&(vm, machine)| Reverse((machine.running.len(), vm)));
+        let machines = pool.by_precedence(role);
         let mut timeline = Timeline::default();
         for (_, machine) in &machines {
             let busy =

@@ -11,6 +11,7 @@ mod cron;
 mod data;
 mod deadline;
 mod dispatch;
+mod dispatch_rule;
 mod docs;
 mod drivers;
 mod errors;

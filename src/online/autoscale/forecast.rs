@@ -17,8 +17,9 @@ use std::collections::BinaryHeap;
 use crate::online::estimate::{
     Cost, DelayPrice, Delays, Estimate, Estimator, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, delays, shuffle, stratum,
 };
-use crate::online::job::Job;
-use crate::online::state::{LiveVm, Pool, Queued, expected_finish, expected_ready};
+use crate::online::event::Role;
+use crate::online::job::{Job, QueryId};
+use crate::online::state::{Phase, Pool, Priority, Queued, expected_finish, expected_ready};
 use crate::problem::{Micros, NEVER, Timeline};
 
 /// In it, the work up to each job is this many standard deviations above its mean.
@@ -40,7 +41,8 @@ pub struct Request {
 
 struct Entry<'a> {
     job: Job,
-    rank: i64,
+    /// Its id is its place among the entries.
+    priority: Priority,
     duration: Estimate<'a>,
     /// How much of a spell's pace holds for it. The further back it waits, the less.
     in_spell: f64,
@@ -51,7 +53,7 @@ struct Entry<'a> {
 }
 
 /// Memory that each play uses again: the VMs, and the expected jobs that have come, by rank.
-type Scratch = (Timeline, BinaryHeap<Reverse<(i64, usize)>>);
+type Scratch = (Timeline, BinaryHeap<Reverse<Priority>>);
 
 pub struct Forecast<'a> {
     pool: &'a Pool,
@@ -116,10 +118,8 @@ impl<'a> Forecast<'a> {
         let running = pool.serving_slots().saturating_sub(pool.free_slots() + pool.booting().len() * pool.slots());
         let each_unlucky = UNLUCKY_WEIGHT.powf(1.0 / running.max(1) as f64);
         let (mut pace, mut is_uncertain) = (estimator.pace, false);
-        let mut machines: Vec<&LiveVm> = pool.serving().map(|(_, machine)| machine).collect();
-        // Of the slots that are free, dispatch uses those of the fullest VM first.
-        machines.sort_by_key(|machine| machine.free_slots(&pool.terms));
-        for machine in machines {
+        for (_, machine) in pool.by_precedence(Role::Serving).into_iter().filter(|(_, vm)| vm.phase != Phase::Deferred)
+        {
             for run in machine.busy_slots(&pool.terms) {
                 let Some(duration) =
                     estimator.estimate(&run.job, pool.vm_type).filter(|duration| duration.stddev() > 0.0)
@@ -162,7 +162,8 @@ impl<'a> Forecast<'a> {
             *variance += duration.stddev().powi(2);
             let more = variance.sqrt() - std::mem::replace(&mut stddev, variance.sqrt());
             let unlucky = duration.mean() + UNLUCKY_STDDEVS * more;
-            self.entries.push(Entry { job, rank: place.rank, duration, in_spell, unlucky, shuffle: shuffle(job.id) });
+            let priority = Priority { rank: place.rank, id: self.entries.len() as QueryId };
+            self.entries.push(Entry { job, priority, duration, in_spell, unlucky, shuffle: shuffle(job.id) });
         }
     }
 
@@ -209,22 +210,17 @@ impl<'a> Forecast<'a> {
             while let Some(entry) = self.entries.get(next_expected)
                 && (entry.job.release <= first_free.max(self.now) || (next_waiting == self.waiting && come.is_empty()))
             {
-                come.push(Reverse((entry.rank, next_expected)));
+                come.push(Reverse(entry.priority));
                 next_expected += 1;
             }
-            let overtakes = |&Reverse((rank, _)): &Reverse<(i64, usize)>| {
-                next_waiting == self.waiting || rank < self.entries[next_waiting].rank
-            };
-            let entry = match come.peek().copied().filter(overtakes) {
-                Some(Reverse((_, index))) => {
-                    come.pop();
-                    &self.entries[index]
-                }
-                None => {
-                    next_waiting += 1;
-                    &self.entries[next_waiting - 1]
-                }
-            };
+            let first_waiting = self.entries[..self.waiting].get(next_waiting).map(|entry| entry.priority);
+            let first = first_waiting.into_iter().chain(come.peek().map(|first| first.0)).min().expect("a job is left");
+            if Some(first) == first_waiting {
+                next_waiting += 1;
+            } else {
+                come.pop();
+            }
+            let entry = &self.entries[first.id as usize];
             let own = if scenario == UNLUCKY {
                 entry.unlucky
             } else {

@@ -3,10 +3,11 @@
 //! A play may look back. A VM that is wanted at some moment was requested a boot before it, and one
 //! that turns out not to be needed for long was released when its last job ended.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
+use crate::online::event::VmId;
 use crate::online::options::Options;
-use crate::online::state::Pool;
+use crate::online::state::{Pool, Precedence};
 use crate::problem::Micros;
 
 #[derive(Clone, Copy)]
@@ -23,10 +24,8 @@ pub struct Leases<'a> {
     /// How many are not released.
     pub live: usize,
     pub most_live: usize,
-    /// Those that are up and run nothing, each with the time since when, the latest last.
-    idle: Vec<(usize, Micros)>,
-    /// Those that run something and have a free slot.
-    partly_busy: Vec<usize>,
+    /// Those that are up and have a free slot, each with the time that it last gained one.
+    open: BTreeMap<Precedence, Micros>,
     /// When each VM that was requested in the last boot time is ready, in order.
     booting: VecDeque<Micros>,
     pub lead_time: Micros,
@@ -40,8 +39,7 @@ impl<'a> Leases<'a> {
             all: Vec::new(),
             live: 0,
             most_live: 0,
-            idle: Vec::new(),
-            partly_busy: Vec::new(),
+            open: BTreeMap::new(),
             booting: VecDeque::new(),
             lead_time: pool.lead_time(),
             break_even_idle: pool.break_even_idle(),
@@ -62,10 +60,8 @@ impl<'a> Leases<'a> {
     }
 
     pub fn come_up(&mut self, vm: usize, at: Micros) {
-        if self.all[vm].busy == 0 {
-            self.idle.push((vm, at));
-        } else if self.all[vm].busy < self.pool.slots() {
-            self.partly_busy.push(vm);
+        if self.all[vm].busy < self.pool.slots() {
+            self.open.insert(Precedence { running: self.all[vm].busy, vm: vm as VmId }, at);
         }
     }
 
@@ -76,19 +72,14 @@ impl<'a> Leases<'a> {
         self.booting.front().filter(|_| self.booting.len() >= most).map_or(at, |first| first + self.lead_time)
     }
 
-    /// Takes a slot as dispatch does: on the fullest VM, and else on the one that was busy last.
+    /// An idle VM that is found to have waited too long was released meanwhile.
     pub fn take_slot(&mut self, at: Micros) -> Option<usize> {
-        let fullest = (0..self.partly_busy.len()).max_by_key(|&index| self.all[self.partly_busy[index]].busy);
-        let vm = fullest.map(|index| self.partly_busy.swap_remove(index)).or_else(|| self.take_idle(at))?;
-        self.all[vm].busy += 1;
-        self.come_up(vm, at);
-        Some(vm)
-    }
-
-    fn take_idle(&mut self, at: Micros) -> Option<usize> {
-        while let Some((vm, since)) = self.idle.pop() {
-            if at <= since.max(self.pool.terms.paid_until(self.all[vm].requested)) + self.break_even_idle {
-                return Some(vm);
+        while let Some((Precedence { running, vm }, since)) = self.open.pop_last() {
+            let lease = &mut self.all[vm as usize];
+            if running > 0 || at <= since.max(self.pool.terms.paid_until(lease.requested)) + self.break_even_idle {
+                lease.busy += 1;
+                self.come_up(vm as usize, at);
+                return Some(vm as usize);
             }
             self.live -= 1;
         }
@@ -96,9 +87,7 @@ impl<'a> Leases<'a> {
     }
 
     pub fn free_slot(&mut self, vm: usize, at: Micros) {
-        if self.all[vm].busy < self.pool.slots() {
-            self.partly_busy.retain(|&other| other != vm);
-        }
+        self.open.remove(&Precedence { running: self.all[vm].busy, vm: vm as VmId });
         (self.all[vm].busy, self.all[vm].end) = (self.all[vm].busy - 1, at);
         self.come_up(vm, at);
     }

@@ -11,7 +11,8 @@ use super::leases::Leases;
 use super::network::{Network, Stage};
 use crate::online::estimate::{UNLUCKY_WEIGHT, shuffle, stratum};
 use crate::online::event::Role;
-use crate::online::state::{Phase, expected_ready};
+use crate::online::job::QueryId;
+use crate::online::state::{Phase, Priority, expected_ready};
 use crate::problem::limits::HORIZON;
 use crate::problem::{Micros, NEVER};
 
@@ -61,7 +62,7 @@ enum Happening {
 /// The jobs that are ready for one type. Those that another type has taken are dropped when they come first.
 #[derive(Clone, Default)]
 struct Ready {
-    jobs: BinaryHeap<Reverse<(i64, usize)>>,
+    jobs: BinaryHeap<Reverse<Priority>>,
     work: f64,
     reconsider_at: Micros,
 }
@@ -194,7 +195,7 @@ impl<'a, 'b> Play<'a, 'b> {
             return self.schedule(release, Happening::Release { task: task as u32 });
         }
         for lane in lanes_in(self.assignment.types[task].1) {
-            self.ready[lane].jobs.push(Reverse((self.assignment.ranks[task], task)));
+            self.ready[lane].jobs.push(Reverse(Priority { rank: self.assignment.ranks[task], id: task as QueryId }));
             self.ready[lane].work += self.network.mean(task, lane) as f64;
         }
     }
@@ -220,7 +221,7 @@ impl<'a, 'b> Play<'a, 'b> {
 
     fn first_ready(&mut self, lane: usize) -> Option<usize> {
         loop {
-            let &Reverse((_, task)) = self.ready[lane].jobs.peek()?;
+            let task = self.ready[lane].jobs.peek()?.0.id as usize;
             if self.played.bookings[task].is_none() {
                 return Some(task);
             }

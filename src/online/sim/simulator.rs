@@ -8,7 +8,7 @@ use crate::online::autoscale::{Action, Reason, Scaling};
 use crate::online::event::{Event, Role, VmId, VmState};
 use crate::online::job::Job;
 use crate::online::policy::{Decision, Output, Policy};
-use crate::online::state::{Queued, SharedQueue};
+use crate::online::state::{Precedence, Queued, SharedQueue};
 use crate::problem::limits::LONGEST_RUN;
 use crate::problem::{Catalog, Class, Control, Micros, Result};
 
@@ -89,8 +89,8 @@ struct Simulator<'a> {
     queue: SharedQueue,
     /// When a VM becomes ready, or finishes one of its runs.
     events: BTreeSet<(Micros, usize, Option<usize>)>,
-    /// By type, the VMs that are ready and have a free slot, each after the number of its busy ones.
-    open: Vec<BTreeSet<(usize, usize)>>,
+    /// By type, the VMs that are ready and have a free slot.
+    open: Vec<BTreeSet<Precedence>>,
     /// The VM, slot and position of each bound job.
     bindings: BTreeMap<usize, (usize, (usize, i64))>,
     /// VMs and their slots that may have a bound job to start.
@@ -166,7 +166,7 @@ impl Simulator<'_> {
             self.events.pop_first();
             let machine = &mut self.vms[vm];
             let (vm_type, requested, id) = (machine.rented.vm_type, machine.rented.requested, vm as VmId);
-            self.open[vm_type].remove(&(machine.busy.len(), vm));
+            self.open[vm_type].remove(&Precedence { running: machine.busy.len(), vm: id });
             let run = run.map(|run| machine.rented.runs[run]);
             let event = match run {
                 Some(Execution { query, slot, start, .. }) => {
@@ -180,7 +180,7 @@ impl Simulator<'_> {
                     Event::Vm(VmState { id, vm_type, requested, ready: Some(at), warm: Some(at), role: Role::Serving })
                 }
             };
-            self.open[vm_type].insert((machine.busy.len(), vm));
+            self.open[vm_type].insert(Precedence { running: machine.busy.len(), vm: id });
             policy.observe(event, now);
             if let Some(run) = run {
                 self.free_children(run.query, now, policy);
@@ -237,7 +237,8 @@ impl Simulator<'_> {
 
     fn release(&mut self, vm: usize, now: Micros) {
         let machine = &mut self.vms[vm];
-        let is_free = self.open[machine.rented.vm_type].remove(&(0, vm)) || !machine.is_ready;
+        let is_free =
+            self.open[machine.rented.vm_type].remove(&Precedence { running: 0, vm: vm as VmId }) || !machine.is_ready;
         assert!(is_free && machine.bound.is_empty(), "a VM with work was released");
         self.events.remove(&(machine.ready_at, vm, None));
         (machine.rented.released, machine.is_released) = (now, true);
@@ -274,10 +275,11 @@ impl Simulator<'_> {
                 has_started = true;
             }
         }
-        // The worker tells a lane's own VMs first: the fullest, and then the newest, so that the others can go.
+        // The worker tells a lane's own VMs first.
         for may_stand_in in [false, true] {
             for vm_type in 0..self.open.len() {
-                while let Some(&(_, vm)) = self.open[vm_type].last().filter(|_| !self.queue.is_empty())
+                while let Some(vm) =
+                    self.open[vm_type].last().map(|first| first.vm as usize).filter(|_| !self.queue.is_empty())
                     && (may_stand_in || !self.queue.lane(vm_type).is_empty())
                     && let Some(job) = self.queue.take(vm_type)
                 {
@@ -297,10 +299,10 @@ impl Simulator<'_> {
         let finish = (now + actual.latency(self.catalog, rented.vm_type)).min(rented.requested + LONGEST_RUN);
         self.events.insert((finish, vm, Some(rented.runs.len())));
         rented.runs.push(Execution { query, slot, start: now, finish });
-        self.open[rented.vm_type].remove(&(busy.len(), vm));
+        self.open[rented.vm_type].remove(&Precedence { running: busy.len(), vm: vm as VmId });
         busy.insert(slot);
         if busy.len() < self.catalog.vm_types[rented.vm_type].slots as usize {
-            self.open[rented.vm_type].insert((busy.len(), vm));
+            self.open[rented.vm_type].insert(Precedence { running: busy.len(), vm: vm as VmId });
         }
         policy.observe(Event::Started { job, vm: vm as VmId, at: now }, now);
     }

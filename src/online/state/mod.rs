@@ -1,10 +1,12 @@
 //! The state that the scheduler's parts read together.
 
+mod dispatch;
 mod fleet;
 mod pool;
 mod postponed;
 mod queue;
 
+pub use self::dispatch::{Precedence, Priority};
 pub use self::fleet::Fleet;
 pub use self::pool::{LONGEST_IDLE, LiveVm, Phase, Pool, Running};
 use self::postponed::Postponed;

@@ -1,7 +1,9 @@
 //! The VMs of one type, what each is running, and the limits on renting more.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::dispatch::Precedence;
 use crate::online::event::{Role, VmId};
 use crate::online::job::Job;
 use crate::online::options::Options;
@@ -112,6 +114,13 @@ impl Pool {
     /// The VMs that serve and are not deferred.
     pub fn serving(&self) -> impl Iterator<Item = (VmId, &LiveVm)> + Clone {
         self.machines().filter(|(_, machine)| machine.role == Role::Serving && machine.phase != Phase::Deferred)
+    }
+
+    /// The VMs in this role, in the order that their free slots are filled.
+    pub fn by_precedence(&self, role: Role) -> Vec<(VmId, &LiveVm)> {
+        let mut vms: Vec<_> = self.machines().filter(|(_, machine)| machine.role == role).collect();
+        vms.sort_by_key(|&(vm, machine)| Reverse(Precedence { running: machine.running.len(), vm }));
+        vms
     }
 
     pub fn serving_count(&self) -> usize {

@@ -1,19 +1,13 @@
-//! The shared queue: the order that jobs wait in, and which of them a free VM takes.
-//!
-//! A job's rank is set when it is queued and seldom changes, so the order can live in an index of the queue's table,
-//! and `wisedb.claim` follows it there without asking the worker. [`SharedQueue::take`] is the same
-//! rule for the simulator.
+//! The shared queue: a lane of waiting jobs for each VM type.
 
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
+use super::dispatch::{Priority, next_job};
 use crate::online::event::Place;
 use crate::online::job::{Job, QueryId};
 use crate::problem::Micros;
-
-/// How far down another lane a VM looks for a job that it may take. `wisedb.claim` has the same limit.
-const STAND_IN_DEPTH: usize = 100;
 
 #[derive(Clone, Copy)]
 pub struct Queued {
@@ -38,7 +32,7 @@ impl Queued {
 
 #[derive(Clone, Default)]
 pub struct Lane {
-    jobs: BTreeMap<(i64, QueryId), Queued>,
+    jobs: BTreeMap<Priority, Queued>,
     work: f64,
     planned: usize,
 }
@@ -77,6 +71,12 @@ impl SharedQueue {
         Self { lanes: vec![Lane::default(); vm_types], index: FxHashMap::default() }
     }
 
+    /// Takes out the job that a free slot of this type is to run.
+    pub fn take(&mut self, vm_type: usize) -> Option<Job> {
+        let lanes = self.lanes.iter().map(|lane| lane.iter().map(|queued| (queued.job.id, queued.place)));
+        self.remove(next_job(vm_type, lanes)?).map(|queued| queued.job)
+    }
+
     pub fn lane(&self, vm_type: usize) -> &Lane {
         &self.lanes[vm_type]
     }
@@ -91,7 +91,7 @@ impl SharedQueue {
 
     pub fn get(&self, id: QueryId) -> Option<&Queued> {
         let &(lane, rank) = self.index.get(&id)?;
-        self.lanes[lane].jobs.get(&(rank, id))
+        self.lanes[lane].jobs.get(&Priority { rank, id })
     }
 
     /// Adds a job, or moves it.
@@ -99,7 +99,7 @@ impl SharedQueue {
         let Queued { job, place, work, .. } = queued;
         self.remove(job.id);
         self.index.insert(job.id, (place.lane, place.rank));
-        self.lanes[place.lane].jobs.insert((place.rank, job.id), queued);
+        self.lanes[place.lane].jobs.insert(Priority { rank: place.rank, id: job.id }, queued);
         self.lanes[place.lane].work += work;
         self.lanes[place.lane].planned += usize::from(queued.is_planned);
     }
@@ -107,22 +107,13 @@ impl SharedQueue {
     pub fn remove(&mut self, id: QueryId) -> Option<Queued> {
         let (lane, rank) = self.index.remove(&id)?;
         let lane = &mut self.lanes[lane];
-        let queued = lane.jobs.remove(&(rank, id))?;
+        let queued = lane.jobs.remove(&Priority { rank, id })?;
         lane.work = if lane.is_empty() { 0.0 } else { lane.work - queued.work };
         lane.planned -= usize::from(queued.is_planned);
         // Gives back the memory of a backlog that has drained.
         if self.index.is_empty() {
-            self.index.shrink_to(STAND_IN_DEPTH);
+            self.index.shrink_to_fit();
         }
         Some(queued)
-    }
-
-    /// The job that a free VM of this type takes: the first of its lane, or else the first that it may stand in for.
-    pub fn take(&mut self, vm_type: usize) -> Option<Job> {
-        let first = self.lanes[vm_type].iter().next().or_else(|| {
-            let mut heads = self.lanes.iter().flat_map(|lane| lane.iter().take(STAND_IN_DEPTH));
-            heads.find(|queued| queued.place.stand_ins >> vm_type & 1 == 1)
-        });
-        self.remove(first?.job.id).map(|queued| queued.job)
     }
 }
