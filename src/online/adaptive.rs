@@ -1,10 +1,11 @@
 //! The scheduler that learns: the worker's policy.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::autotune::{Trial, Tuner};
+use super::autotune::{ARRIVALS_REPLAYED, Trial, Tuner};
 use super::estimate::Estimator;
-use super::event::Event;
+use super::event::{Event, PastRun};
 use super::job::{Job, QueryId};
 use super::options::{Knobs, Options};
 use super::pipeline::Expectation;
@@ -25,17 +26,6 @@ pub struct Adaptive {
     tuner: Tuner,
     /// By template, when its last job arrived.
     last_arrivals: Vec<Option<Micros>>,
-}
-
-pub struct PastRun {
-    pub job: Job,
-    /// `None` if the model no longer has the type, or it is not known.
-    pub vm_type: Option<usize>,
-    /// When it started, or when its VM became warm if that was later.
-    pub started: Micros,
-    pub finished: Micros,
-    /// Whether it was known before it could start.
-    pub was_step: bool,
 }
 
 /// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
@@ -94,24 +84,14 @@ impl Adaptive {
         self.scheduler.expect(elsewhere, now)
     }
 
+    /// How many of the last runs [`Policy::remember`] has a use for.
+    pub fn runs_to_remember(&self) -> usize {
+        self.state().estimator.options.goal_window.max(ARRIVALS_REPLAYED)
+    }
+
     pub fn set_options(&mut self, options: Options) {
         let estimator = &mut self.scheduler.state.estimator;
         (estimator.options, estimator.ledger.window) = (options, options.goal_window);
-    }
-
-    /// Learns from runs that ended before this scheduler existed.
-    pub fn remember(&mut self, mut runs: Vec<PastRun>) {
-        runs.sort_by_key(|run| run.job.arrival);
-        for run in &mut runs {
-            run.job = self.welcome(run.job, !run.was_step);
-        }
-        runs.sort_by_key(|run| run.finished);
-        for PastRun { job, vm_type, started, finished, .. } in runs {
-            self.scheduler.state.estimator.ledger.finish(finished - job.arrival, job.allowed());
-            if let Some(vm_type) = vm_type {
-                self.learn(&job, vm_type, finished - started);
-            }
-        }
     }
 
     /// Takes note of a job if it is new, and says whether it came in a burst.
@@ -157,6 +137,22 @@ impl Adaptive {
 }
 
 impl Policy for Adaptive {
+    fn remember(&mut self, mut runs: Vec<PastRun>) {
+        runs.sort_by_key(|run| Reverse(run.finished));
+        runs.truncate(self.runs_to_remember());
+        runs.sort_by_key(|run| run.job.arrival);
+        for run in &mut runs {
+            run.job = self.welcome(run.job, !run.was_step);
+        }
+        runs.sort_by_key(|run| run.finished);
+        for PastRun { job, vm, started, finished, .. } in runs {
+            self.scheduler.state.estimator.ledger.finish(finished - job.arrival, job.allowed());
+            if let Some(vm) = vm {
+                self.learn(&job, vm.vm_type, finished - vm.warm.unwrap_or(started).max(started));
+            }
+        }
+    }
+
     fn observe(&mut self, event: Event, now: Micros) {
         let event = match event {
             Event::Waiting(job) => Event::Waiting(self.welcome(job, true)),

@@ -73,3 +73,14 @@ pub struct Place {
     /// A bit for each other type that may take it when its own lane is empty.
     pub stand_ins: u64,
 }
+
+/// A run that ended before the policy existed.
+pub struct PastRun {
+    pub job: Job,
+    /// `None` if the model no longer has its type, or that is not known.
+    pub vm: Option<VmState>,
+    pub started: Micros,
+    pub finished: Micros,
+    /// Whether it was known before it could start.
+    pub was_step: bool,
+}

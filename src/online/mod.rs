@@ -19,8 +19,8 @@ pub mod simulate;
 pub mod state;
 pub mod tree;
 
-pub use self::adaptive::{Adaptive, Chore, Done, PastRun};
-pub use self::event::{Event, Place, Role, VmId, VmState};
+pub use self::adaptive::{Adaptive, Chore, Done};
+pub use self::event::{Event, PastRun, Place, Role, VmId, VmState};
 pub use self::job::{Job, QueryId};
 pub use self::options::Options;
 pub use self::placement::{Placement, Placer, ROWS_A_CYCLE};

@@ -1,7 +1,7 @@
 //! What a policy may decide, and how it is driven.
 
 use super::autoscale::Scalings;
-use super::event::{Event, Place, VmId};
+use super::event::{Event, PastRun, Place, VmId};
 use super::job::{Job, QueryId};
 use crate::problem::Micros;
 
@@ -29,6 +29,9 @@ impl<'a> Output<'a> {
 }
 
 pub trait Policy {
+    /// Tells of what went before, ahead of any event.
+    fn remember(&mut self, _runs: Vec<PastRun>) {}
+
     fn observe(&mut self, event: Event, now: Micros);
 
     /// Tells of a job that must wait for its release, or for these parents. It is `Waiting` once they are done.

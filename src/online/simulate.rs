@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::adaptive::Adaptive;
 use super::autoscale::Reason;
-use super::job::Job;
+use super::job::{Job, QueryId};
 use super::options::Options;
 use super::policy::Policy;
 use super::rivals::{
     FirstFit, IDLE_SECONDS, Paper, QUEUE_LENGTHS, Threshold, Thresholds, best_fixed_size, homes, run_fixed,
 };
-use super::sim::{Record, Rental, Submission, replay};
+use super::sim::{Faults, NoWorker, Record, Rental, Simulator, Submission};
 use crate::learn::{Model, Samples};
 use crate::problem::duration::DAY;
 use crate::problem::error::quoted;
@@ -89,12 +89,7 @@ impl Simulation<'_> {
         }
 
         match choice {
-            Choice::Wisedb => self.replay(&mut Adaptive::new(self.model.clone(), samples, options), |policy| {
-                // A chore that fails leaves what is at hand in use, as it does in the worker.
-                if let Some(Ok(done)) = policy.take_chore().map(|chore| chore.run(self.control)) {
-                    policy.adopt(done);
-                }
-            }),
+            Choice::Wisedb => self.run_with(&Faults::default(), &samples, options),
             Choice::Tree => self.replay(&mut Paper::new(self.model.clone(), samples, options), |policy| {
                 if let Some(Ok(model)) = policy.trees.take_training().map(|training| training.run(self.control)) {
                     policy.trees.add(model);
@@ -179,14 +174,37 @@ impl Simulation<'_> {
         Ok(with(best_fixed_size(1..=most, |vms| with(vms).price, least_rent, self.control)?))
     }
 
+    /// Runs the worker's own policy, while these things go wrong.
+    pub fn run_with(&self, faults: &Faults, samples: &Samples, options: Options) -> Result<Outcome> {
+        // A chore that fails leaves what is at hand in use, as it does in the worker.
+        let do_chore = |policy: &mut Adaptive| {
+            if let Some(Ok(done)) = policy.take_chore().map(|chore| chore.run(self.control)) {
+                policy.adopt(done);
+            }
+        };
+        let trace = self.trace();
+        let mut simulator = Simulator::new(&trace, &self.model.catalog, faults, self.control);
+        let mut policy = Adaptive::new(self.model.clone(), samples.clone(), options);
+        for reload in &faults.reloads {
+            simulator.run(&mut policy, reload.at, do_chore)?;
+            simulator.run(&mut NoWorker, reload.at + reload.outage, |_| {})?;
+            policy = Adaptive::new(Arc::new(reload.retrained(&self.model)), samples.clone(), options);
+            simulator.load(&mut policy);
+        }
+        Ok(self.outcome(simulator.finish(&mut policy, do_chore)?))
+    }
+
     fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P)) -> Result<Outcome> {
-        let submission = |(id, arrival): (usize, &Arrival)| {
-            let job = Job::new(id as i64, arrival.class, arrival.release(), &self.model);
+        let (trace, faults) = (self.trace(), Faults::default());
+        Ok(self.outcome(Simulator::new(&trace, &self.model.catalog, &faults, self.control).finish(policy, between)?))
+    }
+
+    fn trace(&self) -> Vec<Submission> {
+        let submission = |(arrival, id): (&Arrival, QueryId)| {
+            let job = Job::new(id, arrival.class, arrival.release(), &self.model);
             Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
-        let trace: Vec<Submission> = self.arrivals.iter().enumerate().map(submission).collect();
-        let record = replay(policy, &trace, &self.model.catalog, self.control, between)?;
-        Ok(self.outcome(record))
+        self.arrivals.iter().zip(0..).map(submission).collect()
     }
 
     fn outcome(&self, record: Record) -> Outcome {

@@ -3,6 +3,7 @@
 mod advice;
 mod allotment;
 mod cases;
+mod faults;
 mod fuzz;
 mod history;
 mod jobs;

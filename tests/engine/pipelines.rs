@@ -10,7 +10,7 @@ use crate::cases::{goal, random_case, random_case_with_slots, rng, seeds};
 use crate::online::{POLICIES, at, simulate, trained, with_noise};
 
 /// Each job waits for up to three of the `reach` before it.
-fn random_pipeline(seed: u64, size: usize, reach: usize, templates: usize) -> Vec<Arrival> {
+pub fn random_pipeline(seed: u64, size: usize, reach: usize, templates: usize) -> Vec<Arrival> {
     let rng = &mut rng(seed);
     let job = |job: usize| {
         let parents = (0..rng.gen_range(0..=3.min(job))).map(|_| rng.gen_range(job.saturating_sub(reach)..job));

@@ -16,7 +16,7 @@ use crate::online::estimate::{Delays, Durations, Estimator, Rates};
 use crate::online::job::{Job, QueryId};
 use crate::online::options::{Knobs, Options};
 use crate::online::scheduler::Scheduler;
-use crate::online::sim::{Submission, replay};
+use crate::online::sim::{Faults, Simulator, Submission};
 use crate::problem::{Class, Control, Micros, Result, VmType};
 
 /// The arrivals that are replayed. With the next three, this bounds the work for an arrival.
@@ -162,7 +162,8 @@ impl Trial {
         let estimator =
             Estimator { durations: self.durations.clone(), knobs, ..Estimator::new(self.model.clone(), self.options) };
         let mut scheduler = Scheduler::new(estimator, None);
-        let record = replay(&mut scheduler, &self.trace, &self.model.catalog, control, |_| {})?;
+        let record = Simulator::new(&self.trace, &self.model.catalog, &Faults::default(), control)
+            .finish(&mut scheduler, |_| {})?;
         // The stream has not really ended, so nothing is charged for the idling after it.
         let rent = record.rent(&self.model.catalog, record.last_finish());
         let mut delays = Delays::default();

@@ -29,10 +29,13 @@ impl Dependencies {
         dependencies
     }
 
+    pub fn undone(&self, parents: &[usize]) -> Vec<QueryId> {
+        parents.iter().filter(|parent| self.children.contains_key(parent)).map(|&parent| parent as QueryId).collect()
+    }
+
     /// Returns the parents that are not done.
     pub fn submit(&mut self, job: usize, release: Micros, after: &[usize]) -> Vec<QueryId> {
-        let undone = after.iter().filter(|parent| self.children.contains_key(parent));
-        let undone: Vec<QueryId> = undone.map(|&parent| parent as QueryId).collect();
+        let undone = self.undone(after);
         if undone.is_empty() {
             self.release_at(job, release);
         } else {

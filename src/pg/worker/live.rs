@@ -8,7 +8,6 @@ use super::background::with_new_snapshot;
 use super::rows::{QueryRow, State, VmRow};
 use super::writes::{self, Written};
 use crate::online::autoscale::Action;
-use crate::online::autotune::ARRIVALS_REPLAYED;
 use crate::online::pipeline::Expectation;
 use crate::online::{Adaptive, Decision, Event, Output, PastRun, Place, Placer, Policy, QueryId, Role, VmId, VmState};
 use crate::pg::{settings, store};
@@ -34,18 +33,14 @@ impl Live {
             let model = store::load(name)?;
             store::load_wait_samples(name, &model).map(|samples| (Arc::new(model), samples))
         })?;
-        let options = settings::online();
-        let mut policy = Adaptive::new(model.clone(), samples, options);
-        let runs: Vec<QueryRow> = QueryRow::last_done(name, options.goal_window.max(ARRIVALS_REPLAYED), now).collect();
+        let mut policy = Adaptive::new(model.clone(), samples, settings::online());
+        let runs: Vec<QueryRow> = QueryRow::last_done(name, policy.runs_to_remember(), now).collect();
         let vms = VmRow::by_id(&runs.iter().filter_map(|run| run.vm).collect(), now);
-        let vms: FxHashMap<VmId, (usize, VmRow)> =
-            vms.filter_map(|vm| Some((vm.id, (model.catalog.vm_type(&vm.vm_type).ok()?, vm)))).collect();
+        let vms: FxHashMap<VmId, VmState> = vms.filter_map(|vm| Some((vm.id, vm.state(&model.catalog)?))).collect();
         let past = |run: QueryRow| {
-            let vm = run.vm.and_then(|vm| vms.get(&vm));
-            let warm = vm.and_then(|(vm_type, vm)| vm.warm(&model.catalog.vm_types[*vm_type]));
-            let (vm_type, started) = (vm.map(|&(vm_type, _)| vm_type), warm.unwrap_or(run.started).max(run.started));
-            let was_step = run.has_parents || run.description.has_run_at;
-            Some(PastRun { job: run.job(&model).ok()?, vm_type, started, finished: run.finished, was_step })
+            let (vm, was_step) =
+                (run.vm.and_then(|vm| vms.get(&vm).copied()), run.has_parents || run.description.has_run_at);
+            Some(PastRun { job: run.job(&model).ok()?, vm, started: run.started, finished: run.finished, was_step })
         };
         policy.remember(runs.into_iter().filter_map(past).collect());
         let placer = Placer::new(model.catalog.vm_types.len());
@@ -70,14 +65,13 @@ impl Live {
     }
 
     pub fn see_vm(&mut self, row: &VmRow, now: Micros) {
-        let VmRow { id, requested, ready, .. } = *row;
+        let VmRow { id, ready, .. } = *row;
         self.pinned.remove(&id);
-        match (row.role, self.policy.model().catalog.vm_type(&row.vm_type)) {
-            (Some(role), Ok(vm_type)) => {
-                let warm = row.warm(&self.policy.model().catalog.vm_types[vm_type]);
-                self.observe(Event::Vm(VmState { id, vm_type, requested, ready, warm, role }), now);
+        match (row.role, row.state(&self.policy.model().catalog)) {
+            (Some(role), Some(vm)) => {
+                self.observe(Event::Vm(vm), now);
                 if role == Role::Pinned {
-                    self.pinned.insert(id, vm_type);
+                    self.pinned.insert(id, vm.vm_type);
                     self.maybe_drained.insert(id);
                 }
             }

@@ -1,11 +1,11 @@
 //! The rows of `queue` and `vms`, as the worker reads them.
 
 use crate::learn::Model;
-use crate::online::{Job, QueryId, Role, VmId};
+use crate::online::{Job, QueryId, Role, VmId, VmState};
 use crate::pg::datum::List;
 use crate::pg::description::{Description, sane};
 use crate::pg::spi::{self, Row};
-use crate::problem::{Class, Micros, Result, VmType};
+use crate::problem::{Catalog, Class, Micros, Result};
 
 /// No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
@@ -185,9 +185,11 @@ impl VmRow {
         })
     }
 
-    /// When its caches are warm, if it has begun to warm them.
-    pub fn warm(&self, terms: &VmType) -> Option<Micros> {
-        self.working_since.map(|since| since + terms.warm_up)
+    /// `None` if the model no longer has its type.
+    pub fn state(&self, catalog: &Catalog) -> Option<VmState> {
+        let (&Self { id, requested, ready, .. }, vm_type) = (self, catalog.vm_type(&self.vm_type).ok()?);
+        let warm = self.working_since.map(|since| since + catalog.vm_types[vm_type].warm_up);
+        Some(VmState { id, vm_type, requested, ready, warm, role: self.role.unwrap_or(Role::Retiring) })
     }
 
     pub fn by_id(ids: &Vec<VmId>, now: Micros) -> impl Iterator<Item = Self> + use<> {

@@ -1,0 +1,68 @@
+//! The scheduler while VMs fail, models are retrained and the worker restarts.
+
+use std::sync::Arc;
+
+use wisedb::learn::Trained;
+use wisedb::online::Options;
+use wisedb::online::sim::{Faults, Reload};
+use wisedb::online::simulate::{Outcome, Simulation};
+
+use wisedb::problem::duration::MINUTE;
+use wisedb::problem::{Arrival, Control, Micros};
+
+use crate::cases::{goal, one_type, random_case, random_case_with_slots, seeds};
+use crate::online::{poisson, trained, with_noise};
+use crate::pipelines::random_pipeline;
+
+fn run(trained: &Trained, arrivals: &[Arrival], faults: &Faults) -> Outcome {
+    let simulation = Simulation { model: Arc::new(trained.model.clone()), arrivals, control: &Control::new(1) };
+    simulation.run_with(faults, &trained.samples, Options::default()).unwrap()
+}
+
+/// The simulator itself fails a run in which a VM is released with work, or never.
+#[test]
+fn no_job_is_lost_caps_hold_and_every_vm_is_released() {
+    let (mut unused_vms, mut reloads) = (0, 0);
+    for seed in seeds(200) {
+        let case = if seed / 4 % 2 == 0 { random_case } else { random_case_with_slots }(7_000_000 + seed, 30);
+        let (catalog, trained) = (&case.catalog, trained(&case.catalog, &case.goal));
+        let arrivals = match seed % 5 {
+            0 => random_pipeline(seed, 60, 12, catalog.templates.len()),
+            kind => poisson(seed, 60, [0.02, 8.0, 60.0, 400.0][kind as usize - 1], catalog.templates.len()),
+        };
+        let arrivals = with_noise(catalog, arrivals, 0.4);
+        let faults = Faults::random(seed, run(&trained, &arrivals, &Faults::default()).price.makespan);
+        let Outcome { vms, .. } = run(&trained, &arrivals, &faults);
+
+        let mut runs: Vec<_> = vms.iter().flat_map(|vm| &vm.runs).collect();
+        runs.sort_by_key(|run| run.query);
+        assert!(runs.iter().map(|run| run.query).eq(0..arrivals.len()), "seed {seed}");
+        for (run, arrival) in runs.iter().zip(&arrivals) {
+            let ready = arrival.after.iter().map(|&parent| runs[parent].finish).fold(arrival.at, Micros::max);
+            assert!(run.start >= ready, "seed {seed}");
+        }
+        for vm in &vms {
+            let beside = vms.iter().filter(|other| (other.requested..other.released).contains(&vm.requested));
+            let count = beside.filter(|other| other.vm_type == vm.vm_type).count();
+            assert!(count as u64 <= catalog.vm_types[vm.vm_type].cap(), "seed {seed}");
+            assert!(vm.runs.iter().all(|run| run.finish <= vm.released), "seed {seed}");
+            // No VM is forgotten: none is kept for more than an hour after the end, beyond what was prepaid.
+            let end = runs.iter().map(|run| run.finish).max().unwrap();
+            let terms = &catalog.vm_types[vm.vm_type];
+            assert!(
+                vm.released <= terms.paid_until(vm.requested).max(end + terms.lead_time()) + 90 * MINUTE,
+                "seed {seed}"
+            );
+        }
+        unused_vms += vms.iter().filter(|vm| vm.runs.is_empty()).count();
+        reloads += faults.reloads.len();
+    }
+    assert!(unused_vms > 200 && reloads > 200, "too little went wrong: {unused_vms}, {reloads}");
+}
+
+#[test]
+fn a_seed_gives_the_same_run_again_and_another_seed_another() {
+    let (trained, arrivals) = (trained(&one_type([60.0]), &goal("max 3 min")), poisson(1, 100, 20.0, 1));
+    let vms = |seed| run(&trained, &arrivals, &Faults { seed, vm_share: 0.4, reloads: Vec::new() }).vms;
+    assert!(vms(1) == vms(1) && vms(1) != vms(2));
+}
