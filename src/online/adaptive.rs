@@ -1,6 +1,6 @@
 //! The scheduler that learns: the worker's policy.
 
-use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::autotune::{ARRIVALS_REPLAYED, Trial, Tuner};
@@ -137,18 +137,30 @@ impl Adaptive {
 }
 
 impl Policy for Adaptive {
+    /// Brings back all that those runs taught: durations, the goal's balance, boot times and demand.
     fn remember(&mut self, mut runs: Vec<PastRun>) {
-        runs.sort_by_key(|run| Reverse(run.finished));
-        runs.truncate(self.runs_to_remember());
-        runs.sort_by_key(|run| run.job.arrival);
-        for run in &mut runs {
-            run.job = self.welcome(run.job, !run.was_step);
-        }
         runs.sort_by_key(|run| run.finished);
-        for PastRun { job, vm, started, finished, .. } in runs {
-            self.scheduler.state.estimator.ledger.finish(finished - job.arrival, job.allowed());
-            if let Some(vm) = vm {
-                self.learn(&job, vm.vm_type, finished - vm.warm.unwrap_or(started).max(started));
+        runs.drain(..runs.len().saturating_sub(self.runs_to_remember()));
+        let mut by_arrival: Vec<usize> = (0..runs.len()).collect();
+        by_arrival.sort_by_key(|&run| runs[run].job.arrival);
+        for &run in &by_arrival {
+            runs[run].job = self.welcome(runs[run].job, !runs[run].was_step);
+        }
+        let mut vms = BTreeMap::new();
+        for &PastRun { job, vm, started, finished, .. } in &runs {
+            let run = vm.map(|vm| (vm.vm_type, finished - vm.warm.unwrap_or(started).max(started)));
+            if let Some((vm_type, took)) = run {
+                self.learn(&job, vm_type, took);
+            }
+            self.scheduler.state.estimator.finish(&job, finished, run);
+            vms.extend(vm.map(|vm| (vm.id, vm)));
+        }
+        for vm in vms.into_values() {
+            self.scheduler.state.fleet.learn_boot(vm);
+        }
+        for run in by_arrival.into_iter().map(|run| &runs[run]).filter(|run| !run.was_step) {
+            if let Some(vm) = run.vm {
+                self.scheduler.count_arrival(run.job, vm.vm_type);
             }
         }
     }

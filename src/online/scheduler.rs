@@ -62,6 +62,15 @@ impl Scheduler {
         Arc::make_mut(durations).record(&model.catalog, job, vm_type, took);
     }
 
+    /// Counts a job towards the demand for a type. A step was known to be coming, and says nothing of what else will.
+    pub fn count_arrival(&mut self, job: Job, lane: usize) {
+        if !self.is_step(job.id)
+            && let Some(queued) = queued_in(lane, job, &self.state.estimator)
+        {
+            self.autoscalers[lane].arrive(queued, &self.state);
+        }
+    }
+
     /// Something has happened in the lane, so it has a turn at once.
     fn stir(&mut self, lane: usize) {
         self.turns_at[lane] = Micros::MIN;
@@ -110,10 +119,7 @@ impl Scheduler {
         }
         let planned = self.pipelines.place_of(job.id).and_then(|place| self.as_planned(job, place));
         let Some(queued) = planned.or_else(|| self.router.route(job, &self.state, now)) else { return };
-        // A step was known to be coming, and says nothing of what else will.
-        if !self.is_step(job.id) {
-            self.autoscalers[queued.place.lane].arrive(queued, &self.state);
-        }
+        self.count_arrival(job, queued.place.lane);
         self.enqueue(queued, now);
         self.untold.push(job.id);
     }
@@ -136,9 +142,12 @@ impl Scheduler {
     }
 
     fn start(&mut self, job: Job, vm: VmId, started: Micros, now: Micros) {
-        let job = self.forget(job.id, now).unwrap_or(job);
-        let State { fleet, estimator, .. } = &mut self.state;
-        let Some(lane) = fleet.type_of(vm) else { return };
+        let known = self.forget(job.id, now);
+        let Some(lane) = self.state.fleet.type_of(vm) else { return };
+        if known.is_none() {
+            self.count_arrival(job, lane);
+        }
+        let (job, State { fleet, estimator, .. }) = (known.unwrap_or(job), &mut self.state);
         let started = fleet.warm_by(vm, started);
         let entry = estimator
             .estimate(&job, lane)
@@ -150,15 +159,8 @@ impl Scheduler {
 
     fn finish(&mut self, id: QueryId, vm: VmId, started: Micros, finished: Micros, now: Micros) {
         let Some(job) = self.forget(id, now) else { return };
-        let started = self.state.fleet.warm_by(vm, started);
-        let Estimator { model, durations, pace, ledger, .. } = &mut self.state.estimator;
-        ledger.finish(finished - job.arrival, job.allowed());
-        if let Some(duration) =
-            self.state.fleet.type_of(vm).and_then(|lane| durations.estimate(&model.catalog, &job, lane))
-            && finished > started
-        {
-            pace.record((finished - started) as f64, duration);
-        }
+        let State { fleet, estimator, .. } = &mut self.state;
+        estimator.finish(&job, finished, fleet.type_of(vm).map(|lane| (lane, finished - fleet.warm_by(vm, started))));
     }
 
     /// A lane's autoscaler, and what it needs to decide.
@@ -252,7 +254,8 @@ impl Policy for Scheduler {
                 // The model may have changed since, so that other types can run it.
                 match queued_in(place.lane, job, &self.state.estimator) {
                     Some(queued) if queued.place.stand_ins == place.stand_ins => {
-                        self.enqueue(Queued { place, ..queued }, now)
+                        self.count_arrival(job, place.lane);
+                        self.enqueue(Queued { place, ..queued }, now);
                     }
                     _ => self.admit(job, now),
                 }

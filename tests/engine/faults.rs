@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use wisedb::learn::Trained;
 use wisedb::online::Options;
+use wisedb::online::autoscale::Reason;
 use wisedb::online::sim::{Faults, Reload};
 use wisedb::online::simulate::{Outcome, Simulation};
-
 use wisedb::problem::duration::MINUTE;
-use wisedb::problem::{Arrival, Control, Micros};
+use wisedb::problem::{Arrival, Control, Micros, SECOND};
 
 use crate::cases::{goal, one_type, random_case, random_case_with_slots, seeds};
-use crate::online::{poisson, trained, with_noise};
+use crate::online::{at, poisson, trained, with_noise};
 use crate::pipelines::random_pipeline;
 
 fn run(trained: &Trained, arrivals: &[Arrival], faults: &Faults) -> Outcome {
@@ -65,4 +65,20 @@ fn a_seed_gives_the_same_run_again_and_another_seed_another() {
     let (trained, arrivals) = (trained(&one_type([60.0]), &goal("max 3 min")), poisson(1, 100, 20.0, 1));
     let vms = |seed| run(&trained, &arrivals, &Faults { seed, vm_share: 0.4, reloads: Vec::new() }).vms;
     assert!(vms(1) == vms(1) && vms(1) != vms(2));
+}
+
+#[test]
+fn a_retrain_or_a_restart_keeps_the_spare() {
+    // A query of 0.1 s comes every 3 s and may take 2 s, and a VM takes 5 s to boot.
+    let mut catalog = one_type([0.1]);
+    (catalog.vm_types[0].boot_time, catalog.vm_types[0].startup_cost) = (5 * SECOND, 0.0);
+    let trained = trained(&catalog, &goal("max 2 s"));
+    let arrivals: Vec<Arrival> = (0..40).map(|index| at(f64::from(index) * 3.0, 0)).collect();
+    for (outage, latencies) in [(0, 1.2), (SECOND, 1.0)] {
+        let reloads = vec![Reload { at: 61 * SECOND, outage, latencies }];
+        let vms = run(&trained, &arrivals, &Faults { reloads, ..Faults::default() }).vms;
+        let runs = vms.iter().flat_map(|vm| &vm.runs).filter(|run| run.query >= 10);
+        assert_eq!(runs.map(|run| run.finish - arrivals[run.query].at).max(), Some(SECOND / 10));
+        assert!(vms.iter().all(|vm| vm.requested < 30 * SECOND || vm.reason != Reason::Spare));
+    }
 }

@@ -159,3 +159,31 @@ fn its_memory_stays_flat() {
     let (warm, later) = (after(300), after(2500));
     assert!(later < warm + 2000, "{warm} kB, then {later} kB");
 }
+
+#[test]
+fn a_retrain_or_a_new_worker_keeps_the_spare_that_recent_queries_call_for() {
+    let cluster = Cluster::new(&["wisedb.lease = '10 min'"]);
+    let mut db = cluster.connect();
+    // A query has come every minute, and none could have waited for a boot. The model does not know that boots are slow.
+    db.run(
+        "INSERT INTO wisedb.vm_types (name, price_per_hour) VALUES ('node', 1);
+         INSERT INTO wisedb.latencies VALUES ('job', 'node', '1 s');
+         SELECT FROM wisedb.train('m', wisedb.max_goal('5 s'), samples => 5);
+         INSERT INTO wisedb.vms (model, vm_type, price_per_hour, startup_cost, min_billed, state, requested_at, ready_at, seen_at, released_at)
+         SELECT 'm', 'node', 1, 0, '0', state, now() - '30 min'::interval, now() - '29 min 55 s'::interval, now(), ended
+         FROM (VALUES ('released', now()), ('ready', NULL)) vms (state, ended);
+         INSERT INTO wisedb.queue (model, template, state, vm, arrived_at, started_at, finished_at)
+         SELECT 'm', 'job', 'done', 1 + n % 2, at, at, at + '1 s'
+         FROM generate_series(1, 20) n, LATERAL (SELECT now() - n * '1 min'::interval) times (at)",
+    );
+    for disturb in ["SELECT FROM wisedb.retrain('m')", "SELECT pg_terminate_backend(pid) FROM wisedb._worker()"] {
+        db.run("SELECT wisedb.heartbeat(2)");
+        worker_pid(&mut db);
+        db.run(disturb);
+        db.run("SELECT wisedb.heartbeat(2)");
+        for _ in 0..2 {
+            wait_for_cycles(&mut db);
+        }
+        db.expect("SELECT id FROM wisedb.vms WHERE released_at IS NULL ORDER BY id LIMIT 1", "2");
+    }
+}

@@ -18,7 +18,7 @@ use self::pace::Pace;
 use crate::learn::Model;
 use crate::online::job::Job;
 use crate::online::options::{Knobs, Options};
-use crate::problem::VmType;
+use crate::problem::{Micros, VmType};
 
 pub struct Estimator {
     pub model: Arc<Model>,
@@ -49,6 +49,16 @@ impl Estimator {
     /// `None` if the type cannot run the job.
     pub fn estimate(&self, job: &Job, vm_type: usize) -> Option<Estimate<'_>> {
         self.durations.estimate(&self.model.catalog, job, vm_type)
+    }
+
+    /// Enters a finished job in the ledger. `run` is its VM's type and how long it took there, if those are known.
+    pub fn finish(&mut self, job: &Job, finished: Micros, run: Option<(usize, Micros)>) {
+        self.ledger.finish(finished - job.arrival, job.allowed());
+        if let Some((vm_type, took)) = run.filter(|&(_, took)| took > 0)
+            && let Some(duration) = self.durations.estimate(&self.model.catalog, job, vm_type)
+        {
+            self.pace.record(took as f64, duration);
+        }
     }
 
     pub fn delay_price(&self, queued: usize, pledged: f64) -> DelayPrice {

@@ -43,22 +43,28 @@ impl Fleet {
         pool.machines[&vm].warm_by(start, &pool.terms)
     }
 
-    pub fn see(&mut self, VmState { id, vm_type, requested, ready, warm, role }: VmState, now: Micros) {
-        let pool = &mut self.pools[vm_type];
-        let known = pool.take(id);
+    pub fn see(&mut self, vm: VmState, now: Micros) {
+        let VmState { id, vm_type, requested, ready, warm, role } = vm;
+        let known = self.pools[vm_type].take(id);
         let phase = match ready {
             Some(_) => Phase::Ready,
             None if requested > now => Phase::Deferred,
             None => Phase::Booting,
         };
-        if let Some(ready) = ready.filter(|_| known.as_ref().is_some_and(|known| known.phase != Phase::Ready)) {
-            let cold = if warm.is_some_and(|warm| warm <= ready) { 0 } else { pool.terms.warm_up };
-            pool.last_lead_times = [pool.last_lead_times[1], pool.last_lead_times[2], ready - requested + cold];
-            pool.failed_rounds = 0;
+        if known.as_ref().is_some_and(|known| known.phase != Phase::Ready) {
+            self.learn_boot(vm);
         }
         let (warm, running) = known.map_or((warm, Vec::new()), |known| (warm.or(known.warm), known.running));
-        pool.put(id, LiveVm { phase, role, requested, warm, running }, now);
+        self.pools[vm_type].put(id, LiveVm { phase, role, requested, warm, running }, now);
         self.type_of.insert(id, vm_type);
+    }
+
+    /// Takes note of how long a VM took to boot, if it has.
+    pub fn learn_boot(&mut self, VmState { vm_type, requested, ready, warm, .. }: VmState) {
+        let (pool, Some(ready)) = (&mut self.pools[vm_type], ready) else { return };
+        let cold = if warm.is_some_and(|warm| warm <= ready) { 0 } else { pool.terms.warm_up };
+        pool.last_lead_times = [pool.last_lead_times[1], pool.last_lead_times[2], ready - requested + cold];
+        pool.failed_rounds = 0;
     }
 
     /// Deferred VMs whose time has come are booting.
