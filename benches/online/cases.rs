@@ -73,7 +73,7 @@ fn on_and_off(gap: f64) -> impl Fn(Micros) -> f64 {
 
 /// The two halves differ in their seeds alone.
 pub fn made_up(half: u64) -> Vec<Case> {
-    let families = [papers_set_up, bursts, spares, hard_goals, several_types, owned_machines, pipelines];
+    let families = [papers_set_up, bursts, spares, dense, hard_goals, several_types, owned_machines, pipelines];
     families.into_iter().flat_map(|family| family(half)).collect()
 }
 
@@ -123,6 +123,22 @@ fn spares(half: u64) -> Vec<Case> {
                 let (name, goal) = (format!("{half}, {slots} slots, {name}"), format!("{goal} per second"));
                 cases.push(Case::new("slow boots", name, &catalog, &goal, std::slice::from_ref(&arrivals)));
             }
+        }
+    }
+    cases
+}
+
+/// So many arrivals that the last few thousand span only a few deadlines.
+fn dense(half: u64) -> Vec<Case> {
+    let (catalog, mut cases) = (catalog(vec![vm("v", 1.0, 5, 8)], |_, _| 1.0, true), Vec::new());
+    let waves = |clock: Micros| 1.0 / (1.0 + 0.6 * (clock as f64 / (8 * MINUTE) as f64).sin());
+    for (name, arrivals) in [
+        ("steady", stream(&catalog, 12_000, SIGMA, |_| 1.0, 70 + half)),
+        ("waves", stream(&catalog, 12_000, SIGMA, waves, 80 + half)),
+    ] {
+        for goal in ["max 5 min, 0.002", "average 90 s, 0.5", "percentile 0.9 within 3 min, 0.5"] {
+            let (name, goal) = (format!("{half}, {name}"), format!("{goal} per second"));
+            cases.push(Case::new("dense streams", name, &catalog, &goal, std::slice::from_ref(&arrivals)));
         }
     }
     cases
