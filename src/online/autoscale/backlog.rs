@@ -20,9 +20,6 @@ use crate::problem::duration::scale;
 
 /// Putting a VM off for a whole deadline is worth this share of its start-up.
 const WAITING_WORTH: f64 = 0.25;
-/// The share of `wisedb.patience` that applies while the lane has a VM. The rest of the slack
-/// is for jobs that overtake.
-const BUSY_PATIENCE: f64 = 0.75;
 /// A shorter deferral than this share of the deadline is not worth its review.
 const SHORTEST_DEFERRAL: f64 = 0.02;
 /// A deferral that costs too much is tried again, shorter by this factor.
@@ -33,44 +30,46 @@ const ROUNDING: f64 = 1e-12;
 /// The VMs that a lane should add.
 #[derive(Clone, Copy)]
 pub struct Growth {
-    pub at_once: usize,
-    later: Request,
+    request: Request,
     costs: Option<Comparison>,
     /// Why jobs are left to wait, if they are.
     wait: Option<(Reason, Option<Comparison>)>,
 }
 
+impl Growth {
+    pub fn is_at_once(&self) -> bool {
+        self.request.vms > 0 && self.wait.is_none()
+    }
+}
+
 pub fn growth(lane: usize, demand: &Demand, state: &State, now: Micros) -> Growth {
     let (pool, jobs, most) = (state.fleet.pool(lane), state.queue.lane(lane), state.may_rent(lane));
-    let mut growth = Growth { at_once: 0, later: Request { vms: 0, at: now }, costs: None, wait: None };
+    let none = Growth { request: Request { vms: 0, at: now }, costs: None, wait: None };
+    let wait = |reason, costs| Growth { wait: Some((reason, costs)), ..none };
     if jobs.len() <= pool.free_slots() {
-        return growth;
+        return none;
     } else if most == 0 {
-        return Growth { wait: Some((if pool.room() == 0 { Reason::Cap } else { Reason::BootLimit }, None)), ..growth };
+        return wait(if pool.room() == 0 { Reason::Cap } else { Reason::BootLimit }, None);
     }
-    let mut forecast =
-        Forecast::new(pool, jobs.iter().copied(), demand.expected_jobs(pool, now), &state.estimator, now);
+    let forecast = Forecast::new(pool, jobs.iter().copied(), demand.expected_jobs(pool, now), &state.estimator, now);
     if forecast.vms() > 0 {
         let chosen = Cost { vms: forecast.vms(), rent: 0.0, delay: forecast.unlucky_waiting() };
         let next_best = Cost { vms: chosen.vms + 1, rent: pool.terms.overhead(), delay: 0.0 };
         if chosen.total() <= next_best.total() {
-            return Growth { wait: Some((Reason::Backlog, Some(Comparison { chosen, next_best }))), ..growth };
+            return wait(Reason::Backlog, Some(Comparison { chosen, next_best }));
         }
     }
     let (best, tried) = best_size(&forecast, pool, most, now);
-    let mut left = best.vms - forecast.vms();
-    growth.costs = Comparison::among(&tried, best);
-    growth.wait = (left == 0).then_some((Reason::Backlog, growth.costs));
-    while left > 0 {
-        if let Some((at, costs)) = deferral(&forecast, left, pool, demand, &state.estimator.options, now) {
-            return Growth { later: Request { vms: left, at }, wait: Some((Reason::Patience, Some(costs))), ..growth };
-        }
-        // They cannot all wait, but with half of them under way the rest may.
-        let half = left.div_ceil(2);
-        forecast.add(half);
-        (growth.at_once, left) = (growth.at_once + half, left - half);
+    let (vms, costs) = (best.vms - forecast.vms(), Comparison::among(&tried, best));
+    if vms == 0 {
+        return wait(Reason::Backlog, costs);
     }
-    growth
+    match deferral(&forecast, vms, pool, demand, &state.estimator.options, now) {
+        Some((at, deferring)) => {
+            Growth { request: Request { vms, at }, costs, ..wait(Reason::Patience, Some(deferring)) }
+        }
+        None => Growth { request: Request { vms, at: now }, costs, wait: None },
+    }
 }
 
 /// The cheapest fleet with up to `most` more VMs that are requested now, and all the fleets that were tried.
@@ -116,15 +115,11 @@ fn deferral(
 ) -> Option<(Micros, Comparison)> {
     let at_once = Request { vms, at: now };
     let allowed = forecast.jobs().map(Job::allowed).max()?;
-    // Slots that would stand empty are as much a waste as the start-up is.
-    let vacant = (vms * pool.slots()).saturating_sub(forecast.jobs().len()) as f64;
-    let waste = vms as f64 * pool.overhead() + vacant * pool.terms.slot_price_per_micro() * demand.duration.mean;
+    let waste = vms as f64 * pool.overhead();
     if options.patience == 0.0 || waste == 0.0 {
         return None;
     }
-    let patience = options.patience * if forecast.vms() > 0 { BUSY_PATIENCE } else { 1.0 };
-    let mut delay =
-        demand.useful_delay(forecast.vms(), pool.slots(), forecast.slack(at_once, patience).min(allowed), now);
+    let mut delay = forecast.slack(at_once, options.patience).min(allowed).min(demand.horizon(now));
     let shortest = scale(allowed, SHORTEST_DEFERRAL).max(2 * NOTICE);
     if delay < shortest {
         return None;
@@ -145,9 +140,12 @@ fn deferral(
 
 /// Requests the VMs. To save writes, one that is deferred already is left as it is until its
 /// time is near, unless it is needed sooner or may no longer be rented.
-pub fn grow(Growth { at_once, later, costs, wait }: Growth, reason: Reason, turn: &mut Turn) {
-    for _ in 0..at_once {
-        turn.rent_now(reason, costs);
+pub fn grow(growth: Growth, reason: Reason, turn: &mut Turn) {
+    let Growth { request: mut later, costs, wait } = growth;
+    if growth.is_at_once() {
+        for _ in 0..std::mem::take(&mut later.vms) {
+            turn.rent_now(reason, costs);
+        }
     }
     let (deferred, most) = (turn.pool().deferred().clone(), turn.state.may_rent(turn.lane));
     for (index, &(at, vm)) in deferred.iter().enumerate() {

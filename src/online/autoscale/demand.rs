@@ -23,10 +23,6 @@ const SHARE_EXPECTED: f64 = 0.35;
 const BOOTS_AHEAD: f64 = 1.5;
 /// A VM is put off for at most this many times as long as the stream has lasted.
 const PAST_TRUSTED: f64 = 2.0;
-/// A new VM may run dry if the load is less than this many VMs above the others.
-const DRY_MARGIN: f64 = 2.0;
-/// The arrivals that must be expected meanwhile for a deferral to pay.
-const LEAST_COMPANY: f64 = 0.5;
 /// The waits at which a job's delays are kept, as shares of the boot time.
 pub const WAITS: [f64; 5] = [0.0, 0.125, 0.25, 0.5, 1.0];
 
@@ -141,12 +137,8 @@ impl Demand {
         })
     }
 
-    /// How long a VM beside `others` may be put off, if its jobs have `slack`. That pays only if it
-    /// would run dry, and more work is likely by then. The past is trusted only as far as it reaches.
-    pub fn useful_delay(&self, others: usize, slots: usize, slack: Micros, now: Micros) -> Micros {
-        let rate = self.rate_over(usize::MAX, 0, now);
-        let slack = slack.min(scale(now - self.first, PAST_TRUSTED));
-        let would_run_dry = rate * self.duration.mean < (others as f64 + DRY_MARGIN) * slots as f64;
-        if would_run_dry && rate * (slack as f64 + self.duration.mean) > LEAST_COMPANY { slack.max(0) } else { 0 }
+    /// How far ahead the past is trusted to say that more jobs will come. So the very first is never put off.
+    pub fn horizon(&self, now: Micros) -> Micros {
+        scale(now - self.first, PAST_TRUSTED)
     }
 }

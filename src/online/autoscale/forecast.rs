@@ -187,12 +187,6 @@ impl<'a> Forecast<'a> {
         self.entries.iter().map(|entry| &entry.job)
     }
 
-    /// Counts on VMs that have just been requested.
-    pub fn add(&mut self, vms: usize) {
-        self.vms.resize(self.vms.len() + vms, self.now);
-        self.slots.resize(self.vms.len() * self.pool.slots(), [self.now + self.pool.lead_time(); STRATA + 1]);
-    }
-
     /// Runs one scenario, tells `visit` each job's start, and returns the rent.
     fn play(&self, scenario: usize, request: Request, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
         let (timeline, come) = &mut *self.scratch.borrow_mut();
