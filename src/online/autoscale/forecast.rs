@@ -22,6 +22,8 @@ use crate::online::job::{Job, QueryId};
 use crate::online::state::{Phase, Pool, Priority, Queued, expected_finish, expected_ready};
 use crate::problem::{Micros, NEVER, Timeline};
 
+/// In the unlucky scenario a running query takes as long as only this share do, as all are seldom slow at once.
+const UNLUCKY_REMAINDER: f64 = 0.1;
 /// In it, the work up to each job is this many standard deviations above its mean.
 const UNLUCKY_STDDEVS: f64 = 2.5;
 /// The jobs that a spell's pace holds for in full.
@@ -100,24 +102,22 @@ impl<'a> Forecast<'a> {
             stretches: [0.0; STRATA + 1],
             scratch: RefCell::default(),
         };
-        let (pace, is_uncertain) = forecast.add_rented(estimator);
+        let is_uncertain = forecast.add_rented(estimator);
         let mut variance = 0.0;
-        forecast.add_jobs(waiting, pace, &mut variance, estimator);
+        forecast.add_jobs(waiting, &mut variance, estimator);
         forecast.waiting = forecast.entries.len();
-        forecast.add_jobs(expected, pace, &mut variance, estimator);
+        forecast.add_jobs(expected, &mut variance, estimator);
         if is_uncertain || variance > 0.0 {
             forecast.choose_scenarios(estimator);
         }
         forecast
     }
 
-    /// Returns the present pace, and whether it is uncertain when any slot is free.
-    fn add_rented(&mut self, estimator: &Estimator) -> (f64, bool) {
+    /// Says whether it is uncertain when any slot is free.
+    fn add_rented(&mut self, estimator: &Estimator) -> bool {
         let (pool, now) = (self.pool, self.now);
-        // All the running queries must be this slow for the unlucky scenario to come about.
-        let running = pool.serving_slots().saturating_sub(pool.free_slots() + pool.booting().len() * pool.slots());
-        let each_unlucky = UNLUCKY_WEIGHT.powf(1.0 / running.max(1) as f64);
-        let (mut pace, mut is_uncertain) = (estimator.pace, false);
+
+        let mut is_uncertain = false;
         for (_, machine) in pool.by_precedence(Role::Serving).into_iter().filter(|(_, vm)| vm.phase != Phase::Deferred)
         {
             for run in machine.busy_slots(&pool.terms) {
@@ -128,8 +128,8 @@ impl<'a> Forecast<'a> {
                     continue;
                 };
                 let elapsed = (now - run.started).max(0) as f64;
-                let (strata, unlucky) = duration.remaining(elapsed, each_unlucky);
-                pace.see_running(elapsed, duration);
+                let (strata, unlucky) = duration.remaining(elapsed, UNLUCKY_REMAINDER);
+
                 is_uncertain = true;
                 self.slots.push(std::array::from_fn(|scenario| {
                     let left =
@@ -140,18 +140,12 @@ impl<'a> Forecast<'a> {
             self.vms.push(machine.requested);
             self.slots.resize(self.vms.len() * pool.slots(), [expected_ready(machine, pool, now); STRATA + 1]);
         }
-        (pace.factor(), is_uncertain)
+        is_uncertain
     }
 
     /// `variance` is that of all the work so far.
-    fn add_jobs(
-        &mut self,
-        jobs: impl Iterator<Item = Queued>,
-        pace: f64,
-        variance: &mut f64,
-        estimator: &'a Estimator,
-    ) {
-        let mut stddev = variance.sqrt();
+    fn add_jobs(&mut self, jobs: impl Iterator<Item = Queued>, variance: &mut f64, estimator: &'a Estimator) {
+        let (mut stddev, pace) = (variance.sqrt(), estimator.pace.factor());
         for Queued { job, place, .. } in jobs {
             let Some(usual) = estimator.estimate(&job, self.pool.vm_type) else { continue };
             // Over several spells the stretch of the whole grows only as the root of their number.

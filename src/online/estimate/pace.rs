@@ -2,9 +2,8 @@
 //!
 //! Real durations come in spells: a busy storage system slows everything, and one client sends many
 //! like queries. A run's *surprise* is the logarithm of its duration over its median. The pace is a
-//! moving average of surprises, in which a query that is still running counts as far as it has already
-//! overrun. How much of that average carries over to the next run is found by least squares, so the
-//! pace stays at 1 where runs are independent.
+//! moving average of surprises. How much of that average carries over to the next run is found by least
+//! squares, so the pace stays at 1 where runs are independent.
 
 use super::distribution::Estimate;
 
@@ -14,8 +13,6 @@ const RUNS_AVERAGED: f64 = 4.0;
 const REGRESSION_RUNS: f64 = 1000.0;
 /// How much of the average is taken to carry over, until that has been measured.
 const PRIOR_PERSISTENCE: f64 = 0.5;
-/// The weight of a query that has overrun and not yet finished, against one that has.
-const RUNNING_WEIGHT: f64 = 0.25;
 /// Limits on a surprise, so that one freak run does not set the pace.
 const SURPRISES: (f64, f64) = (-2.0, 3.0);
 
@@ -41,16 +38,6 @@ impl Pace {
             (kept * self.products + surprise * average, kept * self.squares + average * average);
         let kept = 1.0 - 1.0 / RUNS_AVERAGED;
         (self.surprises, self.weight) = (kept * self.surprises + surprise, kept * self.weight + 1.0);
-    }
-
-    /// Counts a query that has run for `elapsed`, once that is longer than most of its runs.
-    pub fn see_running(&mut self, elapsed: f64, duration: Estimate) {
-        if elapsed > duration.median() {
-            let longer = duration.beyond(elapsed).0;
-            let weight = RUNNING_WEIGHT * (1.0 - 2.0 * longer);
-            self.surprises += weight * surprise(duration.exceeded_by(longer / 2.0).max(elapsed), duration);
-            self.weight += weight;
-        }
     }
 
     /// The factor on the coming runs.
