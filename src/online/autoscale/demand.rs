@@ -26,35 +26,17 @@ const PAST_TRUSTED: f64 = 2.0;
 /// The waits at which a job's delays are kept, as shares of the boot time.
 pub const WAITS: [f64; 5] = [0.0, 0.125, 0.25, 0.5, 1.0];
 
-/// A mean and a mean square, weighted towards the latest values.
-#[derive(Clone, Copy, Default)]
-pub struct Moments {
-    pub mean: f64,
-    square: f64,
-}
-
-impl Moments {
-    fn blend(&mut self, weight: f64, mean: f64, stddev: f64) {
-        self.mean += weight * (mean - self.mean);
-        self.square += weight * (mean * mean + stddev * stddev - self.square);
-    }
-
-    /// The squared coefficient of variation.
-    pub fn variation(&self) -> f64 {
-        self.square / self.mean.powi(2).max(1.0) - 1.0
-    }
-}
-
 #[derive(Clone, Default)]
 pub struct Demand {
     /// The last jobs, each with a time that is no earlier than the one before.
     recent: VecDeque<(Micros, Queued)>,
     first: Micros,
     count: usize,
-    pub duration: Moments,
-    pub gap: Moments,
+    /// This and the rest are moving averages.
+    gap: f64,
+    pub duration: f64,
     /// How long a job could wait before a VM had to be requested for it.
-    pub slack: Moments,
+    pub slack: f64,
     /// A job's mean delays after each of [`WAITS`].
     pub delays: [Delays; WAITS.len()],
 }
@@ -74,10 +56,10 @@ impl Demand {
 
         let weight = 1.0 / self.count.min(ARRIVALS_AVERAGED) as f64;
         // A silence is not a gap of the stream that follows it.
-        let longest_gap = if self.count > ARRIVALS_KEPT { SILENT_GAPS * self.gap.mean.max(1.0) } else { f64::MAX };
-        self.gap.blend(weight, ((job.arrival - last).max(0) as f64).min(longest_gap), 0.0);
-        self.duration.blend(weight, duration.mean(), duration.stddev());
-        self.slack.blend(weight, ((job.allowed() - boot) as f64 - duration.mean()).max(0.0), 0.0);
+        let longest_gap = if self.count > ARRIVALS_KEPT { SILENT_GAPS * self.gap.max(1.0) } else { f64::MAX };
+        self.gap += weight * (((job.arrival - last).max(0) as f64).min(longest_gap) - self.gap);
+        self.duration += weight * (duration.mean() - self.duration);
+        self.slack += weight * (((job.allowed() - boot) as f64 - duration.mean()).max(0.0) - self.slack);
         for (mean, wait) in self.delays.iter_mut().zip(WAITS) {
             *mean = mean.towards(delays(job, duration, job.arrival + scale(boot, wait)), weight);
         }
@@ -112,14 +94,14 @@ impl Demand {
     /// Arrivals a microsecond. A burst that is shorter than a boot is spread over one.
     pub fn rate(&self, boot: Micros, now: Micros) -> f64 {
         // After a silence the stream may be back at its old pace, which only the latest arrivals show.
-        let spans_silence = self.recent_gap() > SILENT_GAPS * self.gap.mean;
+        let spans_silence = self.recent_gap() > SILENT_GAPS * self.gap;
         let resumed = if spans_silence { self.rate_over(FEWEST_ARRIVALS, boot, now) } else { 0.0 };
         self.rate_over(usize::MAX, boot, now).max(resumed).min(SILENT_GAPS / self.silence(now).max(1) as f64)
     }
 
     /// Jobs like the recent ones, evenly spaced, for as far ahead as a VM that is requested now matters.
     pub fn expected_jobs(&self, pool: &Pool, now: Micros) -> impl Iterator<Item = Queued> {
-        let has_lasted = (now - self.silence(now) - self.first) as f64 >= self.duration.mean;
+        let has_lasted = (now - self.silence(now) - self.first) as f64 >= self.duration;
         let rate = if self.is_stream() && has_lasted { SHARE_EXPECTED * self.rate(pool.lead_time(), now) } else { 0.0 };
         let most = ARRIVALS_KEPT + 2 * pool.serving_slots();
         (0..most.min((rate * BOOTS_AHEAD * pool.lead_time() as f64) as usize)).map(move |number| {

@@ -1,9 +1,8 @@
 //! Spare VMs, for jobs that have not come yet and could not wait for a boot.
 //!
-//! The fleet is sized with a queueing model of the recent arrivals: n slots, where a job that has waited
-//! as long as a boot leaves for a new VM (the M/M/n+D queue of Baccelli and Hebuterne, with waits scaled
-//! for variability as in the Allen-Cunneen formula). That gives the idle time and the distribution of
-//! waits for each n, and the n with the least idle rent and delay together is kept.
+//! The fleet is sized with a queueing model of the recent arrivals: n slots, where a job that has waited as long as a
+//! boot leaves for a new VM (the M/M/n+D queue of Baccelli and Hebuterne). That gives the idle time and the
+//! distribution of waits for each n, and the n with the least idle rent and delay together is kept.
 
 use super::demand::{Demand, WAITS};
 use crate::online::estimate::{Comparison, Cost, Estimator};
@@ -15,8 +14,6 @@ use crate::problem::duration::HOUR;
 const PACE_POWER: f64 = 0.3;
 /// If all waiting for boots costs less than this share of a VM's rent, the model is not run.
 const LEAST_HARM: f64 = 0.05;
-/// The Allen-Cunneen factor is trusted up to this, and down to its inverse.
-const MOST_VARIABILITY: f64 = 4.0;
 /// A further standing VM must win back its start-up within this many arrivals.
 const ARRIVALS_TO_PAY_BACK: f64 = 3.5;
 
@@ -28,14 +25,13 @@ pub fn spares(demand: &Demand, pool: &Pool, estimator: &Estimator, now: Micros) 
     }
     let (rates, rate) = (estimator.delay_price(0, 0.0).rates, demand.rate(boot, now));
     let harm = demand.delays.map(|delays| estimator.knobs.readiness * (rates.of(delays) - rates.of(demand.delays[0])));
-    let load = rate * demand.duration.mean * estimator.pace.factor().powf(PACE_POWER);
+    let load = rate * demand.duration * estimator.pace.factor().powf(PACE_POWER);
     let (price, with_none) = (pool.terms.price_per_micro(), rate * harm[WAITS.len() - 1]);
     if load == 0.0 || with_none <= LEAST_HARM * price * (load / pool.slots() as f64).sqrt().min(1.0) {
         return (0, None);
     }
-    let variability = (demand.gap.variation() + demand.duration.variation()) / 2.0;
-    let variability = variability.clamp(1.0 / MOST_VARIABILITY, MOST_VARIABILITY);
-    let patience = boot as f64 / variability / demand.duration.mean;
+
+    let patience = boot as f64 / demand.duration;
     let start_up = pool.overhead() * rate / ARRIVALS_TO_PAY_BACK;
 
     // `blocked` is Erlang's B formula, for `counted` slots.
