@@ -1,6 +1,6 @@
 //! What a job would add to rent and delay in each lane.
 
-use crate::online::estimate::{DelayPrice, Delays, Estimate, Estimator, UNLUCKY_WEIGHT, delays};
+use crate::online::estimate::{DelayPrice, Delays, Estimate, Estimator, delays};
 use crate::online::job::Job;
 use crate::online::state::{Pool, Queued, State, expected_free};
 use crate::problem::Micros;
@@ -11,10 +11,6 @@ use crate::problem::limits::HORIZON;
 const SLOTS_SAMPLED: usize = 8;
 /// The same in a lane that cannot grow, where their order counts as well as their mean.
 const SLOTS_SAMPLED_AT_CAP: usize = 64;
-/// A lane that may rent no more than this many VMs is short of room.
-const ROOM_TO_GROW: usize = 2;
-/// The weight of a slow spell in such a lane.
-const SLOW_SPELL_WEIGHT: f64 = 0.1;
 /// The cost of a lane that has no VM and may rent none. It is dearer than any other.
 const UNAVAILABLE: f64 = 1e100;
 
@@ -74,10 +70,6 @@ impl Offer<'_> {
         delays(self.job, self.duration, self.now + wait.min(HORIZON as f64) as Micros)
     }
 
-    fn delay_cost(&self, wait: f64) -> f64 {
-        self.delay_price.cost(self.delays(wait))
-    }
-
     /// Its wait, if the slots of `vms` share the work ahead and are free after `first_free`.
     fn wait(&self, first_free: f64, work_ahead: f64, vms: usize) -> f64 {
         let slots = (vms * self.pool.slots()) as f64;
@@ -105,25 +97,16 @@ impl Offer<'_> {
 
     /// Its running and its delay.
     fn cost(&self, wait: f64) -> f64 {
-        let mean = self.duration.mean();
-        let mut delay = self.delay_cost(wait);
-        // A lane that cannot grow has no way to make up for a slow spell.
-        if self.pool.may_rent(&self.estimator.options) <= ROOM_TO_GROW {
-            let slow = self.estimator.durations.spell().exceeded_by(UNLUCKY_WEIGHT);
-            delay += SLOW_SPELL_WEIGHT * (self.delay_cost(wait * slow) - delay);
-        }
-        self.pool.terms.slot_price_per_micro() * mean + delay
+        self.pool.terms.slot_price_per_micro() * self.duration.mean() + self.delay_price.cost(self.delays(wait))
     }
 
     /// `usual_work` is the mean length of the lane's jobs, if it has any.
     fn quote(&self, work_ahead: f64, usual_work: Option<f64>) -> Quote {
-        let Self { job, pool, estimator, now, .. } = *self;
+        let Self { pool, estimator, now, .. } = *self;
         let (price, mean, serving) = (pool.terms.slot_price_per_micro(), self.duration.mean(), pool.serving_count());
         let quote = |usual: f64, opening: f64| Quote { lane: pool.vm_type, usual, opening, pledge: 0.0 };
         if work_ahead < pool.free_slots() as f64 * mean {
-            let paid_until = pool.idle().last().map_or(now, |&(requested, _)| pool.terms.paid_until(requested));
-            let prepaid = (paid_until - now).max(0) as f64;
-            return quote(price * (mean - prepaid).max(0.0) + self.delay_cost(0.0), 0.0);
+            return quote(self.cost(0.0), 0.0);
         }
         let (may_rent, failures) =
             (pool.may_rent(&estimator.options), f64::from(pool.distrust(&estimator.options, now)));
@@ -151,8 +134,6 @@ impl Offer<'_> {
         if serving == 0 && work_ahead == 0.0 {
             return quote(on_new, overhead);
         }
-        // A further VM would be shared with the jobs that fit before this one's deadline.
-        let share = mean / ((job.allowed() - pool.lead_time()) as f64).max(mean) / pool.slots() as f64;
-        quote(on_rented.min(on_new + share * overhead), 0.0)
+        quote(on_rented.min(on_new + overhead), 0.0)
     }
 }
