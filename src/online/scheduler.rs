@@ -8,7 +8,7 @@ use super::event::{Event, Place, VmId, VmState};
 use super::job::{Job, QueryId};
 use super::pipeline::{Expectation, Pipelines};
 use super::policy::{Decision, Output, Policy};
-use super::routing::{Candidates, Router, in_better_lane, queued_in, written_off};
+use super::routing::{Router, candidates, in_better_lane, queued_in, written_off};
 use super::state::{Queued, Running, State};
 use super::tree::{TreeCache, repack};
 use crate::problem::{Micros, NEVER};
@@ -178,8 +178,7 @@ impl Scheduler {
     fn take_turn(&mut self, lane: usize, now: Micros, output: &mut Output) {
         self.state.fleet.advance(lane, now);
         if release_overdue(&mut self.turn(lane, now, output).2) {
-            self.move_jobs(lane, Candidates::All, now);
-            self.review_soon(lane, now);
+            self.lose_boot(lane, now);
         }
         if release_unfit(&mut self.turn(lane, now, output).2) {
             self.review_soon(lane, now);
@@ -188,7 +187,7 @@ impl Scheduler {
         let floors_change_at = autoscaler.rent_ahead(pipelines, &mut turn);
         if self.state.queue.lane(lane).is_empty() && self.state.fleet.pool(lane).free_slots() > 0 {
             for other in (0..self.state.lanes()).filter(|&other| other != lane) {
-                self.move_jobs(other, Candidates::Head, now);
+                self.move_jobs(other, false, now);
             }
         }
         let (jobs, timer) = (self.state.queue.lane(lane), &mut self.autoscalers[lane].timer);
@@ -208,9 +207,7 @@ impl Scheduler {
     fn review(&mut self, lane: usize, now: Micros, output: &mut Output) {
         self.rearrange(written_off(self.state.queue.lane(lane), &self.state.estimator, now));
         if self.state.may_rent(lane) == 0 {
-            self.move_jobs(lane, Candidates::BothEnds, now);
-        } else if !self.state.fleet.pool(lane).is_owned() && self.state.has_owned_room() {
-            self.move_jobs(lane, Candidates::Head, now);
+            self.move_jobs(lane, false, now);
         }
         let (autoscaler, _, turn) = self.turn(lane, now, output);
         let (growth, is_burst) = (autoscaler.growth(&turn), autoscaler.timer.is_burst());
@@ -227,8 +224,16 @@ impl Scheduler {
         }
     }
 
-    fn move_jobs(&mut self, lane: usize, candidates: Candidates, now: Micros) {
-        for (queued, work_ahead) in candidates.jobs(self.state.queue.lane(lane), self.state.lanes(), now) {
+    fn lose_boot(&mut self, lane: usize, now: Micros) {
+        self.move_jobs(lane, true, now);
+        self.review_soon(lane, now);
+    }
+
+    fn move_jobs(&mut self, lane: usize, has_lost_vms: bool, now: Micros) {
+        if self.state.lanes() == 1 {
+            return;
+        }
+        for (queued, work_ahead) in candidates(self.state.queue.lane(lane), has_lost_vms, now) {
             if let Some(moved) = in_better_lane(&queued, work_ahead, &self.state, now) {
                 self.enqueue(moved, now);
                 self.untold.push(moved.job.id);
@@ -272,8 +277,7 @@ impl Policy for Scheduler {
             }
             Event::BootFailed(id) => {
                 if let Some(lane) = self.state.fleet.fail_boot(id, now) {
-                    self.move_jobs(lane, Candidates::All, now);
-                    self.review_soon(lane, now);
+                    self.lose_boot(lane, now);
                 }
             }
             Event::VmGone(id) => {

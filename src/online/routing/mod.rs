@@ -30,7 +30,7 @@ const STAND_IN_DELAY: f64 = 0.05;
 const REGRET_KEPT: f64 = 0.95;
 /// A job that has moved stays for this share of the response that it is allowed.
 const MOVE_PAUSE: f64 = 0.05;
-/// The jobs at an end of a lane that are offered to other lanes at one time.
+/// The jobs at the head of a lane that are offered to other lanes at one time.
 const JOBS_OFFERED: usize = 32;
 
 pub struct Router {
@@ -76,37 +76,17 @@ pub fn queued_in(lane: usize, job: Job, estimator: &Estimator) -> Option<Queued>
     Some(Queued { work: duration.mean(), ..Queued::unweighed(job, place) })
 }
 
-/// Which of a lane's jobs are offered to the other lanes.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Candidates {
-    Head,
-    /// The last jobs are the first to become late when a lane falls behind.
-    BothEnds,
-    /// Even those that have only just moved, as the lane has lost VMs.
-    All,
-}
-
-impl Candidates {
-    /// Each of those jobs, with the work that is ahead of it.
-    pub fn jobs(self, lane: &Lane, lanes: usize, now: Micros) -> Vec<(Queued, f64)> {
-        let head = match self {
-            _ if lanes == 1 => return Vec::new(),
-            Self::All => lane.len(),
-            Self::Head | Self::BothEnds => JOBS_OFFERED.min(lane.len()),
-        };
-        let tail = if self == Self::BothEnds { head.min(lane.len() - head) } else { 0 };
-        let (mut jobs, mut ahead, mut behind) = (Vec::new(), 0.0, 0.0);
-        for &queued in lane.iter().take(head) {
+/// The jobs that are offered to the other lanes, each with the work that is ahead of it. A lane that has lost VMs
+/// offers them all, even those that have only just moved.
+pub fn candidates(lane: &Lane, has_lost_vms: bool, now: Micros) -> Vec<(Queued, f64)> {
+    let (mut jobs, mut ahead) = (Vec::new(), 0.0);
+    for &queued in lane.iter().take(if has_lost_vms { usize::MAX } else { JOBS_OFFERED }) {
+        if has_lost_vms || (queued.movable_at <= now && !queued.is_planned) {
             jobs.push((queued, ahead));
-            ahead += queued.work;
         }
-        for &queued in lane.iter().rev().take(tail) {
-            behind += queued.work;
-            jobs.push((queued, lane.work() - behind));
-        }
-        jobs.retain(|(queued, _)| (queued.movable_at <= now && !queued.is_planned) || self == Self::All);
-        jobs
+        ahead += queued.work;
     }
+    jobs
 }
 
 /// A job that waits behind this much work, as it would stand in a lane that is clearly better.

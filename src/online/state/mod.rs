@@ -50,15 +50,6 @@ impl State {
         self.queue.lane(lane).len() + self.fleet.pool(lane).serving_slots()
     }
 
-    /// Whether the user's own machines could take another job at once, or as soon as one is started.
-    pub fn has_owned_room(&self) -> bool {
-        let has_room = |pool: &Pool| {
-            let slots = pool.free_slots() + (pool.booting().len() + self.may_rent(pool.vm_type)) * pool.slots();
-            slots > self.queue.lane(pool.vm_type).len()
-        };
-        self.fleet.pools().iter().any(|pool| pool.is_owned() && has_room(pool))
-    }
-
     pub fn may_rent(&self, lane: usize) -> usize {
         self.fleet.pool(lane).may_rent(&self.estimator.options)
     }
