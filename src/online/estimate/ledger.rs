@@ -74,14 +74,11 @@ pub struct Ledger {
     /// What each finished query in the window added to the balance, and the sum of that.
     entries: VecDeque<f64>,
     in_window: f64,
-    /// What queries that have left the window went over by, until later ones make it up.
-    debt: f64,
+
     /// What the running queries are expected to add.
     running: f64,
     /// The same for the queries that wait where no further VM can help them.
     pub pledged: f64,
-    /// A moving average of the balance.
-    usual_balance: f64,
 }
 
 /// What stands in for the penalty of missing a hard deadline that is this far off.
@@ -124,10 +121,9 @@ impl Ledger {
             window,
             entries,
             in_window: 0.0,
-            debt: 0.0,
+
             running: 0.0,
             pledged: 0.0,
-            usual_balance: 0.0,
         }
     }
 
@@ -163,15 +159,12 @@ impl Ledger {
         self.entries.push_back(entry);
         self.in_window += entry;
         while self.entries.len() > self.window {
-            let oldest = self.entries.pop_front().unwrap_or(0.0);
-            self.in_window -= oldest;
-            self.debt = (self.debt - oldest).clamp(0.0, self.entry_rates().query * self.window as f64);
+            self.in_window -= self.entries.pop_front().unwrap_or(0.0);
         }
-        self.usual_balance += (self.balance() - self.usual_balance) / self.entries.len() as f64;
     }
 
     pub fn balance(&self) -> f64 {
-        self.in_window + self.running - self.debt
+        self.in_window + self.running
     }
 
     /// The number of queries that the goal is judged on, once `more` have finished.
@@ -188,9 +181,9 @@ impl Ledger {
         DelayPrice { spare: self.balance().max(0.0) + others, ..delay_price }
     }
 
-    /// Prices as they would be if the balance stood where it has on the whole, and not after a bad spell.
+    /// Prices with no queue, and with no regard to urgency.
     pub fn usual_rates(&self) -> Rates {
-        self.price_at(self.usual_balance.max(self.balance()), 0, 1.0).rates
+        self.price_at(self.balance(), 0, 1.0).rates
     }
 
     fn price_at(&self, balance: f64, queued: usize, urgency: f64) -> DelayPrice {
