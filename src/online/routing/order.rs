@@ -11,8 +11,6 @@ use crate::problem::{Metric, Micros};
 pub const SLACK_QUANTILE: f64 = 0.1;
 /// Under an average goal, the most deadlines by which short jobs overtake a long one.
 const AVERAGE_OVERTAKING: f64 = 12.0;
-/// The same under a percentile goal, where long jobs have the least slack.
-const PERCENTILE_OVERTAKING: f64 = 3.0;
 /// Under a percentile goal, a job that is this likely to be late even if it starts now is written off.
 const HOPELESS: f64 = 0.7;
 /// It then lets others pass for this many deadlines.
@@ -20,14 +18,14 @@ const WRITTEN_OFF_FOR: f64 = 3.0;
 /// How far down a lane such jobs are looked for. They gather at its head.
 const JOBS_JUDGED: usize = 16;
 
-/// Where each job has its own deadline, the one with the least slack goes first. Under a shared goal
+/// Where each job has its own deadline, the one with the least slack goes first. Under an average goal
 /// short jobs overtake long ones, but by a bounded time, so that none waits for ever.
 pub fn rank(job: &Job, duration: Estimate, estimator: &Estimator) -> i64 {
     let length = duration.mean() / (duration.mean() + job.allowed() as f64) * job.allowed() as f64;
     let shift = match estimator.model.goal.metric {
         Metric::Max { .. } | Metric::PerQuery { .. } => -duration.exceeded_by(SLACK_QUANTILE),
         Metric::Average { .. } => AVERAGE_OVERTAKING * length,
-        Metric::Percentile { .. } => PERCENTILE_OVERTAKING * length,
+        Metric::Percentile { .. } => 0.0,
     };
     job.deadline.saturating_add(shift as i64)
 }
