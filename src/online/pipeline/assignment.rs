@@ -12,19 +12,9 @@ use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER};
 
 /// The shares of its path's spare time that a step may spend on a slower, cheaper type.
-const THRIFTS: [f64; 3] = [1.0, 0.5, 0.0];
-/// The VM types that are tried as the one for all steps.
-const STYLES_FAVOURING: usize = 3;
+pub const THRIFTS: [f64; 3] = [1.0, 0.5, 0.0];
 /// A step whose duration is uncertain keeps its rank until that is off by this share of the path ahead of it.
 const RANK_TOLERANCE: f64 = 0.1;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Style {
-    /// Each step may spend this share of its path's spare time on a slower type.
-    Thrift(f64),
-    /// This type runs all that it can and that owned machines leave, which saves start-ups.
-    Favour(usize),
-}
 
 pub struct Assignment {
     /// By task: its home, and a bit for each type that may run it.
@@ -32,26 +22,6 @@ pub struct Assignment {
     pub ranks: Vec<i64>,
     /// When each must finish, if it and all that wait for it are to be on time.
     pub dues: Vec<Micros>,
-}
-
-impl Style {
-    /// Those that can make a difference.
-    pub fn all(network: &Network) -> Vec<Self> {
-        let pools = network.state.fleet.pools();
-        if pools.len() == 1 {
-            return vec![Self::Favour(0)];
-        }
-        // A type that runs more steps comes first, and then one that has VMs, and then the cheaper.
-        let merit = |lane: usize| {
-            let durations = (0..network.tasks.len()).filter_map(|task| network.estimate(task, lane));
-            let (count, work) = durations.fold((0, 0.0), |(count, work), each| (count + 1, work + each.mean()));
-            (-count, pools[lane].serving_count() == 0, work * pools[lane].terms.slot_price_per_micro(), lane)
-        };
-        let mut rented: Vec<_> = (0..pools.len()).filter(|&lane| !pools[lane].is_owned()).map(merit).collect();
-        rented.sort_by(|a, b| (a.0, a.1).cmp(&(b.0, b.1)).then(a.2.total_cmp(&b.2)));
-        let favoured = rented.into_iter().take(STYLES_FAVOURING).map(|(.., lane)| Self::Favour(lane));
-        THRIFTS.into_iter().map(Self::Thrift).chain(favoured).collect()
-    }
 }
 
 /// Each task's types, where a step may spend this share of its part of the spare time on its path. What one step
@@ -73,16 +43,15 @@ fn thrifty_types(network: &Network, share: f64) -> Vec<(usize, u64)> {
         let start = start.max(tasks[task].release);
         let spare = (dues[task] - start - fastest[task]).max(0) as f64;
         let stretch = 1.0 + share * spare / (fastest[task] - work_after[task]).max(1) as f64;
-        types[task] = types_for(network, task, stretch, None);
+        types[task] = types_for(network, task, stretch);
         finishes[task] = (start + network.mean(task, types[task].0)).min(NEVER);
     }
     types
 }
 
 /// A task's home and the types that may run it, where it may take `stretch` times as long as on the fastest.
-fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usize>) -> (usize, u64) {
+fn types_for(network: &Network, task: usize, stretch: f64) -> (usize, u64) {
     match network.tasks[task] {
-        _ if network.state.lanes() == 1 => return (0, 1),
         Task { stage: Stage::Running { lane, .. }, .. } => return (lane, 1 << lane),
         Task { stage: Stage::Queued(place), is_step: false, .. } => {
             return (place.lane, 1 << place.lane | place.stand_ins);
@@ -98,15 +67,12 @@ fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usiz
     if able.iter().any(|&lane| is_sound(lane)) {
         able.retain(|&lane| is_sound(lane));
     }
-    if favoured.is_some_and(|favoured| able.contains(&favoured)) {
-        able.retain(|&lane| Some(lane) == favoured || pools[lane].is_owned());
-    } else {
-        let fastest = able.iter().map(|&lane| network.mean(task, lane)).min().unwrap_or(0);
-        let is_quick = |lane: usize| network.mean(task, lane) as f64 <= stretch * fastest as f64;
-        // If all the quick types fill up, a slow one is better than none.
-        if able.iter().any(|&lane| is_quick(lane) && pools[lane].terms.max_vms.is_none()) || stretch == 1.0 {
-            able.retain(|&lane| is_quick(lane));
-        }
+
+    let fastest = able.iter().map(|&lane| network.mean(task, lane)).min().unwrap_or(0);
+    let is_quick = |lane: usize| network.mean(task, lane) as f64 <= stretch * fastest as f64;
+    // If all the quick types fill up, a slow one is better than none.
+    if able.iter().any(|&lane| is_quick(lane) && pools[lane].terms.max_vms.is_none()) || stretch == 1.0 {
+        able.retain(|&lane| is_quick(lane));
     }
     let cost = |lane: usize| pools[lane].terms.slot_price_per_micro() * network.mean(task, lane) as f64;
     able.sort_by(|&a, &b| cost(a).total_cmp(&cost(b)));
@@ -119,14 +85,9 @@ fn types_for(network: &Network, task: usize, stretch: f64, favoured: Option<usiz
 
 impl Assignment {
     /// `earlier` gives the place that a step had in the last plan.
-    pub fn new(network: &Network, style: Style, earlier: impl Fn(QueryId) -> Option<Place>) -> Self {
+    pub fn new(network: &Network, thrift: f64, earlier: impl Fn(QueryId) -> Option<Place>) -> Self {
         let (tasks, estimator) = (&network.tasks, &network.state.estimator);
-        let types: Vec<(usize, u64)> = match style {
-            Style::Thrift(share) => thrifty_types(network, share),
-            Style::Favour(lane) => {
-                (0..tasks.len()).map(|task| types_for(network, task, f64::INFINITY, Some(lane))).collect()
-            }
-        };
+        let types = if network.state.lanes() == 1 { vec![(0, 1); tasks.len()] } else { thrifty_types(network, thrift) };
         let (at_home, mean) =
             (|task: usize| network.estimate(task, types[task].0), |task: usize| network.mean(task, types[task].0));
 

@@ -33,12 +33,9 @@ use crate::online::estimate::Comparison;
 use crate::online::event::{Event, Place};
 use crate::online::job::{Job, QueryId};
 use crate::online::state::{Pool, State};
-use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER, SECOND};
 
-/// While a step runs, the plan is made again after this share of the time that it is expected to need.
-const CHECK_SHARE: f64 = 0.5;
-/// And no sooner than this.
+/// The plan is made again once a running step has overrun by this.
 const SHORTEST_CHECK: Micros = SECOND;
 /// Planning is paid for in jobs played. Each event earns this many, so that all of it is linear in the steps.
 const EARNED_BY_EVENT: f64 = 2000.0;
@@ -237,9 +234,7 @@ impl Pipelines {
             match (task.stage, booking) {
                 (Stage::Queued(_), _) => queued.push((task.job.id, place)),
                 (Stage::Running { .. }, Some(booking)) => {
-                    let share = if plays.len() > 1 { CHECK_SHARE } else { 1.0 };
-                    let pause = scale(booking.finish - network.now, share) + SHORTEST_CHECK;
-                    self.check_at = self.check_at.min(network.now + pause);
+                    self.check_at = self.check_at.min(booking.finish + SHORTEST_CHECK);
                     self.started.push(task.job.id);
                 }
                 (Stage::Running { .. } | Stage::Coming, _) => {}

@@ -1,9 +1,9 @@
-//! Finds the style and the rule under which a network costs least.
+//! Finds the thrift and the rule under which a network costs least.
 //!
-//! Too few VMs make jobs late, and too many pay for start-ups. So for each style and reluctance, each
+//! Too few VMs make jobs late, and too many pay for start-ups. So for each thrift and reluctance, each
 //! type's cap is moved in steps that grow while they gain and shrink when they do not.
 
-use super::assignment::{Assignment, Style};
+use super::assignment::{Assignment, THRIFTS};
 use super::leases::Leases;
 use super::network::{Network, Stage};
 use super::play::{Caps, Play, Played};
@@ -22,7 +22,7 @@ const ROUNDING: f64 = 1e-10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Strategy {
-    pub style: Style,
+    pub thrift: f64,
     pub rule: Caps,
 }
 
@@ -80,20 +80,20 @@ impl<'a, 'b> Search<'a, 'b> {
 
     /// Tries everything, or else only what is near the choice of an `earlier` plan. `places` are that plan's.
     pub fn run(&mut self, earlier: Option<&Strategy>, places: impl Fn(QueryId) -> Option<Place>) -> Found<'a> {
-        let styles = earlier.map_or_else(|| Style::all(self.network), |choice| vec![choice.style]);
-        let mut tried: Vec<(Style, Assignment, Priced)> = Vec::new();
-        for style in styles {
-            let assignment = Assignment::new(self.network, style, &places);
+        let thrifts = earlier.map_or_else(|| THRIFTS.to_vec(), |choice| vec![choice.thrift]);
+        let mut tried: Vec<(f64, Assignment, Priced)> = Vec::new();
+        for thrift in thrifts {
+            let assignment = Assignment::new(self.network, thrift, &places);
             self.work += self.network.tasks.len() * self.network.state.lanes();
             if tried.iter().all(|(_, other, _)| other.types != assignment.types) {
                 let priced = self.best_rule(&assignment, earlier.map(|choice| &choice.rule));
-                tried.push((style, assignment, priced));
+                tried.push((thrift, assignment, priced));
             }
         }
         let best = tried.into_iter().min_by(|a, b| a.2.cost.total().total_cmp(&b.2.cost.total()));
-        let (style, assignment, Priced { rule, cost }) = best.expect("there is a style");
+        let (thrift, assignment, Priced { rule, cost }) = best.expect("there is a thrift");
         let plays = (0..self.scenarios).map(|scenario| self.play(&assignment, &rule, scenario)).collect();
-        Found { choice: Strategy { style, rule }, costs: Comparison::among(&self.tried, cost), assignment, plays }
+        Found { choice: Strategy { thrift, rule }, costs: Comparison::among(&self.tried, cost), assignment, plays }
     }
 
     fn best_rule(&mut self, assignment: &Assignment, earlier: Option<&Caps>) -> Priced {
@@ -155,7 +155,7 @@ impl<'a, 'b> Search<'a, 'b> {
         for scenario in 0..self.scenarios {
             let played = self.play(assignment, &rule, scenario);
             cost.rent += played.fleets.iter().map(Leases::bill).sum::<f64>() / self.scenarios as f64;
-            cost.delay += self.delay_cost(assignment, &played) / self.scenarios as f64;
+            cost.delay += self.delay_cost(&played) / self.scenarios as f64;
             for (used, fleet) in used.iter_mut().zip(&played.fleets) {
                 *used = fleet.most_live.max(*used);
             }
@@ -168,7 +168,7 @@ impl<'a, 'b> Search<'a, 'b> {
         Priced { rule, cost }
     }
 
-    fn delay_cost(&self, assignment: &Assignment, played: &Played) -> f64 {
+    fn delay_cost(&self, played: &Played) -> f64 {
         if played.has_stranded {
             return f64::INFINITY;
         }
@@ -178,13 +178,9 @@ impl<'a, 'b> Search<'a, 'b> {
             else {
                 continue;
             };
-            let mut job = network.tasks[task].job;
-            // Scenarios leave out the rarest runs. Those make a step's children late when it passes its due.
-            if duration.stddev() > 0.0 && !network.state.estimator.ledger.is_shared() {
-                job.deadline = assignment.dues[task];
-            }
+
             if !matches!(network.tasks[task].stage, Stage::Running { .. }) {
-                all += delays(&job, duration, booking.start);
+                all += delays(&network.tasks[task].job, duration, booking.start);
             }
         }
         self.delay_price.cost(all)
