@@ -17,15 +17,9 @@ use crate::learn::{Model, Samples};
 use crate::problem::duration::scale;
 use crate::problem::{Control, Micros, Result};
 
-/// A job is in a burst if it follows one of its template within this share of its latency.
-/// Those are often another use of the template, and much shorter.
-const BURST_GAP: f64 = 0.05;
-
 pub struct Adaptive {
     scheduler: Scheduler,
     tuner: Tuner,
-    /// By template, when its last job arrived.
-    last_arrivals: Vec<Option<Micros>>,
 }
 
 /// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
@@ -51,12 +45,8 @@ impl Chore {
 impl Adaptive {
     pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
         let trees = TreeCache::new(model.clone(), samples);
-        let last_arrivals = vec![None; model.catalog.templates.len()];
-        Self {
-            last_arrivals,
-            scheduler: Scheduler::new(Estimator::new(model, options), Some(trees)),
-            tuner: Tuner::default(),
-        }
+
+        Self { scheduler: Scheduler::new(Estimator::new(model, options), Some(trees)), tuner: Tuner::default() }
     }
 
     pub fn model(&self) -> &Model {
@@ -94,20 +84,6 @@ impl Adaptive {
         (estimator.options, estimator.ledger.window) = (options, options.goal_window);
     }
 
-    /// Takes note of a job if it is new, and says whether it came in a burst.
-    fn welcome(&mut self, job: Job, is_unforeseen: bool) -> Job {
-        if let Some(known) = self.scheduler.job(job.id) {
-            return Job { is_in_burst: known.is_in_burst, ..job };
-        }
-        let gap = self.last_arrivals[job.class.template].replace(job.arrival).map(|last| (job.arrival - last).abs());
-        let shortest = scale(self.model().catalog.templates[job.class.template].fastest(), BURST_GAP);
-        let job = Job { is_in_burst: gap.is_some_and(|gap| gap < shortest), ..job };
-        if is_unforeseen && !self.scheduler.is_step(job.id) {
-            self.tuner.arrive(job);
-        }
-        job
-    }
-
     /// A run that ended before its VM was thought to be warm has a negative time, and teaches nothing.
     fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
         if took >= 0 && self.scheduler.state.estimator.estimate(job, vm_type).is_some() {
@@ -141,13 +117,12 @@ impl Policy for Adaptive {
     fn remember(&mut self, mut runs: Vec<PastRun>) {
         runs.sort_by_key(|run| run.finished);
         runs.drain(..runs.len().saturating_sub(self.runs_to_remember()));
-        let mut by_arrival: Vec<usize> = (0..runs.len()).collect();
-        by_arrival.sort_by_key(|&run| runs[run].job.arrival);
-        for &run in &by_arrival {
-            runs[run].job = self.welcome(runs[run].job, !runs[run].was_step);
-        }
+
         let mut vms = BTreeMap::new();
-        for &PastRun { job, vm, started, finished, .. } in &runs {
+        for &PastRun { job, vm, started, finished, was_step } in &runs {
+            if !was_step {
+                self.tuner.arrive(job);
+            }
             let run = vm.map(|vm| (vm.vm_type, finished - vm.warm.unwrap_or(started).max(started)));
             if let Some((vm_type, took)) = run {
                 self.learn(&job, vm_type, took);
@@ -158,19 +133,21 @@ impl Policy for Adaptive {
         for vm in vms.into_values() {
             self.scheduler.state.fleet.learn_boot(vm);
         }
-        for run in by_arrival.into_iter().map(|run| &runs[run]).filter(|run| !run.was_step) {
-            if let Some(vm) = run.vm {
-                self.scheduler.count_arrival(run.job, vm.vm_type);
+        runs.sort_by_key(|run| run.job.arrival);
+        for PastRun { job, vm, .. } in runs.into_iter().filter(|run| !run.was_step) {
+            if let Some(vm) = vm {
+                self.scheduler.count_arrival(job, vm.vm_type);
             }
         }
     }
 
     fn observe(&mut self, event: Event, now: Micros) {
-        let event = match event {
-            Event::Waiting(job) => Event::Waiting(self.welcome(job, true)),
-            Event::Queued(job, place) => Event::Queued(self.welcome(job, true), place),
-            other => other,
-        };
+        if let Event::Waiting(job) | Event::Queued(job, _) = event
+            && !self.knows(job.id)
+            && !self.is_step(job.id)
+        {
+            self.tuner.arrive(job);
+        }
         if let Event::Finished { job, vm, started, at } = event
             && let Some((job, vm_type)) = self.scheduler.job(job.id).zip(self.state().fleet.type_of(vm))
         {
@@ -180,7 +157,6 @@ impl Policy for Adaptive {
     }
 
     fn announce(&mut self, job: Job, after: &[QueryId], now: Micros) {
-        let job = self.welcome(job, false);
         self.scheduler.announce(job, after, now);
     }
 

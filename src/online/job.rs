@@ -15,15 +15,13 @@ pub struct Job {
     pub release: Micros,
     /// It is late if it finishes after this.
     pub deadline: Micros,
-    /// Whether it came hard on the heels of another. The scheduler sets this.
-    pub is_in_burst: bool,
 }
 
 impl Job {
     /// A job that may start at once, with its class's deadline.
     pub fn new(id: QueryId, class: Class, arrival: Micros, model: &Model) -> Self {
         let allowed = class.allowed(&model.catalog, &model.goal);
-        Self { id, class, arrival, release: arrival, deadline: arrival + allowed, is_in_burst: false }
+        Self { id, class, arrival, release: arrival, deadline: arrival + allowed }
     }
 
     /// The response time that it is allowed. Much is scaled by this, so it is positive even if the deadline had passed.

@@ -20,7 +20,7 @@ fn log_normal(rng: &mut impl Rng, sigma: f64) -> f64 {
 }
 
 fn job(template: usize) -> Job {
-    Job { id: 0, class: Class::of_template(template), arrival: 0, release: 0, deadline: 0, is_in_burst: false }
+    Job { id: 0, class: Class::of_template(template), arrival: 0, release: 0, deadline: 0 }
 }
 
 /// Templates whose durations are log-normal, on a type that takes a minute to boot.

@@ -64,8 +64,8 @@ impl Learner {
     }
 }
 
-/// Queries are learned apart if they came in a burst, and if they gave a latency of their own.
-const KINDS: usize = 3;
+/// Queries are learned apart if they gave a latency of their own.
+const KINDS: usize = 2;
 
 #[derive(Clone)]
 pub struct Durations {
@@ -95,7 +95,7 @@ impl Durations {
     }
 
     fn index(catalog: &Catalog, job: &Job, vm_type: usize) -> usize {
-        let kind = if job.class.own.is_some() { 2 } else { usize::from(job.is_in_burst) };
+        let kind = usize::from(job.class.own.is_some());
         KINDS * (job.class.template * catalog.vm_types.len() + vm_type) + kind
     }
 
