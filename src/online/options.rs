@@ -38,12 +38,10 @@ pub struct Knobs {
     pub readiness: f64,
     /// How long an idle VM is kept, as a share of the time that costs as much as starting another.
     pub idle: f64,
-    /// A type that gets every job that it can run, where mixing types would leave each a thin stream.
-    pub favoured_type: Option<usize>,
 }
 
 impl Default for Knobs {
     fn default() -> Self {
-        Self { urgency: 1.0, readiness: 0.3, idle: 0.03, favoured_type: None }
+        Self { urgency: 1.0, readiness: 0.3, idle: 0.03 }
     }
 }

@@ -11,7 +11,6 @@ pub enum Knob {
     Urgency,
     Idle,
     Readiness,
-    FavouredType,
 }
 
 const URGENCIES: [f64; 7] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
@@ -31,16 +30,14 @@ impl Knob {
         if model.catalog.vm_types.iter().any(|vm| vm.lead_time() > 0) {
             knobs.push(Self::Readiness);
         }
-        if model.catalog.vm_types.len() > 1 {
-            knobs.push(Self::FavouredType);
-        }
+
         knobs
     }
 }
 
 impl Knobs {
-    /// The settings that are one step away in this respect. `types` are the ones worth favouring.
-    pub fn neighbours(self, knob: Knob, types: &[usize]) -> Vec<Self> {
+    /// The settings that are one step away in this respect.
+    pub fn neighbours(self, knob: Knob) -> Vec<Self> {
         match knob {
             Knob::Urgency => beside(&URGENCIES, self.urgency).map(|urgency| Self { urgency, ..self }).collect(),
             // A short time-out can gain nothing where a long one gains much, so all are tried.
@@ -49,11 +46,6 @@ impl Knobs {
             }
             Knob::Readiness => {
                 beside(&READINESSES, self.readiness).map(|readiness| Self { readiness, ..self }).collect()
-            }
-            Knob::FavouredType => {
-                let choices =
-                    types.iter().copied().map(Some).chain([None]).filter(|&choice| choice != self.favoured_type);
-                choices.map(|favoured_type| Self { favoured_type, ..self }).collect()
             }
         }
     }

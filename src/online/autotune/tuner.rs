@@ -31,8 +31,6 @@ const ROUND_GAPS: (usize, usize) = (6, 10_000);
 const LEAST_SPAN: f64 = 5.0;
 /// A change must gain this share of the cost, over the root of the number of arrivals.
 const LEAST_GAIN: f64 = 0.6;
-/// The VM types that are tried as the favoured one.
-const TYPES_TRIED: usize = 3;
 
 /// The recent arrivals, and how long those that have finished took.
 #[derive(Default)]
@@ -126,12 +124,12 @@ impl Tuner {
 
 impl Trial {
     pub fn run(&self, control: &Control) -> Result<Knobs> {
-        let (mut knobs, types) = (self.knobs, self.cheapest_types());
+        let mut knobs = self.knobs;
         let mut cost = self.cost(knobs, control)?;
         // A gain within the noise of so many arrivals is none.
         let noise = LEAST_GAIN / (self.trace.len() as f64).sqrt();
         for &knob in &self.turns {
-            let neighbours = knobs.neighbours(knob, &types);
+            let neighbours = knobs.neighbours(knob);
             let costs = control.map(&neighbours, |&neighbour| self.cost(neighbour, control))?;
             let mut to_beat = cost * (1.0 - noise);
             for (other, neighbour) in costs.into_iter().zip(neighbours) {
@@ -142,20 +140,6 @@ impl Trial {
             }
         }
         Ok(knobs)
-    }
-
-    /// The few types on which the whole trace would cost least to run.
-    fn cheapest_types(&self) -> Vec<usize> {
-        let catalog = &self.model.catalog;
-        let cost = |vm_type: usize| {
-            let time: f64 =
-                self.trace.iter().map(|submission| submission.job.class.latency(catalog, vm_type) as f64).sum();
-            time * catalog.vm_types[vm_type].slot_price_per_micro()
-        };
-        let mut types: Vec<(f64, usize)> =
-            (0..catalog.vm_types.len()).map(|vm_type| (cost(vm_type), vm_type)).collect();
-        types.sort_by(|a, b| a.0.total_cmp(&b.0));
-        types.into_iter().take(TYPES_TRIED).map(|(_, vm_type)| vm_type).collect()
     }
 
     fn cost(&self, knobs: Knobs, control: &Control) -> Result<f64> {

@@ -46,12 +46,7 @@ pub fn quotes(job: &Job, standing: Option<(&Queued, f64)>, state: &State, now: M
         let usual_work = (!lane.is_empty()).then(|| (lane.work() * pace / lane.len() as f64).max(1.0));
         quotes.push(Offer { job, duration, pool, estimator, delay_price, now }.quote(work_ahead, usual_work));
     }
-    // The favoured type gets every job that it can run and that owned machines leave, unless it cannot grow.
-    let is_open = |&lane: &usize| state.may_rent(lane) > 0 && fleet.pool(lane).distrust(&estimator.options, now) == 0;
-    let favoured = estimator.knobs.favoured_type.filter(is_open);
-    if quotes.iter().any(|quote| Some(quote.lane) == favoured) {
-        quotes.retain(|quote| Some(quote.lane) == favoured || fleet.pool(quote.lane).is_owned());
-    }
+
     quotes
 }
 
