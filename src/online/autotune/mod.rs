@@ -1,6 +1,7 @@
 //! The scheduler chooses its own knobs.
 
-mod steps;
+mod trial;
 mod tuner;
 
-pub use self::tuner::{ARRIVALS_REPLAYED, Trial, Tuner};
+pub use self::trial::Trial;
+pub use self::tuner::{ARRIVALS_REPLAYED, Tuner};

@@ -173,27 +173,21 @@ impl Ledger {
     }
 
     /// Prices for a queue of this length, whose `own` pledges are left out.
-    /// `urgency` multiplies them, up to a shared goal's penalty.
-    pub fn delay_price(&self, queued: usize, own: f64, urgency: f64) -> DelayPrice {
+    pub fn delay_price(&self, queued: usize, own: f64) -> DelayPrice {
         let others = self.pledged - own;
-        let delay_price = self.price_at(self.balance() + others, queued, urgency);
+        let delay_price = self.price_at(self.balance() + others, queued);
         // A deficit from before is mended slowly, by the price. One that is only pledged can still be prevented.
         DelayPrice { spare: self.balance().max(0.0) + others, ..delay_price }
     }
 
-    /// Prices with no queue, and with no regard to urgency.
-    pub fn usual_rates(&self) -> Rates {
-        self.price_at(self.balance(), 0, 1.0).rates
-    }
-
-    fn price_at(&self, balance: f64, queued: usize, urgency: f64) -> DelayPrice {
+    fn price_at(&self, balance: f64, queued: usize) -> DelayPrice {
         let (queries, window) = (self.queries(queued).max(FEWEST_QUERIES) as f64, self.window.max(queued) as f64);
         // For one unit of the balance: the delays that it is made of, its usual price and its penalty.
         // `scale` is the fall in the balance that multiplies the price by e, and follows its noise.
         let (unit, usual, penalty, scale) = match self.kind {
             Kind::Each => {
-                let (miss, lateness) = (urgency * self.per_miss, urgency * self.per_micro);
-                let rates = Rates { query: 0.0, response: HASTE * self.rent, miss, lateness };
+                let rates =
+                    Rates { query: 0.0, response: HASTE * self.rent, miss: self.per_miss, lateness: self.per_micro };
                 return DelayPrice { rates, ..DelayPrice::default() };
             }
             Kind::Average => (
@@ -215,7 +209,7 @@ impl Ledger {
         let ultimate = penalty * queries / window.max(queries) * self.entries.len() as f64 / window;
         let reserve = RESERVE.max((PRICE_AT_ZERO * ultimate / usual).ln());
         let steps = (reserve - balance / scale).clamp(-STEPS_DOWN, STEPS_UP);
-        let price = ((urgency * usual).min(most) * steps.exp()).min(most);
+        let price = (usual.min(most) * steps.exp()).min(most);
         let response = HASTE * self.rent + price * unit.response;
         let rates = Rates { query: 0.0, response, miss: price * unit.miss, lateness: price * unit.lateness };
         DelayPrice { rates, entries: self.entry_rates(), spare: 0.0, overdraft: OVERDRAFT * most }

@@ -61,14 +61,10 @@ impl Estimator {
         }
     }
 
-    pub fn delay_price(&self, queued: usize, pledged: f64) -> DelayPrice {
-        self.ledger.delay_price(queued, pledged, self.knobs.urgency)
-    }
-
     /// While jobs keep coming, a longer queue in a lane that cannot grow gets no more done, and delays
     /// every one of them. So an overdraft there is charged as if each query had made it.
     pub fn fixed_lane_price(&self, queued: usize, pledged: f64) -> DelayPrice {
-        let delay_price = self.delay_price(queued, pledged);
+        let delay_price = self.ledger.delay_price(queued, pledged);
         DelayPrice { overdraft: delay_price.overdraft * self.ledger.queries(queued + 1) as f64, ..delay_price }
     }
 }

@@ -1,0 +1,78 @@
+//! One round of tuning.
+
+use std::sync::Arc;
+
+use crate::learn::Model;
+use crate::online::estimate::{Delays, Durations, Estimator, Rates};
+use crate::online::options::{Knobs, Options};
+use crate::online::scheduler::Scheduler;
+use crate::online::sim::{Faults, Simulator, Submission};
+use crate::problem::{Control, Result};
+
+/// The values that each knob may take.
+const READINESSES: [f64; 7] = [0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0];
+const IDLES: [f64; 4] = [0.03, 0.125, 0.375, 1.0];
+/// A change must gain this share of the cost, over the root of the number of arrivals, or it is noise.
+const LEAST_GAIN: f64 = 0.6;
+/// A short past may lack the bad spell that caution is for, or hold one that will not recur. So each step away from
+/// the first knobs must also gain this share.
+const STEP_GAIN: f64 = 0.025;
+
+/// It takes a while, so its owner runs it aside.
+pub struct Trial {
+    pub model: Arc<Model>,
+    pub durations: Arc<Durations>,
+    pub options: Options,
+    pub knobs: Knobs,
+    /// What delay costs: the penalty, or the price of a shared goal's allowance.
+    pub rates: Rates,
+    pub trace: Vec<Submission>,
+}
+
+/// How many of a ladder's steps lie between two values.
+fn steps(ladder: &[f64], a: f64, b: f64) -> usize {
+    ladder.iter().filter(|step| (a.min(b)..a.max(b)).contains(step)).count()
+}
+
+impl Trial {
+    pub fn run(&self, control: &Control) -> Result<Knobs> {
+        let (mut best, mut tried) = ((self.knobs, self.cost(self.knobs, control)?), vec![self.knobs]);
+        let noise = LEAST_GAIN / (self.trace.len() as f64).sqrt();
+        loop {
+            let (from, mut to_beat) = (best.0, best.1 * (1.0 - noise));
+            // A short time-out can gain nothing where a long one gains much, so all are tried.
+            let mut others = IDLES.map(|idle| Knobs { idle, ..from }).to_vec();
+            if self.model.catalog.vm_types.iter().any(|vm| vm.lead_time() > 0) {
+                let beside = READINESSES.into_iter().filter(|&other| steps(&READINESSES, from.readiness, other) == 1);
+                others.extend(beside.map(|readiness| Knobs { readiness, ..from }));
+            }
+            others.retain(|other| !tried.contains(other));
+            for (cost, &other) in control.map(&others, |&other| self.cost(other, control))?.into_iter().zip(&others) {
+                let cost = cost?;
+                if cost < to_beat {
+                    (best, to_beat) = ((other, cost), cost);
+                }
+            }
+            if best.0 == from {
+                return Ok(from);
+            }
+            tried.extend(others);
+        }
+    }
+
+    fn cost(&self, knobs: Knobs, control: &Control) -> Result<f64> {
+        let (catalog, first, faults) = (&self.model.catalog, Knobs::default(), Faults::default());
+        let estimator =
+            Estimator { durations: self.durations.clone(), knobs, ..Estimator::new(self.model.clone(), self.options) };
+        let simulator = Simulator::new(&self.trace, catalog, &faults, control);
+        let record = simulator.finish(&mut Scheduler::new(estimator, None), |_| {})?;
+        let (jobs, mut delays) = (self.trace.iter().map(|submission| &submission.job), Delays::default());
+        for (response, job) in record.responses(jobs.clone().map(|job| job.arrival)).into_iter().zip(jobs) {
+            delays += Delays::of(response, job.allowed());
+        }
+        // The stream has not really ended, so nothing is charged for the idling after it.
+        let cost = record.rent(catalog, record.last_finish()) + self.rates.of(delays);
+        let distance = steps(&READINESSES, first.readiness, knobs.readiness) + steps(&IDLES, first.idle, knobs.idle);
+        Ok(cost * (1.0 + distance as f64 * STEP_GAIN))
+    }
+}
