@@ -8,7 +8,7 @@ use super::event::{Event, Place, VmId, VmState};
 use super::job::{Job, QueryId};
 use super::pipeline::{Expectation, Pipelines};
 use super::policy::{Decision, Output, Policy};
-use super::routing::{Router, candidates, in_better_lane, queued_in, written_off};
+use super::routing::{candidates, in_better_lane, queued_in, route, written_off};
 use super::state::{Queued, Running, State};
 use super::tree::{TreeCache, repack};
 use crate::problem::{Micros, NEVER};
@@ -17,7 +17,7 @@ pub struct Scheduler {
     pub state: State,
     /// `None` leaves the tree out.
     pub trees: Option<TreeCache>,
-    router: Router,
+
     /// By lane: its autoscaler, and when it has its next turn.
     autoscalers: Vec<Autoscaler>,
     turns_at: Vec<Micros>,
@@ -31,7 +31,6 @@ impl Scheduler {
         let state = State::new(estimator);
 
         Self {
-            router: Router::new(state.lanes()),
             autoscalers: (0..state.lanes()).map(Autoscaler::new).collect(),
             turns_at: vec![Micros::MIN; state.lanes()],
             pipelines: Pipelines::default(),
@@ -118,7 +117,7 @@ impl Scheduler {
             return self.state.postponed.insert(job);
         }
         let planned = self.pipelines.place_of(job.id).and_then(|place| self.as_planned(job, place));
-        let Some(queued) = planned.or_else(|| self.router.route(job, &self.state, now)) else { return };
+        let Some(queued) = planned.or_else(|| route(job, &self.state, now)) else { return };
         self.count_arrival(job, queued.place.lane);
         self.enqueue(queued, now);
         self.untold.push(job.id);

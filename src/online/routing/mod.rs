@@ -1,8 +1,6 @@
 //! Which VM type a job waits for.
 //!
-//! It joins the lane where it adds least to rent and delay together. A lane with no VM also charges
-//! for starting one, which no single job may be worth although many would be. So each such lane keeps
-//! count of what jobs have lost by going elsewhere, and opens once that reaches the start-up.
+//! It joins the lane where it adds least to rent and delay together.
 //!
 //! Under an average or percentile goal, a lane that can grow rents what the goal needs. One that cannot must
 //! not be given more than the goal allows. So a job that joins it pledges its expected delay, which the
@@ -26,38 +24,18 @@ use crate::problem::duration::scale;
 pub const COST_MARGIN: f64 = 1.1;
 /// A stand-in may be slower by this share of the response that is allowed.
 const STAND_IN_DELAY: f64 = 0.05;
-/// The share of a closed lane's forgone savings that is kept at each arrival.
-const REGRET_KEPT: f64 = 0.95;
 /// A job that has moved stays for this share of the response that it is allowed.
 const MOVE_PAUSE: f64 = 0.05;
 /// The jobs at the head of a lane that are offered to other lanes at one time.
 const JOBS_OFFERED: usize = 32;
 
-pub struct Router {
-    /// By type, the savings that were forgone because its lane had no VM.
-    regrets: Vec<f64>,
-}
-
-impl Router {
-    pub fn new(vm_types: usize) -> Self {
-        Self { regrets: vec![0.0; vm_types] }
+/// A new job in its best lane; `None` if no type can run it.
+pub fn route(job: Job, state: &State, now: Micros) -> Option<Queued> {
+    if state.lanes() == 1 {
+        return queued_in(0, job, &state.estimator);
     }
-
-    /// A new job in its best lane; `None` if no type can run it.
-    pub fn route(&mut self, job: Job, state: &State, now: Micros) -> Option<Queued> {
-        if state.lanes() == 1 {
-            return queued_in(0, job, &state.estimator);
-        }
-        let quotes = quotes(&job, None, state, now);
-        let net = |quote: &Quote| quote.usual + (quote.opening - self.regrets[quote.lane]).max(0.0);
-        let best = *quotes.iter().min_by(|a, b| net(a).total_cmp(&net(b)))?;
-        for quote in quotes {
-            let saving = if quote.opening > 0.0 { (best.usual - quote.usual).max(0.0) } else { 0.0 };
-            self.regrets[quote.lane] = REGRET_KEPT * self.regrets[quote.lane] + saving;
-        }
-        self.regrets[best.lane] = 0.0;
-        Some(Queued { pledge: best.pledge, ..queued_in(best.lane, job, &state.estimator)? })
-    }
+    let best = quotes(&job, None, state, now).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost))?;
+    Some(Queued { pledge: best.pledge, ..queued_in(best.lane, job, &state.estimator)? })
 }
 
 /// The job as it would stand in this lane; `None` if that type cannot run it.
@@ -92,7 +70,7 @@ pub fn candidates(lane: &Lane, has_lost_vms: bool, now: Micros) -> Vec<(Queued, 
 /// A job that waits behind this much work, as it would stand in a lane that is clearly better.
 pub fn in_better_lane(queued: &Queued, work_ahead: f64, state: &State, now: Micros) -> Option<Queued> {
     let lane = queued.place.lane;
-    let asked = |quote: &Quote| (quote.usual + quote.opening) * if quote.lane == lane { 1.0 } else { COST_MARGIN };
+    let asked = |quote: &Quote| quote.cost * if quote.lane == lane { 1.0 } else { COST_MARGIN };
     let quotes = quotes(&queued.job, Some((queued, work_ahead)), state, now);
     let best =
         quotes.iter().min_by(|a, b| asked(a).total_cmp(&asked(b)).then((b.lane == lane).cmp(&(a.lane == lane))))?;

@@ -14,12 +14,11 @@ const SLOTS_SAMPLED_AT_CAP: usize = 64;
 /// The cost of a lane that has no VM and may rent none. It is dearer than any other.
 const UNAVAILABLE: f64 = 1e100;
 
-/// What a lane asks of a job, apart from opening the lane and for that.
+/// What a lane asks of a job.
 #[derive(Clone, Copy)]
 pub struct Quote {
     pub lane: usize,
-    pub usual: f64,
-    pub opening: f64,
+    pub cost: f64,
     pub pledge: f64,
 }
 
@@ -99,17 +98,17 @@ impl Offer<'_> {
     fn quote(&self, work_ahead: f64, usual_work: Option<f64>) -> Quote {
         let Self { pool, estimator, now, .. } = *self;
         let (price, mean, serving) = (pool.terms.slot_price_per_micro(), self.duration.mean(), pool.serving_count());
-        let quote = |usual: f64, opening: f64| Quote { lane: pool.vm_type, usual, opening, pledge: 0.0 };
+        let quote = |cost: f64| Quote { lane: pool.vm_type, cost, pledge: 0.0 };
         if work_ahead < pool.free_slots() as f64 * mean {
-            return quote(self.cost(0.0), 0.0);
+            return quote(self.cost(0.0));
         }
         let (may_rent, failures) =
             (pool.may_rent(&estimator.options), f64::from(pool.distrust(&estimator.options, now)));
         if serving + may_rent == 0 {
-            return quote(UNAVAILABLE, 0.0);
+            return quote(UNAVAILABLE);
         } else if pool.is_fixed(&estimator.options, now) {
             let wait = self.wait_in_turn(work_ahead, usual_work.unwrap_or(mean), may_rent);
-            return Quote { pledge: estimator.ledger.entry(self.delays(wait)), ..quote(self.cost(wait), 0.0) };
+            return Quote { pledge: estimator.ledger.entry(self.delays(wait)), ..quote(self.cost(wait)) };
         }
         let sampled = serving.min(SLOTS_SAMPLED.div_ceil(pool.slots()));
         let free_at =
@@ -126,9 +125,7 @@ impl Offer<'_> {
         let overhead = (pool.terms.bill(pool.lead_time() + mean as Micros) - price * mean) * (1.0 + failures);
         let on_new =
             self.cost(self.wait(pool.lead_time() as f64 + wasted, work_ahead, serving + may_rent)) + price * wasted;
-        if serving == 0 && work_ahead == 0.0 {
-            return quote(on_new, overhead);
-        }
-        quote(on_rented.min(on_new + overhead), 0.0)
+
+        quote(on_rented.min(on_new + overhead))
     }
 }
