@@ -131,10 +131,12 @@ fn spares(half: u64) -> Vec<Case> {
 /// So many arrivals that the last few thousand span only a few deadlines.
 fn dense(half: u64) -> Vec<Case> {
     let (catalog, mut cases) = (catalog(vec![vm("v", 1.0, 5, 8)], |_, _| 1.0, true), Vec::new());
-    let waves = |clock: Micros| 1.0 / (1.0 + 0.6 * (clock as f64 / (8 * MINUTE) as f64).sin());
+    // Each begins gently, or its first boot would outweigh all the rest.
+    let steady = |clock: Micros| 1.5 + 40.0 * (-(clock as f64) / (10 * MINUTE) as f64).exp();
+    let waves = |clock: Micros| steady(clock) / (1.0 + 0.4 * (clock as f64 / (12 * MINUTE) as f64).sin());
     for (name, arrivals) in [
-        ("steady", stream(&catalog, 12_000, SIGMA, |_| 1.0, 70 + half)),
-        ("waves", stream(&catalog, 12_000, SIGMA, waves, 80 + half)),
+        ("steady", stream(&catalog, 6000, SIGMA, steady, 70 + half)),
+        ("waves", stream(&catalog, 6000, SIGMA, waves, 80 + half)),
     ] {
         for goal in ["max 5 min, 0.002", "average 90 s, 0.5", "percentile 0.9 within 3 min, 0.5"] {
             let (name, goal) = (format!("{half}, {name}"), format!("{goal} per second"));

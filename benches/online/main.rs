@@ -2,7 +2,9 @@
 //!
 //! Costs are exactly repeatable, so two runs of this show whether a change to `src/online/` moved any of them.
 //!
-//! `cargo bench --no-default-features --bench online -- [DATA] [--rivals] [--quick]`
+//! `cargo bench --no-default-features --bench online -- [DATA] [--rivals] [--quick] [--retrains]`
+//!
+//! With `--retrains` the model is retrained every hour.
 
 mod cases;
 mod traces;
@@ -13,8 +15,9 @@ use std::sync::Arc;
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::Options;
 use wisedb::online::rivals::Thresholds;
+use wisedb::online::sim::{Faults, Reload};
 use wisedb::online::simulate::{Choice, Simulation};
-use wisedb::problem::duration::MINUTE;
+use wisedb::problem::duration::{HOUR, MINUTE};
 use wisedb::problem::{Control, Result};
 
 use self::cases::Case;
@@ -30,7 +33,7 @@ const RIVALS: [(&str, Choice); 4] = [
     ("fixed", Choice::Fixed),
 ];
 
-fn measure(case: &Case, policies: &[(&str, Choice)], samples: usize) -> Result<String> {
+fn measure(case: &Case, policies: &[(&str, Choice)], samples: usize, retrains: bool) -> Result<String> {
     let (control, mut lines) = (Control::new(1), String::new());
     let settings = Settings { samples, ..Settings::default() };
     let Trained { model, samples, .. } = train(&case.catalog, &case.goal, settings, &control)?;
@@ -39,7 +42,13 @@ fn measure(case: &Case, policies: &[(&str, Choice)], samples: usize) -> Result<S
         let (mut cost, mut met) = (0.0, 0);
         for arrivals in &case.streams {
             let simulation = Simulation { model: model.clone(), arrivals, control: &control };
-            let price = simulation.run(choice, samples.clone(), Options::DEFAULT)?.price;
+            let price = if retrains && choice == Choice::Wisedb {
+                let hours = 1..=arrivals.last().map_or(0, |last| last.at / HOUR);
+                let reloads = hours.map(|hour| Reload { at: hour * HOUR, outage: 0, latencies: 1.0 }).collect();
+                simulation.run_with(&Faults { reloads, ..Faults::default() }, &samples, Options::DEFAULT)?.price
+            } else {
+                simulation.run(choice, samples.clone(), Options::DEFAULT)?.price
+            };
             cost += price.total();
             met += usize::from(price.goal_met());
         }
@@ -56,7 +65,7 @@ fn main() -> Result<()> {
     let data = arguments.iter().find(|argument| !argument.starts_with("--")).map(PathBuf::from);
     let mut policies = vec![("wisedb", Choice::Wisedb)];
     let has_flag = |flag: &str| arguments.iter().any(|argument| argument == flag);
-    let samples = if has_flag("--quick") { QUICK_SAMPLES } else { SAMPLES };
+    let (samples, retrains) = (if has_flag("--quick") { QUICK_SAMPLES } else { SAMPLES }, has_flag("--retrains"));
     if has_flag("--rivals") {
         policies.extend(RIVALS);
     }
@@ -69,7 +78,7 @@ fn main() -> Result<()> {
         }
     }
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    for lines in Control::new(threads).map(&all, |case| measure(case, &policies, samples))? {
+    for lines in Control::new(threads).map(&all, |case| measure(case, &policies, samples, retrains))? {
         print!("{}", lines?);
     }
     Ok(())
