@@ -32,6 +32,8 @@ pub struct Demand {
     recent: VecDeque<(Micros, Queued)>,
     first: Micros,
     count: usize,
+    /// The arrivals in the last boot time or so, which may be more than are kept: each fades by e in that time.
+    per_boot: f64,
     /// This and the rest are moving averages.
     gap: f64,
     pub duration: f64,
@@ -53,6 +55,7 @@ impl Demand {
         }
         self.recent.push_back((job.arrival.max(last), queued));
         self.count += 1;
+        self.per_boot = 1.0 + self.per_boot * (-((job.arrival - last).max(0) as f64) / boot.max(1) as f64).exp();
 
         let weight = 1.0 / self.count.min(ARRIVALS_AVERAGED) as f64;
         // A silence is not a gap of the stream that follows it.
@@ -96,7 +99,10 @@ impl Demand {
         // After a silence the stream may be back at its old pace, which only the latest arrivals show.
         let spans_silence = self.recent_gap() > SILENT_GAPS * self.gap;
         let resumed = if spans_silence { self.rate_over(FEWEST_ARRIVALS, boot, now) } else { 0.0 };
-        self.rate_over(usize::MAX, boot, now).max(resumed).min(SILENT_GAPS / self.silence(now).max(1) as f64)
+        let is_dense = self.per_boot > ARRIVALS_KEPT as f64;
+        let dense =
+            if is_dense { self.rate_over(usize::MAX, 0, now).min(self.per_boot / boot.max(1) as f64) } else { 0.0 };
+        self.rate_over(usize::MAX, boot, now).max(resumed).max(dense).min(SILENT_GAPS / self.silence(now).max(1) as f64)
     }
 
     /// Jobs like the recent ones, evenly spaced, for as far ahead as a VM that is requested now matters.
