@@ -199,7 +199,7 @@ impl Simulation<'_> {
         Ok(self.outcome(Simulator::new(&trace, &self.model.catalog, &faults, self.control).finish(policy, between)?))
     }
 
-    fn trace(&self) -> Vec<Submission> {
+    pub fn trace(&self) -> Vec<Submission> {
         let submission = |(arrival, id): (&Arrival, QueryId)| {
             let job = Job::new(id, arrival.class, arrival.release(), &self.model);
             Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }

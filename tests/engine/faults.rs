@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use wisedb::learn::Trained;
-use wisedb::online::Options;
 use wisedb::online::autoscale::Reason;
-use wisedb::online::sim::{Faults, Reload};
+use wisedb::online::sim::{Faults, Reload, Simulator};
 use wisedb::online::simulate::{Outcome, Simulation};
+use wisedb::online::{Adaptive, Chore, Options};
 use wisedb::problem::duration::MINUTE;
 use wisedb::problem::{Arrival, Control, Micros, SECOND};
 
@@ -81,4 +81,22 @@ fn a_retrain_or_a_restart_keeps_the_spare() {
         assert_eq!(runs.map(|run| run.finish - arrivals[run.query].at).max(), Some(SECOND / 10));
         assert!(vms.iter().all(|vm| vm.requested < 30 * SECOND || vm.reason != Reason::Spare));
     }
+}
+
+/// Two queries of 20 s a second, which cannot wait for a boot of five minutes.
+fn dense_stream() -> (Trained, Vec<Arrival>) {
+    let mut catalog = one_type([20.0]);
+    (catalog.vm_types[0].boot_time, catalog.vm_types[0].slots) = (5 * MINUTE, 8);
+    (trained(&catalog, &goal("max 1 min, 0.01 per second")), poisson(1, 7000, 0.5, 1))
+}
+
+#[test]
+fn a_dense_stream_is_tuned_too() {
+    let (Trained { model, samples, .. }, arrivals) = dense_stream();
+    let (model, faults, control) = (Arc::new(model), Faults::default(), Control::new(1));
+    let trace = Simulation { model: model.clone(), arrivals: &arrivals, control: &control }.trace();
+    let (mut policy, mut rounds) = (Adaptive::new(model.clone(), samples, Options::default()), 0);
+    let count = |policy: &mut Adaptive| rounds += usize::from(matches!(policy.take_chore(), Some(Chore::Tune(_))));
+    Simulator::new(&trace, &model.catalog, &faults, &control).finish(&mut policy, count).unwrap();
+    assert!(rounds > 0);
 }
