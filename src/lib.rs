@@ -16,6 +16,8 @@ pub mod advise;
 
 pub mod online;
 
+pub mod simulate;
+
 pub mod history;
 
 #[cfg(feature = "pg")]

@@ -14,11 +14,11 @@ use std::sync::Arc;
 
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::Options;
-use wisedb::online::rivals::Thresholds;
 use wisedb::online::sim::{Faults, Reload};
-use wisedb::online::simulate::{Choice, Simulation};
 use wisedb::problem::duration::{HOUR, MINUTE};
 use wisedb::problem::{Control, Result};
+use wisedb::simulate::rivals::Thresholds;
+use wisedb::simulate::{Choice, Simulation};
 
 use self::cases::Case;
 

@@ -10,11 +10,11 @@ pub use super::replay::Summary;
 use super::{Case, fixed};
 use crate::learn::{self, Settings, Trained};
 use crate::online::Options;
-use crate::online::rivals::Thresholds;
-use crate::online::simulate::{Choice, Simulation};
 use crate::online::tree::CACHED_TREE_SAMPLES;
 use crate::problem::limits::check_memory;
 use crate::problem::{Control, Goal, Micros, Price, Result};
+use crate::simulate::rivals::Thresholds;
+use crate::simulate::{Choice, Simulation};
 
 /// Online, the tree only offers a rival plan now and then, so a tenth of the usual training does as well.
 const SAMPLES: usize = 300;

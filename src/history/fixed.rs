@@ -5,8 +5,8 @@
 
 use super::Case;
 use super::replay::{BUCKETS, Replay, most_at_once};
-use crate::online::rivals::{best_fixed_size, run_fixed};
 use crate::problem::{Control, Goal, Result};
+use crate::simulate::rivals::{best_fixed_size, run_fixed};
 
 pub fn replay(case: &Case, vms: usize) -> Replay {
     let homes = vec![0; case.catalog.templates.len()];

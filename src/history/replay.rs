@@ -1,9 +1,9 @@
 //! What one policy did with a case, and what that is worth under a goal.
 
 use super::Case;
-use crate::online::simulate::Outcome;
 use crate::problem::goal::percentile_rank;
 use crate::problem::{Class, Goal, Micros, Price, judge};
+use crate::simulate::Outcome;
 
 /// A period is drawn in this many equal parts, which is about one for every two points of a chart's width.
 pub const BUCKETS: usize = 420;

@@ -11,11 +11,9 @@ mod options;
 pub mod pipeline;
 mod placement;
 mod policy;
-pub mod rivals;
 pub mod routing;
 mod scheduler;
 pub mod sim;
-pub mod simulate;
 pub mod state;
 pub mod tree;
 

@@ -9,8 +9,8 @@ use super::plans::{Backend, list_argument, names, put_cost};
 use super::{messages, settings, store};
 use crate::learn::Model;
 use crate::online::sim::Execution;
-use crate::online::simulate::{Choice, Outcome, Simulation};
 use crate::problem::{Arrival, Result, reach};
+use crate::simulate::{Choice, Outcome, Simulation};
 
 export!(simulate as "wisedb_simulate", simulate_cost as "wisedb_simulate_cost");
 

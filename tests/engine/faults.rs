@@ -5,10 +5,10 @@ use std::sync::Arc;
 use wisedb::learn::Trained;
 use wisedb::online::autoscale::Reason;
 use wisedb::online::sim::{Faults, Reload, Simulator};
-use wisedb::online::simulate::{Outcome, Simulation};
 use wisedb::online::{Adaptive, Chore, Options};
 use wisedb::problem::duration::MINUTE;
 use wisedb::problem::{Arrival, Control, Micros, SECOND};
+use wisedb::simulate::{Outcome, Simulation};
 
 use crate::cases::{goal, one_type, random_case, random_case_with_slots, seeds};
 use crate::online::{at, poisson, trained, with_noise};

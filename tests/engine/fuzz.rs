@@ -12,9 +12,9 @@ use wisedb::batch::{Method, Planner};
 use wisedb::learn::model::Stored;
 use wisedb::learn::{Model, Samples};
 use wisedb::online::Options;
-use wisedb::online::simulate::{Choice, Simulation};
 use wisedb::problem::spreadsheet::{self, Hints};
 use wisedb::problem::{Arrival, Control, Goal, Workload};
+use wisedb::simulate::{Choice, Simulation};
 
 use crate::cases::{rng, seeds};
 use crate::{log_wrappers, logs};

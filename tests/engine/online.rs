@@ -5,13 +5,13 @@ use std::sync::Arc;
 use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::autoscale::Action;
-use wisedb::online::rivals::Thresholds;
 use wisedb::online::sim::Execution;
-use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::tree::TreeCache;
 use wisedb::online::{Adaptive, Decision, Event, Job, Options, Output, Placer, Policy};
 use wisedb::problem::duration::{DAY, MINUTE};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Goal, Micros, SECOND};
+use wisedb::simulate::rivals::Thresholds;
+use wisedb::simulate::{Choice, Outcome, Simulation};
 
 use crate::cases::{
     assert_close, goal, one_type, paper_catalog, paper_goals, random_case, random_case_with_slots, rng, samples, seeds,

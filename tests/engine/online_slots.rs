@@ -1,8 +1,8 @@
 //! Online scheduling on VMs that run several queries at once, and on machines that the user owns.
 
-use wisedb::online::simulate::{Choice, Outcome};
 use wisedb::problem::duration::MINUTE;
 use wisedb::problem::{Arrival, Catalog, SECOND, Template, VmType};
+use wisedb::simulate::{Choice, Outcome};
 
 use crate::cases::{goal, one_type, paper_catalog, paper_goals};
 use crate::online::{POLICIES, at, poisson, simulate, trained, with_noise};

@@ -1,10 +1,10 @@
 //! Jobs that wait for others or for the clock, through the simulator.
 
 use rand::Rng;
-use wisedb::online::simulate::{Choice, Outcome};
 use wisedb::problem::duration::{HOUR, MINUTE};
 use wisedb::problem::reach::hopeless_deadline;
 use wisedb::problem::{Arrival, Catalog, Class, Micros, SECOND, Template, VmType};
+use wisedb::simulate::{Choice, Outcome};
 
 use crate::cases::{goal, random_case, random_case_with_slots, rng, seeds};
 use crate::online::{POLICIES, at, simulate, trained, with_noise};

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use rand::Rng;
 use wisedb::online::autoscale::Reason;
 use wisedb::online::estimate::Durations;
-use wisedb::online::rivals::Thresholds;
-use wisedb::online::simulate::{Choice, Outcome, Simulation};
 use wisedb::online::{Job, Options};
 use wisedb::problem::duration::{MINUTE, scale};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, Template, VmType};
+use wisedb::simulate::rivals::Thresholds;
+use wisedb::simulate::{Choice, Outcome, Simulation};
 
 use crate::cases::{goal, one_type, paper_catalog, rng};
 use crate::online::{at, poisson, simulate, trained};

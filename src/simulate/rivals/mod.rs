@@ -20,8 +20,7 @@ pub use self::paper::Paper;
 pub use self::threshold::{IDLE_SECONDS, QUEUE_LENGTHS, Threshold, Thresholds};
 use crate::learn::Model;
 use crate::online::autoscale::{Action, Reason, Scaling};
-use crate::online::event::VmId;
-use crate::online::policy::Output;
+use crate::online::{Output, VmId};
 use crate::problem::{Catalog, Class, Micros, NEVER};
 
 /// By template, the type that it runs on: `preferred` where it can, and otherwise the least late and then the cheapest.

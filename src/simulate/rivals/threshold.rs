@@ -4,9 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
-use crate::online::event::{Event, VmId, VmState};
-use crate::online::job::QueryId;
-use crate::online::policy::{Decision, Output, Policy};
+use crate::online::{Decision, Event, Output, Policy, QueryId, VmId, VmState};
 use crate::problem::{Catalog, Micros};
 
 /// The settings that it is tuned over: from a VM for each query to hardly ever a second one.

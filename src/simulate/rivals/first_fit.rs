@@ -5,9 +5,7 @@ use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
-use crate::online::event::{Event, VmId};
-use crate::online::job::{Job, QueryId};
-use crate::online::policy::{Decision, Output, Policy};
+use crate::online::{Decision, Event, Job, Output, Policy, QueryId, VmId};
 use crate::problem::{Catalog, Micros, NEVER};
 
 struct BoundVm {

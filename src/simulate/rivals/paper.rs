@@ -10,12 +10,9 @@ use rustc_hash::FxHashMap;
 use crate::learn::{Model, Samples};
 use crate::online::autoscale::{Action, Reason, Turn};
 use crate::online::estimate::Estimator;
-use crate::online::event::{Event, VmId};
-use crate::online::job::{Job, QueryId};
-use crate::online::options::Options;
-use crate::online::policy::{Decision, Output, Policy};
 use crate::online::state::{Running, State, expected_finish, expected_ready};
 use crate::online::tree::{RentedSlot, TREE_JOBS, TreeCache, plan_by_tree};
+use crate::online::{Decision, Event, Job, Options, Output, Policy, QueryId, VmId};
 use crate::problem::Micros;
 
 type Slot = (VmId, usize);

@@ -1,17 +1,18 @@
-//! What a policy would cost on a list of arrivals.
+//! What a policy would cost on a list of arrivals: the worker's own, or one of its [`rivals`].
+//!
+//! Each runs in the online scheduler's simulator, and its responses are priced as a batch's are.
+
+pub mod rivals;
 
 use std::sync::Arc;
 
-use super::adaptive::Adaptive;
-use super::autoscale::Reason;
-use super::job::{Job, QueryId};
-use super::options::Options;
-use super::policy::Policy;
-use super::rivals::{
+use self::rivals::{
     FirstFit, IDLE_SECONDS, Paper, QUEUE_LENGTHS, Threshold, Thresholds, best_fixed_size, homes, run_fixed,
 };
-use super::sim::{Faults, NoWorker, Record, Rental, Simulator, Submission};
 use crate::learn::{Model, Samples};
+use crate::online::autoscale::Reason;
+use crate::online::sim::{Faults, NoWorker, Record, Rental, Simulator, Submission};
+use crate::online::{Adaptive, Job, Options, Policy, QueryId};
 use crate::problem::duration::DAY;
 use crate::problem::error::quoted;
 use crate::problem::limits::{WORK_YEARS, check_delay};
