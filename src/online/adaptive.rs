@@ -45,16 +45,11 @@ impl Chore {
 impl Adaptive {
     pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
         let trees = TreeCache::new(model.clone(), samples);
-
         Self { scheduler: Scheduler::new(Estimator::new(model, options), Some(trees)), tuner: Tuner::default() }
     }
 
     pub fn model(&self) -> &Model {
         &self.scheduler.state.estimator.model
-    }
-
-    pub fn knobs(&self) -> Knobs {
-        self.scheduler.state.estimator.knobs
     }
 
     pub(super) fn state(&self) -> &State {
@@ -117,7 +112,6 @@ impl Policy for Adaptive {
     fn remember(&mut self, mut runs: Vec<PastRun>) {
         runs.sort_by_key(|run| run.finished);
         runs.drain(..runs.len().saturating_sub(self.runs_to_remember()));
-
         let mut vms = BTreeMap::new();
         for &PastRun { job, vm, started, finished, was_step } in &runs {
             if !was_step {

@@ -30,7 +30,7 @@ impl Default for Options {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Knobs {
-    /// Multiplies the cost of delay when the standing fleet is sized. Its model has every job that
+    /// Multiplies the cost of delay when the spares are counted. Its model has every job that
     /// finds no VM wait for one of its own, which is too gloomy.
     pub readiness: f64,
     /// How long an idle VM is kept, as a share of the time that costs as much as starting another.

@@ -1,7 +1,7 @@
 //! The forecast that users see: for each queued job, the VM that is likely to take it, and when.
 //!
 //! It binds nothing, but it is how an idle executor hears of work. Rewriting a row costs something, so
-//! a job is pencilled in once when it is queued, and again only near the head of its lane, when its
+//! a job is written once when it is queued, and again only near the head of its lane, when its
 //! forecast has moved by enough to matter.
 
 use std::collections::BTreeSet;

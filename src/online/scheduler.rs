@@ -17,7 +17,6 @@ pub struct Scheduler {
     pub state: State,
     /// `None` leaves the tree out.
     pub trees: Option<TreeCache>,
-
     /// By lane: its autoscaler, and when it has its next turn.
     autoscalers: Vec<Autoscaler>,
     turns_at: Vec<Micros>,
@@ -29,7 +28,6 @@ pub struct Scheduler {
 impl Scheduler {
     pub fn new(estimator: Estimator, trees: Option<TreeCache>) -> Self {
         let state = State::new(estimator);
-
         Self {
             autoscalers: (0..state.lanes()).map(Autoscaler::new).collect(),
             turns_at: vec![Micros::MIN; state.lanes()],

@@ -1,4 +1,18 @@
-//! How many VMs to have, and when.
+//! How many VMs each lane has, and why. Every choice to rent, wait or release is made here, as a [`Scaling`] that
+//! carries its [`Reason`] and the costs that were compared (`decision`).
+//!
+//! In its turn a lane's [`Autoscaler`] does three things:
+//!
+//! 1. It rents for work that is not in the queue yet, up to its `floors`: `spares` for what `demand` says is likely to
+//!    come, the plan for the pipelines, and retries.
+//! 2. If a `review` is due, it rents for the `backlog`, by a `forecast` of what that costs with each number of VMs.
+//! 3. It lets the VMs of an empty lane go, down to the floors (`release`).
+//!
+//! # Adding a reason to rent
+//!
+//! Add it to [`Reason`], with the word for `vms.planned_by`. Then add a floor for it in `floors.rs`, which says how many
+//! VMs it wants and when that changes. Renting, keeping, the caps, waking on time and recording the decision all follow
+//! from that. If it learns from arrivals, keep that in `demand.rs`, which also hears the past ones after a restart.
 
 mod backlog;
 mod decision;

@@ -13,7 +13,7 @@ use crate::online::state::{LONGEST_IDLE, LiveVm, Pool};
 use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER};
 
-/// A standing VM is reviewed after this share of the boot time, or of the silence so far.
+/// A spare VM is reviewed after this share of the boot time, or of the silence so far.
 const REVIEW_SHARE: f64 = 0.25;
 
 /// Gives up on the VMs that have not booted in time, and says whether there were any.

@@ -14,7 +14,7 @@ use crate::problem::duration::HOUR;
 const PACE_POWER: f64 = 0.3;
 /// If all waiting for boots costs less than this share of a VM's rent, the model is not run.
 const LEAST_HARM: f64 = 0.05;
-/// A further standing VM must win back its start-up within this many arrivals.
+/// A further spare VM must win back its start-up within this many arrivals.
 const ARRIVALS_TO_PAY_BACK: f64 = 3.5;
 
 /// How many VMs to have even if they are idle, up to one more than there are, and what an hour of that costs.

@@ -50,9 +50,10 @@ const OVERDRAFT: f64 = 0.1;
 /// The first few queries are not judged alone, as each would be worth many VMs.
 const FEWEST_QUERIES: usize = 100;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 enum Kind {
     /// Each query has its own deadline, and there is no balance.
+    #[default]
     Each,
     /// The balance is in microseconds of response time.
     Average,
@@ -60,6 +61,7 @@ enum Kind {
     Percentile { fraction: f64 },
 }
 
+#[derive(Default)]
 pub struct Ledger {
     kind: Kind,
     /// The shortest deadline.
@@ -110,21 +112,7 @@ impl Ledger {
             per_micro = weight * costs(&VmType::price_per_micro).into_iter().fold(rent, f64::max);
             per_miss = hard_miss(&catalog.vm_types, overhead, deadline);
         }
-        let (deadline, entries) = (deadline as f64, VecDeque::new());
-        Self {
-            kind,
-            deadline,
-            per_micro,
-            per_miss,
-            rent,
-            overhead,
-            window,
-            entries,
-            in_window: 0.0,
-
-            running: 0.0,
-            pledged: 0.0,
-        }
+        Self { kind, deadline: deadline as f64, per_micro, per_miss, rent, overhead, window, ..Self::default() }
     }
 
     /// Under a hard goal, the price of missing a deadline that is not the goal's.

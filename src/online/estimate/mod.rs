@@ -1,4 +1,9 @@
-//! What the scheduler knows apart from its queue and its fleet: the model, what has been learned, and the knobs.
+//! How long jobs take, and what their delay costs. All of it is asked through the [`Estimator`].
+//!
+//! - `distribution` holds one duration, and `durations` learns one for each template on each VM type.
+//! - `pace` says whether everything runs slowly just now.
+//! - `delay` adds up the lateness that is expected of some jobs, and `ledger` prices that by how the goal stands.
+//! - `cost` sets rent and delay side by side, which is how every choice is made.
 
 mod cost;
 mod delay;

@@ -55,12 +55,12 @@ pub struct Expectation {
 }
 
 struct Schedule {
-    choice: Strategy,
+    strategy: Strategy,
     costs: Option<Comparison>,
     /// By type.
     profiles: Vec<Profile>,
     places: FxHashMap<QueryId, Place>,
-    /// The tasks that there were when every choice was last tried.
+    /// The tasks that there were when every strategy was last tried.
     searched_size: usize,
 }
 
@@ -82,7 +82,7 @@ pub struct Pipelines {
     /// The jobs that may still be played, and when some last were.
     budget: f64,
     planned_at: Micros,
-    /// When to see whether the running steps have overrun, and when the next held one draws near.
+    /// When to see whether the running steps have overrun, and when the next postponed one draws near.
     check_at: Micros,
     approach_at: Micros,
     /// When a step with parents last came. Other jobs that come with it are part of its pipeline.
@@ -142,7 +142,7 @@ impl Pipelines {
         }
     }
 
-    /// To be told before the `lanes` are.
+    /// To be told before the `state` is.
     pub fn observe(&mut self, event: Event, state: &State, now: Micros) {
         if self.steps.is_empty() && !self.has_plan() {
             return;
@@ -217,7 +217,7 @@ impl Pipelines {
         let size = network.tasks.len();
         let recent = earlier.as_ref().filter(|plan| !has_changed && 2 * size > plan.searched_size);
         let mut search = Search::new(&network, false);
-        let found = search.run(recent.map(|plan| &plan.choice), |id| earlier.as_ref()?.places.get(&id).copied());
+        let found = search.run(recent.map(|plan| &plan.strategy), |id| earlier.as_ref()?.places.get(&id).copied());
         let queued = self.adopt(&network, found, recent.map_or(size, |plan| plan.searched_size));
         let moves = queued.iter().filter(|&&(id, place)| state.queue.get(id).is_some_and(|now| now.place != place));
         self.budget -= search.work as f64 + ROW_COST * moves.count() as f64;
@@ -225,7 +225,7 @@ impl Pipelines {
     }
 
     fn adopt(&mut self, network: &Network, found: Found, searched_size: usize) -> Vec<(QueryId, Place)> {
-        let Found { choice, costs, assignment, plays } = found;
+        let Found { strategy, costs, assignment, plays } = found;
         let (mut places, mut queued) = (FxHashMap::default(), Vec::new());
         for (number, task) in network.tasks.iter().enumerate().filter(|(_, task)| task.is_step) {
             let booking = plays[0].bookings[number];
@@ -241,10 +241,10 @@ impl Pipelines {
             }
         }
         let profile = |lane: usize| {
-            Profile::median(&plays.iter().map(|play| play.fleets[lane].all.as_slice()).collect::<Vec<_>>())
+            Profile::median(&plays.iter().map(|play| play.leases[lane].all.as_slice()).collect::<Vec<_>>())
         };
         let profiles = (0..network.state.lanes()).map(profile).collect();
-        self.plan = Some(Schedule { choice, costs, profiles, places, searched_size });
+        self.plan = Some(Schedule { strategy, costs, profiles, places, searched_size });
         queued
     }
 

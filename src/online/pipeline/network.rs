@@ -57,7 +57,7 @@ impl<'a> Network<'a> {
         let mut found: Vec<(Job, Stage)> = coming.map(|job| (job, Stage::Coming)).collect();
         for lane in 0..state.lanes() {
             found.extend(state.queue.lane(lane).iter().map(|&Queued { job, place, .. }| (job, Stage::Queued(place))));
-            for (vm, machine) in state.fleet.pool(lane).machines() {
+            for (vm, machine) in state.fleet.pool(lane).vms() {
                 let stage = |started| Stage::Running { lane, vm, started };
                 found.extend(machine.running.iter().map(|run| (run.job, stage(run.started))));
             }

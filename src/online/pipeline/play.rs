@@ -1,7 +1,7 @@
 //! Plays a network out in one scenario, by list scheduling on a fleet that grows and shrinks.
 //!
 //! Whenever a slot is free it takes the most urgent job that is ready, as real VMs do. When jobs are
-//! left over, the [`Caps`] says whether a further VM should have been ready for them.
+//! left over, the [`Limits`] say whether a further VM should have been ready for them.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -17,7 +17,7 @@ use crate::problem::limits::HORIZON;
 use crate::problem::{Micros, NEVER};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Caps {
+pub struct Limits {
     /// By type, the most VMs at one time.
     pub caps: Vec<usize>,
     /// A VM is added only if each slot would then have this many start-ups' worth of ready work,
@@ -36,7 +36,7 @@ pub struct Played<'a> {
     /// By task; `None` for one that never starts.
     pub bookings: Vec<Option<Booking>>,
     /// By type.
-    pub fleets: Vec<Leases<'a>>,
+    pub leases: Vec<Leases<'a>>,
     /// Whether a job that was ready found no VM at all.
     pub has_stranded: bool,
 }
@@ -70,7 +70,7 @@ struct Ready {
 pub struct Play<'a, 'b> {
     network: &'b Network<'a>,
     assignment: &'b Assignment,
-    rule: &'b Caps,
+    limits: &'b Limits,
     scenario: usize,
     events: BinaryHeap<Reverse<(Micros, Happening)>>,
     ready: Vec<Ready>,
@@ -91,21 +91,21 @@ impl<'a, 'b> Play<'a, 'b> {
     pub fn run(
         network: &'b Network<'a>,
         assignment: &'b Assignment,
-        rule: &'b Caps,
+        limits: &'b Limits,
         scenario: usize,
         counts_deferred: bool,
     ) -> Played<'a> {
         let pools = network.state.fleet.pools();
-        let (bookings, fleets) = (vec![None; network.tasks.len()], pools.iter().map(Leases::new).collect());
+        let (bookings, leases) = (vec![None; network.tasks.len()], pools.iter().map(Leases::new).collect());
         let mut play = Self {
             network,
             assignment,
-            rule,
+            limits,
             scenario,
             events: BinaryHeap::new(),
             ready: vec![Ready::default(); pools.len()],
             unmet: network.tasks.iter().map(|task| task.parents.len()).collect(),
-            played: Played { bookings, fleets, has_stranded: false },
+            played: Played { bookings, leases, has_stranded: false },
         };
         play.set_out(counts_deferred);
         let mut cheapest_first: Vec<usize> = (0..pools.len()).collect();
@@ -144,11 +144,11 @@ impl<'a, 'b> Play<'a, 'b> {
         let Network { state, now, ref tasks, .. } = *self.network;
         let mut numbers = Vec::new();
         for pool in state.fleet.pools() {
-            for (id, machine) in pool.machines().filter(|(_, machine)| machine.role == Role::Serving) {
+            for (id, machine) in pool.vms().filter(|(_, machine)| machine.role == Role::Serving) {
                 if machine.phase == Phase::Deferred && !counts_deferred {
                     continue;
                 }
-                let (fleet, ready) = (&mut self.played.fleets[pool.vm_type], expected_ready(machine, pool, now));
+                let (fleet, ready) = (&mut self.played.leases[pool.vm_type], expected_ready(machine, pool, now));
                 let vm = fleet.add(machine.requested, machine.running.len(), now);
                 numbers.push((id, vm as u32));
                 if machine.phase != Phase::Ready {
@@ -204,7 +204,7 @@ impl<'a, 'b> Play<'a, 'b> {
         match happening {
             Happening::Finish { task, vm } => {
                 if let Some((vm, booking)) = vm.zip(self.played.bookings[task as usize]) {
-                    self.played.fleets[booking.lane].free_slot(vm as usize, at);
+                    self.played.leases[booking.lane].free_slot(vm as usize, at);
                 }
                 for &child in &self.network.tasks[task as usize].children {
                     self.unmet[child] -= 1;
@@ -213,7 +213,7 @@ impl<'a, 'b> Play<'a, 'b> {
                     }
                 }
             }
-            Happening::Up { lane, vm } => self.played.fleets[lane as usize].come_up(vm as usize, at),
+            Happening::Up { lane, vm } => self.played.leases[lane as usize].come_up(vm as usize, at),
             Happening::Release { task } => self.release(task as usize, at),
             Happening::Reconsider => {}
         }
@@ -231,7 +231,7 @@ impl<'a, 'b> Play<'a, 'b> {
 
     fn dispatch(&mut self, lane: usize, at: Micros) {
         while let Some(task) = self.first_ready(lane)
-            && let Some(vm) = self.played.fleets[lane].take_slot(at)
+            && let Some(vm) = self.played.leases[lane].take_slot(at)
         {
             for other in lanes_in(self.assignment.types[task].1) {
                 self.ready[other].work -= self.network.mean(task, other) as f64;
@@ -241,12 +241,12 @@ impl<'a, 'b> Play<'a, 'b> {
         }
     }
 
-    /// Has a further VM be ready at this time if the rule wants one, and says whether it did.
+    /// Has a further VM be ready at this time if the limits wants one, and says whether it did.
     fn add_vm(&mut self, lane: usize, at: Micros) -> bool {
         let Some(first) = self.first_ready(lane) else { return false };
         let (next_time, now) = (self.next_time(), self.network.now);
-        let (fleet, ready) = (&mut self.played.fleets[lane], &mut self.ready[lane]);
-        if fleet.live >= self.rule.caps[lane].min(fleet.pool.serving_count().saturating_add(fleet.pool.room())) {
+        let (fleet, ready) = (&mut self.played.leases[lane], &mut self.ready[lane]);
+        if fleet.live >= self.limits.caps[lane].min(fleet.pool.serving_count().saturating_add(fleet.pool.room())) {
             return false;
         }
         let possible_at = fleet.next_ready(at, &self.network.state.estimator.options).max(now + fleet.lead_time);
@@ -258,7 +258,7 @@ impl<'a, 'b> Play<'a, 'b> {
         }
         let is_only_one = fleet.live == 0 && self.assignment.types[first].0 == lane;
         let worth =
-            self.rule.reluctance * (fleet.break_even_idle as f64) * ((fleet.live + 1) * fleet.pool.slots()) as f64;
+            self.limits.reluctance * (fleet.break_even_idle as f64) * ((fleet.live + 1) * fleet.pool.slots()) as f64;
         let is_urgent = self.assignment.dues[first] - self.network.mean(first, lane) < next_time;
         if !(is_only_one || is_urgent || ready.work >= worth || fleet.pool.is_owned()) {
             return false;

@@ -1,4 +1,4 @@
-//! Finds the thrift and the rule under which a network costs least.
+//! Finds the thrift and the caps under which a network costs least.
 //!
 //! Too few VMs make jobs late, and too many pay for start-ups. So for each thrift and reluctance, each
 //! type's cap is moved in steps that grow while they gain and shrink when they do not.
@@ -6,7 +6,7 @@
 use super::assignment::{Assignment, THRIFTS};
 use super::leases::Leases;
 use super::network::{Network, Stage};
-use super::play::{Caps, Play, Played};
+use super::play::{Limits, Play, Played};
 use crate::online::estimate::{Comparison, Cost, DelayPrice, Delays, FEWEST_SCENARIOS, STRATA, delays};
 use crate::online::event::Place;
 use crate::online::job::QueryId;
@@ -23,11 +23,11 @@ const ROUNDING: f64 = 1e-10;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Strategy {
     pub thrift: f64,
-    pub rule: Caps,
+    pub limits: Limits,
 }
 
 pub struct Found<'a> {
-    pub choice: Strategy,
+    pub strategy: Strategy,
     pub costs: Option<Comparison>,
     pub assignment: Assignment,
     /// By scenario.
@@ -45,7 +45,7 @@ pub struct Search<'a, 'b> {
 }
 
 struct Priced {
-    rule: Caps,
+    limits: Limits,
     cost: Cost,
 }
 
@@ -78,36 +78,36 @@ impl<'a, 'b> Search<'a, 'b> {
         }
     }
 
-    /// Tries everything, or else only what is near the choice of an `earlier` plan. `places` are that plan's.
+    /// Tries everything, or else only what is near the strategy of an `earlier` plan. `places` are that plan's.
     pub fn run(&mut self, earlier: Option<&Strategy>, places: impl Fn(QueryId) -> Option<Place>) -> Found<'a> {
-        let thrifts = earlier.map_or_else(|| THRIFTS.to_vec(), |choice| vec![choice.thrift]);
+        let thrifts = earlier.map_or_else(|| THRIFTS.to_vec(), |strategy| vec![strategy.thrift]);
         let mut tried: Vec<(f64, Assignment, Priced)> = Vec::new();
         for thrift in thrifts {
             let assignment = Assignment::new(self.network, thrift, &places);
             self.work += self.network.tasks.len() * self.network.state.lanes();
             if tried.iter().all(|(_, other, _)| other.types != assignment.types) {
-                let priced = self.best_rule(&assignment, earlier.map(|choice| &choice.rule));
+                let priced = self.best_limits(&assignment, earlier.map(|strategy| &strategy.limits));
                 tried.push((thrift, assignment, priced));
             }
         }
         let best = tried.into_iter().min_by(|a, b| a.2.cost.total().total_cmp(&b.2.cost.total()));
-        let (thrift, assignment, Priced { rule, cost }) = best.expect("there is a thrift");
-        let plays = (0..self.scenarios).map(|scenario| self.play(&assignment, &rule, scenario)).collect();
-        Found { choice: Strategy { thrift, rule }, costs: Comparison::among(&self.tried, cost), assignment, plays }
+        let (thrift, assignment, Priced { limits, cost }) = best.expect("there is a thrift");
+        let plays = (0..self.scenarios).map(|scenario| self.play(&assignment, &limits, scenario)).collect();
+        Found { strategy: Strategy { thrift, limits }, costs: Comparison::among(&self.tried, cost), assignment, plays }
     }
 
-    fn best_rule(&mut self, assignment: &Assignment, earlier: Option<&Caps>) -> Priced {
-        let uncapped = Caps { caps: vec![usize::MAX; self.network.state.lanes()], reluctance: 0.0 };
+    fn best_limits(&mut self, assignment: &Assignment, earlier: Option<&Limits>) -> Priced {
+        let uncapped = Limits { caps: vec![usize::MAX; self.network.state.lanes()], reluctance: 0.0 };
         let mut best = self.price(assignment, earlier.cloned().unwrap_or(uncapped.clone()));
         let is_fresh = earlier.is_none() || best.cost.total().is_infinite();
         if is_fresh {
             best = self.price(assignment, uncapped.clone());
         }
         best = self.descend(assignment, best, is_fresh);
-        let first = best.rule.reluctance;
+        let first = best.limits.reluctance;
         for &reluctance in RELUCTANCES.iter().filter(|&&other| other != first) {
-            let caps = if is_fresh { &uncapped } else { &best.rule }.caps.clone();
-            let mut priced = self.price(assignment, Caps { caps, reluctance });
+            let caps = if is_fresh { &uncapped } else { &best.limits }.caps.clone();
+            let mut priced = self.price(assignment, Limits { caps, reluctance });
             if is_fresh {
                 priced = self.descend(assignment, priced, true);
             }
@@ -125,15 +125,15 @@ impl<'a, 'b> Search<'a, 'b> {
         let mut lanes: Vec<usize> = (0..pools.len()).filter(|lane| used >> lane & 1 == 1).collect();
         lanes.sort_by(|&a, &b| pools[b].terms.slot_price_per_micro().total_cmp(&pools[a].terms.slot_price_per_micro()));
         for lane in lanes {
-            let mut step = if is_fresh { best.rule.caps[lane].div_ceil(2) } else { 1 };
+            let mut step = if is_fresh { best.limits.caps[lane].div_ceil(2) } else { 1 };
             let mut beaten = None;
             while step > 0 {
-                let cap = best.rule.caps[lane];
+                let cap = best.limits.caps[lane];
                 let tried = [cap.checked_sub(step), Some(cap + step)].into_iter().flatten();
                 let better = tried.filter(|&other| Some(other) != beaten).find_map(|other| {
-                    let mut rule = best.rule.clone();
-                    rule.caps[lane] = other;
-                    Some(self.price(assignment, rule)).filter(|priced| is_less(priced.cost, best.cost))
+                    let mut limits = best.limits.clone();
+                    limits.caps[lane] = other;
+                    Some(self.price(assignment, limits)).filter(|priced| is_less(priced.cost, best.cost))
                 });
                 match better {
                     Some(priced) => (best, beaten, step) = (priced, Some(cap), if is_fresh { step } else { step * 2 }),
@@ -144,28 +144,28 @@ impl<'a, 'b> Search<'a, 'b> {
         best
     }
 
-    fn play(&mut self, assignment: &Assignment, rule: &Caps, scenario: usize) -> Played<'a> {
+    fn play(&mut self, assignment: &Assignment, limits: &Limits, scenario: usize) -> Played<'a> {
         self.work += self.network.tasks.len();
-        Play::run(self.network, assignment, rule, scenario, self.counts_deferred)
+        Play::run(self.network, assignment, limits, scenario, self.counts_deferred)
     }
 
     /// The mean cost over the scenarios. A cap that was never reached comes back as the most VMs that were used.
-    fn price(&mut self, assignment: &Assignment, mut rule: Caps) -> Priced {
-        let (mut cost, mut used) = (Cost::default(), vec![0; rule.caps.len()]);
+    fn price(&mut self, assignment: &Assignment, mut limits: Limits) -> Priced {
+        let (mut cost, mut used) = (Cost::default(), vec![0; limits.caps.len()]);
         for scenario in 0..self.scenarios {
-            let played = self.play(assignment, &rule, scenario);
-            cost.rent += played.fleets.iter().map(Leases::bill).sum::<f64>() / self.scenarios as f64;
+            let played = self.play(assignment, &limits, scenario);
+            cost.rent += played.leases.iter().map(Leases::bill).sum::<f64>() / self.scenarios as f64;
             cost.delay += self.delay_cost(&played) / self.scenarios as f64;
-            for (used, fleet) in used.iter_mut().zip(&played.fleets) {
+            for (used, fleet) in used.iter_mut().zip(&played.leases) {
                 *used = fleet.most_live.max(*used);
             }
         }
         cost.vms = used.iter().sum();
         self.tried.push(cost);
-        for (cap, used) in rule.caps.iter_mut().zip(used) {
+        for (cap, used) in limits.caps.iter_mut().zip(used) {
             *cap = used.min(*cap);
         }
-        Priced { rule, cost }
+        Priced { limits, cost }
     }
 
     fn delay_cost(&self, played: &Played) -> f64 {

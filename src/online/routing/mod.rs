@@ -1,9 +1,10 @@
-//! Which VM type a job waits for.
+//! Where a job waits: in which lane, and how far forward.
 //!
-//! It joins the lane where it adds least to rent and delay together.
+//! It joins the lane whose `quote` is least, which is what it would add to rent and delay there, and its `order` in
+//! the lane follows the goal. It moves when its lane cannot grow or another runs dry, and that one is clearly better.
 //!
 //! Under an average or percentile goal, a lane that can grow rents what the goal needs. One that cannot must
-//! not be given more than the goal allows. So a job that joins it pledges its expected delay, which the
+//! not be given more than the goal allows. So a job that joins it *pledges* its expected delay, which the
 //! ledger counts at once, and the next job pays the overdraft if nothing is left.
 
 mod order;

@@ -40,7 +40,7 @@ impl Fleet {
     /// When a query that starts on this VM at `start` begins to make headway.
     pub fn warm_by(&self, vm: VmId, start: Micros) -> Micros {
         let Some(pool) = self.type_of(vm).map(|vm_type| self.pool(vm_type)) else { return start };
-        pool.machines[&vm].warm_by(start, &pool.terms)
+        pool.vms[&vm].warm_by(start, &pool.terms)
     }
 
     pub fn see(&mut self, vm: VmState, now: Micros) {

@@ -1,4 +1,8 @@
-//! The state that the scheduler's parts read together.
+//! The queue and the fleet as the scheduler knows them. Nothing here decides anything but who runs what.
+//!
+//! - `queue` has the jobs that wait for a slot, and `postponed` those that wait for the clock.
+//! - `pool` has the VMs of one type and the limits on renting more, and `fleet` keeps all the pools in step with events.
+//! - `dispatch` is the rule for which job a free slot takes.
 
 mod dispatch;
 mod fleet;

@@ -67,7 +67,7 @@ impl LiveVm {
 pub struct Pool {
     pub vm_type: usize,
     pub terms: VmType,
-    pub(super) machines: BTreeMap<VmId, LiveVm>,
+    pub(super) vms: BTreeMap<VmId, LiveVm>,
     /// By the time of their request.
     deferred: BTreeSet<(Micros, VmId)>,
     booting: BTreeSet<(Micros, VmId)>,
@@ -93,7 +93,7 @@ impl Pool {
         Self {
             vm_type,
             terms: terms.clone(),
-            machines: BTreeMap::new(),
+            vms: BTreeMap::new(),
             deferred: BTreeSet::new(),
             booting: BTreeSet::new(),
             idle: BTreeSet::new(),
@@ -107,18 +107,18 @@ impl Pool {
         }
     }
 
-    pub fn machines(&self) -> impl DoubleEndedIterator<Item = (VmId, &LiveVm)> + Clone {
-        self.machines.iter().map(|(&id, machine)| (id, machine))
+    pub fn vms(&self) -> impl DoubleEndedIterator<Item = (VmId, &LiveVm)> + Clone {
+        self.vms.iter().map(|(&id, machine)| (id, machine))
     }
 
     /// The VMs that serve and are not deferred.
     pub fn serving(&self) -> impl Iterator<Item = (VmId, &LiveVm)> + Clone {
-        self.machines().filter(|(_, machine)| machine.role == Role::Serving && machine.phase != Phase::Deferred)
+        self.vms().filter(|(_, machine)| machine.role == Role::Serving && machine.phase != Phase::Deferred)
     }
 
     /// The VMs in this role, in the order that their free slots are filled.
     pub fn by_precedence(&self, role: Role) -> Vec<(VmId, &LiveVm)> {
-        let mut vms: Vec<_> = self.machines().filter(|(_, machine)| machine.role == role).collect();
+        let mut vms: Vec<_> = self.vms().filter(|(_, machine)| machine.role == role).collect();
         vms.sort_by_key(|&(vm, machine)| Reverse(Precedence { running: machine.running.len(), vm }));
         vms
     }
@@ -163,16 +163,16 @@ impl Pool {
         if let Some((&(requested, vm), &since)) = self.idle.first().zip(self.idle_since.front()) {
             return Some((vm, requested, since));
         }
-        let &(requested, vm) = self.booting.iter().find(|(_, vm)| self.machines[vm].role == Role::Serving)?;
+        let &(requested, vm) = self.booting.iter().find(|(_, vm)| self.vms[vm].role == Role::Serving)?;
         Some((vm, requested, requested + self.lead_time()))
     }
 
     pub fn unfit(&self) -> impl Iterator<Item = (VmId, &LiveVm)> {
-        self.unfit.iter().map(|&id| (id, &self.machines[&id]))
+        self.unfit.iter().map(|&id| (id, &self.vms[&id]))
     }
 
     pub fn get(&self, id: VmId) -> Option<&LiveVm> {
-        self.machines.get(&id)
+        self.vms.get(&id)
     }
 
     /// From a request until the VM is up and warm: as declared, or the median of the last three if that is longer.
@@ -200,7 +200,7 @@ impl Pool {
     /// How many VMs may be requested now, the deferred ones among them. A type that has failed to
     /// boot gets one at a time until one does.
     pub fn may_rent(&self, options: &Options) -> usize {
-        let (rented, booting) = (self.machines.len() - self.deferred.len(), self.booting.len());
+        let (rented, booting) = (self.vms.len() - self.deferred.len(), self.booting.len());
         self.most_booting(rented - booting, options).saturating_sub(booting).min(self.room())
     }
 
@@ -211,7 +211,7 @@ impl Pool {
 
     /// How many more VMs its cap allows, the deferred ones among them.
     pub fn room(&self) -> usize {
-        (self.terms.cap() as usize).saturating_sub(self.machines.len() - self.deferred.len())
+        (self.terms.cap() as usize).saturating_sub(self.vms.len() - self.deferred.len())
     }
 
     /// Whether the VMs that it will have are known, whatever waits for them: it is at its limit, or they are free.
@@ -263,14 +263,14 @@ impl Pool {
 
     /// Takes a VM out of the pool and its indexes.
     pub(super) fn take(&mut self, id: VmId) -> Option<LiveVm> {
-        let machine = self.machines.remove(&id)?;
+        let machine = self.vms.remove(&id)?;
         self.index(id, &machine, false);
         Some(machine)
     }
 
     pub(super) fn put(&mut self, id: VmId, machine: LiveVm, now: Micros) {
         self.index(id, &machine, true);
-        self.machines.insert(id, machine);
+        self.vms.insert(id, machine);
         self.idle_since.resize(self.idle.len(), now);
     }
 

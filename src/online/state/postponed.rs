@@ -14,7 +14,7 @@ pub struct Postponed {
 }
 
 impl Postponed {
-    /// The job must not be held already.
+    /// The job must not be here already.
     pub fn insert(&mut self, job: Job) {
         self.releases.insert(job.id, job.release);
         self.jobs.insert((job.release, job.id), job);

@@ -1,4 +1,4 @@
-//! Models for queries that have waited (the paper's section 6.3), in a bounded cache.
+//! Trees for jobs that have waited, in a bounded cache.
 //!
 //! Under a max or per-query goal, waiting equals a tighter deadline, so the model is shifted.
 //! Under the others, a model is trained with a second, slower copy of each template.

@@ -1,6 +1,5 @@
-//! The paper's online method (its section 6.3): the jobs that wait are planned as a batch by the tree
-//! for their wait, and VMs that are rented already stand in for the ones that it asks for. The tree
-//! plans slot by slot, so a VM here is one slot of a real one.
+//! The jobs that wait, planned as a batch by the tree for their wait. VMs that are rented already stand in for the ones
+//! that it asks for. The tree plans slot by slot, so a VM here is one slot of a real one.
 
 use rustc_hash::FxHashMap;
 
@@ -124,7 +123,7 @@ pub fn plan_by_tree(
         let is_usable = |&vm: &usize| rented[vm].vm_type == vm_type && rented[vm].free_at - now <= latest;
         unused.iter().position(is_usable).map(|index| unused.remove(index))
     };
-    let mut assignments = Vec::new();
+    let mut slots = Vec::new();
 
     let (mut reused, mut decisions) = (Vec::new(), Vec::new());
     let stand_in = |vm_type: usize, latest: Micros| {
@@ -135,8 +134,8 @@ pub fn plan_by_tree(
     let mut reused = reused.into_iter();
     for decision in decisions {
         if let learn::tree::Action::Rent(vm_type) = decision.action {
-            assignments.push(SlotPlan { rented: reused.next().flatten(), vm_type, jobs: Vec::new() });
-        } else if let Some((last, class)) = assignments.last_mut().zip(decision.class) {
+            slots.push(SlotPlan { rented: reused.next().flatten(), vm_type, jobs: Vec::new() });
+        } else if let Some((last, class)) = slots.last_mut().zip(decision.class) {
             last.jobs.extend(members[class].pop());
         }
     }
@@ -144,18 +143,14 @@ pub fn plan_by_tree(
     let mut turn = 0;
     for job in members.into_iter().flatten() {
         let can_run = |vm_type: usize| estimator.estimate(&job, vm_type).is_some();
-        let mut turns = (0..assignments.len()).map(|step| (turn + step) % assignments.len());
-        if let Some(vm) = turns.find(|&vm| can_run(assignments[vm].vm_type)) {
-            assignments[vm].jobs.push(job);
+        let mut turns = (0..slots.len()).map(|step| (turn + step) % slots.len());
+        if let Some(vm) = turns.find(|&vm| can_run(slots[vm].vm_type)) {
+            slots[vm].jobs.push(job);
             turn = vm + 1;
         } else {
-            let vm_type = catalog_type(&job, estimator);
-            assignments.push(SlotPlan { rented: reuse(vm_type, NEVER), vm_type, jobs: vec![job] });
+            let vm_type = estimator.model.catalog.cheapest_type(Some(job.class.template));
+            slots.push(SlotPlan { rented: reuse(vm_type, NEVER), vm_type, jobs: vec![job] });
         }
     }
-    assignments
-}
-
-fn catalog_type(job: &Job, estimator: &Estimator) -> usize {
-    estimator.model.catalog.cheapest_type(Some(job.class.template))
+    slots
 }

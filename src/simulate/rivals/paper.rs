@@ -64,7 +64,7 @@ impl Paper {
     fn rented(&self, now: Micros) -> Vec<(Slot, RentedSlot)> {
         let mut rented = Vec::new();
         for pool in self.state.fleet.pools() {
-            for (vm, machine) in pool.machines() {
+            for (vm, machine) in pool.vms() {
                 for (&slot, Backlog { running, work, .. }) in self.backlogs.range(slots_of(vm)) {
                     let finish = running.map(|run| expected_finish(&run, pool, &self.state.estimator, now));
                     let free_at = finish.unwrap_or_else(|| expected_ready(machine, pool, now)) + work;
