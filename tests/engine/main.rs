@@ -19,6 +19,7 @@ mod online_slots;
 mod paper;
 mod pipelines;
 mod readers;
+mod reasons;
 mod search;
 mod simplex;
 mod slots;

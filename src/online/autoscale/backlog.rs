@@ -165,3 +165,20 @@ pub fn grow(growth: Growth, reason: Reason, turn: &mut Turn) {
         turn.decide(Action::Wait, reason, costs);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_finds_the_bottom_of_a_bowl_from_either_side_in_few_steps() {
+        for (start, bottom) in [(0, 0), (0, 700), (1000, 3), (5, 2000)] {
+            let mut tried = std::collections::BTreeSet::new();
+            let found = descend(start, 0..=1000, |size| {
+                tried.insert(size);
+                1.0 + size.abs_diff(bottom) as f64
+            });
+            assert!(found == bottom.min(1000) && tried.len() < 80, "{found} after {}", tried.len());
+        }
+    }
+}

@@ -85,3 +85,25 @@ fn impatient_queue(servers: f64, load: f64, blocked: f64, patience: f64, harm: &
     }
     (gone / all, harmed / all)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A job is harmed by as much as it waits.
+    const HARM: [f64; WAITS.len()] = WAITS;
+
+    #[test]
+    fn jobs_with_no_patience_leave_as_erlangs_b_formula_says() {
+        // With a load of 2, that is 2/3 for one server and 2/5 for two.
+        let (gone, harm) = impatient_queue(2.0, 2.0, 2.0 / 3.0, 1e-9, &HARM);
+        assert!((gone - 0.4).abs() < 1e-6 && (harm - 0.4).abs() < 1e-6);
+    }
+
+    #[test]
+    fn patient_jobs_wait_as_in_a_plain_queue() {
+        // One server at half load makes them wait one mean duration, which is a fortieth of their patience.
+        let (gone, harm) = impatient_queue(1.0, 0.5, 1.0, 40.0, &HARM);
+        assert!(gone < 1e-6 && (harm * 40.0 - 1.0).abs() < 1e-6);
+    }
+}

@@ -178,3 +178,27 @@ impl Estimate<'_> {
         (elapsed - self.longest()).max(0.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_strata_and_the_tail_add_up_to_the_mean() {
+        let ratio = &Distribution::new(1.0, 0.8, &[]);
+        let duration = Estimate { latency: 1000.0, ratio };
+        let strata = (0..STRATA).map(|index| duration.stratum(index)).sum::<f64>() / STRATA as f64;
+        assert!((duration.mean() / 1000.0 - 1.0).abs() < 0.03 && (strata - duration.mean()).abs() < 1e-6);
+        assert!((duration.beyond(0.0).1 - duration.mean()).abs() < 1.0);
+        assert!((duration.beyond(duration.exceeded_by(0.1)).0 - 0.1).abs() < 1e-3);
+    }
+
+    #[test]
+    fn every_job_meets_each_stratum_once() {
+        for id in -50..50 {
+            let mut strata: [usize; STRATA] = std::array::from_fn(|scenario| stratum(shuffle(id), scenario));
+            strata.sort_unstable();
+            assert!(strata.into_iter().eq(0..STRATA), "{id}");
+        }
+    }
+}

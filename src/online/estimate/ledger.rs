@@ -76,7 +76,6 @@ pub struct Ledger {
     /// What each finished query in the window added to the balance, and the sum of that.
     entries: VecDeque<f64>,
     in_window: f64,
-
     /// What the running queries are expected to add.
     running: f64,
     /// The same for the queries that wait where no further VM can help them.

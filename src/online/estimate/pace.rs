@@ -51,3 +51,23 @@ impl Pace {
         self.surprises / (self.weight + 1.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::online::estimate::distribution::Distribution;
+
+    /// The pace after a slow run, where slow and fast runs come this many at a time.
+    fn pace_after_spells_of(runs: usize) -> f64 {
+        let (ratio, mut pace) = (&Distribution::new(1.0, 0.0, &[]), Pace::default());
+        for run in 0..21 * runs {
+            pace.record([2000.0, 500.0][run / runs % 2], Estimate { latency: 1000.0, ratio });
+        }
+        pace.factor()
+    }
+
+    #[test]
+    fn a_slow_run_carries_over_only_where_runs_come_in_spells() {
+        assert!(pace_after_spells_of(30) > 1.5 && pace_after_spells_of(1) < 1.01);
+    }
+}

@@ -35,3 +35,29 @@ where
     let mut others = lanes.flat_map(|lane| lane.take(STAND_IN_DEPTH));
     own.or_else(|| others.find(|(_, place)| place.stand_ins >> vm_type & 1 == 1)).map(|(id, _)| id)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each lane is its jobs' stand-ins, and a job's id is 1000 times its lane plus its place there.
+    fn next(vm_type: usize, lanes: &[Vec<u64>]) -> Option<QueryId> {
+        let jobs = lanes.iter().enumerate().map(|(lane, jobs)| {
+            jobs.iter().zip(1000 * lane as i64..).map(move |(&stand_ins, id)| (id, Place { lane, rank: id, stand_ins }))
+        });
+        next_job(vm_type, jobs)
+    }
+
+    #[test]
+    fn a_slot_stands_in_only_when_its_own_lane_is_empty() {
+        assert_eq!(next(1, &[vec![0b10], vec![0]]), Some(1000));
+        assert_eq!(next(1, &[vec![0b100, 0b10], vec![], vec![0b10]]), Some(1));
+        assert_eq!(next(1, &[vec![0b100], vec![]]), None);
+    }
+
+    #[test]
+    fn a_stand_in_looks_only_so_far() {
+        let behind = |others: usize| next(1, &[[vec![0; others], vec![0b10]].concat(), vec![]]);
+        assert_eq!([behind(99), behind(100)], [Some(99), None]);
+    }
+}

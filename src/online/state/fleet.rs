@@ -111,3 +111,41 @@ impl Fleet {
         self.remove(vm)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use crate::online::options::Options;
+    use crate::problem::duration::MINUTE;
+
+    fn fleet() -> Fleet {
+        Fleet::new(&[VmType { boot_time: MINUTE, max_vms: Some(5), ..VmType::new("node", 1.0, 0.0) }])
+    }
+
+    #[test]
+    fn a_type_that_fails_to_boot_gets_one_vm_at_a_time_and_twice_as_long_until_one_boots() {
+        let (mut fleet, options) = (fleet(), &Options::DEFAULT);
+        fleet.see(VmState::requested(1, 0, 0), 0);
+        assert_eq!((fleet.pool(0).may_rent(options), fleet.pool(0).next_time_out(options)), (4, Some((6 * MINUTE, 1))));
+        fleet.fail_boot(1, 6 * MINUTE);
+        let second = VmState::requested(2, 0, 6 * MINUTE);
+        fleet.see(second, 6 * MINUTE);
+        assert_eq!(
+            (fleet.pool(0).may_rent(options), fleet.pool(0).next_time_out(options)),
+            (0, Some((17 * MINUTE, 2)))
+        );
+        fleet.see(VmState { ready: Some(7 * MINUTE), ..second }, 7 * MINUTE);
+        assert_eq!(fleet.pool(0).may_rent(options), 4);
+    }
+
+    #[test]
+    fn it_takes_two_slow_boots_to_lengthen_the_lead_time() {
+        let mut fleet = fleet();
+        let lead_times = [9, 4].map(|minutes| {
+            fleet.learn_boot(VmState { ready: Some(minutes * MINUTE), ..VmState::requested(minutes, 0, 0) });
+            fleet.pool(0).lead_time()
+        });
+        assert_eq!(lead_times, [MINUTE, 4 * MINUTE]);
+    }
+}
