@@ -1,14 +1,15 @@
 //! Prints what the online scheduler costs on each of a wide set of cases, as one JSON object a line.
 //!
-//! Costs are exactly repeatable, so two runs of this show whether a change to `src/online/` moved any of them.
+//! `cargo bench --no-default-features --bench online -- [DATA] [--rivals] [--quick] [--retrains] [--against=FILE]`
 //!
-//! `cargo bench --no-default-features --bench online -- [DATA] [--rivals] [--quick] [--retrains]`
-//!
-//! With `--retrains` the model is retrained every hour.
+//! Costs are exactly repeatable. Save one run, and `--against` prints how far a change has moved each family from it.
+//! That is also how to find what a mechanism earns: give its constant a value that switches it off. A single case
+//! can move by a tenth on any change, so read the means. With `--retrains` the model is retrained every hour.
 
 mod cases;
 mod traces;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -60,6 +61,30 @@ fn measure(case: &Case, policies: &[(&str, Choice)], samples: usize, retrains: b
     Ok(lines)
 }
 
+/// The mean change in cost from the lines of an earlier run, by policy and family.
+fn print_changes(earlier: &str, lines: &str) {
+    let costs = |lines: &str| -> BTreeMap<[String; 3], f64> {
+        let rows = lines.lines().map(|line| line.parse::<serde_json::Value>().expect("a line of this benchmark"));
+        let text = |value: &serde_json::Value| value.as_str().unwrap_or_default().to_string();
+        rows.map(|row| {
+            (["policy", "family", "case"].map(|key| text(&row[key])), row["cost"].as_f64().unwrap_or(f64::NAN))
+        })
+        .collect()
+    };
+    let (earlier, mut changes) = (costs(earlier), BTreeMap::<String, Vec<f64>>::new());
+    for (key, cost) in costs(lines) {
+        let Some(before) = earlier.get(&key) else { continue };
+        for group in [key[0].clone(), format!("{}, {}", key[0], key[1])] {
+            changes.entry(group).or_default().push(cost / before - 1.0);
+        }
+    }
+    for (group, changes) in changes {
+        let (mean, moved) =
+            (changes.iter().sum::<f64>() / changes.len() as f64, changes.iter().filter(|&&change| change != 0.0));
+        println!("{group}: {:+.2}%, with {} of {} cases moved", 100.0 * mean, moved.count(), changes.len());
+    }
+}
+
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let data = arguments.iter().find(|argument| !argument.starts_with("--")).map(PathBuf::from);
@@ -69,6 +94,8 @@ fn main() -> Result<()> {
     if has_flag("--rivals") {
         policies.extend(RIVALS);
     }
+    let against = arguments.iter().find_map(|argument| argument.strip_prefix("--against="));
+    let earlier = against.map(|path| std::fs::read_to_string(path).expect("the file of an earlier run"));
     let mut all = Vec::new();
     for half in 0..2 {
         all.extend(cases::made_up(half));
@@ -78,8 +105,11 @@ fn main() -> Result<()> {
         }
     }
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    for lines in Control::new(threads).map(&all, |case| measure(case, &policies, samples, retrains))? {
-        print!("{}", lines?);
+    let lines = Control::new(threads).map(&all, |case| measure(case, &policies, samples, retrains))?;
+    let lines = lines.into_iter().collect::<Result<String>>()?;
+    match earlier {
+        Some(earlier) => print_changes(&earlier, &lines),
+        None => print!("{lines}"),
     }
     Ok(())
 }
