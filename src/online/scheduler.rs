@@ -207,9 +207,9 @@ impl Scheduler {
             self.move_jobs(lane, false, now);
         }
         let (autoscaler, _, turn) = self.turn(lane, now, output);
-        let growth = autoscaler.growth(&turn);
+        let (growth, is_burst) = (autoscaler.growth(&turn), autoscaler.timer.is_burst());
         let trees = self.trees.as_mut().filter(|_| growth.is_at_once() && !self.pipelines.has_plan());
-        let Some(repacked) = trees.and_then(|trees| repack(&self.state, trees, now)) else {
+        let Some(repacked) = trees.and_then(|trees| repack(&self.state, trees, is_burst, now)) else {
             let (autoscaler, _, mut turn) = self.turn(lane, now, output);
             return autoscaler.grow(growth, Reason::Backlog, &mut turn);
         };

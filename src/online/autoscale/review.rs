@@ -20,13 +20,16 @@ const SLACK_SHARE: f64 = 0.5;
 const GAP_SHARE: f64 = 0.2;
 /// The jobs at its head that this is judged on.
 const JOBS_WATCHED: usize = 8;
+/// More jobs than this at one time are a burst, for which its plan is refined as a batch's is.
+const BURST_SIZE: usize = 12;
 
 #[derive(Clone)]
 pub struct ReviewTimer {
     lane: usize,
     /// Jobs queued since the last review.
     new_jobs: usize,
-
+    /// When the latest of them were queued, and how many were at that very time.
+    together: (Micros, usize),
     reviewed_at: Micros,
     review_at: Micros,
 }
@@ -38,11 +41,15 @@ fn slack(queued: &Queued, state: &State, now: Micros) -> Micros {
 
 impl ReviewTimer {
     pub fn new(lane: usize) -> Self {
-        Self { lane, new_jobs: 0, reviewed_at: -NEVER, review_at: NEVER }
+        Self { lane, new_jobs: 0, together: (0, 0), reviewed_at: -NEVER, review_at: NEVER }
     }
 
     pub fn review_at(&self) -> Micros {
         self.review_at
+    }
+
+    pub fn is_burst(&self) -> bool {
+        self.together.1.min(self.new_jobs) > BURST_SIZE
     }
 
     /// Asks for a review at this time, or as soon after it as the lane's size allows.
@@ -53,7 +60,7 @@ impl ReviewTimer {
 
     pub fn add(&mut self, queued: &Queued, state: &State, now: Micros) {
         self.new_jobs += 1;
-
+        self.together = (now, if self.together.0 == now { self.together.1 + 1 } else { 1 });
         self.review_by(now + scale(slack(queued, state, now), SLACK_SHARE), state);
     }
 

@@ -4,14 +4,16 @@
 use rustc_hash::FxHashMap;
 
 use super::cache::TreeCache;
+use crate::batch::refine::{Effort, refine};
 use crate::learn;
 use crate::learn::features::Grouped;
-use crate::learn::policy::walk_onto;
+use crate::learn::policy::{walk, walk_onto};
 use crate::online::estimate::Estimator;
 use crate::online::job::Job;
 use crate::online::state::{Fleet, State};
 use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Class, Control, Instance, Metric, Micros, NEVER, Target, VmType};
+use crate::search::Incumbent;
 
 /// The most jobs that the tree is asked to plan.
 pub const TREE_JOBS: usize = 28;
@@ -102,11 +104,12 @@ impl Batch {
     }
 }
 
-/// Plans jobs, of which there must be one at least.
+/// Plans jobs, of which there must be one at least. With `refines`, the tree's plan is improved as
+/// a batch's is, as if no VM were rented yet.
 pub fn plan_by_tree(
     jobs: &[Job],
     rented: &[RentedSlot],
-
+    refines: bool,
     trees: &mut TreeCache,
     State { fleet, estimator, .. }: &State,
     now: Micros,
@@ -124,6 +127,16 @@ pub fn plan_by_tree(
         unused.iter().position(is_usable).map(|index| unused.remove(index))
     };
     let mut slots = Vec::new();
+    if refines {
+        let mut best = Incumbent::new(&grouped.instance, walk(&model.tree, &grouped, &control, drop));
+        refine(&grouped.instance, &mut best, Effort::Quick, &control);
+        for vm in best.plan.each_vm() {
+            let jobs = vm.classes().filter_map(|class| members[class].pop()).collect();
+            let rented = reuse(vm.vm_type, fleet.pool(vm.vm_type).lead_time());
+            slots.push(SlotPlan { rented, vm_type: vm.vm_type, jobs });
+        }
+        return slots;
+    }
 
     let (mut reused, mut decisions) = (Vec::new(), Vec::new());
     let stand_in = |vm_type: usize, latest: Micros| {

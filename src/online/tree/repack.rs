@@ -12,13 +12,16 @@ use crate::online::routing::queued_in;
 use crate::online::state::{Pool, Queued, State, expected_free};
 use crate::problem::{Micros, Timeline};
 
+/// The most jobs then, which take some tens of milliseconds.
+const BURST_JOBS: usize = 2000;
 /// Its plan rewrites rows, so it must save this share of a start-up.
 const LEAST_SAVING: f64 = 0.05;
 
-/// The queue as the tree would have it, if that is cheaper.
-pub fn repack(state: &State, trees: &mut TreeCache, now: Micros) -> Option<Vec<Queued>> {
+/// The queue as the tree would have it, if that is cheaper. `is_burst` allows for a larger queue,
+/// and for refining the plan.
+pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros) -> Option<Vec<Queued>> {
     let State { queue, fleet, estimator, .. } = state;
-    if !(2..=TREE_JOBS).contains(&queue.len()) {
+    if !(2..=if is_burst { BURST_JOBS } else { TREE_JOBS }).contains(&queue.len()) {
         return None;
     }
     let standing: Vec<Queued> =
@@ -31,7 +34,7 @@ pub fn repack(state: &State, trees: &mut TreeCache, now: Micros) -> Option<Vec<Q
     let jobs: Vec<Job> = standing.iter().map(|queued| queued.job).collect();
 
     let mut rival: Vec<(Micros, Queued)> = Vec::new();
-    for vm in plan_by_tree(&jobs, &rented, trees, state, now) {
+    for vm in plan_by_tree(&jobs, &rented, is_burst, trees, state, now) {
         let free_at = vm.rented.map_or(now + fleet.pool(vm.vm_type).lead_time(), |index| rented[index].free_at);
         let mut timeline = Timeline::of_vm(now, [free_at]);
         for job in vm.jobs {

@@ -129,7 +129,7 @@ impl Paper {
         let mut left_over = Vec::new();
         // By type, the slots that are still unused in the VM that was last requested.
         let mut unused: Vec<Vec<Slot>> = vec![Vec::new(); self.state.fleet.pools().len()];
-        for planned in plan_by_tree(&jobs, &rented, &mut self.trees, &self.state, now) {
+        for planned in plan_by_tree(&jobs, &rented, false, &mut self.trees, &self.state, now) {
             let unused = &mut unused[planned.vm_type];
             if planned.rented.is_none() && unused.is_empty() {
                 *unused = self.request(planned.vm_type, now, output);
