@@ -250,6 +250,41 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._free_children(done bigint) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    children bigint[];
+BEGIN
+    WITH unlinked AS (
+        DELETE FROM wisedb._waits
+        WHERE ctid = ANY (ARRAY(SELECT ctid FROM wisedb._waits WHERE parent = done FOR UPDATE SKIP LOCKED))
+        RETURNING child
+    )
+    SELECT array_agg(child) INTO children FROM unlinked;
+    -- Two parents that end at once each see the other still running, so the worker has the last word.
+    INSERT INTO wisedb._changes (child) SELECT unnest(children);
+    PERFORM wisedb._wake(true);
+
+    -- The VM is about to claim again, and must not miss an urgent child for want of the worker's next cycle.
+    -- The simulator follows the same rule, in src/online/sim/simulator.rs.
+    UPDATE wisedb.queue q
+    SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
+    FROM (
+        SELECT id, model, planned_type FROM wisedb.queue
+        WHERE id = ANY (ARRAY(SELECT id FROM unnest(children) id WHERE NOT wisedb._is_blocked(id)))
+          AND state || '' = 'waiting' AND planned_type IS NOT NULL AND (run_at > clock_timestamp()) IS NOT TRUE
+        FOR NO KEY UPDATE SKIP LOCKED
+    ) freed,
+    LATERAL (
+        SELECT id FROM wisedb.vms
+        WHERE (model, vm_type) = (freed.model, freed.planned_type) AND released_at IS NULL
+          AND NOT (pinned OR retiring OR wisedb._is_suspect(failures))
+        LIMIT 1
+    ) v
+    WHERE q.id = freed.id;
+END
+$$;
+
 CREATE OR REPLACE TRIGGER pass_on_end AFTER UPDATE OF state ON wisedb.queue FOR EACH ROW
     WHEN (NEW.state IN ('done', 'failed', 'cancelled') AND NEW.state <> OLD.state) EXECUTE FUNCTION wisedb._after_end();
 

@@ -36,7 +36,7 @@ BEGIN
     PERFORM wisedb._wake(true);
 
     -- The VM is about to claim again, and must not miss an urgent child for want of the worker's next cycle.
-    -- The simulator follows the same rule, in src/online/world.rs.
+    -- The simulator follows the same rule, in src/online/sim/simulator.rs.
     UPDATE wisedb.queue q
     SET state = 'placed', vm = v.id, planned_start = clock_timestamp()
     FROM (

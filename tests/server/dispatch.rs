@@ -56,7 +56,7 @@ fn a_claim_waits_for_the_first_query_while_the_worker_rewrites_its_forecast() {
 }
 
 #[test]
-fn a_vm_that_asks_gets_the_most_urgent_query_wherever_that_was_pencilled_in() {
+fn a_vm_that_asks_gets_the_most_urgent_query_wherever_that_was_forecast_to_run() {
     let (_cluster, mut db) = three_vms(6);
     let urgent = db.text("INSERT INTO wisedb.queue (model, template) VALUES ('m', 'urgent') RETURNING id");
     placed_on(&mut db, &urgent);
