@@ -76,6 +76,9 @@ pub struct Ledger {
     /// What each finished query in the window added to the balance, and the sum of that.
     entries: VecDeque<f64>,
     in_window: f64,
+    /// What queries that have left the window went over by, until later ones make it up. So the goal also holds over
+    /// a whole run.
+    debt: f64,
     /// What the running queries are expected to add.
     running: f64,
     /// The same for the queries that wait where no further VM can help them.
@@ -146,12 +149,14 @@ impl Ledger {
         self.entries.push_back(entry);
         self.in_window += entry;
         while self.entries.len() > self.window {
-            self.in_window -= self.entries.pop_front().unwrap_or(0.0);
+            let oldest = self.entries.pop_front().unwrap_or(0.0);
+            self.in_window -= oldest;
+            self.debt = (self.debt - oldest).clamp(0.0, self.entry_rates().query * self.window as f64);
         }
     }
 
     pub fn balance(&self) -> f64 {
-        self.in_window + self.running
+        self.in_window + self.running - self.debt
     }
 
     /// The number of queries that the goal is judged on, once `more` have finished.
