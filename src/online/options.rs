@@ -30,6 +30,9 @@ impl Default for Options {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Knobs {
+    /// Multiplies the penalty of a max or per-query goal in a forecast, which sees neither all the jobs that a VM will
+    /// help nor the VMs that could still be rented later.
+    pub urgency: f64,
     /// Multiplies the cost of delay when the spares are counted. Its model has every job that
     /// finds no VM wait for one of its own, which is too gloomy.
     pub readiness: f64,
@@ -39,6 +42,6 @@ pub struct Knobs {
 
 impl Default for Knobs {
     fn default() -> Self {
-        Self { readiness: 0.3, idle: 0.03 }
+        Self { urgency: 1.0, readiness: 0.3, idle: 0.03 }
     }
 }

@@ -92,7 +92,7 @@ impl<'a> Forecast<'a> {
             delay_price: if is_fixed {
                 estimator.fixed_lane_price(queued, pledged)
             } else {
-                estimator.ledger.delay_price(queued, pledged)
+                estimator.delay_price(queued, pledged)
             },
             vms: Vec::with_capacity(pool.serving_count() + 1),
             slots: Vec::with_capacity(pool.serving_slots() + pool.slots()),

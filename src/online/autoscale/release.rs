@@ -87,6 +87,7 @@ fn idle_time_out(demand: &Demand, pool: &Pool, estimator: &Estimator) -> Micros 
     // that is dearer than idling if the gap and the slack together are shorter than a start-up.
     let slack = demand.slack * estimator.options.patience;
     let is_worth_keeping = pool.serving_count() == 1 && demand.recent_gap() + slack < start_up;
-    let time_out = estimator.knobs.idle * start_up;
+    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - demand.duration).max(0.0);
+    let time_out = estimator.knobs.idle * (start_up + unused_minimum);
     time_out.max(if is_worth_keeping { start_up - slack } else { 0.0 }).min(LONGEST_IDLE as f64) as Micros
 }

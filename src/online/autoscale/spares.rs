@@ -23,7 +23,7 @@ pub fn spares(demand: &Demand, pool: &Pool, estimator: &Estimator, now: Micros) 
     if boot == 0 || !demand.is_stream() || demand.silence(now) > LONGEST_IDLE {
         return (0, None);
     }
-    let (rates, rate) = (estimator.ledger.delay_price(0, 0.0).rates, demand.rate(boot, now));
+    let (rates, rate) = (estimator.delay_price(0, 0.0).rates, demand.rate(boot, now));
     let harm = demand.delays.map(|delays| estimator.knobs.readiness * (rates.of(delays) - rates.of(demand.delays[0])));
     let load = rate * demand.duration * estimator.pace.factor().powf(PACE_POWER);
     let (price, with_none) = (pool.terms.price_per_micro(), rate * harm[WAITS.len() - 1]);

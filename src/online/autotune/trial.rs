@@ -10,6 +10,7 @@ use crate::online::sim::{Faults, Simulator, Submission};
 use crate::problem::{Control, Result};
 
 /// The values that each knob may take.
+const URGENCIES: [f64; 7] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
 const READINESSES: [f64; 7] = [0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0];
 const IDLES: [f64; 4] = [0.03, 0.125, 0.375, 1.0];
 /// A change must gain this share of the cost, over the root of the number of arrivals, or it is noise.
@@ -34,6 +35,10 @@ fn steps(ladder: &[f64], a: f64, b: f64) -> usize {
     ladder.iter().filter(|step| (a.min(b)..a.max(b)).contains(step)).count()
 }
 
+fn beside(ladder: &[f64], value: f64) -> impl Iterator<Item = f64> {
+    ladder.iter().copied().filter(move |&other| steps(ladder, value, other) == 1)
+}
+
 impl Trial {
     pub fn run(&self, control: &Control) -> Result<Knobs> {
         let (mut best, mut tried) = ((self.knobs, self.cost(self.knobs, control)?), vec![self.knobs]);
@@ -43,8 +48,11 @@ impl Trial {
             // A short time-out can gain nothing where a long one gains much, so all are tried.
             let mut others = IDLES.map(|idle| Knobs { idle, ..from }).to_vec();
             if self.model.catalog.vm_types.iter().any(|vm| vm.lead_time() > 0) {
-                let beside = READINESSES.into_iter().filter(|&other| steps(&READINESSES, from.readiness, other) == 1);
-                others.extend(beside.map(|readiness| Knobs { readiness, ..from }));
+                others.extend(beside(&READINESSES, from.readiness).map(|readiness| Knobs { readiness, ..from }));
+            }
+            // Under a shared goal the ledger does the work of urgency.
+            if !self.model.goal.is_shared() {
+                others.extend(beside(&URGENCIES, from.urgency).map(|urgency| Knobs { urgency, ..from }));
             }
             others.retain(|other| !tried.contains(other));
             for (cost, &other) in control.map(&others, |&other| self.cost(other, control))?.into_iter().zip(&others) {
@@ -72,7 +80,9 @@ impl Trial {
         }
         // The stream has not really ended, so nothing is charged for the idling after it.
         let cost = record.rent(catalog, record.last_finish()) + self.rates.of(delays);
-        let distance = steps(&READINESSES, first.readiness, knobs.readiness) + steps(&IDLES, first.idle, knobs.idle);
+        let distance = steps(&URGENCIES, first.urgency, knobs.urgency)
+            + steps(&READINESSES, first.readiness, knobs.readiness)
+            + steps(&IDLES, first.idle, knobs.idle);
         Ok(cost * (1.0 + distance as f64 * STEP_GAIN))
     }
 }

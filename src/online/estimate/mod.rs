@@ -66,6 +66,14 @@ impl Estimator {
         }
     }
 
+    /// Prices for a queue of this length, whose own `pledged` entries are left out.
+    pub fn delay_price(&self, queued: usize, pledged: f64) -> DelayPrice {
+        let mut price = self.ledger.delay_price(queued, pledged);
+        price.rates.miss *= self.knobs.urgency;
+        price.rates.lateness *= self.knobs.urgency;
+        price
+    }
+
     /// While jobs keep coming, a longer queue in a lane that cannot grow gets no more done, and delays
     /// every one of them. So an overdraft there is charged as if each query had made it.
     pub fn fixed_lane_price(&self, queued: usize, pledged: f64) -> DelayPrice {

@@ -57,13 +57,13 @@ impl<'a, 'b> Search<'a, 'b> {
     pub fn new(network: &'b Network<'a>, counts_deferred: bool) -> Self {
         let (estimator, size) = (&network.state.estimator, network.tasks.len().max(1));
         let is_uncertain = network.is_uncertain();
-        let mut delay_price = estimator.ledger.delay_price(size, estimator.ledger.pledged);
+        let mut delay_price = estimator.delay_price(size, estimator.ledger.pledged);
         if !estimator.ledger.is_shared() {
             // Haste only breaks ties, however many jobs it adds up over.
             delay_price.rates.response /= size as f64;
             if estimator.model.goal.penalty().is_hard() {
                 let allowed = network.tasks.iter().map(|task| task.job.allowed()).max().unwrap_or(0);
-                let weight = if is_uncertain { 1.0 } else { CERTAIN_MISS };
+                let weight = if is_uncertain { estimator.knobs.urgency } else { CERTAIN_MISS };
                 delay_price.rates.miss = weight * estimator.ledger.hard_miss(estimator.vm_types(), allowed);
             }
         }

@@ -26,7 +26,7 @@ pub struct Quote {
 fn delay_price(pledged: f64, state: &State, now: Micros) -> DelayPrice {
     let State { queue, fleet, estimator, .. } = state;
     if !fleet.pools().iter().any(|pool| pool.is_fixed(&estimator.options, now)) {
-        return DelayPrice { overdraft: 0.0, ..estimator.ledger.delay_price(queue.len(), pledged) };
+        return DelayPrice { overdraft: 0.0, ..estimator.delay_price(queue.len(), pledged) };
     }
     let delay_price = estimator.fixed_lane_price(queue.len(), pledged);
     DelayPrice { spare: delay_price.spare.max(0.0), ..delay_price }
