@@ -10,7 +10,7 @@ pub struct Scaling {
     pub vm_type: usize,
     pub action: Action,
     pub reason: Reason,
-    /// `None` where a limit or a fault left no choice.
+    /// `None` where a rule decided and nothing was compared, as at a cap or after a fault.
     pub costs: Option<Comparison>,
 }
 
@@ -63,7 +63,16 @@ impl Reason {
             Self::TreePlan => "tree",
             Self::Spare => "standby",
             Self::Pipeline => "pipeline",
-            _ => "forecast",
+            Self::Backlog => "forecast",
+            // Nothing is rented for these.
+            Self::Retries
+            | Self::Patience
+            | Self::Cap
+            | Self::BootLimit
+            | Self::Prepaid
+            | Self::IdleTimeout
+            | Self::Unfit
+            | Self::BootTimeout => "",
         }
     }
 }

@@ -4,15 +4,19 @@
 //! In its turn a lane's [`Autoscaler`] does three things:
 //!
 //! 1. It rents for work that is not in the queue yet, up to its `floors`: `spares` for what `demand` says is likely to
-//!    come, the plan for the pipelines, and retries.
+//!    come, and the plan for the pipelines.
 //! 2. If a `review` is due, it rents for the `backlog`, by a `forecast` of what that costs with each number of VMs.
-//! 3. It lets the VMs of an empty lane go, down to the floors (`release`).
+//! 3. It lets the VMs of an empty lane go (`release`), down to the floors, which now also count retries.
 //!
 //! # Adding a reason to rent
 //!
-//! Add it to [`Reason`], with the word for `vms.planned_by`. Then add a floor for it in `floors.rs`, which says how many
-//! VMs it wants and when that changes. Renting, keeping, the caps, waking on time and recording the decision all follow
-//! from that. If it learns from arrivals, keep that in `demand.rs`, which also hears the past ones after a restart.
+//! Add it to [`Reason`], with its word for `vms.planned_by`, which the manual lists. Then add a floor for it in
+//! `floors.rs`, which says how many VMs it wants and when that changes. Renting, keeping, the caps, the lane's timer
+//! and recording the decision all follow from that. If it learns from arrivals, keep that in `demand.rs`, which also
+//! hears the past ones after a restart.
+//!
+//! A floor that follows the calendar has two things to allow for. A simulation runs until no timer is left, and the
+//! tuner's begin at time 0. A worker that starts loads only the models that have a VM or an unfinished row.
 
 mod backlog;
 mod decision;

@@ -66,7 +66,7 @@ pub fn release_idle(demand: &Demand, pipelines: &Pipelines, turn: &mut Turn) -> 
         if let Some(floor) = floors.iter().find(|floor| floor.vms >= pool.serving_count()) {
             let gap = scale(pool.lead_time().max(demand.silence(now)), REVIEW_SHARE);
             turn.decide(Action::Wait, floor.reason, floor.costs);
-            return now + gap.max(SHORTEST_TIMER);
+            return floor.changes_at.min(now + gap.max(SHORTEST_TIMER));
         }
         turn.decide(Action::Release { vm }, Reason::IdleTimeout, Some(Comparison { chosen: gone, next_best: kept }));
     }

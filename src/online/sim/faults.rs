@@ -56,7 +56,7 @@ impl Faults {
         Self { seed, vm_share: rng.gen_range(0.0..0.5), reloads }
     }
 
-    /// What befalls a VM, and how long after it should have been ready.
+    /// What befalls a VM, and how long after it should have been ready. A failure to boot counts from the request.
     pub fn fate(&self, vm: usize) -> Option<(Fate, Micros)> {
         const FATES: [Fate; 5] = [Fate::FailsToBoot, Fate::NeverBoots, Fate::BootsSlowly, Fate::IsLost, Fate::Retires];
         if self.vm_share == 0.0 {
