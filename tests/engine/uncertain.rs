@@ -8,7 +8,7 @@ use wisedb::online::estimate::Durations;
 use wisedb::online::{Job, Options};
 use wisedb::problem::duration::{MINUTE, scale};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, Template, VmType};
-use wisedb::simulate::rivals::Thresholds;
+use wisedb::simulate::rivals::{IDLE_SECONDS, QUEUE_LENGTHS, Thresholds};
 use wisedb::simulate::{Choice, Outcome, Simulation};
 
 use crate::cases::{goal, one_type, paper_catalog, rng};
@@ -81,15 +81,25 @@ fn it_is_cheaper_than_a_threshold_tuned_in_hindsight() {
         "percentile 0.9 within 6 min, 0.01",
     ] {
         let trained = trained(&catalog, &goal(&format!("{text} per second")));
-        let settings =
-            [1, 2, 4, 8, 16].into_iter().flat_map(|length| [0, 30, 120, 300].map(|idle| (length, idle * SECOND)));
-        let costs = settings.map(|(queue_length, idle)| {
-            simulate(&trained, &arrivals, Choice::Threshold(Thresholds { queue_length, idle }))
-        });
-        let threshold = costs.map(|outcome| outcome.price.total()).fold(f64::INFINITY, f64::min);
+        let threshold = simulate(&trained, &arrivals, Choice::Autoscaler).price.total();
         let ours = simulate(&trained, &arrivals, Choice::Wisedb).price.total();
         assert!(ours < threshold, "{text}: {ours} against {threshold}");
     }
+}
+
+#[test]
+fn the_tuned_autoscaler_is_the_best_of_its_settings() {
+    let catalog = varying(0.7);
+    let (trained, arrivals) =
+        (trained(&catalog, &goal("max 5 min, 0.001 per second")), stream(&catalog, 100, 30.0, 0.7));
+    let mut least = f64::INFINITY;
+    for queue_length in QUEUE_LENGTHS {
+        for idle in IDLE_SECONDS.map(|idle| idle * SECOND) {
+            least = least
+                .min(simulate(&trained, &arrivals, Choice::Threshold(Thresholds { queue_length, idle })).price.total());
+        }
+    }
+    assert_eq!(simulate(&trained, &arrivals, Choice::Autoscaler).price.total(), least);
 }
 
 #[test]

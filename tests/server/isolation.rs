@@ -72,7 +72,7 @@ fn ages_of_work_overflow_no_time() {
         "0",
     );
     succeed(&mut cluster.client("pg_dump"));
-    for policy in ["wisedb", "tree", "greedy", "threshold", "fixed"] {
+    for policy in ["wisedb", "tree", "greedy", "threshold", "autoscaler", "fixed"] {
         for key in ["latency", "actual"] {
             let simulate = |count: u32| {
                 format!(
