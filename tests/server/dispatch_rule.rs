@@ -29,7 +29,9 @@ fn random_places(rng: &mut impl Rng) -> Vec<Place> {
 #[test]
 fn claim_and_the_simulator_give_each_free_slot_the_same_query() {
     let cluster = Cluster::bare(&[]);
-    let has_icu = cluster.connect().text("SELECT current_setting('server_version_num')::int >= 150000") == "t";
+    let can_use_icu = "SELECT current_setting('server_version_num')::int >= 150000
+                           AND EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i')";
+    let has_icu = cluster.connect().text(can_use_icu) == "t";
     let collation = if has_icu { "LOCALE_PROVIDER icu ICU_LOCALE 'en'" } else { "" };
     cluster.connect().run(&format!("CREATE DATABASE collated TEMPLATE template0 {collation}"));
     let mut db = cluster.connect_to("collated", "postgres");
