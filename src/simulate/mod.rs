@@ -132,6 +132,7 @@ impl Simulation<'_> {
     /// What `measure` makes of each setting that the threshold policy is tuned over.
     pub fn each_threshold<T: Send>(&self, measure: impl Fn(Thresholds, &Outcome) -> T + Sync) -> Result<Vec<T>> {
         self.control.begin("tuning the threshold autoscaler", QUEUE_LENGTHS.len());
+        let is_stream = self.arrivals.iter().all(|arrival| arrival.after.is_empty());
         let last_arrival = self.arrivals.iter().map(Arrival::release).max();
         let measures = self.control.map(&QUEUE_LENGTHS, |&queue_length| {
             let mut measures = Vec::new();
@@ -140,7 +141,6 @@ impl Simulation<'_> {
                 let outcome = self.threshold(thresholds)?;
                 measures.push(measure(thresholds, &outcome));
                 // Every VM stayed until all had arrived, so a longer idle time would only add rent.
-                let is_stream = self.arrivals.iter().all(|arrival| arrival.after.is_empty());
                 if is_stream && outcome.vms.iter().all(|vm| Some(vm.released) > last_arrival) {
                     break;
                 }
@@ -158,7 +158,7 @@ impl Simulation<'_> {
         let from = (first - catalog.vm_types[preferred].lead_time()).max(0);
         let sizes = |vms: usize| -> Vec<usize> {
             let size = |(vm_type, terms): (usize, &VmType)| {
-                if homes.contains(&vm_type) { vms.min(terms.max_vms.map_or(vms, |cap| cap as usize)) } else { 0 }
+                if homes.contains(&vm_type) { vms.min(terms.cap() as usize) } else { 0 }
             };
             catalog.vm_types.iter().enumerate().map(size).collect()
         };

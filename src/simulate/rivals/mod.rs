@@ -39,7 +39,7 @@ pub fn homes(Model { catalog, goal, .. }: &Model, preferred: Option<usize>) -> V
 
 /// Requests a VM beside `count` others, unless its type is at its cap.
 fn rent(catalog: &Catalog, vm_type: usize, count: usize, now: Micros, output: &mut Output) -> Option<VmId> {
-    if catalog.vm_types[vm_type].max_vms.is_some_and(|cap| count >= cap as usize) {
+    if count as u64 >= catalog.vm_types[vm_type].cap() {
         return None;
     }
     let vm = (output.scalings.new_vm_id)();
