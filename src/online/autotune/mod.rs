@@ -23,6 +23,8 @@ const ROUND_GROWTH: f64 = 0.35;
 const ROUND_GAPS: (usize, usize) = (6, 10_000);
 /// To show what pays, the arrivals must span this many times their deadline and a boot.
 const LEAST_SPAN: f64 = 5.0;
+/// At this many times that span, twice as many are kept again. They then still span twice what they must.
+const THICKEN_AT: f64 = 4.0;
 
 #[derive(Default)]
 pub struct Tuner {
@@ -77,7 +79,7 @@ impl Tuner {
                 (self.arrivals, self.tuned_after) = (self.kept.len(), self.kept.len());
             }
             return None;
-        } else if spans > 4.0 {
+        } else if spans > THICKEN_AT {
             self.thinning = self.thinning.saturating_sub(1);
         }
         let from_zero = |((job, actual), id): ((Job, Class), QueryId)| {
