@@ -1,5 +1,6 @@
 //! Templates, VM types, goals, workloads and plans, and the one function that prices a plan.
 
+pub mod calendar;
 pub mod catalog;
 pub mod control;
 pub mod duration;
@@ -21,6 +22,7 @@ pub mod reach;
 pub mod spreadsheet;
 pub mod timeline;
 pub mod whole_vm;
+pub mod window;
 pub mod workload;
 mod workload_json;
 
