@@ -31,6 +31,12 @@ ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted
 ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false;
 ALTER TABLE wisedb._results ADD COLUMN fields jsonb, ADD COLUMN columns text[], ADD COLUMN types text[];
 ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text, ADD ATTRIBUTE replace_rows boolean;
+ALTER TYPE wisedb.advice ADD ATTRIBUTE learning_cost float8, ADD ATTRIBUTE settled_cost float8,
+    ADD ATTRIBUTE settled_monthly_cost float8, ADD ATTRIBUTE settled_from timestamptz;
+ALTER TABLE wisedb.models
+    ADD COLUMN patience float8 CONSTRAINT patience_is_from_0_to_1 CHECK (patience BETWEEN 0 AND 1),
+    ADD COLUMN anticipate boolean,
+    ADD COLUMN demand_since timestamptz;
 ALTER POLICY own_rows ON wisedb.queue USING (submitter = (SELECT wisedb._caller()::wisedb.role));
 ALTER POLICY all_rows ON wisedb.queue
     USING ((
@@ -68,6 +74,9 @@ ALTER TABLE wisedb.latencies ENABLE ALWAYS TRIGGER create_template;
 ALTER TABLE wisedb.templates ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
 
 ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
+COMMENT ON COLUMN wisedb.models.patience IS 'Yours to set, in place of wisedb.patience. A retrain keeps it.';
+COMMENT ON COLUMN wisedb.models.anticipate IS 'Yours to set, in place of wisedb.anticipate. A retrain keeps it.';
+COMMENT ON COLUMN wisedb.models.demand_since IS 'Queued rows that arrived before this teach no rhythm; see forget_demand.';
 COMMENT ON TYPE wisedb.role IS
     'A role itself, whatever it is renamed to. As text it is its present name, or empty once it is dropped.';
 COMMENT ON FUNCTION wisedb._role_in IS 'Internal: the role of this name, or nobody.';
@@ -80,6 +89,8 @@ COMMENT ON FUNCTION wisedb._caller IS
 CREATE OR REPLACE FUNCTION wisedb._confine(submitter text) RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_confine';
 COMMENT ON FUNCTION wisedb._confine IS
     'Internal: on a standby, shows this session no more of the queue than the submitter sees, until it ends.';
+COMMENT ON COLUMN wisedb.vms.planned_by IS
+    'Why it was requested: forecast or tree for queries that waited, standby, rhythm, min_fleet, pipeline or batch.';
 COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The name that its submitter had at the time.';
 COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are inserted into.';
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
@@ -1044,6 +1055,237 @@ BEGIN
     END IF;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb._advise(history regclass, vm_type text, goal wisedb.goal, vms integer, min_duration interval)
+RETURNS SETOF wisedb.advice
+    LANGUAGE c STABLE ROWS 5 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_advise';
+
+CREATE OR REPLACE FUNCTION wisedb.advise(
+    history text, vm_type text DEFAULT NULL, goal wisedb.goal DEFAULT NULL, vms integer DEFAULT 1,
+    min_duration interval DEFAULT '1 s'
+) RETURNS SETOF wisedb.advice LANGUAGE sql STABLE ROWS 5
+BEGIN ATOMIC
+    SELECT * FROM wisedb._advise(wisedb._history(history), vm_type, goal, vms, min_duration);
+END;
+COMMENT ON FUNCTION wisedb.advise IS
+    'Replays a history on today''s fleet, the best fixed one, an autoscaler, a timetable and wisedb. It stores nothing.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_window(during text) RETURNS boolean
+    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'wisedb_check_window';
+COMMENT ON FUNCTION wisedb._check_window IS 'Internal: raises an error unless the text is a window.';
+
+CREATE DOMAIN wisedb.time_window AS text CONSTRAINT is_a_window CHECK (wisedb._check_window(VALUE));
+COMMENT ON DOMAIN wisedb.time_window IS 'Hours of the week, such as Mon-Fri 09:00-12:00, Sat,Sun or 22:00-06:00.';
+
+CREATE TABLE wisedb.min_fleet (
+    model   text NOT NULL,
+    vm_type text NOT NULL,
+    vms     integer NOT NULL CONSTRAINT vms_is_from_0_to_10000 CHECK (vms BETWEEN 0 AND 10000),
+    during  wisedb.time_window
+);
+
+ALTER TABLE wisedb.min_fleet REPLICA IDENTITY FULL;
+COMMENT ON TABLE wisedb.min_fleet IS 'VMs to have ready whatever is queued. Where rows overlap, the largest holds.';
+COMMENT ON COLUMN wisedb.min_fleet.model IS 'The model whose fleet they are in.';
+COMMENT ON COLUMN wisedb.min_fleet.vm_type IS 'One of its types; filled in if it has only one.';
+COMMENT ON COLUMN wisedb.min_fleet.vms IS 'How many to have. The type''s max_vms still holds.';
+COMMENT ON COLUMN wisedb.min_fleet.during IS 'When they are to be ready; NULL for always.';
+
+CREATE TABLE wisedb.holidays (day date PRIMARY KEY CONSTRAINT day_is_finite CHECK (isfinite(day)));
+COMMENT ON TABLE wisedb.holidays IS 'Days that neither follow a weekday''s rhythm nor teach one.';
+COMMENT ON COLUMN wisedb.holidays.day IS 'A date in the database''s time zone.';
+
+CREATE TABLE wisedb._demand (
+    model   text NOT NULL,
+    hour    timestamptz NOT NULL CONSTRAINT hour_is_known CHECK (hour BETWEEN '1970-01-01 UTC' AND '9999-01-01 UTC'),
+    vm_type text NOT NULL,
+    watched bigint NOT NULL,
+    loads   bytea NOT NULL,
+    PRIMARY KEY (model, hour, vm_type)
+);
+COMMENT ON TABLE wisedb._demand IS
+    'Internal: each model''s arrivals. watched has a bit for each minute, and loads 11 bytes for each busy one.';
+
+CREATE OR REPLACE FUNCTION wisedb._zone_name(zone text) RETURNS text LANGUAGE sql SET TimeZone = 'UTC'
+RETURN pg_catalog.set_config('TimeZone', zone, true);
+COMMENT ON FUNCTION wisedb._zone_name IS 'Internal: the name of a zone that may be given as a number or an interval.';
+
+CREATE OR REPLACE FUNCTION wisedb._time_zone() RETURNS text
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT wisedb._zone_name(coalesce(
+        (SELECT substr(entry, length('TimeZone=') + 1) FROM pg_db_role_setting, unnest(setconfig) entry
+         WHERE setrole = 0 AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+           AND lower(entry) LIKE 'timezone=%'
+         ORDER BY setdatabase DESC LIMIT 1),
+        (SELECT setting FROM pg_settings
+         WHERE name = 'TimeZone' AND source IN ('default', 'environment variable', 'configuration file', 'command line')),
+        (SELECT setting FROM pg_file_settings WHERE lower(name) = 'timezone' AND error IS NULL ORDER BY seqno DESC LIMIT 1),
+        'GMT'
+    ))
+$$;
+COMMENT ON FUNCTION wisedb._time_zone IS 'Internal: the database''s TimeZone, which windows and rhythms follow.';
+
+CREATE OR REPLACE FUNCTION wisedb._before_minimum() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    caps jsonb;
+BEGIN
+    IF wisedb._is_restoring() OR NEW.model IS NULL THEN
+        RETURN NEW;
+    END IF;
+    SELECT (SELECT jsonb_object_agg(t ->> 'name', t -> 'max_vms') FROM jsonb_array_elements(snapshot -> 'vm_types') t)
+    INTO caps FROM wisedb.models WHERE name = NEW.model FOR KEY SHARE;
+    IF NOT FOUND THEN
+        RAISE 'model "%" does not exist', left(NEW.model, 200)
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+    END IF;
+    NEW.vm_type := coalesce(NEW.vm_type, (SELECT min(name) FROM jsonb_object_keys(caps) name HAVING count(*) = 1));
+    IF (caps ? NEW.vm_type) IS NOT TRUE THEN
+        RAISE 'VM type % is not in model "%"', coalesce('"' || left(NEW.vm_type, 200) || '"', 'NULL'), NEW.model
+            USING ERRCODE = 'undefined_object',
+                  HINT = format('Name one of: %s.', (SELECT string_agg(name, ', ') FROM jsonb_object_keys(caps) name));
+    ELSIF NEW.vms > (caps ->> NEW.vm_type)::bigint THEN
+        RAISE WARNING 'model "%" will have at most % VMs of type "%"', NEW.model, caps ->> NEW.vm_type, NEW.vm_type
+            USING HINT = 'To have more, raise max_vms in wisedb.vm_types, and retrain the model.';
+    END IF;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._before_minimum IS 'Internal: checks a row of min_fleet against its model.';
+
+CREATE OR REPLACE TRIGGER check_minimum BEFORE INSERT OR UPDATE OF vm_type, vms ON wisedb.min_fleet
+    FOR EACH ROW EXECUTE FUNCTION wisedb._before_minimum();
+
+CREATE OR REPLACE TRIGGER check_model BEFORE UPDATE OF model ON wisedb.min_fleet
+    FOR EACH ROW WHEN (pg_trigger_depth() = 0) EXECUTE FUNCTION wisedb._before_minimum();
+
+CREATE OR REPLACE FUNCTION wisedb._note_calendar() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF wisedb._is_subscriber() THEN
+        RETURN NULL;
+    ELSIF TG_LEVEL = 'ROW' THEN
+        INSERT INTO wisedb._changes (model) SELECT DISTINCT unnest(array_remove(ARRAY[OLD.model, NEW.model], NULL));
+    ELSIF EXISTS (SELECT FROM wisedb._worker() WHERE pid IS NOT NULL) THEN
+        INSERT INTO wisedb._changes DEFAULT VALUES;
+    ELSE
+        RETURN NULL;
+    END IF;
+    PERFORM wisedb._wake(true) WHERE NOT wisedb._is_restoring();
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._note_calendar IS 'Internal: tells the worker that min_fleet or holidays changed.';
+
+CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.min_fleet
+    FOR EACH ROW EXECUTE FUNCTION wisedb._note_calendar();
+
+CREATE OR REPLACE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.min_fleet EXECUTE FUNCTION wisedb._note_calendar();
+
+CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON wisedb.holidays
+    EXECUTE FUNCTION wisedb._note_calendar();
+
+CREATE OR REPLACE FUNCTION wisedb._follow_model() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF current_setting('session_replication_role') = 'replica' AND wisedb._is_subscriber() THEN
+        -- The publisher's own changes follow.
+    ELSIF TG_OP = 'UPDATE' THEN
+        UPDATE wisedb.min_fleet SET model = NEW.name WHERE model = OLD.name AND NEW.name <> OLD.name;
+        UPDATE wisedb._demand SET model = NEW.name WHERE model = OLD.name AND NEW.name <> OLD.name;
+    ELSIF TG_OP = 'DELETE' THEN
+        DELETE FROM wisedb.min_fleet WHERE model = OLD.name;
+        DELETE FROM wisedb._demand WHERE model = OLD.name;
+    ELSE
+        DELETE FROM wisedb.min_fleet;
+        DELETE FROM wisedb._demand;
+        INSERT INTO wisedb._changes SELECT FROM wisedb._worker() WHERE pid IS NOT NULL;
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._follow_model IS 'Internal: renames or deletes the minimum fleets and demand of a model.';
+
+CREATE OR REPLACE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.models
+    FOR EACH ROW EXECUTE FUNCTION wisedb._follow_model();
+
+CREATE OR REPLACE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.models EXECUTE FUNCTION wisedb._follow_model();
+
+ALTER TABLE wisedb.min_fleet
+    ENABLE ALWAYS TRIGGER check_minimum,
+    ENABLE ALWAYS TRIGGER check_model,
+    ENABLE ALWAYS TRIGGER note_change,
+    ENABLE ALWAYS TRIGGER note_truncate;
+
+ALTER TABLE wisedb.holidays ENABLE ALWAYS TRIGGER note_change;
+
+ALTER TABLE wisedb.models ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRIGGER cascade_all;
+
+CREATE OR REPLACE FUNCTION wisedb._hold_demand(model text) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM FROM wisedb.models WHERE name = model FOR NO KEY UPDATE;
+    IF NOT FOUND THEN
+        RAISE 'model "%" does not exist', left(model, 200)
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+    END IF;
+    INSERT INTO wisedb._changes (model) VALUES (model);
+    PERFORM wisedb._wake(true);
+END
+$$;
+COMMENT ON FUNCTION wisedb._hold_demand IS
+    'Internal: keeps the worker from writing a model''s demand until commit, and has it read the model again then.';
+
+CREATE OR REPLACE FUNCTION wisedb._learn_demand(model text, history regclass) RETURNS bigint
+    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_learn_demand';
+COMMENT ON FUNCTION wisedb._learn_demand IS 'Internal: learn_demand, once the history is found.';
+
+CREATE OR REPLACE FUNCTION wisedb.learn_demand(model text, history text) RETURNS bigint LANGUAGE sql
+RETURN wisedb._learn_demand(model, wisedb._history(history));
+COMMENT ON FUNCTION wisedb.learn_demand IS
+    'Teaches a model when its work comes, from a history such as advise takes. Returns how many queries it keeps.';
+
+CREATE OR REPLACE FUNCTION wisedb.forget_demand(model text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._hold_demand(model);
+    DELETE FROM wisedb._demand d WHERE d.model = forget_demand.model;
+    UPDATE wisedb.models SET demand_since = clock_timestamp() WHERE name = model;
+END
+$$;
+COMMENT ON FUNCTION wisedb.forget_demand IS 'Has a model forget when its work comes, and learn afresh.';
+
+CREATE OR REPLACE FUNCTION wisedb._rhythms(model text)
+RETURNS TABLE (vm_type text, rhythm text, next_at timestamptz, queries bigint, vms integer)
+    LANGUAGE c SECURITY DEFINER ROWS 10 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_rhythms';
+COMMENT ON FUNCTION wisedb._rhythms IS 'Internal: one model''s rows of the view rhythms.';
+
+CREATE OR REPLACE VIEW wisedb.rhythms AS
+SELECT m.name AS model, r.vm_type, r.rhythm, r.next_at, r.queries, r.vms
+FROM wisedb.models m, wisedb._rhythms(m.name) r
+WHERE EXISTS (SELECT FROM wisedb._demand WHERE model = m.name);
+COMMENT ON VIEW wisedb.rhythms IS 'When each model has learned that work comes, and the VMs that it has ready for it.';
+COMMENT ON COLUMN wisedb.rhythms.model IS 'The model that has learned it.';
+COMMENT ON COLUMN wisedb.rhythms.vm_type IS 'The type that is rented for it.';
+COMMENT ON COLUMN wisedb.rhythms.rhythm IS 'All of it in words, with times in the database''s time zone.';
+COMMENT ON COLUMN wisedb.rhythms.next_at IS 'When its work is next expected to begin.';
+COMMENT ON COLUMN wisedb.rhythms.queries IS 'How many usually come each time.';
+COMMENT ON COLUMN wisedb.rhythms.vms IS 'The most that are held for it; 0 if its queries can wait for a boot.';
+
+CREATE OR REPLACE VIEW wisedb._foreign_triggers AS
+SELECT t.oid, t.tgname AS name, c.oid::regclass AS relation, c.relkind = 'v' AS is_on_view,
+       r.rolsuper OR r.oid = c.relowner AS has_trusted_function
+FROM pg_class c
+JOIN pg_trigger t ON t.tgrelid = c.oid
+JOIN pg_proc p ON p.oid = t.tgfoid
+JOIN pg_roles r ON r.oid = p.proowner
+WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._changes'::regclass,
+                'wisedb.models'::regclass, 'wisedb.latencies'::regclass, 'wisedb.templates'::regclass,
+                'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass,
+                'wisedb._results'::regclass, 'wisedb._provisioners'::regclass, 'wisedb._calibrations'::regclass,
+                'wisedb._waits'::regclass, 'wisedb.min_fleet'::regclass, 'wisedb.holidays'::regclass,
+                'wisedb._demand'::regclass)
+  AND NOT t.tgisinternal AND t.tgenabled <> 'D'
+  AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
 COMMENT ON POLICY all_rows ON wisedb.queue IS
     'The read and admin levels see every row, unless the session acts for a submitter who does not.';
 
@@ -1053,7 +1295,7 @@ WITH functions (levels, names) AS (VALUES
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
           fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
           read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
-          _advise_report, _confine}'::name[]),
+          _advise_report, _confine, _rhythms}'::name[]),
     ('{read, submit, admin}',
         '{_caller, result, result_csv, result_columns, wait, _first_part, _distinct_keys, _csv_field, _visible_query,
           _await_finish, _is_uncommitted, _forecast}'),
@@ -1065,7 +1307,8 @@ WITH functions (levels, names) AS (VALUES
     ('{admin}',
         '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
           record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
+          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration, learn_demand, forget_demand,
+          _learn_demand, _hold_demand, _check_window, _time_zone}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions
@@ -1075,6 +1318,7 @@ UNION ALL VALUES
     ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
     ('{read, admin}', 'SELECT',
         'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
+    ('{read, admin}', 'SELECT', 'wisedb.min_fleet, wisedb.holidays, wisedb.rhythms'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
     ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
@@ -1083,7 +1327,15 @@ UNION ALL VALUES
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
+    ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.min_fleet, wisedb.holidays'),
+    ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._demand'),
     ('{admin}', 'DELETE', 'wisedb.queue');
+
+SELECT pg_catalog.pg_extension_config_dump('wisedb.min_fleet', '');
+
+SELECT pg_catalog.pg_extension_config_dump('wisedb.holidays', '');
+
+SELECT pg_catalog.pg_extension_config_dump('wisedb._demand', '');
 
 -- End of the copied statements.
 

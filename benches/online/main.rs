@@ -14,8 +14,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use wisedb::learn::{Settings, Trained, train};
-use wisedb::online::Options;
 use wisedb::online::sim::{Faults, Reload};
+use wisedb::online::{Agenda, Options};
 use wisedb::problem::duration::{HOUR, MINUTE};
 use wisedb::problem::{Control, Result};
 use wisedb::simulate::rivals::Thresholds;
@@ -27,10 +27,11 @@ use self::cases::Case;
 const SAMPLES: usize = 300;
 /// Most of the time goes into training, and poor trees do as well to show that no cost has moved.
 const QUICK_SAMPLES: usize = 3;
-const RIVALS: [(&str, Choice); 4] = [
+const RIVALS: [(&str, Choice); 5] = [
     ("tree", Choice::Tree),
     ("greedy", Choice::Greedy),
-    ("threshold", Choice::Threshold(Thresholds { queue_length: 2, idle: MINUTE })),
+    ("threshold", Choice::Threshold(Thresholds::new(2, MINUTE))),
+    ("autoscaler", Choice::Autoscaler),
     ("fixed", Choice::Fixed),
 ];
 
@@ -42,11 +43,12 @@ fn measure(case: &Case, policies: &[(&str, Choice)], samples: usize, retrains: b
     for &(policy, choice) in policies {
         let (mut cost, mut met) = (0.0, 0);
         for arrivals in &case.streams {
-            let simulation = Simulation { model: model.clone(), arrivals, control: &control };
+            let simulation =
+                Simulation { model: model.clone(), arrivals, agenda: &Agenda::default(), control: &control };
             let price = if retrains && choice == Choice::Wisedb {
                 let hours = 1..=arrivals.last().map_or(0, |last| last.at / HOUR);
                 let reloads = hours.map(|hour| Reload { at: hour * HOUR, outage: 0, latencies: 1.0 }).collect();
-                simulation.run_with(&Faults { reloads, ..Faults::default() }, &samples, Options::DEFAULT)?.price
+                simulation.run_with(&Faults { reloads, ..Faults::default() }, &samples, Options::DEFAULT)?.0.price
             } else {
                 simulation.run(choice, samples.clone(), Options::DEFAULT)?.price
             };

@@ -130,7 +130,10 @@ CREATE TABLE wisedb.models (
     snapshot       jsonb NOT NULL,
     tree           jsonb NOT NULL,
     costs          jsonb NOT NULL,
-    samples        json NOT NULL
+    samples        json NOT NULL,
+    patience       float8 CONSTRAINT patience_is_from_0_to_1 CHECK (patience BETWEEN 0 AND 1),
+    anticipate     boolean,
+    demand_since   timestamptz
 );
 COMMENT ON TABLE wisedb.models IS 'Trained models, each complete in its own row. DELETE a row to drop the model.';
 COMMENT ON COLUMN wisedb.models.name IS 'Your name for the model.';
@@ -146,3 +149,6 @@ COMMENT ON COLUMN wisedb.models.snapshot IS 'The prices and latencies that it pl
 COMMENT ON COLUMN wisedb.models.tree IS 'The decision tree as a flat array; wisedb.explain reads it out.';
 COMMENT ON COLUMN wisedb.models.costs IS 'The average cost of each template, for estimate_cost.';
 COMMENT ON COLUMN wisedb.models.samples IS 'The best plans of the training samples, for shift.';
+COMMENT ON COLUMN wisedb.models.patience IS 'Yours to set, in place of wisedb.patience. A retrain keeps it.';
+COMMENT ON COLUMN wisedb.models.anticipate IS 'Yours to set, in place of wisedb.anticipate. A retrain keeps it.';
+COMMENT ON COLUMN wisedb.models.demand_since IS 'Queued rows that arrived before this teach no rhythm; see forget_demand.';

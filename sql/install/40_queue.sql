@@ -59,7 +59,7 @@ COMMENT ON COLUMN wisedb.vms.price_per_hour IS 'Its price when it was requested.
 COMMENT ON COLUMN wisedb.vms.startup_cost IS 'Its start-up cost when it was requested.';
 COMMENT ON COLUMN wisedb.vms.min_billed IS 'Its minimum billing when it was requested.';
 COMMENT ON COLUMN wisedb.vms.planned_by IS
-    'Why it was requested: forecast or tree for queries that waited, standby for those to come, pipeline or batch.';
+    'Why it was requested: forecast or tree for queries that waited, standby, rhythm, min_fleet, pipeline or batch.';
 COMMENT ON COLUMN wisedb.vms.failures IS
     'How many queries in a row it was the first to fail with a retry, or 3 if it failed one twice. At 3 it is suspect.';
 COMMENT ON COLUMN wisedb.vms.faults IS

@@ -116,24 +116,24 @@ COMMENT ON FUNCTION wisedb.find_templates IS
 CREATE TYPE wisedb.advice AS (
     policy text, vms bigint, rental_cost float8, penalty float8, total_cost float8, monthly_cost float8,
     goal_met boolean, mean_response interval, p95_response interval, worst_response interval, goal wisedb.goal,
-    note text
+    note text, learning_cost float8, settled_cost float8, settled_monthly_cost float8, settled_from timestamptz
 );
 COMMENT ON TYPE wisedb.advice IS 'What one policy would have cost on a history.';
 
 CREATE FUNCTION wisedb._advise(history regclass, vm_type text, goal wisedb.goal, vms integer, min_duration interval)
 RETURNS SETOF wisedb.advice
-    LANGUAGE c STABLE ROWS 4 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_advise';
+    LANGUAGE c STABLE ROWS 5 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_advise';
 COMMENT ON FUNCTION wisedb._advise IS 'Internal: advise, once the history is found.';
 
 CREATE FUNCTION wisedb.advise(
     history text, vm_type text DEFAULT NULL, goal wisedb.goal DEFAULT NULL, vms integer DEFAULT 1,
     min_duration interval DEFAULT '1 s'
-) RETURNS SETOF wisedb.advice LANGUAGE sql STABLE ROWS 4
+) RETURNS SETOF wisedb.advice LANGUAGE sql STABLE ROWS 5
 BEGIN ATOMIC
     SELECT * FROM wisedb._advise(wisedb._history(history), vm_type, goal, vms, min_duration);
 END;
 COMMENT ON FUNCTION wisedb.advise IS
-    'Replays a history on today''s fleet, the best fixed fleet, a tuned autoscaler and wisedb. It stores nothing.';
+    'Replays a history on today''s fleet, the best fixed one, an autoscaler, a timetable and wisedb. It stores nothing.';
 
 CREATE FUNCTION wisedb._advise_report(
     history regclass, vm_type text, goal wisedb.goal, vms integer, min_duration interval

@@ -11,7 +11,8 @@ WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._chang
                 'wisedb.models'::regclass, 'wisedb.latencies'::regclass, 'wisedb.templates'::regclass,
                 'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass,
                 'wisedb._results'::regclass, 'wisedb._provisioners'::regclass, 'wisedb._calibrations'::regclass,
-                'wisedb._waits'::regclass)
+                'wisedb._waits'::regclass, 'wisedb.min_fleet'::regclass, 'wisedb.holidays'::regclass,
+                'wisedb._demand'::regclass)
   AND NOT t.tgisinternal AND t.tgenabled <> 'D'
   AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
 COMMENT ON VIEW wisedb._foreign_triggers IS 'Internal: the enabled triggers on wisedb''s tables that are not its own.';

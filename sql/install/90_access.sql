@@ -24,7 +24,7 @@ WITH functions (levels, names) AS (VALUES
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
           fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
           read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
-          _advise_report, _confine}'::name[]),
+          _advise_report, _confine, _rhythms}'::name[]),
     ('{read, submit, admin}',
         '{_caller, result, result_csv, result_columns, wait, _first_part, _distinct_keys, _csv_field, _visible_query,
           _await_finish, _is_uncommitted, _forecast}'),
@@ -36,7 +36,8 @@ WITH functions (levels, names) AS (VALUES
     ('{admin}',
         '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
           record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
-          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration}')
+          _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration, learn_demand, forget_demand,
+          _learn_demand, _hold_demand, _check_window, _time_zone}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions
@@ -46,6 +47,7 @@ UNION ALL VALUES
     ('{read, submit, execute, admin}'::text[], 'USAGE', 'SCHEMA wisedb'),
     ('{read, admin}', 'SELECT',
         'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
+    ('{read, admin}', 'SELECT', 'wisedb.min_fleet, wisedb.holidays, wisedb.rhythms'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
     ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
@@ -54,6 +56,8 @@ UNION ALL VALUES
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
+    ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.min_fleet, wisedb.holidays'),
+    ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._demand'),
     ('{admin}', 'DELETE', 'wisedb.queue');
 COMMENT ON VIEW wisedb._privileges IS 'Internal: what each level of access is made of.';
 
@@ -151,3 +155,6 @@ SELECT pg_catalog.pg_extension_config_dump('wisedb.vms_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb.queue', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb.queue_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('wisedb._results', '');
+SELECT pg_catalog.pg_extension_config_dump('wisedb.min_fleet', '');
+SELECT pg_catalog.pg_extension_config_dump('wisedb.holidays', '');
+SELECT pg_catalog.pg_extension_config_dump('wisedb._demand', '');

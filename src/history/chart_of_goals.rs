@@ -11,7 +11,7 @@ const DODGE: f64 = 11.0;
 
 /// Expects the comparisons in order of looseness.
 pub fn draw(case: &Case, comparisons: &[Comparison]) -> String {
-    let costs: Vec<[f64; 4]> =
+    let costs: Vec<[f64; 5]> =
         comparisons.iter().map(|comparison| comparison.rows().map(|row| case.monthly(row.price.total()))).collect();
     let axis = Axis::new(costs.iter().flatten().copied().fold(0.0, f64::max), 24.0, 250.0);
     let x = |place: usize| LEFT + (RIGHT - LEFT) * (place as f64 + 0.5) / comparisons.len() as f64;
@@ -21,11 +21,11 @@ pub fn draw(case: &Case, comparisons: &[Comparison]) -> String {
     for (place, comparison) in comparisons.iter().enumerate() {
         let class = if comparison.goal == case.goal { "middle strong" } else { "middle faint" };
         text(&mut out, x(place), axis.bottom + 18.0, class, &label(&comparison.goal.metric.to_string(), 34));
-        let ours = format!("wisedb {}", money(costs[place][3]));
+        let ours = format!("wisedb {}", money(costs[place][4]));
         text(&mut out, x(place), axis.bottom + 34.0, class, &ours);
     }
     for (policy, name) in comparisons[0].rows().map(|row| row.policy.name()).into_iter().enumerate() {
-        let x = |place: usize| x(place) + DODGE * (policy as f64 - 1.5);
+        let x = |place: usize| x(place) + DODGE * (policy as f64 - 2.0);
         let y = |place: usize| axis.y(costs[place][policy]);
         for place in 1..comparisons.len() {
             line(&mut out, [x(place - 1), y(place - 1), x(place), y(place)], &format!("series {name}"));

@@ -44,22 +44,23 @@ pub fn draw(case: &Case, comparison: &Comparison) -> String {
     lower.draw(&mut out, "VMs rented");
     steps(&mut out, &load, &upper, "area load");
     steps(&mut out, &comparison.wisedb.summary.sizes, &lower, "area wisedb");
-    for row in [&comparison.threshold, &comparison.fixed, &comparison.current] {
+    for row in [&comparison.threshold, &comparison.timetable, &comparison.fixed, &comparison.current] {
         steps(&mut out, &row.summary.sizes, &lower, &format!("series {}", row.policy.name()));
     }
     svg(344.0, "The load and the size of each fleet over time", &out)
 }
 
 pub fn local_time(past: &Past, time: Micros) -> NaiveDateTime {
-    DateTime::from_timestamp_micros(time + past.utc_offset).unwrap_or_default().naive_utc()
+    DateTime::from_timestamp_micros(time + past.utc_offset(time)).unwrap_or_default().naive_utc()
 }
 
 fn draw_ticks(out: &mut String, past: &Past, axes: [&Axis; 2]) {
     let step = TICK_STEPS.into_iter().find(|step| past.period() / step <= MOST_TICKS).unwrap_or(365 * DAY);
-    let mut time = ((past.from + past.utc_offset).div_euclid(step) + 1) * step - past.utc_offset;
-    while time < past.until {
+    let mut local = ((past.from + past.utc_offset(past.from)).div_euclid(step) + 1) * step;
+    while local - past.utc_offset(past.until) < past.until {
+        let time = past.calendar.utc(local.div_euclid(MINUTE)) * MINUTE + local.rem_euclid(MINUTE);
         let x = LEFT + (RIGHT - LEFT) * (time - past.from) as f64 / past.period() as f64;
-        let at_midnight = (time + past.utc_offset) % DAY == 0;
+        let at_midnight = local % DAY == 0;
         let format = match step {
             ..MINUTE => "%H:%M:%S",
             _ if !at_midnight => "%H:%M",
@@ -70,7 +71,7 @@ fn draw_ticks(out: &mut String, past: &Past, axes: [&Axis; 2]) {
             line(out, [x, axis.top, x, axis.bottom], "grid");
         }
         text(out, x, axes[1].bottom + 17.0, "middle faint", &local_time(past, time).format(format).to_string());
-        time += step;
+        local += step;
     }
 }
 

@@ -1,20 +1,23 @@
 //! Replays a case under each policy.
 //!
-//! The rivals are tuned in hindsight, each for every goal, while wisedb learns as it goes. A threshold autoscaler knows
-//! of no goal, so each of its settings is replayed once and judged under all of them.
+//! The rivals are tuned in hindsight, each for every goal, while wisedb learns as it goes. It and the timetable know
+//! only what came earlier, so the cost of each policy is also given for the time of learning and for the rest.
 
 use std::sync::Arc;
 
+use super::past::MONTH;
 use super::replay::Replay;
 pub use super::replay::Summary;
 use super::{Case, fixed};
 use crate::learn::{self, Settings, Trained};
-use crate::online::Options;
+use crate::online::rhythm::Line;
+use crate::online::sim::Faults;
 use crate::online::tree::CACHED_TREE_SAMPLES;
+use crate::online::{Agenda, Options};
 use crate::problem::limits::check_memory;
 use crate::problem::{Control, Goal, Micros, Price, Result};
 use crate::simulate::rivals::Thresholds;
-use crate::simulate::{Choice, Simulation};
+use crate::simulate::{Objective, Outcome, Setting, Simulation, Tuning, WHOLE_RUN};
 
 /// Online, the tree only offers a rival plan now and then, so a tenth of the usual training does as well.
 const SAMPLES: usize = 300;
@@ -25,7 +28,8 @@ const BYTES_A_QUERY: u64 = 1000;
 pub enum Policy {
     Current { vms: usize },
     Fixed { vms: usize },
-    Threshold { queue_length: usize, idle: Micros },
+    Threshold(Thresholds),
+    Timetable(Setting),
     Wisedb,
 }
 
@@ -34,7 +38,8 @@ impl Policy {
         match self {
             Self::Current { .. } => "current",
             Self::Fixed { .. } => "fixed",
-            Self::Threshold { .. } => "threshold",
+            Self::Threshold(_) => "threshold",
+            Self::Timetable(_) => "timetable",
             Self::Wisedb => "wisedb",
         }
     }
@@ -45,6 +50,8 @@ pub struct Row {
     pub policy: Policy,
     pub price: Price,
     pub summary: Summary,
+    /// The total cost while policies learn, and afterwards.
+    pub parts: [f64; 2],
 }
 
 pub struct Comparison {
@@ -52,12 +59,22 @@ pub struct Comparison {
     pub current: Row,
     pub fixed: Row,
     pub threshold: Row,
+    pub timetable: Row,
     pub wisedb: Row,
+    /// When the time for learning is over.
+    pub learned_by: Micros,
+    /// What wisedb had learned by the end. Only the case's own goal has it.
+    pub rhythms: Vec<Line>,
 }
 
 impl Comparison {
-    pub fn rows(&self) -> [&Row; 4] {
-        [&self.current, &self.fixed, &self.threshold, &self.wisedb]
+    pub fn rows(&self) -> [&Row; 5] {
+        [&self.current, &self.fixed, &self.threshold, &self.timetable, &self.wisedb]
+    }
+
+    /// What a row would cost a month if it went on as it did once the time for learning was over.
+    pub fn settled_monthly(&self, case: &Case, row: &Row) -> f64 {
+        row.parts[1] * MONTH as f64 / (case.past.period() - self.learned_by).max(1) as f64
     }
 }
 
@@ -75,40 +92,39 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
         control.advance();
     }
 
+    let agenda = &Agenda { calendar: case.past.calendar.clone(), ..Agenda::default() };
+    let rivals = Simulation { model: models[0].0.clone(), arrivals: &case.arrivals, agenda, control };
+    let objectives: Vec<Objective> = goals.iter().map(|goal| (goal, WHOLE_RUN)).collect();
+    let (autoscalers, timetables) = (Tuning::new(&rivals, &objectives).autoscalers()?, rivals.timetables(goals)?);
+    let learned_by = rivals.learned_by();
     let row = |policy: Policy, replay: Replay, goal: &Goal| Row {
         policy,
         price: replay.price(case, goal),
+        parts: replay.parts(case, goal, learned_by),
         summary: replay.summary(),
-    };
-
-    let simulation = Simulation { model: models[0].0.clone(), arrivals: &case.arrivals, control };
-    let tried = simulation.each_threshold(|Thresholds { queue_length, idle }, outcome| {
-        let replay = Replay::of(outcome, case);
-        let prices: Vec<Price> = goals.iter().map(|goal| replay.price(case, goal)).collect();
-        (Policy::Threshold { queue_length, idle }, prices, replay.summary())
-    })?;
-    let best_threshold = |goal: usize| {
-        let best = tried.iter().min_by(|a, b| a.1[goal].score.total_cmp(&b.1[goal].score));
-        let (policy, prices, summary) = best.expect("there are settings");
-        Row { policy: *policy, price: prices[goal], summary: summary.clone() }
     };
 
     control.begin("replaying the history under wisedb", goals.len());
     let places: Vec<usize> = (0..goals.len()).collect();
     let comparisons = control.map(&places, |&place| {
-        let (goal, today) = (&goals[place], case.current_vms);
-        let (model, samples) = models[place].clone();
-        let outcome =
-            Simulation { model, arrivals: &case.arrivals, control: &quiet }.run(Choice::Wisedb, samples, options)?;
-        let wisedb = row(Policy::Wisedb, Replay::of(&outcome, case), goal);
+        let (goal, today, (model, samples)) = (&goals[place], case.current_vms, &models[place]);
+        let simulated = |policy: Policy, outcome: &Outcome| row(policy, Replay::of(outcome, case, learned_by), goal);
+        let fixed = |policy: Policy, vms: usize| row(policy, fixed::replay(case, vms, learned_by), goal);
+        let simulation = Simulation { model: model.clone(), control: &quiet, ..rivals };
+        let (outcome, policy) = simulation.run_with(&Faults::default(), samples, options)?;
+        let is_own = *goal == case.goal;
+        let lines = if is_own { policy.planning().lines(rivals.last_arrival(), &quiet)? } else { Vec::new() };
         control.advance();
-        let best = fixed::best_size(case, goal, control)?;
+        let (best, autoscaler) = (fixed::best_size(case, goal, control)?, autoscalers[place]);
         Ok(Comparison {
             goal: goal.clone(),
-            current: row(Policy::Current { vms: today }, fixed::replay(case, today), goal),
-            fixed: row(Policy::Fixed { vms: best }, fixed::replay(case, best), goal),
-            threshold: best_threshold(place),
-            wisedb,
+            current: fixed(Policy::Current { vms: today }, today),
+            fixed: fixed(Policy::Fixed { vms: best }, best),
+            threshold: simulated(Policy::Threshold(autoscaler.thresholds), &rivals.with(autoscaler)?),
+            timetable: simulated(Policy::Timetable(timetables[place].0), &timetables[place].1),
+            wisedb: simulated(Policy::Wisedb, &outcome),
+            learned_by,
+            rhythms: lines.into_iter().map(|(_, line)| line).collect(),
         })
     })?;
     comparisons.into_iter().collect()

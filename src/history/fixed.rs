@@ -5,14 +5,15 @@
 
 use super::Case;
 use super::replay::{BUCKETS, Replay, most_at_once};
-use crate::problem::{Control, Goal, Result};
+use crate::problem::{Control, Goal, Micros, Result};
 use crate::simulate::rivals::{best_fixed_size, run_fixed};
 
-pub fn replay(case: &Case, vms: usize) -> Replay {
+pub fn replay(case: &Case, vms: usize, learned_by: Micros) -> Replay {
     let homes = vec![0; case.catalog.templates.len()];
     let record = run_fixed(&case.catalog, &case.arrivals, &homes, &[vms], -case.vm_type().lead_time());
     let responses = record.responses(case.arrivals.iter().map(|arrival| arrival.at));
-    Replay { responses, rent: rent(case, vms), most_vms: vms as u64, sizes: vec![vms as f64; BUCKETS] }
+    let early_rent = rent(case, vms) * learned_by as f64 / case.past.period() as f64;
+    Replay { responses, rent: rent(case, vms), early_rent, most_vms: vms as u64, sizes: vec![vms as f64; BUCKETS] }
 }
 
 fn rent(case: &Case, vms: usize) -> f64 {
@@ -33,7 +34,7 @@ pub fn best_size(case: &Case, goal: &Goal, control: &Control) -> Result<usize> {
     let most = without_waits.min(vm_type.cap().max(case.current_vms as u64)) as usize;
     best_fixed_size(
         least_size(case)..=most,
-        |vms| replay(case, vms).price(case, goal),
+        |vms| replay(case, vms, 0).price(case, goal),
         |vms, _| rent(case, vms),
         control,
     )

@@ -8,11 +8,12 @@ use super::past::{PastTemplate, estimate};
 use super::remarks::Remarks;
 use super::replay::BUCKETS;
 use super::verdict::{description, verdict};
-use super::{Case, chart_of_goals};
+use super::{Case, chart_of_goals, chart_of_week};
 use crate::advise::charts::{LABELS, PLOT, count, escape, label, money, rect, svg, text};
 use crate::advise::html::{document, key};
 use crate::advise::tighten::scaled;
 use crate::online::Options;
+use crate::online::rhythm::Line;
 use crate::problem::duration::{self, HOUR, MINUTE};
 use crate::problem::{Control, Goal, Micros, Result};
 
@@ -20,6 +21,7 @@ use crate::problem::{Control, Goal, Micros, Result};
 const TIGHTER: [f64; 1] = [0.5];
 const LOOSER: [f64; 2] = [2.0, 4.0];
 const MOST_TEMPLATES_SHOWN: usize = 10;
+const MOST_RHYTHMS_SHOWN: usize = 8;
 
 pub fn page(name: &str, case: &Case, remarks: &Remarks, options: Options, control: &Control) -> Result<String> {
     // A goal at the edge of what is allowed has no neighbour on that side.
@@ -34,6 +36,7 @@ pub fn page(name: &str, case: &Case, remarks: &Remarks, options: Options, contro
         "<h1>What wisedb would save on {}</h1>\n<p>{}</p>\n<p class=\"verdict\">{}</p>\n\
          <h2>Costs side by side</h2>{}{}\n\
          <h2>Load and fleet size over time</h2><p>Each point is the mean over {}. {keys}</p>{}\n\
+         <h2>Work that comes by the clock</h2>{}{}\n\
          <h2>Cost against goal</h2><p>Each rival is tuned again for each goal. A hollow point misses it. {keys}</p>{}\n\
          <h2>The heaviest templates</h2>{}\n<h2>What was left out and assumed</h2>{}\n",
         escape(name),
@@ -43,6 +46,8 @@ pub fn page(name: &str, case: &Case, remarks: &Remarks, options: Options, contro
         policy_table(own),
         duration::roughly(case.past.period() / BUCKETS as Micros),
         chart_of_time::draw(case, own),
+        rhythms(&own.rhythms),
+        learning_table(case, own),
         chart_of_goals::draw(case, &comparisons),
         template_table(&case.past.templates),
         remark_list(remarks)
@@ -53,7 +58,7 @@ pub fn page(name: &str, case: &Case, remarks: &Remarks, options: Options, contro
 fn subject(case: &Case) -> String {
     let (past, vm_type) = (&case.past, case.vm_type());
     let [from, until] = [past.from, past.until].map(|time| local_time(past, time).format("%Y-%m-%d %H:%M"));
-    let (sign, offset) = (if past.utc_offset < 0 { '-' } else { '+' }, past.utc_offset.abs());
+    let (sign, offset) = (if past.utc_offset(past.from) < 0 { '-' } else { '+' }, past.utc_offset(past.from).abs());
     format!(
         "The history runs from {from} to {until}, UTC{sign}{:02}:{:02}. A VM of type {} costs {} an hour. \
          The goal is <b>{}</b>.",
@@ -114,6 +119,31 @@ fn policy_table(comparison: &Comparison) -> String {
     table(header, rows.into_iter())
 }
 
+fn rhythms(lines: &[Line]) -> String {
+    let mut shown: Vec<&Line> = lines.iter().collect();
+    shown.sort_by(|a, b| b.vms.cmp(&a.vms).then(b.queries.total_cmp(&a.queries)));
+    shown.truncate(MOST_RHYTHMS_SHOWN);
+    let words = match lines.len() - shown.len() {
+        _ if lines.is_empty() => return "<p>wisedb found no rhythm in this history.</p>".into(),
+        0 => String::new(),
+        others => format!(" These are the largest, and there are {others} more."),
+    };
+    format!("<p>wisedb had learned these rhythms by the end of the history.{words}</p>{}", chart_of_week::draw(&shown))
+}
+
+fn learning_table(case: &Case, comparison: &Comparison) -> String {
+    let rows = comparison.rows().map(|row| {
+        let [learning, settled, monthly] =
+            [row.parts[0], row.parts[1], comparison.settled_monthly(case, row)].map(money);
+        [row.policy.name().into(), String::new(), learning, settled, monthly]
+    });
+    format!(
+        "<p>wisedb and the timetable know only what came earlier, so the time until {} counts as learning.</p>{}",
+        local_time(&case.past, case.past.from + comparison.learned_by).format("%Y-%m-%d %H:%M"),
+        table(["policy", "", "cost while learning", "cost afterwards", "a month at that pace"], rows.into_iter())
+    )
+}
+
 fn template_table(templates: &[PastTemplate]) -> String {
     let seconds: f64 = templates.iter().map(PastTemplate::seconds).sum();
     let row = |template: &PastTemplate| {
@@ -143,6 +173,6 @@ fn remark_list(remarks: &Remarks) -> String {
         let (first, rest) = remark.message.split_at(1);
         _ = writeln!(out, "<li>{}{}. {}</li>", first.to_uppercase(), escape(rest), escape(remark.hint));
     }
-    out + "<li>The fixed fleets and the autoscaler run queries in order of arrival, and the best of each was chosen \
-           in hindsight. wisedb knew only each template's mean and deviation, and never a query's own duration.</li></ul>"
+    out + "<li>The rivals run queries in order of arrival, and the best settings of each were chosen in hindsight. \
+           wisedb knew only each template's mean and deviation, and never a query's own duration.</li></ul>"
 }

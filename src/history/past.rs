@@ -8,6 +8,7 @@ use std::cmp::Reverse;
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::problem::calendar::Calendar;
 use crate::problem::duration::{self, DAY, HOUR, MINUTE};
 use crate::problem::goal::percentile_rank;
 use crate::problem::limits::{ARRIVALS, LONGEST_DURATION, WORK_YEARS};
@@ -50,8 +51,8 @@ pub struct Past {
     /// The first start and the last finish, trivial runs included.
     pub from: Micros,
     pub until: Micros,
-    /// The reader's time zone, east of UTC.
-    pub utc_offset: Micros,
+    /// The reader's time zone and holidays. Its time 0 is `from`.
+    pub calendar: Calendar,
 }
 
 pub struct Case {
@@ -87,6 +88,11 @@ pub fn estimate<'a>(runs: impl Iterator<Item = &'a Run> + Clone) -> (Micros, Mic
 impl Past {
     pub fn runs(&self) -> impl Iterator<Item = &Run> + Clone {
         self.templates.iter().flat_map(|template| &template.runs)
+    }
+
+    /// How far the reader's clock is ahead of UTC at a time since 1970.
+    pub fn utc_offset(&self, time: Micros) -> Micros {
+        (self.calendar.local(time.div_euclid(MINUTE)) - time.div_euclid(MINUTE)) * MINUTE
     }
 
     pub fn period(&self) -> Micros {

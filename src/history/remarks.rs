@@ -154,7 +154,7 @@ fn about_the_machines(case: &Case, remarks: &mut Remarks) {
     let vm_type = case.vm_type();
     let at_once = most_at_once(case.past.runs().map(|run| (run.start, run.start + run.duration)));
     let slots = case.current_vms as u64 * u64::from(vm_type.slots);
-    let responses: f64 = fixed::replay(case, case.current_vms).responses.iter().map(|&time| time as f64).sum();
+    let responses: f64 = fixed::replay(case, case.current_vms, 0).responses.iter().map(|&time| time as f64).sum();
     if at_once > slots && responses > (1.0 + TELLING_ERROR) * case.durations().map(|time| time as f64).sum::<f64>() {
         remarks.doubt(
             format!(

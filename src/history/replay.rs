@@ -1,5 +1,7 @@
 //! What one policy did with a case, and what that is worth under a goal.
 
+use std::ops::Range;
+
 use super::Case;
 use crate::problem::goal::percentile_rank;
 use crate::problem::{Class, Goal, Micros, Price, judge};
@@ -12,6 +14,8 @@ pub struct Replay {
     /// By arrival.
     pub responses: Vec<Micros>,
     pub rent: f64,
+    /// The part of it that falls in the time for learning.
+    pub early_rent: f64,
     pub most_vms: u64,
     /// The mean number of VMs in each bucket.
     pub sizes: Vec<f64>,
@@ -28,20 +32,31 @@ pub struct Summary {
 }
 
 impl Replay {
-    pub fn of(outcome: &Outcome, case: &Case) -> Self {
+    pub fn of(outcome: &Outcome, case: &Case, learned_by: Micros) -> Self {
         let mut responses = vec![0; case.arrivals.len()];
         for run in outcome.vms.iter().flat_map(|vm| &vm.runs) {
             responses[run.query] = run.finish - case.arrivals[run.query].at;
         }
         let leases = outcome.vms.iter().map(|vm| (vm.requested, vm.released));
         let (most_vms, sizes) = (most_at_once(leases.clone()), mean_by_bucket(leases, case.past.period()));
-        Self { responses, rent: outcome.price.rental, most_vms, sizes }
+        let early_rent = outcome.rent_within(&case.catalog, Micros::MIN..learned_by);
+        Self { responses, rent: outcome.price.rental, early_rent, most_vms, sizes }
     }
 
     pub fn price(&self, case: &Case, goal: &Goal) -> Price {
         let mut price = Price { rental: self.rent, ..lateness(case, goal, self.responses.clone()) };
         price.score.money = price.total();
         price
+    }
+
+    /// The total cost before and after this time. A shared goal is judged on each part's arrivals alone.
+    pub fn parts(&self, case: &Case, goal: &Goal, learned_by: Micros) -> [f64; 2] {
+        let early = case.arrivals.partition_point(|arrival| arrival.at < learned_by);
+        let classes: Vec<Class> = case.arrivals.iter().map(|arrival| arrival.class).collect();
+        let penalty = |part: Range<usize>| {
+            judge(&case.catalog, goal, &classes[part.clone()], self.responses[part].to_vec()).penalty
+        };
+        [self.early_rent + penalty(0..early), self.rent - self.early_rent + penalty(early..classes.len())]
     }
 
     pub fn summary(mut self) -> Summary {

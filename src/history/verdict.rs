@@ -5,6 +5,8 @@ use super::compare::{Comparison, Policy, Row};
 use super::remarks::Remarks;
 use crate::advise::charts::{counted, money};
 use crate::problem::duration;
+use crate::simulate::Setting;
+use crate::simulate::rivals::{Step, Thresholds};
 
 /// A replay cannot be trusted to a smaller share of the cost than this.
 const LEAST_SAVING: f64 = 0.01;
@@ -13,21 +15,32 @@ pub fn description(policy: Policy) -> String {
     match policy {
         Policy::Current { vms } => format!("today's fleet of {}", counted(vms as u64, "VM", "VMs")),
         Policy::Fixed { vms } => format!("a fixed fleet of {}", counted(vms as u64, "VM", "VMs")),
-        Policy::Threshold { queue_length, idle } => format!(
-            "an autoscaler that adds a slot for {} and drops a VM that has been idle for {}",
-            match queue_length {
-                1 => "each waiting query".into(),
-                _ => format!("every {queue_length} waiting queries"),
-            },
-            duration::format(idle)
+        Policy::Threshold(thresholds) => format!("an autoscaler that {}", autoscaling(thresholds)),
+        Policy::Timetable(Setting { thresholds, timetable }) => format!(
+            "a timetable for {}, under an autoscaler that {}",
+            timetable.map_or("no day", |timetable| timetable.fold.words()),
+            autoscaling(thresholds)
         ),
         Policy::Wisedb => "wisedb".into(),
     }
 }
 
+fn autoscaling(Thresholds { queue_length, step, idle, min_vms }: Thresholds) -> String {
+    let adds = match (step, queue_length) {
+        (Step::Slot, 1) => "a slot for each waiting query".into(),
+        (Step::Slot, _) => format!("a slot for every {queue_length} waiting queries"),
+        (Step::Vm, _) => {
+            format!("a VM when {} for each of its slots", counted(queue_length as u64, "query waits", "queries wait"))
+        }
+    };
+    let keeps =
+        if min_vms > 0 { format!("keeps at least {}, ", counted(min_vms as u64, "VM", "VMs")) } else { String::new() };
+    format!("{keeps}adds {adds} and drops a VM that has been idle for {}", duration::format(idle))
+}
+
 /// What wisedb would save, whether something simpler would do as well, and any reason to doubt that.
 pub fn verdict(case: &Case, comparison: &Comparison, remarks: &Remarks) -> String {
-    let Comparison { current, fixed, threshold, wisedb, .. } = comparison;
+    let Comparison { current, fixed, threshold, timetable, wisedb, .. } = comparison;
     let monthly = |cost: f64| money(case.monthly(cost));
     let (ours, today) = (wisedb.price.total(), current.price.total());
     let costs = format!(
@@ -66,17 +79,38 @@ pub fn verdict(case: &Case, comparison: &Comparison, remarks: &Remarks) -> Strin
         sentences.push(format!("The mean response time would be {ours}, {today}."));
     }
     let is_as_good = |rival: &&Row| !is_cheaper(wisedb, rival) && !is_later(rival, wisedb);
-    let rivals = [fixed, threshold].into_iter().filter(|rival| is_cheaper(rival, current)).filter(is_as_good);
+    let rivals =
+        [fixed, threshold, timetable].into_iter().filter(|rival| is_cheaper(rival, current)).filter(is_as_good);
     if let Some(rival) = rivals.min_by(|a, b| a.price.total().total_cmp(&b.price.total())) {
         let cost = monthly(rival.price.total());
         let miss = if rival.price.goal_met() { "" } else { " and miss the goal" };
-        let name = if rival.policy == fixed.policy { description(rival.policy) } else { "a tuned autoscaler".into() };
+        let name = short_name(rival.policy);
         sentences.push(format!("It would save nothing over {name}, which would cost {cost} a month{miss}."));
     }
+    sentences.extend(once_learned(case, comparison));
     if !remarks.doubts.is_empty() {
         sentences.push(format!("Take care: {}.", remarks.doubts.join("; ")));
     }
     sentences.join(" ")
+}
+
+/// The whole period includes the days on which a rhythm was still unknown, which a model pays for only once.
+fn once_learned(case: &Case, comparison: &Comparison) -> Option<String> {
+    let [others @ .., wisedb] = comparison.rows();
+    let best = others.into_iter().filter(|row| !is_later(row, wisedb)).min_by(|a, b| a.parts[1].total_cmp(&b.parts[1]));
+    let monthly = |row: &Row| money(comparison.settled_monthly(case, row));
+    let rival = best.map_or(String::new(), |row| format!(", against {} for {}", monthly(row), short_name(row.policy)));
+    let rents_ahead = comparison.rhythms.iter().any(|line| line.vms > 0);
+    rents_ahead
+        .then(|| format!("Once it had learned when the work comes, it would cost {} a month{rival}.", monthly(wisedb)))
+}
+
+fn short_name(policy: Policy) -> String {
+    match policy {
+        Policy::Threshold(_) => "a tuned autoscaler".into(),
+        Policy::Timetable(_) => "a tuned timetable".into(),
+        other => description(other),
+    }
 }
 
 fn is_cheaper(row: &Row, other: &Row) -> bool {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::agenda::Agenda;
 use super::autotune::{ARRIVALS_REPLAYED, Trial, Tuner};
 use super::estimate::Estimator;
 use super::event::{Event, PastRun};
@@ -10,6 +11,7 @@ use super::job::{Job, QueryId};
 use super::options::{Knobs, Options};
 use super::pipeline::Expectation;
 use super::policy::{Output, Policy};
+use super::rhythm::{Habits, Memory, Outlook, Planning, Rhythms};
 use super::scheduler::Scheduler;
 use super::state::State;
 use super::tree::{Training, TreeCache, WaitedTree};
@@ -20,15 +22,20 @@ use crate::problem::{Control, Micros, Result};
 pub struct Adaptive {
     scheduler: Scheduler,
     tuner: Tuner,
+    pub rhythms: Rhythms,
+    /// When the plan was asked for that is not begun yet.
+    plan_due: Option<Micros>,
 }
 
 /// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
 pub enum Chore {
+    Plan(Planning, Micros),
     Tune(Trial),
     Train(Training),
 }
 
 pub enum Done {
+    Planned((Vec<Outlook>, Vec<Habits>)),
     Tuned(Knobs),
     Trained(WaitedTree),
 }
@@ -36,6 +43,7 @@ pub enum Done {
 impl Chore {
     pub fn run(&self, control: &Control) -> Result<Done> {
         match self {
+            Self::Plan(planning, at) => planning.outlooks(*at..=*at, control).map(Done::Planned),
             Self::Tune(trial) => trial.run(control).map(Done::Tuned),
             Self::Train(training) => training.run(control).map(Done::Trained),
         }
@@ -43,12 +51,13 @@ impl Chore {
 }
 
 impl Adaptive {
-    pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
-        let trees = TreeCache::new(model.clone(), samples);
-        Self { scheduler: Scheduler::new(Estimator::new(model, options), Some(trees)), tuner: Tuner::default() }
+    pub fn new(model: Arc<Model>, samples: Samples, options: Options, agenda: Agenda, memory: Memory) -> Self {
+        let (trees, rhythms) = (TreeCache::new(model.clone(), samples), Rhythms::new(memory, &model.catalog));
+        let scheduler = Scheduler::new(Estimator::new(model, options), agenda, Some(trees));
+        Self { scheduler, tuner: Tuner::default(), rhythms, plan_due: None }
     }
 
-    pub fn model(&self) -> &Model {
+    pub fn model(&self) -> &Arc<Model> {
         &self.scheduler.state.estimator.model
     }
 
@@ -74,52 +83,89 @@ impl Adaptive {
         self.state().estimator.options.goal_window.max(ARRIVALS_REPLAYED)
     }
 
+    pub fn options(&self) -> Options {
+        self.state().estimator.options
+    }
+
     pub fn set_options(&mut self, options: Options) {
+        if options.anticipates != self.state().estimator.options.anticipates {
+            self.scheduler.anticipate(vec![Outlook::default(); self.state().lanes()]);
+            self.rhythms.plan_at = Micros::MIN;
+        }
         let estimator = &mut self.scheduler.state.estimator;
         (estimator.options, estimator.ledger.window) = (options, options.goal_window);
     }
 
+    pub fn planning(&self) -> Planning {
+        self.rhythms.planning(self.state())
+    }
+
+    /// `is_remembered` says that the rhythms' memory has the job, but not how long it took.
     /// A run that ended before its VM was thought to be warm has a negative time, and teaches nothing.
-    fn learn(&mut self, job: &Job, vm_type: usize, took: Micros) {
+    fn learn(&mut self, job: &Job, vm_type: usize, took: Micros, is_remembered: bool) {
         if took >= 0 && self.scheduler.state.estimator.estimate(job, vm_type).is_some() {
             self.scheduler.learn(job, vm_type, took);
             let alone = scale(took, 1.0 / self.model().catalog.vm_types[vm_type].slowdown);
             self.tuner.finish(job.id, vm_type, alone);
+            if is_remembered {
+                self.rhythms.finish(job, vm_type, took, &self.scheduler.state);
+            }
         }
     }
 
     pub fn take_chore(&mut self) -> Option<Chore> {
-        let trial = self.tuner.take_trial(&self.scheduler.state.estimator).map(Chore::Tune);
-        trial.or_else(|| self.take_training())
+        if self.plan_due.is_none()
+            && let Some(trial) = self.tuner.take_trial(&self.scheduler.state, &self.rhythms)
+        {
+            return Some(Chore::Tune(trial));
+        }
+        self.take_urgent_chore()
     }
 
-    /// Only a chore that waiting jobs have a use for.
-    pub fn take_training(&mut self) -> Option<Chore> {
+    /// Only a chore that waiting or coming jobs have a use for.
+    pub fn take_urgent_chore(&mut self) -> Option<Chore> {
+        if let Some(at) = self.plan_due.take() {
+            return Some(Chore::Plan(self.planning(), at));
+        }
         self.scheduler.trees.as_mut()?.take_training().map(Chore::Train)
     }
 
-    pub fn adopt(&mut self, done: Done) {
+    /// Says whether it should decide again at once.
+    pub fn adopt(&mut self, done: Done) -> bool {
+        let is_plan = matches!(done, Done::Planned(_));
         match (done, &mut self.scheduler.trees) {
+            (Done::Planned((mut outlooks, habits)), _) => {
+                let (memory, calendar) = (&self.rhythms.memory, &self.scheduler.state.agenda.calendar);
+                let last_arrival = memory.counted_until().map(|until| until - calendar.zero);
+                for (vm_type, outlook) in outlooks.iter_mut().enumerate() {
+                    outlook.count(|at| memory.queries(vm_type, calendar.minute_at(at)), last_arrival);
+                }
+                self.rhythms.habits = habits;
+                self.scheduler.anticipate(outlooks);
+            }
             (Done::Tuned(knobs), _) => self.scheduler.state.estimator.knobs = knobs,
             (Done::Trained(model), Some(trees)) => trees.add(model),
             (Done::Trained(_), None) => {}
         }
+        is_plan
     }
 }
 
 impl Policy for Adaptive {
     /// Brings back all that those runs taught: durations, the goal's balance, boot times and demand.
-    fn remember(&mut self, mut runs: Vec<PastRun>) {
+    fn remember(&mut self, mut runs: Vec<PastRun>, now: Micros) {
         runs.sort_by_key(|run| run.finished);
         runs.drain(..runs.len().saturating_sub(self.runs_to_remember()));
         let mut vms = BTreeMap::new();
         for &PastRun { job, vm, started, finished, was_step } in &runs {
+            let mut is_news = false;
             if !was_step {
                 self.tuner.arrive(job);
+                is_news = self.rhythms.arrive(&job, &self.scheduler.state, now);
             }
             let run = vm.map(|vm| (vm.vm_type, finished - vm.warm.unwrap_or(started).max(started)));
             if let Some((vm_type, took)) = run {
-                self.learn(&job, vm_type, took);
+                self.learn(&job, vm_type, took, is_news);
             }
             self.scheduler.state.estimator.finish(&job, finished, run);
             vms.extend(vm.map(|vm| (vm.id, vm)));
@@ -141,11 +187,12 @@ impl Policy for Adaptive {
             && !self.is_step(job.id)
         {
             self.tuner.arrive(job);
+            self.rhythms.arrive(&job, &self.scheduler.state, now);
         }
         if let Event::Finished { job, vm, started, at } = event
             && let Some((job, vm_type)) = self.scheduler.job(job.id).zip(self.state().fleet.type_of(vm))
         {
-            self.learn(&job, vm_type, at - self.state().fleet.warm_by(vm, started));
+            self.learn(&job, vm_type, at - self.state().fleet.warm_by(vm, started), !self.is_step(job.id));
         }
         self.scheduler.observe(event, now);
     }
@@ -155,6 +202,11 @@ impl Policy for Adaptive {
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
-        self.scheduler.decide(now, output)
+        let State { agenda, estimator, .. } = &self.scheduler.state;
+        if now <= agenda.ends && self.rhythms.advance(&agenda.calendar, now) && estimator.options.anticipates {
+            self.plan_due = Some(now);
+        }
+        let plan_at = Some(self.rhythms.plan_at).filter(|&at| at < agenda.ends && now <= agenda.ends);
+        self.scheduler.decide(now, output).into_iter().chain(plan_at).min()
     }
 }

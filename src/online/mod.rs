@@ -10,13 +10,14 @@
 //! | [`state`] | Which jobs wait, which VMs are there, and which job does a free slot take? |
 //! | [`routing`] | In which lane does the job wait, and how far forward? |
 //! | [`pipeline`] | If it is known before it may start, when should it run, and on how many VMs? |
+//! | [`rhythm`] | If nobody has queued it yet, does it come by the clock, and how many VMs should be ready? |
 //! | [`autoscale`] | Should a VM be rented, waited for or released, and why? |
 //! | [`tree`] | Would the model's tree pack the waiting jobs more cheaply? |
 //! | [`sim`] | What would happen, on a virtual clock and with VMs that fail? |
 //! | [`autotune`] | Which knobs would have served the recent jobs best? |
 //!
-//! Each folder imports only those above it. The loose files are the words that all share (`job`, `event`, `options`),
-//! what a policy must do (`policy`), and three that join the folders:
+//! Each folder imports only those above it. The loose files are the words that all share (`job`, `event`, `options`,
+//! `agenda`), what a policy must do (`policy`), and three that join the folders:
 //!
 //! - `scheduler` follows events, and gives each lane its turn to decide. Start reading there.
 //! - `adaptive` is the scheduler that learns, which the worker runs. It rebuilds what it knew after a restart.
@@ -26,6 +27,7 @@
 //! together and sit in a broad optimum. `cargo bench --bench online` shows whether a change moves any cost.
 
 mod adaptive;
+mod agenda;
 pub mod autoscale;
 pub mod autotune;
 pub mod estimate;
@@ -35,6 +37,7 @@ mod options;
 pub mod pipeline;
 mod placement;
 mod policy;
+pub mod rhythm;
 pub mod routing;
 mod scheduler;
 pub mod sim;
@@ -42,6 +45,7 @@ pub mod state;
 pub mod tree;
 
 pub use self::adaptive::{Adaptive, Chore, Done};
+pub use self::agenda::{Agenda, Minimum};
 pub use self::event::{Event, PastRun, Place, Role, VmId, VmState};
 pub use self::job::{Job, QueryId};
 pub use self::options::Options;

@@ -16,10 +16,13 @@ pub struct Options {
     pub most_booting: usize,
     /// How long past its boot time a VM is waited for.
     pub boot_timeout: Micros,
+    /// Whether VMs are rented for work that a rhythm expects. Rhythms are learned either way.
+    pub anticipates: bool,
 }
 
 impl Options {
-    pub const DEFAULT: Self = Self { patience: 0.9, goal_window: 1000, most_booting: 100, boot_timeout: 5 * MINUTE };
+    pub const DEFAULT: Self =
+        Self { patience: 0.9, goal_window: 1000, most_booting: 100, boot_timeout: 5 * MINUTE, anticipates: true };
 }
 
 impl Default for Options {

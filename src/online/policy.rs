@@ -30,7 +30,7 @@ impl<'a> Output<'a> {
 
 pub trait Policy {
     /// Tells of what went before, ahead of any event.
-    fn remember(&mut self, _runs: Vec<PastRun>) {}
+    fn remember(&mut self, _runs: Vec<PastRun>, _now: Micros) {}
 
     fn observe(&mut self, event: Event, now: Micros);
 

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use super::agenda::Agenda;
 use super::autoscale::{Autoscaler, Reason, Turn, release_overdue, release_unfit};
 use super::estimate::{Estimator, delays};
 use super::event::{Event, Place, VmId, VmState};
 use super::job::{Job, QueryId};
 use super::pipeline::{Expectation, Pipelines};
 use super::policy::{Decision, Output, Policy};
+use super::rhythm::{Homes, Outlook};
 use super::routing::{candidates, in_better_lane, queued_in, route, written_off};
 use super::state::{Queued, Running, State};
 use super::tree::{TreeCache, repack};
@@ -23,16 +25,18 @@ pub struct Scheduler {
     pipelines: Pipelines,
     /// Jobs whose place has changed since the last decisions.
     untold: Vec<QueryId>,
+    homes: Homes,
 }
 
 impl Scheduler {
-    pub fn new(estimator: Estimator, trees: Option<TreeCache>) -> Self {
-        let state = State::new(estimator);
+    pub fn new(estimator: Estimator, agenda: Agenda, trees: Option<TreeCache>) -> Self {
+        let (homes, state) = (Homes::new(&estimator.model.catalog), State::new(estimator, agenda));
         Self {
             autoscalers: (0..state.lanes()).map(Autoscaler::new).collect(),
             turns_at: vec![Micros::MIN; state.lanes()],
             pipelines: Pipelines::default(),
             untold: Vec::new(),
+            homes,
             state,
             trees,
         }
@@ -65,7 +69,16 @@ impl Scheduler {
             && let Some(queued) = queued_in(lane, job, &self.state.estimator)
         {
             self.autoscalers[lane].arrive(queued, &self.state);
+            self.autoscalers[self.homes.of(job.class)].outlook.arrive(job.arrival);
         }
+    }
+
+    /// Takes an outlook for each lane.
+    pub fn anticipate(&mut self, outlooks: Vec<Outlook>) {
+        for (autoscaler, outlook) in self.autoscalers.iter_mut().zip(outlooks) {
+            autoscaler.outlook = outlook;
+        }
+        self.turns_at.fill(Micros::MIN);
     }
 
     /// Something has happened in the lane, so it has a turn at once.

@@ -24,6 +24,9 @@ pub fn interval(micros: Micros) -> Interval {
 #[derive(Clone, Copy)]
 pub struct Time(pub Micros);
 
+/// A `bytea`.
+pub struct Bytes(pub Vec<u8>);
+
 pub fn now() -> Micros {
     // SAFETY: only reads the clock.
     unsafe { pg_sys::GetCurrentTimestamp() }
@@ -68,6 +71,7 @@ to_sql! {
     &str: TEXTOID, |value| text_datum(value);
     String: TEXTOID, |value| text_datum(value);
     Text: TEXTOID, |value| value.0;
+    Bytes: BYTEAOID, |value| Datum::from(pgrx::rust_byte_slice_to_bytea(&value.0).into_pg());
 }
 
 fn text_datum(text: &str) -> Datum {

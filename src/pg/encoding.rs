@@ -12,7 +12,7 @@ const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 /// A byte with no UTF-8 form is read as the character this far above it.
 const STRAY_BYTES: u32 = 0x10_FF00;
 
-fn is_utf8_database() -> bool {
+pub fn is_utf8_database() -> bool {
     // SAFETY: set once, when the backend connects.
     unsafe { pg_sys::GetDatabaseEncoding() == UTF8 }
 }

@@ -1,5 +1,6 @@
 //! `advise` and `advise_report`.
 
+use super::calendar::{self, Zone};
 use super::call::Call;
 use super::compute::compute;
 use super::datum::{List, Time, interval};
@@ -12,7 +13,7 @@ use crate::history::verdict::{description, verdict};
 use crate::history::{Case, page};
 use crate::problem::error::quoted;
 use crate::problem::limits::{ARRIVALS, FLEET, check_delay};
-use crate::problem::{Error, Fault, Micros, Result, SECOND, VmType, duration};
+use crate::problem::{Error, Fault, Micros, Result, VmType, duration};
 
 export!(advise as "wisedb_advise", advise_report as "wisedb_advise_report");
 
@@ -50,6 +51,10 @@ fn advise(call: &mut Call) -> Result<()> {
             &interval(summary.worst_response),
             &case.goal.to_string(),
             &if row.policy == Policy::Wisedb { verdict.clone() } else { description(row.policy) },
+            &row.parts[0],
+            &row.parts[1],
+            &comparison.settled_monthly(&case, row),
+            &Time(case.past.from + comparison.learned_by - POSTGRES_EPOCH),
         ]);
     }
     Ok(())
@@ -95,7 +100,7 @@ fn vm_type(name: Option<String>) -> Result<VmType> {
     }
 }
 
-fn read_past(history: &str, min_duration: Micros) -> Result<Past> {
+pub fn read_past(history: &str, min_duration: Micros) -> Result<Past> {
     let mut past = Past { min_duration, ..Past::default() };
     let (mut firsts, mut lasts) = (Vec::new(), Vec::new());
     for mut row in spi::read(TEMPLATES, &[&history, &interval(min_duration), &(ARRIVALS.most as i64)]) {
@@ -117,9 +122,8 @@ fn read_past(history: &str, min_duration: Micros) -> Result<Past> {
         lasts.extend(last);
     }
     let (from, until) = (firsts.into_iter().min().unwrap_or(0), lasts.into_iter().max().unwrap_or(0));
-    let offset: Option<f64> = spi::first(spi::read("SELECT date_part('timezone', $1)", &[&Time(from)]));
-    let utc_offset = offset.unwrap_or(0.0) as Micros * SECOND;
-    Ok(Past { from: POSTGRES_EPOCH + from, until: POSTGRES_EPOCH + until, utc_offset, ..past })
+    let (from, until) = (POSTGRES_EPOCH + from, POSTGRES_EPOCH + until);
+    Ok(Past { from, until, calendar: calendar::read(Zone::Session, from, from), ..past })
 }
 
 fn template(row: &mut spi::Row) -> PastTemplate {

@@ -4,10 +4,12 @@
 mod call;
 mod advice;
 mod attainment;
+mod calendar;
 mod caller;
 mod compute;
 mod datum;
 mod delivery;
+mod demand;
 mod description;
 mod encoding;
 mod goals;

@@ -16,6 +16,7 @@ static BOOT_TIMEOUT: GucSetting<i32> = GucSetting::<i32>::new((Options::DEFAULT.
 static MAX_BOOTING_VMS: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.most_booting as i32);
 static GOAL_WINDOW: GucSetting<i32> = GucSetting::<i32>::new(Options::DEFAULT.goal_window as i32);
 static PATIENCE: GucSetting<f64> = GucSetting::<f64>::new(Options::DEFAULT.patience);
+static ANTICIPATE: GucSetting<bool> = GucSetting::<bool>::new(Options::DEFAULT.anticipates);
 static PAUSED: GucSetting<bool> = GucSetting::<bool>::new(false);
 static DRIFT_TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 
@@ -91,6 +92,8 @@ pub fn define() {
     );
     let what = c"The share of its queries' slack that a new VM may be put off by; 0 requests VMs at once.";
     GucRegistry::define_float_guc(c"wisedb.patience", what, c"", &PATIENCE, 0.0, 1.0, Userset, plain());
+    let what = c"Whether VMs are held for work that the past says is coming.";
+    GucRegistry::define_bool_guc(c"wisedb.anticipate", what, c"", &ANTICIPATE, Userset, plain());
     let what = c"The share that a latency may move by before wisedb.drift names its models.";
     GucRegistry::define_float_guc(c"wisedb.drift_tolerance", what, c"", &DRIFT_TOLERANCE, 0.0, 1e6, Userset, plain());
     let what = c"Keeps the worker from changing anything. Executors go on with what is placed.";
@@ -116,6 +119,22 @@ pub fn online() -> Options {
         goal_window: GOAL_WINDOW.get() as usize,
         most_booting: MAX_BOOTING_VMS.get() as usize,
         boot_timeout: i64::from(BOOT_TIMEOUT.get()) * SECOND / 1000,
+        anticipates: ANTICIPATE.get(),
+    }
+}
+
+/// What a model's own row sets, in place of the settings.
+#[derive(Clone, Copy)]
+pub struct OwnOptions {
+    pub patience: Option<f64>,
+    pub anticipates: Option<bool>,
+}
+
+impl OwnOptions {
+    pub fn in_force(self) -> Options {
+        let general = online();
+        let patience = self.patience.unwrap_or(general.patience);
+        Options { patience, anticipates: self.anticipates.unwrap_or(general.anticipates), ..general }
     }
 }
 

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use super::calendar::{self, Zone};
 use super::call::Call;
 use super::compute::compute;
 use super::datum::interval;
 use super::plans::{Backend, list_argument, names, put_cost};
-use super::{messages, settings, store};
+use super::{messages, store};
 use crate::learn::Model;
 use crate::online::sim::Execution;
+use crate::problem::calendar::Calendar;
 use crate::problem::{Arrival, Result, reach};
 use crate::simulate::{Choice, Outcome, Simulation};
 
@@ -18,14 +20,17 @@ fn run(call: &Call) -> Result<(Arc<Model>, Vec<Arrival>, Outcome)> {
     let name: String = call.arg(0, "model")?;
     let choice = Choice::new(&call.arg::<String>(2, "policy")?, call.arg(3, "queue_length")?, call.arg(4, "idle")?)?;
     let model = Arc::new(store::load(&name)?);
-    let arrivals = Arrival::parse_all(&list_argument(call, 1, "arrivals")?, &model.catalog, &mut Backend::default())?;
+    let (arrivals, zero) =
+        Arrival::parse_all(&list_argument(call, 1, "arrivals")?, &model.catalog, &mut Backend::default())?;
     if let Some(warning) = reach::hopeless_deadline(&model.catalog, &model.goal, &arrivals) {
         messages::warn(&warning, reach::HINT);
     }
-    let (samples, options) = (store::load_wait_samples(&name, &model)?, settings::online());
+    let (samples, options) = (store::load_wait_samples(&name, &model)?, store::load_options(&name)?.0.in_force());
+    let calendar = zero.map_or_else(Calendar::default, |zero| calendar::read(Zone::Session, zero, zero));
+    let agenda = calendar::agenda(&name, &model.catalog, calendar)?;
     compute(move |control| {
-        let outcome =
-            Simulation { model: model.clone(), arrivals: &arrivals, control }.run(choice, samples, options)?;
+        let outcome = Simulation { model: model.clone(), arrivals: &arrivals, agenda: &agenda, control }
+            .run(choice, samples, options)?;
         Ok((model, arrivals, outcome))
     })
 }

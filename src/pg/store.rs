@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::settings::OwnOptions;
 use super::{messages, spi};
 use crate::advise::estimate::Costs;
 use crate::learn::model::Stored;
@@ -9,7 +10,7 @@ use crate::learn::{Model, Samples, Trained};
 use crate::online::tree::CACHED_TREE_SAMPLES;
 use crate::problem::error::quoted;
 use crate::problem::limits::{TEMPLATES, VM_TYPES};
-use crate::problem::{Catalog, Error, Fault, Result, Template, VmType};
+use crate::problem::{Catalog, Error, Fault, Micros, Result, Template, VmType};
 
 /// The templates and VM types that a model was asked for, as array literals; `None` is all.
 #[derive(Clone, Default)]
@@ -145,6 +146,15 @@ pub fn load_samples(name: &str) -> Result<String> {
 /// The few samples that online scheduling needs.
 pub fn load_wait_samples(name: &str, model: &Model) -> Result<Samples> {
     Samples::load(&load_samples(name)?, model, CACHED_TREE_SAMPLES).map_err(about(name))
+}
+
+/// Also gives the time before which queued rows teach no rhythm.
+pub fn load_options(name: &str) -> Result<(OwnOptions, Option<Micros>)> {
+    // Until ALTER EXTENSION UPDATE has run, the table lacks these columns, which then come from the outer query.
+    let sql = "SELECT m.* FROM (SELECT NULL::float8, NULL::boolean, NULL::timestamptz) AS none (patience, anticipate, demand_since),
+               LATERAL (SELECT patience, anticipate, demand_since FROM wisedb.models WHERE name = $1) m";
+    let mut row = found(name, spi::read(sql, &[&name]))?;
+    Ok((OwnOptions { patience: row.take(), anticipates: row.take() }, row.take()))
 }
 
 pub fn load_scope(name: &str) -> Result<Scope> {

@@ -93,6 +93,11 @@ impl VmType {
         self.startup_cost + self.price_per_micro() * self.lead_time() as f64
     }
 
+    /// Whether it costs nothing, as a machine that the user owns does.
+    pub fn is_owned(&self) -> bool {
+        self.price_per_hour == 0.0 && self.startup_cost == 0.0
+    }
+
     pub fn cap(&self) -> u64 {
         self.max_vms.map_or(u64::MAX, u64::from)
     }

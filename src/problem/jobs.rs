@@ -61,6 +61,8 @@ pub struct Jobs {
     pub list: Vec<Entry>,
     /// Time 0, in microseconds since 1970.
     pub zero: Micros,
+    /// Whether the jobs gave it, by timestamps in `at`.
+    pub is_dated: bool,
 }
 
 /// A time as a job gives it. Days and months can be counted only once time 0 is known.
@@ -112,7 +114,8 @@ impl Jobs {
         }
         let zero = set_times(&mut list, &loose, zero, host)?;
         link(&mut list, &loose)?;
-        Ok(Some(Self { list, zero }))
+        let is_dated = loose.iter().any(|loose| loose.at.is_some_and(|at| at.moment.since_1970().is_some()));
+        Ok(Some(Self { list, zero, is_dated }))
     }
 }
 

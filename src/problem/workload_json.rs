@@ -63,11 +63,11 @@ impl Arrival {
         self.run_at.map_or(self.at, |run_at| run_at.max(self.at))
     }
 
-    /// The arrivals in order of time.
-    pub fn parse_all(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<Vec<Self>> {
+    /// The arrivals in order of time, and their time 0 since 1970 if they have dates.
+    pub fn parse_all(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<(Vec<Self>, Option<Micros>)> {
         limits::WORKLOAD_BYTES.check(json.len() as u64)?;
-        let arrivals = match Jobs::parse(json, catalog, TimeZero::FirstSubmission, host)? {
-            Some(jobs) => arrivals_of(jobs)?,
+        let (zero, arrivals) = match Jobs::parse(json, catalog, TimeZero::FirstSubmission, host)? {
+            Some(jobs) => (jobs.is_dated.then_some(jobs.zero), arrivals_of(jobs)?),
             None => parse_arrival_list(json, catalog, host)?,
         };
         limits::ARRIVALS.check(arrivals.len() as u64)?;
@@ -81,7 +81,7 @@ impl Arrival {
             after: arrival.after.iter().map(|&entry| place_of[entry]).collect(),
             ..arrival
         };
-        Ok(numbered.into_iter().map(renumber).collect())
+        Ok((numbered.into_iter().map(renumber).collect(), zero))
     }
 }
 
@@ -96,7 +96,7 @@ fn arrivals_of(jobs: Jobs) -> Result<Vec<Arrival>> {
     Ok(arrivals)
 }
 
-fn parse_arrival_list(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<Vec<Arrival>> {
+fn parse_arrival_list(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<(Option<Micros>, Vec<Arrival>)> {
     const FORM: &str = r#"Arrivals are a list like [{"at": "30 s", "template": "report"}], or {"jobs": [...]}."#;
     if !json.trim_start().starts_with('[') {
         return Err(Error::invalid(format!("arrivals must be a JSON list, not {}", shortened(json)), FORM));
@@ -109,7 +109,8 @@ fn parse_arrival_list(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Res
     let moments: Vec<Moment> = entries.iter().map(|&((_, at, _), _)| at).collect();
     let offsets = Moment::offsets(&moments).map_err(|error| error.at("at"))?;
     let arrival = |(((class, _, actual), id), at)| Arrival { id, actual, ..Arrival::new(class, at) };
-    Ok(entries.into_iter().zip(offsets).map(arrival).collect())
+    let zero = moments.iter().filter_map(|moment| moment.since_1970()).min();
+    Ok((zero, entries.into_iter().zip(offsets).map(arrival).collect()))
 }
 
 fn parse_counts(json: &str, catalog: &Catalog) -> Result<Workload> {

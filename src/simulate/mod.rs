@@ -2,83 +2,36 @@
 //!
 //! Each runs in the online scheduler's simulator, and its responses are priced as a batch's are.
 
+mod choice;
+mod outcome;
 pub mod rivals;
+mod tuning;
 
 use std::sync::Arc;
 
-use self::rivals::{
-    FirstFit, IDLE_SECONDS, Paper, QUEUE_LENGTHS, Threshold, Thresholds, best_fixed_size, homes, run_fixed,
-};
+pub use self::choice::Choice;
+pub use self::outcome::{Outcome, WHOLE_RUN};
+use self::rivals::timetable::Needs;
+use self::rivals::{FirstFit, Paper, Script, Threshold, Thresholds, best_fixed_size, homes, run_fixed};
+pub use self::tuning::{Objective, Setting, Tuning};
 use crate::learn::{Model, Samples};
-use crate::online::autoscale::Reason;
-use crate::online::sim::{Faults, NoWorker, Record, Rental, Simulator, Submission};
-use crate::online::{Adaptive, Job, Options, Policy, QueryId};
+use crate::online::rhythm::Memory;
+use crate::online::rhythm::main_home;
+use crate::online::sim::{Faults, NoWorker, Simulator, Submission};
+use crate::online::{Adaptive, Agenda, Job, Options, Policy, QueryId};
+use crate::problem::calendar::{MINUTES_A_DAY, day_of};
 use crate::problem::duration::DAY;
-use crate::problem::error::quoted;
-use crate::problem::limits::{WORK_YEARS, check_delay};
-use crate::problem::{Arrival, Class, Control, Error, Micros, NEVER, Price, Result, SECOND, VmType, judge};
-use crate::search::bound;
+use crate::problem::limits::WORK_YEARS;
+use crate::problem::{Arrival, Control, Goal, Micros, NEVER, Price, Result, VmType};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Choice {
-    Wisedb,
-    Tree,
-    Greedy,
-    Threshold(Thresholds),
-    /// The threshold policy with the settings that turn out best.
-    Autoscaler,
-    Fixed,
-}
-
-impl Choice {
-    /// The last two are the threshold policy's settings.
-    pub fn new(name: &str, queue_length: i64, idle: Micros) -> Result<Self> {
-        Ok(match name.to_lowercase().as_str() {
-            "wisedb" => Self::Wisedb,
-            "tree" => Self::Tree,
-            "greedy" => Self::Greedy,
-            "fixed" => Self::Fixed,
-            "autoscaler" => Self::Autoscaler,
-            "threshold" if queue_length < 1 => {
-                return Err(Error::invalid(
-                    format!("queue_length must be at least 1, not {queue_length}"),
-                    "1 adds a VM as soon as a query waits.",
-                ));
-            }
-            "threshold" => {
-                Self::Threshold(Thresholds { queue_length: queue_length as usize, idle: check_delay("idle", idle)? })
-            }
-            _ => {
-                return Err(Error::invalid(
-                    format!("unknown policy {}", quoted(name)),
-                    "Use wisedb, tree, greedy, threshold, autoscaler or fixed.",
-                ));
-            }
-        })
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Outcome {
-    /// In order of request.
-    pub vms: Vec<Rental>,
-    pub price: Price,
-    pub lower_bound: f64,
-    /// Decisions that placed a query or moved one.
-    pub placements: u64,
-}
-
-impl Outcome {
-    /// The share of the VMs that were rented on the tree's plan; `None` if there were none at all.
-    pub fn tree_share(&self) -> Option<f64> {
-        let by_tree = self.vms.iter().filter(|vm| vm.reason == Reason::TreePlan).count();
-        (!self.vms.is_empty()).then(|| by_tree as f64 / self.vms.len() as f64)
-    }
-}
+/// Policies that learn are given this long, or two thirds of a shorter run.
+const LEARNING: Micros = 21 * DAY;
 
 pub struct Simulation<'a> {
     pub model: Arc<Model>,
     pub arrivals: &'a [Arrival],
+    /// Only the policy `wisedb` follows its `min_fleet`.
+    pub agenda: &'a Agenda,
     pub control: &'a Control,
 }
 
@@ -90,18 +43,17 @@ impl Simulation<'_> {
         }
 
         match choice {
-            Choice::Wisedb => self.run_with(&Faults::default(), &samples, options),
+            Choice::Wisedb => Ok(self.run_with(&Faults::default(), &samples, options)?.0),
             Choice::Tree => self.replay(&mut Paper::new(self.model.clone(), samples, options), |policy| {
                 if let Some(Ok(model)) = policy.trees.take_training().map(|training| training.run(self.control)) {
                     policy.trees.add(model);
                 }
+                false
             }),
-            Choice::Greedy => self.replay(&mut FirstFit::new(&self.model.catalog, homes(&self.model, None)), |_| {}),
-            Choice::Threshold(thresholds) => self.threshold(thresholds),
-            Choice::Autoscaler => {
-                let tried = self.each_threshold(|thresholds, outcome| (thresholds, outcome.price.score))?;
-                self.threshold(tried.into_iter().min_by(|a, b| a.1.total_cmp(&b.1)).expect("there are settings").0)
-            }
+            Choice::Greedy => self.replay(&mut FirstFit::new(&self.model.catalog, homes(&self.model, None)), |_| false),
+            Choice::Threshold(thresholds) => self.with(Setting { thresholds, timetable: None }),
+            Choice::Autoscaler => self.with(Tuning::new(self, &[(&self.model.goal, WHOLE_RUN)]).autoscalers()?[0]),
+            Choice::Timetable => Ok(self.timetables(std::slice::from_ref(&self.model.goal))?.remove(0).1),
             Choice::Fixed => self.best_of(0..self.model.catalog.vm_types.len(), |vm_type| self.best_fixed(vm_type)),
         }
     }
@@ -122,33 +74,64 @@ impl Simulation<'_> {
         Ok(outcomes.into_iter().min_by(|a, b| a.price.score.total_cmp(&b.price.score)).expect("there is a VM type"))
     }
 
-    fn threshold(&self, thresholds: Thresholds) -> Result<Outcome> {
-        let (catalog, types) = (&self.model.catalog, self.model.catalog.vm_types.len());
-        self.best_of((0..types).map(Some).chain((types > 1).then_some(None)), |preferred| {
-            self.replay(&mut Threshold::new(catalog, thresholds, homes(&self.model, preferred)), |_| {})
-        })
+    pub fn last_arrival(&self) -> Micros {
+        self.arrivals.iter().map(Arrival::release).max().unwrap_or(0)
     }
 
-    /// What `measure` makes of each setting that the threshold policy is tuned over.
-    pub fn each_threshold<T: Send>(&self, measure: impl Fn(Thresholds, &Outcome) -> T + Sync) -> Result<Vec<T>> {
-        self.control.begin("tuning the threshold autoscaler", QUEUE_LENGTHS.len());
-        let is_stream = self.arrivals.iter().all(|arrival| arrival.after.is_empty());
-        let last_arrival = self.arrivals.iter().map(Arrival::release).max();
-        let measures = self.control.map(&QUEUE_LENGTHS, |&queue_length| {
-            let mut measures = Vec::new();
-            for seconds in IDLE_SECONDS {
-                let thresholds = Thresholds { queue_length, idle: seconds * SECOND };
-                let outcome = self.threshold(thresholds)?;
-                measures.push(measure(thresholds, &outcome));
-                // Every VM stayed until all had arrived, so a longer idle time would only add rent.
-                if is_stream && outcome.vms.iter().all(|vm| Some(vm.released) > last_arrival) {
-                    break;
-                }
-            }
-            self.control.advance();
-            Ok(measures)
-        })?;
-        Ok(measures.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    /// When the time for learning is over. That is a midnight, unless the run is short.
+    pub fn learned_by(&self) -> Micros {
+        let (calendar, end) = (&self.agenda.calendar, LEARNING.min(self.last_arrival() / 3 * 2));
+        let midnight = calendar.time_of(calendar.utc(day_of(calendar.local(calendar.minute_at(end))) * MINUTES_A_DAY));
+        if end >= 3 * DAY { midnight } else { end }
+    }
+
+    /// For each goal, the timetable that is best once it has learned, and a run of it. Until then, the run has
+    /// whichever is best for that time.
+    pub fn timetables(&self, goals: &[Goal]) -> Result<Vec<(Setting, Outcome)>> {
+        let (since, needs) = (self.learned_by(), self.needs());
+        let objectives: Vec<Objective> =
+            goals.iter().flat_map(|goal| [(goal, WHOLE_RUN.start..since), (goal, since..WHOLE_RUN.end)]).collect();
+        let mut best = Vec::new();
+        for settings in Tuning::new(self, &objectives).timetables()?.chunks(2) {
+            let (mut script, mut later) = (self.script(settings[0], &needs), self.script(settings[1], &needs));
+            later.drain(..later.partition_point(|&(at, _)| at <= since) - 1);
+            later[0].0 = since;
+            script.retain(|&(at, _)| at < since);
+            script.append(&mut later);
+            best.push((settings[1], self.threshold(&script)?));
+        }
+        Ok(best)
+    }
+
+    fn needs(&self) -> Needs<'_> {
+        let (Model { catalog, goal, .. }, homes) = (&*self.model, homes(&self.model, None));
+        let main = main_home(&homes);
+        let runs = self.arrivals.iter().filter(|arrival| homes[arrival.class.template] == main).map(|arrival| {
+            [arrival.release(), arrival.actual.latency(catalog, main), arrival.class.allowed(catalog, goal).max(1)]
+        });
+        Needs::new(runs, &catalog.vm_types[main], &self.agenda.calendar)
+    }
+
+    /// A minimum size lapses with the last arrival.
+    fn script(&self, Setting { thresholds, timetable }: Setting, needs: &Needs) -> Script {
+        let minimums = timetable.map_or(vec![(0, thresholds.min_vms)], |each| needs.minimums(each, self.learned_by()));
+        let mut script: Script =
+            minimums.into_iter().map(|(at, min_vms)| (at, Thresholds { min_vms, ..thresholds })).collect();
+        if script.last().is_some_and(|(_, last)| last.min_vms > 0) {
+            script.push((self.last_arrival() + 1, Thresholds { min_vms: 0, ..thresholds }));
+        }
+        script
+    }
+
+    pub fn with(&self, setting: Setting) -> Result<Outcome> {
+        self.threshold(&self.script(setting, &self.needs()))
+    }
+
+    fn threshold(&self, script: &Script) -> Result<Outcome> {
+        let (catalog, types) = (&self.model.catalog, self.model.catalog.vm_types.len());
+        self.best_of((0..types).map(Some).chain((types > 1).then_some(None)), |preferred| {
+            self.replay(&mut Threshold::new(catalog, script, homes(&self.model, preferred)), |_| false)
+        })
     }
 
     /// The fleet is requested in time for the first arrival, as far as the start of the run allows.
@@ -175,27 +158,27 @@ impl Simulation<'_> {
         Ok(with(best_fixed_size(1..=most, |vms| with(vms).price, least_rent, self.control)?))
     }
 
-    /// Runs the worker's own policy, while these things go wrong.
-    pub fn run_with(&self, faults: &Faults, samples: &Samples, options: Options) -> Result<Outcome> {
+    /// Runs the worker's own policy, while these things go wrong. Also gives the policy as it is at the end.
+    pub fn run_with(&self, faults: &Faults, samples: &Samples, options: Options) -> Result<(Outcome, Adaptive)> {
         // A chore that fails leaves what is at hand in use, as it does in the worker.
         let do_chore = |policy: &mut Adaptive| {
-            if let Some(Ok(done)) = policy.take_chore().map(|chore| chore.run(self.control)) {
-                policy.adopt(done);
-            }
+            let done = policy.take_chore().and_then(|chore| chore.run(self.control).ok());
+            done.is_some_and(|done| policy.adopt(done))
         };
-        let trace = self.trace();
+        let (trace, agenda) = (self.trace(), Agenda { ends: self.last_arrival(), ..self.agenda.clone() });
+        let start = |model: Arc<Model>, memory| Adaptive::new(model, samples.clone(), options, agenda.clone(), memory);
         let mut simulator = Simulator::new(&trace, &self.model.catalog, faults, self.control);
-        let mut policy = Adaptive::new(self.model.clone(), samples.clone(), options);
+        let mut policy = start(self.model.clone(), Memory::default());
         for reload in &faults.reloads {
             simulator.run(&mut policy, reload.at, do_chore)?;
-            simulator.run(&mut NoWorker, reload.at + reload.outage, |_| {})?;
-            policy = Adaptive::new(Arc::new(reload.retrained(&self.model)), samples.clone(), options);
+            simulator.run(&mut NoWorker, reload.at + reload.outage, |_| false)?;
+            policy = start(Arc::new(reload.retrained(&self.model)), Memory::clone(&policy.rhythms.memory));
             simulator.load(&mut policy);
         }
-        Ok(self.outcome(simulator.finish(&mut policy, do_chore)?))
+        Ok((self.outcome(simulator.finish(&mut policy, do_chore)?), policy))
     }
 
-    fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P)) -> Result<Outcome> {
+    fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P) -> bool) -> Result<Outcome> {
         let (trace, faults) = (self.trace(), Faults::default());
         Ok(self.outcome(Simulator::new(&trace, &self.model.catalog, &faults, self.control).finish(policy, between)?))
     }
@@ -206,36 +189,5 @@ impl Simulation<'_> {
             Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
         self.arrivals.iter().zip(0..).map(submission).collect()
-    }
-
-    fn outcome(&self, record: Record) -> Outcome {
-        let Self { model, arrivals, .. } = self;
-        let classes: Vec<Class> =
-            arrivals.iter().map(|arrival| Class { deadline: arrival.class.deadline, ..arrival.actual }).collect();
-        let mut price =
-            judge(&model.catalog, &model.goal, &classes, record.responses(arrivals.iter().map(Arrival::release)));
-        let vm_types = &model.catalog.vm_types;
-        price.vms = record.vms.len() as u64;
-        price.startup = record.vms.iter().map(|vm| vm_types[vm.vm_type].startup_cost).fold(0.0, |sum, cost| sum + cost);
-        price.rental = record.rent(&model.catalog, Micros::MAX);
-        price.makespan = record.last_finish();
-        price.score.money = price.total();
-
-        let least_running = |class: &Class| {
-            let costs = vm_types
-                .iter()
-                .enumerate()
-                .map(|(vm_type, vm)| (class.latency(&model.catalog, vm_type), vm.slot_price_per_micro()));
-            costs
-                .filter(|&(latency, _)| latency < NEVER)
-                .map(|(latency, price)| price * latency as f64)
-                .fold(f64::INFINITY, f64::min)
-        };
-        let lower_bound = if arrivals.is_empty() {
-            0.0
-        } else {
-            bound::one_vm_or_more(vm_types, classes.iter().map(least_running).sum())
-        };
-        Outcome { vms: record.vms, lower_bound: lower_bound.min(price.total()), price, placements: record.placements }
     }
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use wisedb::learn::Trained;
 use wisedb::online::autoscale::Reason;
+use wisedb::online::rhythm::Memory;
 use wisedb::online::sim::{Faults, Reload, Simulator};
-use wisedb::online::{Adaptive, Chore, Options};
+use wisedb::online::{Adaptive, Agenda, Chore, Options};
 use wisedb::problem::duration::MINUTE;
 use wisedb::problem::{Arrival, Control, Micros, SECOND};
 use wisedb::simulate::{Outcome, Simulation};
@@ -15,8 +16,13 @@ use crate::online::{at, poisson, trained, with_noise};
 use crate::pipelines::random_pipeline;
 
 fn run(trained: &Trained, arrivals: &[Arrival], faults: &Faults) -> Outcome {
-    let simulation = Simulation { model: Arc::new(trained.model.clone()), arrivals, control: &Control::new(1) };
-    simulation.run_with(faults, &trained.samples, Options::default()).unwrap()
+    let simulation = Simulation {
+        model: Arc::new(trained.model.clone()),
+        arrivals,
+        agenda: &Agenda::default(),
+        control: &Control::new(1),
+    };
+    simulation.run_with(faults, &trained.samples, Options::default()).unwrap().0
 }
 
 /// The simulator itself fails a run in which a VM is released with work, or never.
@@ -94,9 +100,14 @@ fn dense_stream() -> (Trained, Vec<Arrival>) {
 fn a_dense_stream_is_tuned_too() {
     let (Trained { model, samples, .. }, arrivals) = dense_stream();
     let (model, faults, control) = (Arc::new(model), Faults::default(), Control::new(1));
-    let trace = Simulation { model: model.clone(), arrivals: &arrivals, control: &control }.trace();
-    let (mut policy, mut rounds) = (Adaptive::new(model.clone(), samples, Options::default()), 0);
-    let count = |policy: &mut Adaptive| rounds += usize::from(matches!(policy.take_chore(), Some(Chore::Tune(_))));
+    let trace =
+        Simulation { model: model.clone(), arrivals: &arrivals, agenda: &Agenda::default(), control: &control }.trace();
+    let (mut policy, mut rounds) =
+        (Adaptive::new(model.clone(), samples, Options::default(), Agenda::default(), Memory::default()), 0);
+    let count = |policy: &mut Adaptive| {
+        rounds += usize::from(matches!(policy.take_chore(), Some(Chore::Tune(_))));
+        false
+    };
     Simulator::new(&trace, &model.catalog, &faults, &control).finish(&mut policy, count).unwrap();
     assert!(rounds > 0);
 }

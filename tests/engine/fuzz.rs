@@ -11,7 +11,7 @@ use wisedb::advise::{report, rules};
 use wisedb::batch::{Method, Planner};
 use wisedb::learn::model::Stored;
 use wisedb::learn::{Model, Samples};
-use wisedb::online::Options;
+use wisedb::online::{Agenda, Options};
 use wisedb::problem::spreadsheet::{self, Hints};
 use wisedb::problem::{Arrival, Control, Goal, Workload};
 use wisedb::simulate::{Choice, Simulation};
@@ -133,9 +133,14 @@ fn workloads_and_arrivals() {
     let due = r#"{"jobs": [{"template": "report", "deadline": "10 min"}, {"template": "rollup", "deadline": 700}]}"#;
     fuzz(2100, &[r#"{"report": 3, "export": 20, "rollup": 1}"#, list, list, stamped, linked, due], |bytes| {
         let json = String::from_utf8_lossy(bytes);
-        if let Ok(arrivals) = Arrival::parse_all(&json, &model.catalog, &mut ()) {
+        if let Ok((arrivals, _)) = Arrival::parse_all(&json, &model.catalog, &mut ()) {
             let samples = Samples::load(&released()["samples"].to_string(), &model, 1).unwrap();
-            let simulation = Simulation { model: model.clone(), arrivals: &arrivals, control: &Control::new(1) };
+            let simulation = Simulation {
+                model: model.clone(),
+                arrivals: &arrivals,
+                agenda: &Agenda::default(),
+                control: &Control::new(1),
+            };
             assert!(simulation.run(Choice::Wisedb, samples, Options::default()).unwrap().price.total().is_finite());
         }
         Workload::parse(&json, &model.catalog, &mut ()).is_ok_and(|workload| plans(&model, &workload))

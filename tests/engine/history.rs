@@ -169,5 +169,5 @@ fn the_page_shows_names_as_text() {
     let case = Case::new(past, VmType::new(name, 0.0, 0.0), None, 1).unwrap();
     let page = page::page(name, &case, &remarks(&case), Options::DEFAULT, &Control::new(2)).unwrap();
     assert!(page.is_ascii() && !page.contains("<script") && !page.contains("NaN") && !page.contains("inf\""), "{page}");
-    assert_eq!((page.matches("<svg").count(), page.matches("<circle").count()), (3, 16));
+    assert_eq!((page.matches("<svg").count(), page.matches("<circle").count()), (3, 20));
 }

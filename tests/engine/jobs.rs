@@ -43,7 +43,7 @@ fn own_deadlines_are_planned_as_well_as_brute_force_plans_them() {
 
 fn arrivals(jobs: &str) -> wisedb::problem::Result<Vec<Arrival>> {
     let jobs = jobs.replace('{', r#"{"template": "t000", "#);
-    Arrival::parse_all(&format!(r#"{{"jobs": [{jobs}]}}"#), &one_type([60.0]), &mut ())
+    Arrival::parse_all(&format!(r#"{{"jobs": [{jobs}]}}"#), &one_type([60.0]), &mut ()).map(|read| read.0)
 }
 
 #[test]
@@ -66,7 +66,7 @@ fn times_count_from_zero_and_parents_keep_their_children_when_sorted() {
 fn times_beside_the_list_hold_for_jobs_that_have_none() {
     let json =
         r#"{"run_at": 10, "deadline": 500, "jobs": [{"latency": 5}, {"latency": 5, "run_at": 20, "deadline": 90}]}"#;
-    let read = Arrival::parse_all(json, &one_type([60.0]), &mut ()).unwrap();
+    let (read, _) = Arrival::parse_all(json, &one_type([60.0]), &mut ()).unwrap();
     let times: Vec<_> = read.iter().map(|job| (job.release() / SECOND, job.class.deadline.unwrap() / SECOND)).collect();
     assert_eq!(times, [(10, 490), (20, 70)]);
 }

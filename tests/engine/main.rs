@@ -20,6 +20,7 @@ mod paper;
 mod pipelines;
 mod readers;
 mod reasons;
+mod rhythms;
 mod search;
 mod simplex;
 mod slots;

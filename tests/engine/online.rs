@@ -5,9 +5,10 @@ use std::sync::Arc;
 use rand::Rng;
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::autoscale::Action;
+use wisedb::online::rhythm::Memory;
 use wisedb::online::sim::Execution;
 use wisedb::online::tree::TreeCache;
-use wisedb::online::{Adaptive, Decision, Event, Job, Options, Output, Placer, Policy};
+use wisedb::online::{Adaptive, Agenda, Decision, Event, Job, Options, Output, Placer, Policy};
 use wisedb::problem::duration::{DAY, MINUTE};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Goal, Micros, SECOND};
 use wisedb::simulate::rivals::Thresholds;
@@ -17,7 +18,7 @@ use crate::cases::{
     assert_close, goal, one_type, paper_catalog, paper_goals, random_case, random_case_with_slots, rng, samples, seeds,
 };
 
-pub const THRESHOLD: Choice = Choice::Threshold(Thresholds { queue_length: 1, idle: 2 * MINUTE });
+pub const THRESHOLD: Choice = Choice::Threshold(Thresholds::new(1, 2 * MINUTE));
 pub const POLICIES: [Choice; 5] = [Choice::Wisedb, Choice::Tree, Choice::Greedy, THRESHOLD, Choice::Fixed];
 
 pub fn trained(catalog: &Catalog, goal: &Goal) -> Trained {
@@ -25,7 +26,12 @@ pub fn trained(catalog: &Catalog, goal: &Goal) -> Trained {
 }
 
 pub fn simulate(trained: &Trained, arrivals: &[Arrival], choice: Choice) -> Outcome {
-    let simulation = Simulation { model: Arc::new(trained.model.clone()), arrivals, control: &Control::new(1) };
+    let simulation = Simulation {
+        model: Arc::new(trained.model.clone()),
+        arrivals,
+        agenda: &Agenda::default(),
+        control: &Control::new(1),
+    };
     simulation.run(choice, trained.samples.clone(), Options::default()).unwrap()
 }
 
@@ -199,7 +205,13 @@ impl Unanswered {
         let trained = trained(&paper_catalog(), &paper_goals()[0]);
         Self {
             placer: Placer::new(1),
-            scheduler: Adaptive::new(Arc::new(trained.model), trained.samples, Options::default()),
+            scheduler: Adaptive::new(
+                Arc::new(trained.model),
+                trained.samples,
+                Options::default(),
+                Agenda::default(),
+                Memory::default(),
+            ),
             vms: 0,
             queries: 0,
         }

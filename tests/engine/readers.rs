@@ -69,7 +69,7 @@ fn an_unknown_query_counts_as_the_nearest_template_and_keeps_its_latency() {
 
 fn arrival_times(times: &[&str]) -> wisedb::problem::Result<Vec<i64>> {
     let entries: Vec<String> = times.iter().map(|at| format!(r#"{{"template": "t000", "at": {at}}}"#)).collect();
-    let arrivals = Arrival::parse_all(&format!("[{}]", entries.join(",")), &one_type([60.0]), &mut ())?;
+    let (arrivals, _) = Arrival::parse_all(&format!("[{}]", entries.join(",")), &one_type([60.0]), &mut ())?;
     Ok(arrivals.iter().map(|arrival| arrival.at).collect())
 }
 

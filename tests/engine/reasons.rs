@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use wisedb::learn::Trained;
 use wisedb::online::autoscale::{Action, Reason, Scaling};
+use wisedb::online::rhythm::Memory;
 use wisedb::online::sim::{Faults, Simulator};
-use wisedb::online::{Adaptive, Event, Job, Options, Output, Policy, QueryId};
+use wisedb::online::{Adaptive, Agenda, Event, Job, Options, Output, Policy, QueryId};
 use wisedb::problem::duration::MINUTE;
 use wisedb::problem::{Arrival, Catalog, Control, Goal, Micros};
 use wisedb::simulate::Simulation;
@@ -35,9 +36,10 @@ impl Policy for Recorder {
 fn decisions(catalog: &Catalog, goal: &Goal, arrivals: &[Arrival], faults: &Faults) -> Vec<Scaling> {
     let Trained { model, samples, .. } = trained(catalog, goal);
     let (model, control) = (Arc::new(model), &Control::new(1));
-    let trace = Simulation { model: model.clone(), arrivals, control }.trace();
-    let mut recorder = Recorder(Adaptive::new(model, samples, Options::default()), Vec::new());
-    Simulator::new(&trace, catalog, faults, control).finish(&mut recorder, |_| {}).unwrap();
+    let trace = Simulation { model: model.clone(), arrivals, agenda: &Agenda::default(), control }.trace();
+    let mut recorder =
+        Recorder(Adaptive::new(model, samples, Options::default(), Agenda::default(), Memory::default()), Vec::new());
+    Simulator::new(&trace, catalog, faults, control).finish(&mut recorder, |_| false).unwrap();
     recorder.1
 }
 

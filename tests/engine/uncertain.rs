@@ -5,10 +5,10 @@ use std::sync::Arc;
 use rand::Rng;
 use wisedb::online::autoscale::Reason;
 use wisedb::online::estimate::Durations;
-use wisedb::online::{Job, Options};
+use wisedb::online::{Agenda, Job, Options};
 use wisedb::problem::duration::{MINUTE, scale};
 use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, Template, VmType};
-use wisedb::simulate::rivals::{IDLE_SECONDS, QUEUE_LENGTHS, Thresholds};
+use wisedb::simulate::rivals::{Step, Thresholds};
 use wisedb::simulate::{Choice, Outcome, Simulation};
 
 use crate::cases::{goal, one_type, paper_catalog, rng};
@@ -88,18 +88,18 @@ fn it_is_cheaper_than_a_threshold_tuned_in_hindsight() {
 }
 
 #[test]
-fn the_tuned_autoscaler_is_the_best_of_its_settings() {
+fn no_usual_setting_beats_the_tuned_autoscaler() {
     let catalog = varying(0.7);
     let (trained, arrivals) =
         (trained(&catalog, &goal("max 5 min, 0.001 per second")), stream(&catalog, 100, 30.0, 0.7));
-    let mut least = f64::INFINITY;
-    for queue_length in QUEUE_LENGTHS {
-        for idle in IDLE_SECONDS.map(|idle| idle * SECOND) {
-            least = least
-                .min(simulate(&trained, &arrivals, Choice::Threshold(Thresholds { queue_length, idle })).price.total());
+    let tuned = simulate(&trained, &arrivals, Choice::Autoscaler).price.total();
+    for (queue_length, idle) in [1, 4].into_iter().flat_map(|length| [0, 600, 3600].map(|idle| (length, idle * SECOND)))
+    {
+        for min_vms in 0..4 {
+            let thresholds = Thresholds { queue_length, step: Step::Vm, idle, min_vms };
+            assert!(tuned <= simulate(&trained, &arrivals, Choice::Threshold(thresholds)).price.total());
         }
     }
-    assert_eq!(simulate(&trained, &arrivals, Choice::Autoscaler).price.total(), least);
 }
 
 #[test]
@@ -132,8 +132,12 @@ fn a_query_behind_one_that_overruns_is_rescued_if_its_penalty_is_worth_a_vm() {
 fn a_simulation_keeps_to_the_limit_on_booting_vms() {
     let trained = trained(&varying(0.0), &goal("max 4 min"));
     let arrivals: Vec<Arrival> = (0..60).map(|_| at(0.0, 3)).collect();
-    let simulation =
-        Simulation { model: Arc::new(trained.model.clone()), arrivals: &arrivals, control: &Control::new(1) };
+    let simulation = Simulation {
+        model: Arc::new(trained.model.clone()),
+        arrivals: &arrivals,
+        agenda: &Agenda::default(),
+        control: &Control::new(1),
+    };
     for choice in [Choice::Wisedb, Choice::Tree] {
         let at_first = |most_booting| {
             let options = Options { most_booting, ..Options::default() };

@@ -38,6 +38,14 @@ pub enum Reason {
     Spare,
     /// The plan for the known steps has this many VMs now.
     Pipeline,
+    /// The backlog is growing, and may go on doing so.
+    Surge,
+    /// At times like this, being without these VMs has cost more than their rent.
+    Reserve,
+    /// A rhythm expects jobs that cannot wait for a boot.
+    Rhythm,
+    /// The user wants this many VMs now.
+    MinFleet,
     /// Jobs are about to be retried.
     Retries,
     /// A VM is put off, so that more jobs may share its start-up.
@@ -61,9 +69,11 @@ impl Reason {
     pub fn planned_by(self) -> &'static str {
         match self {
             Self::TreePlan => "tree",
-            Self::Spare => "standby",
+            Self::Spare | Self::Reserve => "standby",
             Self::Pipeline => "pipeline",
-            Self::Backlog => "forecast",
+            Self::Rhythm => "rhythm",
+            Self::MinFleet => "min_fleet",
+            Self::Backlog | Self::Surge => "forecast",
             // Nothing is rented for these.
             Self::Retries
             | Self::Patience

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use crate::online::estimate::{Delays, delays};
 use crate::online::event::Place;
 use crate::online::job::Job;
+use crate::online::rhythm::Ahead;
 use crate::online::state::{Pool, Queued, State};
 use crate::problem::Micros;
 use crate::problem::duration::scale;
@@ -41,6 +42,10 @@ pub struct Demand {
     pub slack: f64,
     /// A job's mean delays after each of [`WAITS`].
     pub delays: [Delays; WAITS.len()],
+    /// When a job last came that found none waiting, and how many have come since.
+    pub backlog: (Micros, usize),
+    /// What the rhythms say, as of the lane's last turn.
+    pub ahead: Ahead,
 }
 
 impl Demand {
@@ -102,7 +107,8 @@ impl Demand {
         let is_dense = self.per_boot > ARRIVALS_KEPT as f64;
         let dense =
             if is_dense { self.rate_over(usize::MAX, 0, now).min(self.per_boot / boot.max(1) as f64) } else { 0.0 };
-        self.rate_over(usize::MAX, boot, now).max(resumed).max(dense).min(SILENT_GAPS / self.silence(now).max(1) as f64)
+        let most = (SILENT_GAPS / self.silence(now).max(1) as f64).min(self.ahead.most_rate);
+        self.rate_over(usize::MAX, boot, now).max(resumed).max(dense).min(most)
     }
 
     /// Jobs like the recent ones, evenly spaced, for as far ahead as a VM that is requested now matters.

@@ -6,8 +6,10 @@
 use super::decision::{Reason, Turn};
 use super::demand::Demand;
 use super::spares::spares;
+use super::surge::surge;
 use crate::online::estimate::Comparison;
 use crate::online::pipeline::Pipelines;
+use crate::online::rhythm::{Ahead, Holding, notice};
 use crate::problem::duration::MINUTE;
 use crate::problem::{Micros, NEVER};
 
@@ -40,9 +42,36 @@ pub fn floors(purpose: Purpose, demand: &Demand, pipelines: &Pipelines, turn: &T
         floors.push(Floor { reason: Reason::Spare, vms, costs, changes_at: NEVER });
     }
 
+    if purpose == (Purpose::Rent { has_arrivals: true })
+        && !pipelines.has_plan()
+        && turn.state.queue.lane(turn.lane).len() as f64 > demand.ahead.backlog
+    {
+        let (vms, costs) = surge(demand.backlog, turn);
+        floors.push(Floor { reason: Reason::Surge, vms, costs, changes_at: NEVER });
+    }
+
     if pipelines.has_plan() {
         let (vms, changes_at) = pipelines.wanted(turn.lane, now);
         floors.push(Floor { reason: Reason::Pipeline, vms, costs: pipelines.costs(), changes_at });
+    }
+
+    let agenda = &turn.state.agenda;
+    if now < agenda.ends {
+        let until_end = |changes_at: Micros| if changes_at < NEVER { changes_at.min(agenda.ends) } else { NEVER };
+        let (vms, changes_at) = agenda.minimum(turn.lane, notice(pool.lead_time()), now);
+        floors.push(Floor { reason: Reason::MinFleet, vms, costs: None, changes_at: until_end(changes_at) });
+
+        let Ahead { rhythm, changes_at, reserve, .. } = demand.ahead;
+        let floor = |reason: Reason, Holding { to_keep, to_rent, costs }, changes_at: Micros| Floor {
+            reason,
+            vms: if purpose == Purpose::Keep { to_keep } else { to_rent },
+            costs,
+            changes_at,
+        };
+        floors.push(floor(Reason::Rhythm, rhythm, until_end(changes_at)));
+        if purpose != (Purpose::Rent { has_arrivals: false }) {
+            floors.push(floor(Reason::Reserve, reserve, agenda.ends));
+        }
     }
 
     if purpose == Purpose::Keep {

@@ -4,7 +4,7 @@
 //! In its turn a lane's [`Autoscaler`] does three things:
 //!
 //! 1. It rents for work that is not in the queue yet, up to its `floors`: `spares` for what `demand` says is likely to
-//!    come, and the plan for the pipelines.
+//!    come, the plan for the pipelines, the user's `min_fleet`, and what the rhythms expect.
 //! 2. If a `review` is due, it rents for the `backlog`, by a `forecast` of what that costs with each number of VMs.
 //! 3. It lets the VMs of an empty lane go (`release`), down to the floors, which now also count retries.
 //!
@@ -15,8 +15,8 @@
 //! and recording the decision all follow from that. If it learns from arrivals, keep that in `demand.rs`, which also
 //! hears the past ones after a restart.
 //!
-//! A floor that follows the calendar has two things to allow for. A simulation runs until no timer is left, and the
-//! tuner's begin at time 0. A worker that starts loads only the models that have a VM or an unfinished row.
+//! A floor that follows the calendar must lapse when the agenda ends, as a simulation runs until no timer is left. The
+//! worker must also load its model at start, which `pg/worker/fleets.rs` decides.
 
 mod backlog;
 mod decision;
@@ -26,6 +26,7 @@ mod forecast;
 mod release;
 mod review;
 mod spares;
+mod surge;
 
 pub use self::backlog::best_size;
 use self::backlog::{Growth, grow, growth};
@@ -38,29 +39,41 @@ pub use self::release::{release_overdue, release_unfit};
 pub use self::review::JOBS_PER_ARRIVAL;
 use self::review::ReviewTimer;
 use crate::online::pipeline::Pipelines;
+use crate::online::rhythm::Outlook;
 use crate::online::state::{Queued, State};
 use crate::problem::{Micros, NEVER};
 
 /// What is kept for one lane between its turns.
 pub struct Autoscaler {
     pub timer: ReviewTimer,
+    pub outlook: Outlook,
     demand: Demand,
     has_arrivals: bool,
 }
 
 impl Autoscaler {
     pub fn new(lane: usize) -> Self {
-        Self { timer: ReviewTimer::new(lane), demand: Demand::default(), has_arrivals: false }
+        Self {
+            timer: ReviewTimer::new(lane),
+            outlook: Outlook::default(),
+            demand: Demand::default(),
+            has_arrivals: false,
+        }
     }
 
     /// Takes note of a job that nobody knew was coming.
     pub fn arrive(&mut self, queued: Queued, state: &State) {
         self.demand.arrive(queued, state);
+        if state.queue.lane(queued.place.lane).len() <= state.fleet.pool(queued.place.lane).free_slots() {
+            self.demand.backlog = (queued.job.arrival, 0);
+        }
+        self.demand.backlog.1 += 1;
         self.has_arrivals = true;
     }
 
     /// Rents up to the floors. Returns when one of them next changes.
     pub fn rent_ahead(&mut self, pipelines: &Pipelines, turn: &mut Turn) -> Micros {
+        self.demand.ahead = self.outlook.ahead(turn.pool().lead_time(), turn.now);
         let purpose = Purpose::Rent { has_arrivals: std::mem::take(&mut self.has_arrivals) };
         let floors = floors(purpose, &self.demand, pipelines, turn);
         for floor in &floors {

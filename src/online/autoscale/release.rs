@@ -86,8 +86,11 @@ fn idle_time_out(demand: &Demand, pool: &Pool, estimator: &Estimator) -> Micros 
     // Renting again costs a start-up for as many jobs as gather during their slack. For the last VM
     // that is dearer than idling if the gap and the slack together are shorter than a start-up.
     let slack = demand.slack * estimator.options.patience;
-    let is_worth_keeping = pool.serving_count() == 1 && demand.recent_gap() + slack < start_up;
+    let gap = demand.recent_gap().max(1.0 / demand.ahead.most_rate);
+    let is_worth_keeping = pool.serving_count() == 1 && gap + slack < start_up;
     let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - demand.duration).max(0.0);
-    let time_out = estimator.knobs.idle * (start_up + unused_minimum);
+    // No VM waits for jobs that a rhythm says are over.
+    let is_likely = (demand.ahead.most_rate * start_up.max(1.0)).min(1.0);
+    let time_out = is_likely * estimator.knobs.idle * (start_up + unused_minimum);
     time_out.max(if is_worth_keeping { start_up - slack } else { 0.0 }).min(LONGEST_IDLE as f64) as Micros
 }

@@ -10,9 +10,12 @@ mod trial;
 use std::collections::BTreeMap;
 
 pub use self::trial::Trial;
+use crate::online::agenda::Agenda;
 use crate::online::estimate::{Estimator, shuffle};
 use crate::online::job::{Job, QueryId};
+use crate::online::rhythm::Rhythms;
 use crate::online::sim::Submission;
+use crate::online::state::State;
 use crate::problem::{Class, Micros, VmType};
 
 /// The arrivals that are kept. With the next two, this bounds the work for an arrival.
@@ -59,7 +62,8 @@ impl Tuner {
     }
 
     /// The next round, if it is due.
-    pub fn take_trial(&mut self, estimator: &Estimator) -> Option<Trial> {
+    pub fn take_trial(&mut self, state: &State, rhythms: &Rhythms) -> Option<Trial> {
+        let estimator = &state.estimator;
         let gap = (ROUND_GROWTH * self.tuned_after as f64) as usize;
         if self.arrivals < self.tuned_after + gap.clamp(ROUND_GAPS.0, ROUND_GAPS.1) {
             return None;
@@ -82,18 +86,22 @@ impl Tuner {
         } else if spans > THICKEN_AT {
             self.thinning = self.thinning.saturating_sub(1);
         }
-        let from_zero = |((job, actual), id): ((Job, Class), QueryId)| {
-            let (arrival, deadline) = (job.arrival - first, job.deadline - first);
-            let job = Job { id, arrival, release: arrival, deadline, ..job };
-            Submission { job, actual, submitted: arrival, after: Vec::new() }
+        let submission = |((job, actual), id): ((Job, Class), QueryId)| {
+            let job = Job { id, release: job.arrival, ..job };
+            Submission { job, actual, submitted: job.arrival, after: Vec::new() }
         };
+        // Floors that were drawn for the whole stream would swamp a thinned one.
+        let is_whole = self.thinning == 0;
+        let min_fleet = if is_whole { state.agenda.min_fleet.clone() } else { Vec::new() };
         let Estimator { model, durations, options, knobs, ledger, .. } = estimator;
-        let (rates, trace) = (ledger.delay_price(0, 0.0).rates, kept.into_iter().zip(0..).map(from_zero).collect());
+        let (rates, trace) = (ledger.delay_price(0, 0.0).rates, kept.into_iter().zip(0..).map(submission).collect());
         Some(Trial {
             model: model.clone(),
             durations: durations.clone(),
             options: *options,
             knobs: *knobs,
+            agenda: Agenda { calendar: state.agenda.calendar.clone(), min_fleet, ends: last },
+            planning: (is_whole && options.anticipates).then(|| rhythms.planning(state)),
             rates,
             trace,
         })

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use crate::learn::Model;
+use crate::online::agenda::Agenda;
 use crate::online::estimate::{Delays, Durations, Estimator, Rates};
 use crate::online::options::{Knobs, Options};
+use crate::online::rhythm::{Outlook, Planning};
 use crate::online::scheduler::Scheduler;
 use crate::online::sim::{Faults, Simulator, Submission};
-use crate::problem::{Control, Result};
+use crate::problem::{Control, Micros, Result};
 
 /// The values that each knob may take.
 const URGENCIES: [f64; 7] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
@@ -25,6 +27,9 @@ pub struct Trial {
     pub durations: Arc<Durations>,
     pub options: Options,
     pub knobs: Knobs,
+    pub agenda: Agenda,
+    /// The replays have the floors that the rhythms gave at the time.
+    pub planning: Option<Planning>,
     /// What delay costs: the penalty, or the price of a shared goal's allowance.
     pub rates: Rates,
     pub trace: Vec<Submission>,
@@ -41,7 +46,12 @@ fn beside(ladder: &[f64], value: f64) -> impl Iterator<Item = f64> {
 
 impl Trial {
     pub fn run(&self, control: &Control) -> Result<Knobs> {
-        let (mut best, mut tried) = ((self.knobs, self.cost(self.knobs, control)?), vec![self.knobs]);
+        let outlooks = match &self.planning {
+            Some(planning) => planning.outlooks(self.start()..=self.agenda.ends, control)?.0,
+            None => Vec::new(),
+        };
+        let cost = |knobs: Knobs| self.cost(knobs, &outlooks, control);
+        let (mut best, mut tried) = ((self.knobs, cost(self.knobs)?), vec![self.knobs]);
         let noise = LEAST_GAIN / (self.trace.len() as f64).sqrt();
         loop {
             let (from, mut to_beat) = (best.0, best.1 * (1.0 - noise));
@@ -55,7 +65,7 @@ impl Trial {
                 others.extend(beside(&URGENCIES, from.urgency).map(|urgency| Knobs { urgency, ..from }));
             }
             others.retain(|other| !tried.contains(other));
-            for (cost, &other) in control.map(&others, |&other| self.cost(other, control))?.into_iter().zip(&others) {
+            for (cost, &other) in control.map(&others, |&other| cost(other))?.into_iter().zip(&others) {
                 let cost = cost?;
                 if cost < to_beat {
                     (best, to_beat) = ((other, cost), cost);
@@ -68,12 +78,18 @@ impl Trial {
         }
     }
 
-    fn cost(&self, knobs: Knobs, control: &Control) -> Result<f64> {
+    fn start(&self) -> Micros {
+        self.trace.first().map_or(0, |first| first.submitted)
+    }
+
+    fn cost(&self, knobs: Knobs, outlooks: &[Outlook], control: &Control) -> Result<f64> {
         let (catalog, first, faults) = (&self.model.catalog, Knobs::default(), Faults::default());
         let estimator =
             Estimator { durations: self.durations.clone(), knobs, ..Estimator::new(self.model.clone(), self.options) };
-        let simulator = Simulator::new(&self.trace, catalog, &faults, control);
-        let record = simulator.finish(&mut Scheduler::new(estimator, None), |_| {})?;
+        let mut scheduler = Scheduler::new(estimator, self.agenda.clone(), None);
+        scheduler.anticipate(outlooks.to_vec());
+        let simulator = Simulator::new(&self.trace, catalog, &faults, control).starting_at(self.start());
+        let record = simulator.finish(&mut scheduler, |_| false)?;
         let (jobs, mut delays) = (self.trace.iter().map(|submission| &submission.job), Delays::default());
         for (response, job) in record.responses(jobs.clone().map(|job| job.arrival)).into_iter().zip(jobs) {
             delays += Delays::of(response, job.allowed());

@@ -172,6 +172,11 @@ impl Ledger {
         DelayPrice { spare: self.balance().max(0.0) + others, ..delay_price }
     }
 
+    /// The price of delays that are hours ahead. What the goal has to spare now may be gone by then.
+    pub fn rates_ahead(&self) -> Rates {
+        self.price_at(self.balance().min(0.0), 0).rates
+    }
+
     fn price_at(&self, balance: f64, queued: usize) -> DelayPrice {
         let (queries, window) = (self.queries(queued).max(FEWEST_QUERIES) as f64, self.window.max(queued) as f64);
         // For one unit of the balance: the delays that it is made of, its usual price and its penalty.

@@ -260,7 +260,7 @@ impl<'a, 'b> Play<'a, 'b> {
         let worth =
             self.limits.reluctance * (fleet.break_even_idle as f64) * ((fleet.live + 1) * fleet.pool.slots()) as f64;
         let is_urgent = self.assignment.dues[first] - self.network.mean(first, lane) < next_time;
-        if !(is_only_one || is_urgent || ready.work >= worth || fleet.pool.is_owned()) {
+        if !(is_only_one || is_urgent || ready.work >= worth || fleet.pool.terms.is_owned()) {
             return false;
         }
         let vm = fleet.add(at - fleet.lead_time, 0, now);

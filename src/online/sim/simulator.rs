@@ -39,8 +39,18 @@ impl<'a> Simulator<'a> {
         Self { now, trace, submitted, dependencies, queue, fleet, bound, bindings, stirred, placements, control }
     }
 
-    /// Does all that happens before `until`. `between` is called after each round of decisions.
-    pub fn run<P: Policy>(&mut self, policy: &mut P, until: Micros, mut between: impl FnMut(&mut P)) -> Result<()> {
+    pub fn starting_at(self, now: Micros) -> Self {
+        Self { now, ..self }
+    }
+
+    /// Does all that happens before `until`. `between` is called after each round of decisions, and says whether it
+    /// has given the policy more to decide.
+    pub fn run<P: Policy>(
+        &mut self,
+        policy: &mut P,
+        until: Micros,
+        mut between: impl FnMut(&mut P) -> bool,
+    ) -> Result<()> {
         let mut next_vm = self.fleet.vms.len() as VmId..;
         let mut new_vm_id = || next_vm.next().unwrap_or_default();
         let (mut output, mut wake) = (Output::new(&mut new_vm_id), Some(self.now));
@@ -56,15 +66,14 @@ impl<'a> Simulator<'a> {
             self.advance(policy);
             wake = policy.decide(self.now, &mut output);
             self.carry_out(&mut output);
-            if self.claim_all(policy) {
+            if self.claim_all(policy) | between(policy) {
                 wake = Some(self.now);
             }
-            between(policy);
         }
     }
 
     /// Runs to the end.
-    pub fn finish<P: Policy>(mut self, policy: &mut P, between: impl FnMut(&mut P)) -> Result<Record> {
+    pub fn finish<P: Policy>(mut self, policy: &mut P, between: impl FnMut(&mut P) -> bool) -> Result<Record> {
         self.run(policy, Micros::MAX, between)?;
         assert!(self.fleet.vms.iter().all(|machine| machine.is_released), "a VM was never released");
         // A VM that was dropped before its request came was never rented.
@@ -89,7 +98,7 @@ impl<'a> Simulator<'a> {
                 }
             }
         }
-        policy.remember(past);
+        policy.remember(past, self.now);
         let live = self.fleet.vms.iter().filter(|machine| !machine.is_released);
         for event in live.map(|machine| Event::Vm(machine.state)).chain(running) {
             policy.observe(event, self.now);

@@ -15,6 +15,7 @@ pub use self::fleet::Fleet;
 pub use self::pool::{LONGEST_IDLE, LiveVm, Phase, Pool, Running};
 use self::postponed::Postponed;
 pub use self::queue::{Lane, Queued, SharedQueue};
+use crate::online::agenda::Agenda;
 use crate::online::estimate::{Estimate, Estimator};
 use crate::online::job::QueryId;
 use crate::problem::{Micros, NEVER};
@@ -24,12 +25,13 @@ pub struct State {
     pub postponed: Postponed,
     pub fleet: Fleet,
     pub estimator: Estimator,
+    pub agenda: Agenda,
 }
 
 impl State {
-    pub fn new(estimator: Estimator) -> Self {
+    pub fn new(estimator: Estimator, agenda: Agenda) -> Self {
         let (queue, fleet) = (SharedQueue::new(estimator.vm_types().len()), Fleet::new(estimator.vm_types()));
-        Self { queue, postponed: Postponed::default(), fleet, estimator }
+        Self { queue, postponed: Postponed::default(), fleet, estimator, agenda }
     }
 
     pub fn lanes(&self) -> usize {

@@ -140,11 +140,6 @@ impl Pool {
         self.free_slots
     }
 
-    /// Whether its VMs cost nothing, as machines that the user owns do.
-    pub fn is_owned(&self) -> bool {
-        self.terms.price_per_hour == 0.0 && self.terms.startup_cost == 0.0
-    }
-
     pub fn deferred(&self) -> &BTreeSet<(Micros, VmId)> {
         &self.deferred
     }
@@ -216,7 +211,7 @@ impl Pool {
 
     /// Whether the VMs that it will have are known, whatever waits for them: it is at its limit, or they are free.
     pub fn is_fixed(&self, options: &Options, now: Micros) -> bool {
-        self.may_rent(options) == 0 || self.is_owned() && self.distrust(options, now) == 0
+        self.may_rent(options) == 0 || self.terms.is_owned() && self.distrust(options, now) == 0
     }
 
     /// How many times in a row the type has failed to boot, until that is long enough ago to try again.

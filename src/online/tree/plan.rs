@@ -88,7 +88,7 @@ impl Batch {
             // A type that may not be rented is left out, unless it is owned or no other runs the job.
             let is_offered = |vm_type: usize| {
                 let pool = fleet.pool(vm_type);
-                pool.may_rent(&estimator.options) > 0 || pool.is_owned() && pool.serving_count() > 0
+                pool.may_rent(&estimator.options) > 0 || pool.terms.is_owned() && pool.serving_count() > 0
             };
             let types = 0..catalog.vm_types.len();
             let has_choice = types.clone().any(|vm_type| is_offered(vm_type) && latency(vm_type) < NEVER);
@@ -97,7 +97,7 @@ impl Batch {
         }
         let as_now = fleet.pools().iter().map(|pool| {
             let share = pool.terms.share();
-            VmType { boot_time: pool.lead_time(), max_vms: share.max_vms.filter(|_| pool.is_owned()), ..share }
+            VmType { boot_time: pool.lead_time(), max_vms: share.max_vms.filter(|_| pool.terms.is_owned()), ..share }
         });
         let counts = members.iter().map(|members| members.len() as u64).collect();
         Self { instance: Instance::new(as_now.collect(), latencies, counts, target, penalty), classes, members }

@@ -35,13 +35,14 @@ impl Chores {
         self.underway.take_if(|chore| model.is_none_or(|model| model == chore.model));
     }
 
-    /// Hands a finished chore's outcome to its model, and starts the next.
-    pub fn go_on(&mut self, fleets: &mut Fleets) {
+    /// Hands a finished chore's outcome to its model, and starts the next. Says whether a model should decide at once.
+    pub fn go_on(&mut self, fleets: &mut Fleets) -> bool {
+        let mut has_news = false;
         if let Some(Underway { model, thread, .. }) = self.underway.take_if(|chore| chore.thread.is_finished()) {
             if let Ok((outcome, tune_at)) = thread.join() {
                 self.tune_at = self.tune_at.max(tune_at);
                 if let (Ok(done), Some((_, live))) = (outcome, fleets.live().find(|(name, _)| **name == model)) {
-                    live.policy.adopt(done);
+                    has_news = live.adopt(done);
                 }
             }
             self.last_model = model;
@@ -49,6 +50,7 @@ impl Chores {
         if self.underway.is_none() {
             self.underway = self.next(fleets).and_then(|(model, chore)| start(model, chore));
         }
+        has_news
     }
 
     fn next(&self, fleets: &mut Fleets) -> Option<(String, Chore)> {
@@ -56,7 +58,7 @@ impl Chores {
         let mut models: Vec<_> = fleets.live().collect();
         models.sort_by_key(|(name, _)| **name <= self.last_model);
         models.into_iter().find_map(|(name, live)| {
-            let chore = if may_tune { live.policy.take_chore() } else { live.policy.take_training() }?;
+            let chore = if may_tune { live.policy.take_chore() } else { live.policy.take_urgent_chore() }?;
             Some((name.clone(), chore))
         })
     }

@@ -7,12 +7,16 @@ use super::sweep::Sweeper;
 use super::waits;
 use super::writes::Written;
 use crate::online::QueryId;
+use crate::pg::calendar::database_zone;
 use crate::pg::datum::now;
 use crate::pg::spi;
 use crate::problem::Micros;
 
 /// How soon a write that met a lock is tried again.
 const RETRY: Micros = POLL / 25;
+
+/// Nothing tells the worker of `ALTER DATABASE`, so it looks this often.
+const ZONE_CHECK: Micros = 10 * POLL;
 
 #[derive(Default)]
 pub struct Worker {
@@ -23,6 +27,9 @@ pub struct Worker {
     /// The last waiting row read, while there are more than one cycle takes.
     cursor: Option<QueryId>,
     next_sweep: Micros,
+    /// The time zone that the models were loaded in.
+    zone: Option<String>,
+    next_zone_check: Micros,
     chores: Chores,
 }
 
@@ -37,12 +44,19 @@ impl Worker {
             sweeper.sweep();
             self.next_sweep = now() + POLL;
         }
+        if now() >= self.next_zone_check {
+            let zone = database_zone();
+            if self.zone.replace(zone.clone()).is_some_and(|before| before != zone) {
+                spi::run("INSERT INTO wisedb._changes DEFAULT VALUES", &[]);
+            }
+            self.next_zone_check = now() + ZONE_CHECK;
+        }
         self.read_changes();
         self.cursor = self.fleets.see_waiting(self.cursor.unwrap_or(QueryId::MIN), now());
         let wanted = self.fleets.act(&mut self.written, now());
-        self.chores.go_on(&mut self.fleets);
+        let has_news = self.chores.go_on(&mut self.fleets);
         let has_skipped = !self.written.skipped_queries.is_empty() || !self.written.skipped_vms.is_empty();
-        let due = [wanted, self.cursor.map(|_| now()), has_skipped.then(|| now() + RETRY)];
+        let due = [wanted, (has_news || self.cursor.is_some()).then(now), has_skipped.then(|| now() + RETRY)];
         due.into_iter().flatten().fold(self.next_sweep, Micros::min)
     }
 

@@ -48,7 +48,10 @@ impl Fleets {
         self.models.retain(|name, _| model.is_some_and(|model| model != name));
         let in_use = "SELECT model FROM wisedb.vms WHERE released_at IS NULL
                       UNION SELECT model FROM wisedb.queue WHERE state = 'placed'
-                      UNION SELECT model FROM wisedb.queue WHERE state = 'waiting' AND position IS NOT NULL";
+                      UNION SELECT model FROM wisedb.queue WHERE state = 'waiting' AND position IS NOT NULL
+                      UNION SELECT model FROM wisedb.min_fleet
+                      UNION SELECT name FROM wisedb.models
+                            WHERE (SELECT true FROM wisedb._demand WHERE model = name LIMIT 1)";
         for mut row in spi::run(in_use, &[]) {
             self.fleet(&row.take::<String>(), now);
         }

@@ -9,12 +9,24 @@ use super::rows::{QueryRow, State, VmRow};
 use super::writes::{self, Written};
 use crate::online::autoscale::Action;
 use crate::online::pipeline::Expectation;
-use crate::online::{Adaptive, Decision, Event, Output, PastRun, Place, Placer, Policy, QueryId, Role, VmId, VmState};
-use crate::pg::{settings, store};
-use crate::problem::{Class, Micros, NEVER, Result};
+use crate::online::rhythm::Memory;
+use crate::online::{
+    Adaptive, Decision, Done, Event, Output, PastRun, Place, Placer, Policy, QueryId, Role, VmId, VmState,
+};
+use crate::pg::calendar::{self, Zone};
+use crate::pg::plans::POSTGRES_EPOCH;
+use crate::pg::settings::OwnOptions;
+use crate::pg::{demand, store};
+use crate::problem::{Class, Micros, NEVER, Result, SECOND};
+
+/// The memory of arrivals is stored no more often than this. What a crash loses is learned again from the queue.
+const SAVE_GAP: Micros = 5 * SECOND;
 
 pub struct Live {
     pub policy: Adaptive,
+    own_options: OwnOptions,
+    /// When its rhythms' memory was last stored.
+    saved_at: Micros,
     placer: Placer,
     /// The type of each VM that runs a batch plan. The scheduler counts these VMs, but never sees their rows.
     pinned: FxHashMap<VmId, usize>,
@@ -26,14 +38,24 @@ pub struct Live {
     due_at: Micros,
 }
 
+fn load_policy(name: &str, now: Micros) -> Result<(Adaptive, OwnOptions)> {
+    let (model, (own_options, demand_since)) = (store::load(name)?, store::load_options(name)?);
+    let samples = store::load_wait_samples(name, &model)?;
+    let calendar = calendar::read(Zone::Database, POSTGRES_EPOCH, POSTGRES_EPOCH + now);
+    let agenda = calendar::agenda(name, &model.catalog, calendar)?;
+    let memory = if calendar::has_tables() { demand::load(name, &model.catalog) } else { Memory::default() };
+    let mut policy = Adaptive::new(Arc::new(model), samples, own_options.in_force(), agenda, memory);
+    if let Some(since) = demand_since {
+        policy.rhythms.pass_over(POSTGRES_EPOCH + since.min(now));
+    }
+    Ok((policy, own_options))
+}
+
 impl Live {
     /// The model, and what its last finished rows teach. Its unfinished rows and its VMs are yet to be seen.
     pub fn load(name: &str, now: Micros) -> Result<Self> {
-        let (model, samples) = with_new_snapshot(|| {
-            let model = store::load(name)?;
-            store::load_wait_samples(name, &model).map(|samples| (Arc::new(model), samples))
-        })?;
-        let mut policy = Adaptive::new(model.clone(), samples, settings::online());
+        let (mut policy, own_options) = with_new_snapshot(|| load_policy(name, now))?;
+        let model = policy.model().clone();
         let runs: Vec<QueryRow> = QueryRow::last_done(name, policy.runs_to_remember(), now).collect();
         let vms = VmRow::by_id(&runs.iter().filter_map(|run| run.vm).collect(), now);
         let vms: FxHashMap<VmId, VmState> = vms.filter_map(|vm| Some((vm.id, vm.state(&model.catalog)?))).collect();
@@ -42,10 +64,10 @@ impl Live {
                 (run.vm.and_then(|vm| vms.get(&vm).copied()), run.has_parents || run.description.has_run_at);
             Some(PastRun { job: run.job(&model).ok()?, vm, started: run.started, finished: run.finished, was_step })
         };
-        policy.remember(runs.into_iter().filter_map(past).collect());
+        policy.remember(runs.into_iter().filter_map(past).collect(), now);
         let placer = Placer::new(model.catalog.vm_types.len());
         let (pinned, maybe_drained) = Default::default();
-        Ok(Self { policy, placer, pinned, maybe_drained, has_news: true, due_at: now })
+        Ok(Self { policy, own_options, saved_at: now, placer, pinned, maybe_drained, has_news: true, due_at: now })
     }
 
     fn observe(&mut self, event: Event, now: Micros) {
@@ -54,7 +76,18 @@ impl Live {
     }
 
     pub fn due_at(&self) -> Micros {
-        if self.maybe_drained.is_empty() { self.due_at } else { Micros::MIN }
+        let is_changed = self.policy.options() != self.own_options.in_force();
+        let save_at = if self.policy.rhythms.memory.unsaved.is_empty() { NEVER } else { self.saved_at + SAVE_GAP };
+        if is_changed || !self.maybe_drained.is_empty() { Micros::MIN } else { self.due_at.min(save_at) }
+    }
+
+    /// Says whether it should decide at once.
+    pub fn adopt(&mut self, done: Done) -> bool {
+        let has_news = self.policy.adopt(done);
+        if has_news {
+            self.due_at = Micros::MIN;
+        }
+        has_news
     }
 
     /// A row of any model is done, which steps of this one may have waited for.
@@ -162,7 +195,7 @@ impl Live {
             new_vms[new_vms.len() - 1]
         };
         let mut output = Output::new(&mut new_vm_id);
-        self.policy.set_options(settings::online());
+        self.policy.set_options(self.own_options.in_force());
         let next = self.policy.decide(now, &mut output);
         let (decisions, scalings) = (output.decisions, output.scalings.made);
         for decision in &decisions {
@@ -186,6 +219,12 @@ impl Live {
         writes::reserve(catalog, &decisions);
         writes::end_vms(&scalings, written);
         writes::release_if_drained(self.maybe_drained.drain().collect(), written);
+        if self.saved_at + SAVE_GAP <= now && !self.policy.rhythms.memory.unsaved.is_empty() {
+            self.saved_at = now;
+            if writes::save_demand(name, catalog, &self.policy.rhythms.memory) {
+                Arc::make_mut(&mut self.policy.rhythms.memory).unsaved.clear();
+            }
+        }
         self.due_at = if has_more { now } else { next.unwrap_or(NEVER) };
     }
 }

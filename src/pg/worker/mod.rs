@@ -12,6 +12,7 @@ mod launch;
 mod live;
 mod process;
 mod registry;
+mod rhythms;
 mod rows;
 mod sweep;
 mod trust;
@@ -22,6 +23,7 @@ mod yielding;
 pub use launch::preload;
 
 use self::expectations::expectations;
+use self::rhythms::rhythms;
 use super::call::Call;
 use super::datum::Time;
 use crate::problem::Result;
@@ -33,6 +35,7 @@ export!(
     await_finish as "wisedb_await_finish",
     await_worker as "wisedb_await_worker",
     expectations as "wisedb_expectations",
+    rhythms as "wisedb_rhythms",
     is_uncommitted as "wisedb_is_uncommitted",
 );
 

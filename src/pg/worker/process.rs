@@ -157,17 +157,22 @@ fn let_owner_terminate() {
 /// Takes all of a cycle's table locks or skips the cycle, so that the worker never waits for a
 /// table while it holds another, and never deadlocks with DROP EXTENSION.
 fn lock_tables() -> bool {
-    let (read, write) = (pg_sys::AccessShareLock, pg_sys::RowExclusiveLock);
+    let (read, lock_rows, write) = (pg_sys::AccessShareLock, pg_sys::RowShareLock, pg_sys::RowExclusiveLock);
     // SAFETY: catalog look-ups and locks inside a transaction.
     unsafe {
         let schema = pg_sys::get_namespace_oid(c"wisedb".as_ptr(), true);
-        [(c"queue", write), (c"vms", write), (c"_changes", write), (c"models", read), (c"vms_id_seq", write)]
-            .into_iter()
-            .all(|(name, mode)| {
-                let table = pg_sys::get_relname_relid(name.as_ptr(), schema);
-                table != Oid::INVALID
-                    && pg_sys::ConditionalLockRelationOid(table, mode as i32)
+        let lock = |(name, mode): (&CStr, u32)| {
+            let table = pg_sys::get_relname_relid(name.as_ptr(), schema);
+            (table != Oid::INVALID).then(|| {
+                pg_sys::ConditionalLockRelationOid(table, mode as i32)
                     && pg_sys::get_relname_relid(name.as_ptr(), schema) == table
             })
+        };
+        let in_every_version =
+            [(c"queue", write), (c"vms", write), (c"_changes", write), (c"models", lock_rows), (c"vms_id_seq", write)];
+        in_every_version.into_iter().all(|table| lock(table) == Some(true))
+            && [(c"_demand", write), (c"min_fleet", read), (c"holidays", read)]
+                .into_iter()
+                .all(|table| lock(table) != Some(false))
     }
 }

@@ -6,11 +6,12 @@
 use std::collections::BTreeMap;
 
 use crate::online::autoscale::{Action, Reason, Scaling};
+use crate::online::rhythm::Memory;
 use crate::online::{Decision, Place, Placement, QueryId, VmId};
 use crate::pg::datum::{Time, interval};
 use crate::pg::encoding::printable;
-use crate::pg::isolation::write_what_can_be;
-use crate::pg::spi;
+use crate::pg::isolation::{attempt, write_what_can_be};
+use crate::pg::{demand, spi};
 use crate::problem::Catalog;
 
 /// What came of a cycle's writes.
@@ -173,6 +174,15 @@ pub fn reserve(catalog: &Catalog, decisions: &[Decision]) {
 
 fn type_names(catalog: &Catalog) -> Vec<&str> {
     catalog.vm_types.iter().map(|vm_type| vm_type.name.as_str()).collect()
+}
+
+/// Says whether it could. It cannot while `learn_demand` holds the model, or has changed what the worker has yet to read.
+pub fn save_demand(model: &str, catalog: &Catalog, memory: &Memory) -> bool {
+    let is_held =
+        !spi::run("SELECT FROM wisedb.models WHERE name = $1 FOR NO KEY UPDATE SKIP LOCKED", &[&model]).is_empty();
+    is_held
+        && spi::run("SELECT FROM wisedb._changes WHERE model = $1", &[&model]).is_empty()
+        && attempt(|| demand::save(model, catalog, memory)).is_ok()
 }
 
 /// Tells clients that listen. A trigger cannot, as a transaction that has notified cannot be prepared.

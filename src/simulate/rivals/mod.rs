@@ -3,7 +3,8 @@
 //! | file | rival |
 //! |---|---|
 //! | `fixed` | A fleet that never changes, and the search for its best size |
-//! | `threshold` | An autoscaler that watches the length of the queue, and the settings that it is tuned over |
+//! | `threshold` | An autoscaler that watches the length of the queue, and has a minimum size |
+//! | `timetable` | Minimum sizes by the clock, for that autoscaler |
 //! | `first_fit` | Each query goes to the first VM where it is on time |
 //! | `paper` | The model's tree alone |
 //!
@@ -13,11 +14,12 @@ mod first_fit;
 mod fixed;
 mod paper;
 mod threshold;
+pub mod timetable;
 
 pub use self::first_fit::FirstFit;
 pub use self::fixed::{best_fixed_size, run_fixed};
 pub use self::paper::Paper;
-pub use self::threshold::{IDLE_SECONDS, QUEUE_LENGTHS, Threshold, Thresholds};
+pub use self::threshold::{Script, Step, Threshold, Thresholds};
 use crate::learn::Model;
 use crate::online::autoscale::{Action, Reason, Scaling};
 use crate::online::{Output, VmId};

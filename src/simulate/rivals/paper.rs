@@ -12,7 +12,7 @@ use crate::online::autoscale::{Action, Reason, Turn};
 use crate::online::estimate::Estimator;
 use crate::online::state::{Running, State, expected_finish, expected_ready};
 use crate::online::tree::{RentedSlot, TREE_JOBS, TreeCache, plan_by_tree};
-use crate::online::{Decision, Event, Job, Options, Output, Policy, QueryId, VmId};
+use crate::online::{Agenda, Decision, Event, Job, Options, Output, Policy, QueryId, VmId};
 use crate::problem::Micros;
 
 type Slot = (VmId, usize);
@@ -49,7 +49,7 @@ impl Paper {
     pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
         Self {
             trees: TreeCache::new(model.clone(), samples),
-            state: State::new(Estimator::new(model, options)),
+            state: State::new(Estimator::new(model, options), Agenda::default()),
             backlogs: BTreeMap::new(),
             slot_of: FxHashMap::default(),
             arrivals: Vec::new(),

@@ -4,19 +4,36 @@ use std::collections::{BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
+use crate::online::rhythm::main_home;
 use crate::online::{Decision, Event, Output, Policy, QueryId, VmId, VmState};
 use crate::problem::{Catalog, Micros};
 
-/// The settings that it is tuned over: from a VM for each query to hardly ever a second one.
-pub const QUEUE_LENGTHS: [usize; 10] = [1, 2, 3, 5, 8, 12, 20, 40, 100, 1000];
-pub const IDLE_SECONDS: [Micros; 7] = [0, 15, 60, 120, 300, 900, 3600];
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thresholds {
-    /// A slot is added for every so many jobs that wait beyond what the booting VMs will take.
+    /// Capacity is added for every so many jobs that wait beyond what the booting VMs will take.
     pub queue_length: usize,
+    pub step: Step,
     /// A VM is dropped once it has run nothing for this long.
     pub idle: Micros,
+    /// Of the type that is home to the most templates.
+    pub min_vms: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// Each so many jobs call for a slot, and the first slot for a VM.
+    Slot,
+    /// A VM is added once that many wait for each of its slots.
+    Vm,
+}
+
+/// The thresholds from each time on, starting at time 0.
+pub type Script = Vec<(Micros, Thresholds)>;
+
+impl Thresholds {
+    pub const fn new(queue_length: usize, idle: Micros) -> Self {
+        Self { queue_length, step: Step::Slot, idle, min_vms: 0 }
+    }
 }
 
 /// The jobs and VMs of one type.
@@ -33,7 +50,10 @@ struct Group {
 pub struct Threshold<'a> {
     catalog: &'a Catalog,
     thresholds: Thresholds,
+    /// What is still to come of its script.
+    changes: &'a [(Micros, Thresholds)],
     homes: Vec<usize>,
+    main_home: usize,
     groups: Vec<Group>,
     /// Of each VM that is ready: its type, its running jobs, and the earliest that it may go.
     vms: FxHashMap<VmId, (usize, usize, Micros)>,
@@ -41,9 +61,10 @@ pub struct Threshold<'a> {
 }
 
 impl<'a> Threshold<'a> {
-    pub fn new(catalog: &'a Catalog, thresholds: Thresholds, homes: Vec<usize>) -> Self {
-        let groups = vec![Group::default(); catalog.vm_types.len()];
-        Self { catalog, thresholds, homes, groups, vms: FxHashMap::default(), slot_of: FxHashMap::default() }
+    pub fn new(catalog: &'a Catalog, script: &'a Script, homes: Vec<usize>) -> Self {
+        let (groups, main_home) = (vec![Group::default(); catalog.vm_types.len()], main_home(&homes));
+        let (thresholds, vms, slot_of) = (script[0].1, FxHashMap::default(), FxHashMap::default());
+        Self { catalog, thresholds, changes: script, homes, main_home, groups, vms, slot_of }
     }
 }
 
@@ -70,6 +91,12 @@ impl Policy for Threshold<'_> {
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
+        while let Some((&(at, thresholds), later)) = self.changes.split_first()
+            && at <= now
+        {
+            (self.thresholds, self.changes) = (thresholds, later);
+        }
+        let mut wake = self.changes.first().map(|&(at, _)| at);
         for (vm_type, group) in self.groups.iter_mut().enumerate() {
             while let Some(&query) = group.waiting.front()
                 && let Some((vm, slot)) = group.free_slots.pop_first()
@@ -82,19 +109,28 @@ impl Policy for Threshold<'_> {
                 output.decisions.push(Decision::Bind { query, vm, slot, position: query });
             }
             let (queued, slots) = (group.waiting.len(), self.catalog.vm_types[vm_type].slots as usize);
-            let wanted = (queued / self.thresholds.queue_length).div_ceil(slots);
-            while (group.booting < wanted || (queued > 0 && group.vms == 0))
+            let Thresholds { queue_length, step, min_vms, .. } = self.thresholds;
+            let wanted = (queued / queue_length + if step == Step::Slot { slots - 1 } else { 0 }) / slots;
+            let least = if vm_type == self.main_home { min_vms } else { 0 };
+            while (group.booting < wanted || group.vms < least.max(usize::from(queued > 0)))
                 && super::rent(self.catalog, vm_type, group.vms, now, output).is_some()
             {
                 (group.vms, group.booting) = (group.vms + 1, group.booting + 1);
             }
-            for (_, vm) in group.releases.extract_if(..=(now, VmId::MAX), |_| true) {
+            while group.vms > least
+                && let Some(&(goes_at, vm)) = group.releases.first()
+            {
+                if goes_at > now {
+                    wake = Some(wake.map_or(goes_at, |at| at.min(goes_at)));
+                    break;
+                }
+                group.releases.pop_first();
                 group.free_slots.extract_if((vm, 0)..(vm + 1, 0), |_| true).for_each(drop);
                 group.vms -= 1;
                 self.vms.remove(&vm);
                 super::release(vm, vm_type, output);
             }
         }
-        self.groups.iter().filter_map(|group| Some(group.releases.first()?.0)).min()
+        wake
     }
 }

@@ -1,0 +1,270 @@
+//! Work that comes by the clock. Time 0 is the midnight of Monday, 1 January 2024, and VMs take ten minutes to boot.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use wisedb::learn::Trained;
+use wisedb::online::autoscale::Reason;
+use wisedb::online::rhythm::{Load, Memory};
+use wisedb::online::sim::{Faults, Reload};
+use wisedb::online::{Adaptive, Agenda, Minimum, Options};
+use wisedb::problem::calendar::{Calendar, day_of};
+use wisedb::problem::duration::{DAY, HOUR, MINUTE};
+use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, VmType};
+use wisedb::simulate::{Choice, Outcome, Simulation};
+
+use crate::cases::{goal, one_type};
+use crate::online::{poisson, trained};
+
+const GOAL: &str = "max 5 min, 0.002 per second";
+const MORNING: Micros = 7 * HOUR + 45 * MINUTE;
+
+fn catalog() -> Catalog {
+    let terms = VmType { boot_time: 10 * MINUTE, slots: 8, max_vms: Some(15), ..VmType::new("v", 1.0, 0.0) };
+    Catalog { vm_types: vec![terms], ..one_type([60.0]) }
+}
+
+/// So many queries, a second apart, from each of these times.
+fn bursts(times: impl IntoIterator<Item = Micros>, queries: Micros) -> Vec<Arrival> {
+    let burst = |at: Micros| (0..queries).map(move |each| Arrival::new(Class::of_template(0), at + each * SECOND));
+    times.into_iter().flat_map(burst).collect()
+}
+
+fn mornings(days: impl IntoIterator<Item = Micros>) -> Vec<Arrival> {
+    bursts(days.into_iter().map(|day| day * DAY + MORNING), 90)
+}
+
+fn weekdays(days: Range<Micros>) -> impl Iterator<Item = Micros> {
+    days.filter(|day| day % 7 < 5)
+}
+
+struct Case {
+    arrivals: Vec<Arrival>,
+    trained: Trained,
+    agenda: Agenda,
+    options: Options,
+    faults: Faults,
+}
+
+struct Run {
+    arrivals: Vec<Arrival>,
+    outcome: Outcome,
+    policy: Adaptive,
+}
+
+impl Case {
+    fn new<const PARTS: usize>(parts: [Vec<Arrival>; PARTS]) -> Self {
+        let mut arrivals = parts.concat();
+        arrivals.sort_by_key(|arrival| arrival.at);
+        let (agenda, options, faults) = Default::default();
+        Self { arrivals, trained: trained(&catalog(), &goal(GOAL)), agenda, options, faults }
+    }
+
+    fn simulate<T>(&self, task: impl FnOnce(Simulation) -> T) -> T {
+        let (model, control) = (Arc::new(self.trained.model.clone()), &Control::new(2));
+        task(Simulation { model, arrivals: &self.arrivals, agenda: &self.agenda, control })
+    }
+
+    fn run(self) -> Run {
+        let (outcome, policy) =
+            self.simulate(|simulation| simulation.run_with(&self.faults, &self.trained.samples, self.options).unwrap());
+        Run { arrivals: self.arrivals, outcome, policy }
+    }
+}
+
+impl Run {
+    /// How many of the queries that arrived in this span were late.
+    fn late(&self, span: Range<Micros>) -> usize {
+        let runs = self.outcome.vms.iter().flat_map(|vm| &vm.runs).map(|run| (self.arrivals[run.query].at, run.finish));
+        runs.filter(|(at, finish)| span.contains(at) && finish - at > 5 * MINUTE).count()
+    }
+
+    fn vm_hours(&self, span: Range<Micros>) -> f64 {
+        self.outcome.rent_within(&catalog(), span)
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let lines = self.policy.planning().lines(self.arrivals.last().unwrap().at + MINUTE, &Control::new(1)).unwrap();
+        lines.into_iter().map(|(_, line)| line.text).collect()
+    }
+}
+
+fn days(days: Range<Micros>) -> Range<Micros> {
+    days.start * DAY..days.end * DAY
+}
+
+#[test]
+fn a_weekday_burst_finds_its_vms_up_and_the_weekend_has_none() {
+    let run = Case::new([mornings(weekdays(0..22))]).run();
+    assert_eq!((run.late(days(7..22)), run.vm_hours(days(19..21))), (0, 0.0));
+    // Two VMs for a boot and seven minutes of work.
+    assert!(run.vm_hours(days(14..19)) < 5.0 * 2.0 * 18.0 / 60.0);
+    assert_eq!(run.lines(), ["Mon–Fri 07:45, about 90 queries, seen on 15 of 15 days: 2 VMs from 07:34"]);
+}
+
+#[test]
+fn a_new_daily_rhythm_is_learned_within_four_days_and_a_new_hourly_one_within_six_hours() {
+    let hourly = bursts((0..8).map(|hour| 20 * DAY + hour * HOUR + 20 * MINUTE), 14);
+    let run = Case::new([bursts((0..21).map(|day| day * DAY + 22 * HOUR), 30), mornings(15..21), hourly]).run();
+    assert!(run.late(days(15..16)) > 0 && run.late(20 * DAY..20 * DAY + HOUR) > 0);
+    assert_eq!(run.late(days(18..20)) + run.late(20 * DAY + 5 * HOUR..21 * DAY), 0);
+}
+
+#[test]
+fn work_that_recurs_every_few_minutes_is_met_and_no_vm_idles_between() {
+    let mut case = Case::new([bursts((0..40).map(|repeat| repeat * 7 * MINUTE + 10 * SECOND), 4)]);
+    let mut catalog = one_type([10.0]);
+    catalog.vm_types = vec![VmType { boot_time: 40 * SECOND, slots: 4, ..VmType::new("v", 1.0, 0.0) }];
+    case.trained = trained(&catalog, &goal("max 20 s, 0.01 per second"));
+    let (run, settled) = (case.run(), 20 * 7 * MINUTE);
+    let mut runs = run.outcome.vms.iter().flat_map(|vm| &vm.runs).filter(|run| run.start > settled);
+    assert!(runs.all(|each| each.start == run.arrivals[each.query].at));
+    assert!(run.vm_hours(settled..DAY) < 20.0 * 2.0 / 60.0);
+    assert_eq!(run.lines(), ["Every 7 min, about 4 queries, seen 20 of the last 20 times: 1 VM from 1 min before"]);
+}
+
+#[test]
+fn several_rhythms_are_told_apart_and_each_has_one_line() {
+    let month_ends = bursts([30, 59, 90, 120].map(|day| day * DAY + 22 * HOUR + 30 * MINUTE), 60);
+    let mondays = bursts((0..18).map(|week| 7 * week * DAY + 5 * HOUR + 30 * MINUTE), 50);
+    let hourly = bursts((0..122 * 24).map(|hour| hour * HOUR + 5 * MINUTE), 3);
+    let run = Case::new([month_ends, mondays, hourly]).run();
+    assert_eq!(run.late(days(90..122)), 0);
+    assert!(run.vm_hours(days(114..115)) < 24.0 * 13.0 / 60.0);
+    let starts: Vec<String> = run.lines().iter().map(|line| line.split(", seen").next().unwrap().into()).collect();
+    let expected = [
+        "Every hour at :05, about 3 queries",
+        "Mon 05:30, about 50 queries",
+        "Last day of the month 22:30, about 60 queries",
+    ];
+    assert_eq!(starts, expected);
+}
+
+#[test]
+fn a_rhythm_that_stops_is_dropped() {
+    let last = bursts([20 * DAY], 1);
+    let hourly = Case::new([bursts((0..10 * 24).map(|hour| hour * HOUR), 60), last.clone()]).run();
+    assert!((0.1..4.0).contains(&hourly.vm_hours(days(10..20))));
+    let daily = Case::new([mornings(0..10), last]).run();
+    assert!(daily.vm_hours(days(10..11)) > 0.0 && daily.vm_hours(days(14..20)) == 0.0);
+    assert!(hourly.lines().is_empty() && daily.lines().is_empty());
+}
+
+#[test]
+fn one_freak_day_teaches_nothing_lasting() {
+    let nightly = bursts((0..16).map(|day| day * DAY + 2 * HOUR), 20);
+    let freak = [9, 11, 14, 15].map(|hour| 8 * DAY + hour * HOUR + hour * MINUTE);
+    let (usual, run) = (Case::new([nightly.clone()]).run(), Case::new([nightly, bursts(freak, 400)]).run());
+    assert!(run.vm_hours(days(9..16)) <= 1.01 * usual.vm_hours(days(9..16)));
+    assert_eq!(run.lines(), usual.lines());
+}
+
+#[test]
+fn a_day_of_work_that_does_not_come_is_given_up_within_the_hour() {
+    let office = |day: Micros| (0..160).map(move |each| day * DAY + 9 * HOUR + each * 3 * MINUTE);
+    let run = Case::new([bursts((0..8).chain([9]).flat_map(office), 2)]).run();
+    assert!(run.vm_hours(days(7..8)) > 8.0 && (0.1..1.0).contains(&run.vm_hours(days(8..9))));
+    assert_eq!(run.late(days(9..10)), 0);
+}
+
+#[test]
+fn a_rhythm_follows_the_local_clock_through_daylight_saving() {
+    for change in [60, -60] {
+        let mut case =
+            Case::new([mornings(0..8), bursts((8..11).map(|day| day * DAY + MORNING - change * MINUTE), 90)]);
+        let calendar = &mut case.agenda.calendar;
+        calendar.offsets.push((calendar.minute_at(8 * DAY + 2 * HOUR), change));
+        let run = case.run();
+        assert!(run.late(days(5..11)) == 0 && run.vm_hours(days(8..9)) < 1.0);
+    }
+}
+
+#[test]
+fn a_holiday_has_only_what_comes_every_day_and_teaches_nothing() {
+    let holidays = [15, 16, 17, 18];
+    let nightly = bursts((0..22).map(|day| day * DAY + 2 * HOUR), 20);
+    let mut case = Case::new([mornings(weekdays(0..22).filter(|day| !holidays.contains(day))), nightly]);
+    let first_day = day_of(Calendar::default().minute_at(0));
+    case.agenda.calendar.holidays.extend(holidays.map(|day| first_day + day));
+    let run = case.run();
+    assert_eq!(run.late(days(14..22)), 0);
+    assert!(holidays.iter().all(|day| run.vm_hours(day * DAY + 3 * HOUR..(day + 1) * DAY) == 0.0));
+}
+
+#[test]
+fn what_was_learned_outlasts_restarts_and_retrains() {
+    let mut case = Case::new([mornings(0..9)]);
+    let reload = |at: Micros| Reload { at, outage: MINUTE, latencies: 1.1 };
+    case.faults.reloads = [6 * DAY, 7 * DAY + MORNING - 5 * MINUTE, 7 * DAY + MORNING + MINUTE / 2].map(reload).into();
+    let run = case.run();
+    assert_eq!(run.late(days(5..7)) + run.late(days(8..9)), 0);
+    let loads = run.policy.rhythms.memory.hours.values().flat_map(|hour| hour.loads_of(0));
+    assert_eq!(loads.map(|load| load.queries).sum::<u32>(), 9 * 90);
+}
+
+#[test]
+fn nothing_is_rented_ahead_when_that_is_switched_off_or_queries_can_wait_or_come_at_random() {
+    let off = Case { options: Options { anticipates: false, ..Options::DEFAULT }, ..Case::new([mornings(0..8)]) };
+    let patient =
+        Case { trained: trained(&catalog(), &goal("max 2 h, 0.002 per second")), ..Case::new([mornings(0..8)]) };
+    let random = Case::new([poisson(1, 1000, 1800.0, 1)]).run();
+    assert_eq!(random.lines(), [""; 0]);
+    let patient = patient.run();
+    assert_eq!(
+        patient.lines(),
+        ["Every day 07:45, about 90 queries, seen on 7 of 7 days: no VM ahead, as they can wait for one"]
+    );
+    for run in [off.run(), patient] {
+        assert!(run.outcome.vms.iter().all(|vm| vm.requested % DAY >= MORNING));
+    }
+    assert!(random.outcome.vms.iter().filter(|vm| vm.reason == Reason::Rhythm).count() < 5);
+}
+
+#[test]
+fn a_reserve_is_held_where_bursts_at_no_fixed_time_have_cost_more_than_its_rent() {
+    let times = || poisson(2, 60, 4.0 * 3600.0, 1).into_iter().map(|arrival| arrival.at);
+    let cost = |queries: Micros, anticipates: bool| {
+        let options = Options { anticipates, ..Options::DEFAULT };
+        Case { options, ..Case::new([bursts(times(), queries)]) }.run().outcome.price.total()
+    };
+    assert!(cost(24, true) < 0.6 * cost(24, false));
+    assert!(cost(1, true) < 1.1 * cost(1, false));
+}
+
+#[test]
+fn a_minimum_fleet_is_ready_throughout_its_window_and_within_its_cap() {
+    let mut case = Case::new([bursts([9 * HOUR, 8 * DAY], 1)]);
+    let minimum = |vms: usize, during: &str| Minimum { vm_type: 0, vms, during: during.parse().ok() };
+    case.agenda.min_fleet = vec![minimum(2, "Mon-Fri 09:00-12:00"), minimum(99, "Sat 23:00-01:00")];
+    let run = case.run();
+    assert_eq!((run.late(0..DAY), run.outcome.vms.len()), (0, 6 * 2 + 15 + 1));
+    let held = |hours: f64| hours + 10.2 / 60.0;
+    assert!((run.vm_hours(days(0..8)) - (12.0 * held(3.0) + 15.0 * held(2.0))).abs() < 0.2);
+}
+
+#[test]
+fn the_memory_stays_under_a_megabyte_and_keeps_the_edges_of_months() {
+    let (mut memory, calendar) = (Memory::default(), Calendar::default());
+    for (spacing, first_day) in [(MINUTE, 170), (HOUR, 120)] {
+        for at in (0..200 * DAY).step_by(spacing as usize) {
+            memory.arrive(0, calendar.zero + at, MINUTE);
+        }
+        memory.trim(&calendar);
+        let loads: Vec<Load> = memory.hours.values().flat_map(|hour| hour.loads_of(0)).copied().collect();
+        assert!(size_of_val(&loads[..]) + 200 * memory.hours.len() < 1_000_000);
+        assert!(*memory.hours.keys().next().unwrap() * HOUR - calendar.zero < first_day * DAY);
+        assert!(Load::decode(&Load::encode(&loads)).eq(loads));
+        memory = Memory::default();
+    }
+}
+
+#[test]
+fn the_timetable_knows_only_earlier_days_and_then_beats_any_constant_minimum() {
+    let case = Case::new([mornings(weekdays(0..26))]);
+    let [timetable, autoscaler] = [Choice::Timetable, Choice::Autoscaler].map(|choice| {
+        case.simulate(|simulation| simulation.run(choice, case.trained.samples.clone(), case.options).unwrap())
+    });
+    assert!(timetable.price.total() < 0.5 * autoscaler.price.total());
+    assert!(timetable.vms[0].requested >= MORNING && autoscaler.vms[0].requested == 0);
+    assert!(timetable.rent_within(&catalog(), days(21..26)) < 5.0);
+}
