@@ -1339,6 +1339,8 @@ SELECT pg_catalog.pg_extension_config_dump('wisedb._demand', '');
 
 -- End of the copied statements.
 
+REVOKE ALL ON wisedb.min_fleet, wisedb.holidays, wisedb._demand, wisedb.rhythms FROM PUBLIC;
+
 -- New objects have what PUBLIC and default privileges give, and should have only what each role's levels do. A role
 -- gets just the new parts of its levels, so that nothing which was revoked by hand comes back.
 CREATE FUNCTION wisedb._grant(statement text) RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'wisedb_grant';

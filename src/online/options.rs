@@ -41,10 +41,12 @@ pub struct Knobs {
     pub readiness: f64,
     /// How long an idle VM is kept, as a share of the time that costs as much as starting another.
     pub idle: f64,
+    /// Whether a growing backlog is rented for before it has grown. Where surges are brief, that only wastes rent.
+    pub heeds_surges: bool,
 }
 
 impl Default for Knobs {
     fn default() -> Self {
-        Self { urgency: 1.0, readiness: 0.3, idle: 0.03 }
+        Self { urgency: 1.0, readiness: 0.3, idle: 0.03, heeds_surges: true }
     }
 }

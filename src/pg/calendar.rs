@@ -25,9 +25,12 @@ fn check_window(call: &mut Call) -> Result<()> {
     Ok(())
 }
 
-/// A library may be loaded before `ALTER EXTENSION wisedb UPDATE` has made these tables.
+/// A library may be loaded before `ALTER EXTENSION wisedb UPDATE` has made these tables, and a role that was restored
+/// from an older dump may not read them.
 pub fn has_tables() -> bool {
-    spi::first(spi::read("SELECT to_regclass('wisedb.min_fleet') IS NOT NULL", &[])) == Some(true)
+    let sql = "SELECT has_table_privilege(to_regclass('wisedb.min_fleet'), 'SELECT') IS TRUE
+               AND has_table_privilege(to_regclass('wisedb.holidays'), 'SELECT')";
+    spi::first(spi::read(sql, &[])) == Some(true)
 }
 
 pub fn database_zone() -> String {

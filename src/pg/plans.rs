@@ -157,7 +157,8 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
     };
     messages::warn(
         &format!("the goal cannot be met: even with the fastest VM to each query, {reason}"),
-        "Loosen the goal, or add a VM type that is faster or boots sooner. Its slowdown and warm_up count too.",
+        "Loosen the goal, or add a VM type that is faster or boots sooner. Its slowdown and warm_up count too. \
+         A queued query can still meet it on a VM that is already up.",
     );
     true
 }

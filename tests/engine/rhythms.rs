@@ -104,10 +104,10 @@ fn a_weekday_burst_finds_its_vms_up_and_the_weekend_has_none() {
 
 #[test]
 fn a_new_daily_rhythm_is_learned_within_four_days_and_a_new_hourly_one_within_six_hours() {
-    let hourly = bursts((0..8).map(|hour| 20 * DAY + hour * HOUR + 20 * MINUTE), 14);
+    let hourly = bursts((10..18).map(|hour| 20 * DAY + hour * HOUR + 20 * MINUTE), 14);
     let run = Case::new([bursts((0..21).map(|day| day * DAY + 22 * HOUR), 30), mornings(15..21), hourly]).run();
-    assert!(run.late(days(15..16)) > 0 && run.late(20 * DAY..20 * DAY + HOUR) > 0);
-    assert_eq!(run.late(days(18..20)) + run.late(20 * DAY + 5 * HOUR..21 * DAY), 0);
+    assert!(run.late(days(15..16)) > 0 && run.late(20 * DAY + 10 * HOUR..20 * DAY + 11 * HOUR) > 0);
+    assert_eq!(run.late(days(18..20)) + run.late(20 * DAY + 15 * HOUR..21 * DAY), 0);
 }
 
 #[test]

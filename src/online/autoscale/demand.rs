@@ -82,6 +82,11 @@ impl Demand {
         self.count >= FEWEST_ARRIVALS
     }
 
+    /// The latest first, over and over.
+    pub fn latest(&self) -> impl Iterator<Item = &Job> {
+        self.recent.iter().rev().map(|(_, queued)| &queued.job).cycle()
+    }
+
     pub fn silence(&self, now: Micros) -> Micros {
         self.recent.back().map_or(0, |&(at, _)| now - at)
     }

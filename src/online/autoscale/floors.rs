@@ -42,11 +42,8 @@ pub fn floors(purpose: Purpose, demand: &Demand, pipelines: &Pipelines, turn: &T
         floors.push(Floor { reason: Reason::Spare, vms, costs, changes_at: NEVER });
     }
 
-    if purpose == (Purpose::Rent { has_arrivals: true })
-        && !pipelines.has_plan()
-        && turn.state.queue.lane(turn.lane).len() as f64 > demand.ahead.backlog
-    {
-        let (vms, costs) = surge(demand.backlog, turn);
+    if purpose == (Purpose::Rent { has_arrivals: true }) && !pipelines.has_plan() {
+        let (vms, costs) = surge(demand, turn);
         floors.push(Floor { reason: Reason::Surge, vms, costs, changes_at: NEVER });
     }
 

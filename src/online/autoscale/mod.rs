@@ -73,7 +73,7 @@ impl Autoscaler {
 
     /// Rents up to the floors. Returns when one of them next changes.
     pub fn rent_ahead(&mut self, pipelines: &Pipelines, turn: &mut Turn) -> Micros {
-        self.demand.ahead = self.outlook.ahead(turn.pool().lead_time(), turn.now);
+        self.demand.ahead = self.outlook.ahead(turn.pool().lead_time(), turn.pool().break_even_idle(), turn.now);
         let purpose = Purpose::Rent { has_arrivals: std::mem::take(&mut self.has_arrivals) };
         let floors = floors(purpose, &self.demand, pipelines, turn);
         for floor in &floors {

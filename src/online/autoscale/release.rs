@@ -63,7 +63,11 @@ pub fn release_idle(demand: &Demand, pipelines: &Pipelines, turn: &mut Turn) -> 
             return paid_until.max(since + time_out);
         }
         let floors = floors(Purpose::Keep, demand, pipelines, turn);
-        if let Some(floor) = floors.iter().find(|floor| floor.vms >= pool.serving_count()) {
+        // A VM that is still booting cannot take the place of one that is ready.
+        let booting = if pool.idle().is_empty() { 0 } else { pool.booting().len() };
+        if let Some(floor) =
+            floors.iter().find(|floor| floor.vms >= pool.serving_count().saturating_sub(booting).max(1))
+        {
             let gap = scale(pool.lead_time().max(demand.silence(now)), REVIEW_SHARE);
             turn.decide(Action::Wait, floor.reason, floor.costs);
             return floor.changes_at.min(now + gap.max(SHORTEST_TIMER));

@@ -6,13 +6,15 @@
 //! is priced as a fluid, and set against the start-ups that would be wasted otherwise.
 
 use super::decision::Turn;
+use super::demand::Demand;
 use crate::online::estimate::{Comparison, Cost, delays};
+use crate::online::job::Job;
 use crate::problem::Micros;
 use crate::problem::duration::scale;
 use crate::problem::limits::HORIZON;
 
-/// The chance that a surge lasts for another boot is this share of its age in boots, and no more than the second.
-const LASTING: (f64, f64) = (5.0, 1.0);
+/// The chance that a surge lasts for another boot is this many times its age in boots.
+const LASTING: f64 = 5.0;
 /// Jobs that came within this share of a boot are one burst, which says nothing of what follows.
 const LEAST_AGE: f64 = 0.01;
 /// A backlog of this many roots of its arrivals builds up by chance, and is no sign of growth.
@@ -20,34 +22,36 @@ const BY_CHANCE: f64 = 1.2;
 /// The places in the backlog whose delays stand for all of it.
 const PLACES: [f64; 4] = [0.125, 0.375, 0.625, 0.875];
 
-/// `since` is when the lane was last without a backlog, and `arrivals` have come since.
-pub fn surge((since, arrivals): (Micros, usize), turn: &Turn) -> (usize, Option<Comparison>) {
+pub fn surge(demand: &Demand, turn: &Turn) -> (usize, Option<Comparison>) {
     let (pool, lane, estimator, now) = (turn.pool(), turn.state.queue.lane(turn.lane), &turn.state.estimator, turn.now);
-    let (boot, age, waiting) = (pool.lead_time(), now - since, lane.len().saturating_sub(pool.free_slots()));
-    let Some(like) = lane.iter().next().filter(|_| waiting > 1 && pool.serving_count() > 0) else { return (0, None) };
-    let Some(duration) = estimator.estimate(&like.job, turn.lane).filter(|_| boot > 0 && age >= scale(boot, LEAST_AGE))
-    else {
+    let ((since, arrivals), boot) = (demand.backlog, pool.lead_time());
+    let (age, waiting) = (now - since, lane.len().saturating_sub(pool.free_slots()));
+    let is_unforeseen = waiting > 1 && lane.len() as f64 > demand.ahead.backlog;
+    if !is_unforeseen || pool.serving_count() == 0 || boot == 0 || age < scale(boot, LEAST_AGE) {
         return (0, None);
-    };
+    }
+    // A goal that queries share lets later ones make up for a surge.
+    if !estimator.knobs.heeds_surges || estimator.ledger.is_shared() {
+        return (0, None);
+    }
 
     // Rates are of jobs a microsecond.
     let each_vm = pool.slots() as f64 / (lane.work() / lane.len() as f64 * estimator.pace.factor()).max(1.0);
-    let (growth, ready) = (
-        (waiting as f64 - BY_CHANCE * (arrivals as f64).sqrt()).max(0.0) / age as f64,
-        pool.serving_count().saturating_sub(pool.booting().len()),
-    );
+    let growth = (waiting as f64 - BY_CHANCE * (arrivals as f64).sqrt()).max(0.0) / age as f64;
     let head_start: Micros = pool.booting().iter().map(|(requested, _)| now - requested).sum();
     let backlog = (waiting as f64 + growth * boot as f64 - each_vm * head_start as f64).max(0.0);
-    let (rates, chance) = (estimator.delay_price(0, 0.0).rates, (LASTING.0 * age as f64 / boot as f64).min(LASTING.1));
+    let (rates, chance) = (estimator.delay_price(0, 0.0).rates, (LASTING * age as f64 / boot as f64).min(1.0));
     let cost = |vms: usize| {
-        let harm = |place: f64| {
+        let harm = |(place, job): (f64, &Job)| {
             let wait = backlog * ((1.0 - place) * age as f64 / arrivals as f64 + place / (vms as f64 * each_vm));
-            rates.of(delays(&like.job, duration, like.job.arrival + (wait as Micros).min(HORIZON)))
+            let start = job.arrival + (wait as Micros).min(HORIZON);
+            estimator.estimate(job, turn.lane).map_or(0.0, |duration| rates.of(delays(job, duration, start)))
         };
-        let delay = chance * backlog * PLACES.into_iter().map(harm).sum::<f64>() / PLACES.len() as f64;
-        Cost { vms, rent: (vms - pool.serving_count()) as f64 * pool.overhead(), delay }
+        let harm = PLACES.into_iter().zip(demand.latest()).map(harm).sum::<f64>() / PLACES.len() as f64;
+        Cost { vms, rent: (vms - pool.serving_count()) as f64 * pool.overhead(), delay: chance * backlog * harm }
     };
     // No VM is rented without a job that waits for it.
+    let ready = pool.serving_count().saturating_sub(pool.booting().len());
     let most = (ready + waiting.div_ceil(pool.slots())).min(pool.serving_count() + turn.state.may_rent(turn.lane));
     let (mut chosen, mut next_best) = (cost(pool.serving_count()), None);
     while chosen.vms < most {

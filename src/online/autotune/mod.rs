@@ -1,6 +1,6 @@
 //! The scheduler chooses its own [`Knobs`] by replaying its recent arrivals.
 //!
-//! A forecast sees only the jobs that wait. What a VM is worth to later ones depends on the stream, so the three
+//! A forecast sees only the jobs that wait. What a VM is worth to later ones depends on the stream, so the
 //! knobs that weigh this are found by trial. The [`Tuner`] keeps the recent arrivals, with the durations that they
 //! turned out to have, and says when a round is due. A [`Trial`] replays them in the simulator under the present knobs
 //! and their neighbours, and takes each step that gains enough.

@@ -20,6 +20,8 @@ const LEAST_GAIN: f64 = 0.6;
 /// A short past may lack the bad spell that caution is for, or hold one that will not recur. So each step away from
 /// the first knobs must also gain this share.
 const STEP_GAIN: f64 = 0.025;
+/// The surge that matters is rare, so ignoring surges counts as this many steps.
+const STEPS_TO_IGNORE_SURGES: usize = 2;
 
 /// It takes a while, so its owner runs it aside.
 pub struct Trial {
@@ -63,6 +65,7 @@ impl Trial {
             // Under a shared goal the ledger does the work of urgency.
             if !self.model.goal.is_shared() {
                 others.extend(beside(&URGENCIES, from.urgency).map(|urgency| Knobs { urgency, ..from }));
+                others.push(Knobs { heeds_surges: !from.heeds_surges, ..from });
             }
             others.retain(|other| !tried.contains(other));
             for (cost, &other) in control.map(&others, |&other| cost(other))?.into_iter().zip(&others) {
@@ -98,7 +101,8 @@ impl Trial {
         let cost = record.rent(catalog, record.last_finish()) + self.rates.of(delays);
         let distance = steps(&URGENCIES, first.urgency, knobs.urgency)
             + steps(&READINESSES, first.readiness, knobs.readiness)
-            + steps(&IDLES, first.idle, knobs.idle);
+            + steps(&IDLES, first.idle, knobs.idle)
+            + if knobs.heeds_surges { 0 } else { STEPS_TO_IGNORE_SURGES };
         Ok(cost * (1.0 + distance as f64 * STEP_GAIN))
     }
 }

@@ -47,6 +47,8 @@ const STEPS_UP: f64 = 6.0;
 /// The share of the penalty that a queue pays for overdrawing the balance. Later queries
 /// mostly make it up.
 const OVERDRAFT: f64 = 0.1;
+/// The share of what the goal has to spare that is counted on hours ahead. One burst may use up the rest.
+const LASTING_SPARE: f64 = 0.3;
 /// The first few queries are not judged alone, as each would be worth many VMs.
 const FEWEST_QUERIES: usize = 100;
 
@@ -172,9 +174,9 @@ impl Ledger {
         DelayPrice { spare: self.balance().max(0.0) + others, ..delay_price }
     }
 
-    /// The price of delays that are hours ahead. What the goal has to spare now may be gone by then.
+    /// The price of delays that are hours ahead.
     pub fn rates_ahead(&self) -> Rates {
-        self.price_at(self.balance().min(0.0), 0).rates
+        self.price_at(self.balance().min(LASTING_SPARE * self.balance()), 0).rates
     }
 
     fn price_at(&self, balance: f64, queued: usize) -> DelayPrice {

@@ -24,6 +24,8 @@ const FORESEEN: f64 = 0.6;
 /// The analogs of a season that has not changed, and those of one that has.
 const MANY: usize = 20;
 const FEW: usize = 3;
+/// What comes in no more than this share of the analogs is no rhythm, and is left to the reserve.
+const FREAK_ANALOGS: f64 = 0.25;
 /// With no season, the analogs are this far apart, which goes through every minute of the hour and hour of the day.
 const ODD_GAP: Minute = 67;
 /// The moments of the last week on which the usual season is chosen, and how far apart they are.
@@ -140,10 +142,10 @@ impl<'a> Chooser<'a> {
         if chosen.season == Season::None || minutes.len() < 2 {
             return (Season::None, Vec::new());
         }
-        // The busiest counts for no more than the next, so one freak day teaches nothing.
+        // Delay grows as the square of a burst, so this weight makes a freak cost no more than the busiest usual day.
         let counts: Vec<f64> = minutes.iter().map(|&at| self.past.around(at, JITTER)).collect();
-        let most = second_largest(&counts);
-        let weight = |count: f64| (if count > most { most / count } else { 1.0 }) / counts.len() as f64;
+        let most = largest_but_freaks(&counts, FREAK_ANALOGS);
+        let weight = |count: f64| (if count > most { (most / count).powi(2) } else { 1.0 }) / counts.len() as f64;
         let analogs =
             minutes.iter().zip(&counts).map(|(at, &count)| Analog { lag: minute - at, weight: weight(count) });
         (chosen.season, analogs.collect())
@@ -215,8 +217,14 @@ impl<'a> Chooser<'a> {
     }
 }
 
+/// The largest of two or more values, once this share of them, and at least one, is set aside.
+pub fn largest_but_freaks(values: &[f64], share: f64) -> f64 {
+    let freaks = ((share * values.len() as f64) as usize).max(1);
+    *values.to_vec().select_nth_unstable_by(freaks, |a, b| b.total_cmp(a)).1
+}
+
 /// The largest, if there is only one.
-pub fn second_largest(counts: &[f64]) -> f64 {
+fn second_largest(counts: &[f64]) -> f64 {
     let (mut largest, mut second) = (0.0_f64, 0.0_f64);
     for &count in counts {
         (largest, second) = (largest.max(count), second.max(largest.min(count)));

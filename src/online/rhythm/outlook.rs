@@ -7,7 +7,7 @@ use crate::problem::duration::{MINUTE, scale};
 use crate::problem::{Micros, NEVER, SECOND};
 
 /// While the rhythms account for what has come, the coming arrivals are put at no more than this many times theirs.
-const MOST_OVER_EXPECTED: f64 = 1.5;
+const MOST_OVER_EXPECTED: f64 = 2.0;
 /// Boots vary, so a VM is requested earlier by this share of its lead time, and by no less than this.
 const BOOT_MARGIN: (f64, Micros) = (0.02, 5 * SECOND);
 
@@ -28,7 +28,7 @@ pub struct Ahead {
     /// When that changes.
     pub changes_at: Micros,
     pub reserve: Holding,
-    /// Arrivals a microsecond that the next lead time will not exceed.
+    /// Arrivals a microsecond that the next start-up will not exceed.
     pub most_rate: f64,
     /// A backlog of up to this many is one that the rhythms foresaw.
     pub backlog: f64,
@@ -78,7 +78,8 @@ impl Outlook {
         self.start + minute as Micros * MINUTE
     }
 
-    pub fn ahead(&mut self, lead_time: Micros, now: Micros) -> Ahead {
+    /// `start_up` is the idle time that costs as much as starting a VM.
+    pub fn ahead(&mut self, lead_time: Micros, start_up: Micros, now: Micros) -> Ahead {
         let Some(present) = self.minute(now) else { return Ahead::default() };
         let came: f64 =
             self.prospects[present.saturating_sub(LATELY as usize)..=present].iter().map(|each| each.came).sum();
@@ -92,7 +93,7 @@ impl Outlook {
             *vms = (*vms as f64 * prospect.trust(came)).round() as usize;
         }
 
-        let (minutes, mut most_rate) = ((lead_time / MINUTE + 1) as usize, f64::INFINITY);
+        let (minutes, mut most_rate) = ((start_up.max(lead_time) / MINUTE + 1) as usize, f64::INFINITY);
         if prospect.accounts_for(came) {
             let queries: f64 =
                 self.prospects.iter().skip(present + spell.max(1)).take(minutes).map(|each| each.queries).sum();

@@ -5,7 +5,7 @@
 //! under each floor. The reserve for an activity is the floor that would have cost least. Work that a rhythm explains
 //! counts as served, and the worst days count for no more than the next, so that a freak teaches nothing lasting.
 
-use super::analogs::{CELL, Chooser, Lookback};
+use super::analogs::{CELL, Chooser, Lookback, largest_but_freaks};
 use super::hindsight::{Costs, LEAST_SAVING, Tables, floor_size};
 use super::prospect::LATELY;
 use crate::online::estimate::{Comparison, Cost};
@@ -13,8 +13,9 @@ use crate::problem::Result;
 use crate::problem::calendar::{MINUTES_A_DAY, MINUTES_AN_HOUR, Minute};
 use crate::problem::duration::MINUTE;
 
-/// The days that it is learned from.
+/// The days that it is learned from. On fewer than the second it costs more than the spares that the mean rate gives.
 const DAYS: Minute = 21;
+const FEWEST_DAYS: Minute = 2;
 /// A silence has one activity for each of these that it is shorter than. Through a longer one nothing is held, so that a
 /// forgotten fleet stops costing money.
 const SILENCES: [Minute; 4] = [MINUTES_A_DAY, 12 * MINUTES_AN_HOUR, 4 * MINUTES_AN_HOUR, 90];
@@ -71,7 +72,10 @@ impl Reserve {
         let (past, terms) = (tables.past, tables.terms);
         let (chooser, lag) = (Chooser::new(past, usual, until), terms.vm_type.lead_time() / MINUTE);
         let cells = past.watched_cells(CELL, until - CELL, (DAYS * MINUTES_A_DAY / CELL) as usize);
-        let cells_a_part = (cells.len() / FEWEST_PARTS as usize).clamp(4, (MINUTES_A_DAY / CELL) as usize);
+        let cells_a_part = (cells.len() / FEWEST_PARTS as usize).min((MINUTES_A_DAY / CELL) as usize);
+        if (cells.len() as Minute) < FEWEST_DAYS * MINUTES_A_DAY / CELL {
+            return Ok(Self::default());
+        }
         let mut floors = 1;
         for &start in &cells {
             floors = floors.max(tables.floors(start)?);
@@ -136,9 +140,7 @@ fn holding(parts: &[Tally], sizes: &[usize], start_up: f64) -> Holding {
     for floor in (0..sizes.len()).rev() {
         let gain = |part: &&Tally| part.costs[floor][1] - part.costs[(floor + 1).min(sizes.len() - 1)][1];
         let gains: Vec<f64> = parts.iter().map(gain).collect();
-        let mut sorted = gains.clone();
-        sorted.sort_by(|a, b| b.total_cmp(a));
-        let most = sorted[((FREAK_DAYS * gains.len() as f64) as usize).max(1)];
+        let most = largest_but_freaks(&gains, FREAK_DAYS);
         delay += gains.iter().map(|gain| gain.min(most)).sum::<f64>();
         let rent: f64 = parts.iter().map(|part| part.costs[floor][0]).sum();
         hourly.insert(0, Cost { vms: sizes[floor], rent: rent / hours, delay: delay / hours });

@@ -62,7 +62,7 @@ fn spread_of_starts(past: &Past, minute: Minute, analogs: &[Analog]) -> Option<f
         let moment = |(minute, load): &(Minute, Load)| {
             f64::from(load.queries) * ((minute - at) as f64 + f64::from(load.first + load.last) / 120.0)
         };
-        if past.around(at, JITTER) >= FEWEST_QUERIES {
+        if past.around(at, JITTER) >= FEWEST_QUERIES && past.is_watched(at - JITTER) && past.is_watched(at + JITTER) {
             middles.push(loads.iter().map(moment).sum::<f64>() / past.around(at, JITTER));
         }
     }

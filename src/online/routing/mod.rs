@@ -10,6 +10,7 @@
 mod order;
 mod quote;
 
+use self::order::behind_shorter_jobs;
 pub use self::order::{SLACK_QUANTILE, rank, written_off};
 use self::quote::{Quote, quotes};
 use crate::online::estimate::{Estimate, Estimator};
@@ -32,11 +33,13 @@ const JOBS_OFFERED: usize = 32;
 
 /// A new job in its best lane; `None` if no type can run it.
 pub fn route(job: Job, state: &State, now: Micros) -> Option<Queued> {
-    if state.lanes() == 1 {
-        return queued_in(0, job, &state.estimator);
-    }
-    let best = quotes(&job, None, state, now).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost))?;
-    Some(Queued { pledge: best.pledge, ..queued_in(best.lane, job, &state.estimator)? })
+    let queued = if state.lanes() == 1 {
+        queued_in(0, job, &state.estimator)?
+    } else {
+        let best = quotes(&job, None, state, now).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost))?;
+        Queued { pledge: best.pledge, ..queued_in(best.lane, job, &state.estimator)? }
+    };
+    Some(behind_shorter_jobs(queued, state))
 }
 
 /// The job as it would stand in this lane; `None` if that type cannot run it.

@@ -3,7 +3,7 @@
 use crate::online::estimate::{Estimate, Estimator, delays};
 use crate::online::event::Place;
 use crate::online::job::Job;
-use crate::online::state::{Lane, Queued};
+use crate::online::state::{Lane, Queued, State};
 use crate::problem::duration::scale;
 use crate::problem::{Metric, Micros};
 
@@ -11,6 +11,8 @@ use crate::problem::{Metric, Micros};
 pub const SLACK_QUANTILE: f64 = 0.1;
 /// Under an average goal, the most deadlines by which short jobs overtake a long one.
 const AVERAGE_OVERTAKING: f64 = 12.0;
+/// In a lane that is swamped, a job lets shorter ones pass for this many times its own duration.
+const SWAMPED_OVERTAKING: f64 = 20.0;
 /// Under a percentile goal, a job that is this likely to be late even if it starts now is written off.
 const HOPELESS: f64 = 0.7;
 /// It then lets others pass for this many deadlines.
@@ -28,6 +30,18 @@ pub fn rank(job: &Job, duration: Estimate, estimator: &Estimator) -> i64 {
         Metric::Percentile { .. } => 0.0,
     };
     job.deadline.saturating_add(shift as i64)
+}
+
+/// Where a lane is at its cap and a new job will be late whatever the order, the total lateness is least if short jobs
+/// go first. Deadlines that differ, as in a pipeline, say more than durations do, and are left to rule.
+pub fn behind_shorter_jobs(mut queued: Queued, state: &State) -> Queued {
+    let (pool, lane, job) = (state.fleet.pool(queued.place.lane), state.queue.lane(queued.place.lane), &queued.job);
+    let has_common_deadline =
+        matches!(state.estimator.model.goal.metric, Metric::Max { .. }) && job.class.deadline.is_none();
+    if has_common_deadline && pool.room() == 0 && lane.work() > pool.serving_slots() as f64 * job.allowed() as f64 {
+        queued.place.rank = queued.place.rank.saturating_add((SWAMPED_OVERTAKING * queued.work) as i64);
+    }
+    queued
 }
 
 /// Under a percentile goal a job that will be late anyway should not make others late. These are such
