@@ -140,7 +140,11 @@ impl<'a> Tables<'a> {
             self.control.check()?;
             let (costs, is_ample) = replay(&queries, floor_size(rows.len()), self.terms);
             rows.push(costs);
-            if is_ample || floor_size(rows.len()) as u64 > self.terms.vm_type.cap() {
+            // A VM that is ready at once need not be rented ahead.
+            if is_ample
+                || self.terms.vm_type.lead_time() == 0
+                || floor_size(rows.len()) as u64 > self.terms.vm_type.cap()
+            {
                 return Ok(self.hours.entry(hour).or_insert(rows).len());
             }
         }
