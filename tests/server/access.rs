@@ -67,6 +67,11 @@ fn check_levels(cluster: &Cluster, database: &str) {
             "CREATE TRIGGER mine BEFORE UPDATE ON wisedb.queue FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()",
         ),
     ];
+    check_actions(cluster, database, &actions);
+}
+
+/// Each action comes with the levels that may do it.
+fn check_actions(cluster: &Cluster, database: &str, actions: &[(&str, &str)]) {
     for role in ["anyone", "other one", "read", "submit", "execute", "admin"] {
         let mut session = cluster.connect_to(database, role);
         for (allowed, sql) in actions {
@@ -89,6 +94,18 @@ fn each_level_has_just_what_it_needs() {
     place(&mut db);
     db.run("SELECT wisedb.grant_access('other one', 'admin'); SELECT wisedb.revoke_access('other one')");
     check_levels(&cluster, "postgres");
+    let newer = [
+        ("read admin", "SELECT * FROM wisedb.rhythms, wisedb.min_fleet, wisedb.holidays"),
+        (
+            "admin",
+            "INSERT INTO wisedb.min_fleet (model, vms) VALUES ('nightly', 0); INSERT INTO wisedb.holidays VALUES ('2000-01-01'); UPDATE wisedb.models SET patience = 1",
+        ),
+        (
+            "admin",
+            "CREATE TEMP VIEW log AS SELECT now() AS at, interval '1 min' AS duration, 'SELECT 1' AS query; SELECT wisedb.learn_demand('nightly', 'log'), wisedb.forget_demand('nightly')",
+        ),
+    ];
+    check_actions(&cluster, "postgres", &newer);
     db.expect("SELECT count(*) FROM pg_proc WHERE pronamespace = 'wisedb'::regnamespace AND has_function_privilege('anyone', oid, 'EXECUTE')", "0");
     db.refuses("SELECT wisedb.grant_access('read', 'root')", "22023", "root");
     db.refuses("SELECT wisedb.grant_access('public', 'read')", "42704", "public");

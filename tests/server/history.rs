@@ -33,7 +33,12 @@ fn advice_is_what_the_simulator_finds_from_each_templates_mean_and_deviation() {
         assert!(said.contains(remark), "{said}");
     }
     // A second machine that is always up would cost more than the penalty.
-    db.expect("SELECT policy, goal_met FROM advice", "current|t\nfixed|f\nthreshold|t\nwisedb|t");
+    db.expect("SELECT policy, goal_met FROM advice", "current|t\nfixed|f\nthreshold|t\ntimetable|t\nwisedb|t");
+    db.expect(
+        "SELECT bool_and(abs(learning_cost + settled_cost - total_cost) < 1e-9 AND settled_from > (SELECT min(at) FROM runs))
+         FROM advice",
+        "t",
+    );
     db.expect("SELECT round(monthly_cost), vms FROM advice WHERE policy = 'current'", "4320|3");
     db.expect(
         "SELECT left(name, 4) = 'load', calls, latency, date_trunc('second', stddev) FROM wisedb.find_templates('runs')",

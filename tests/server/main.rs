@@ -43,6 +43,7 @@ mod queue;
 mod rds;
 mod releases;
 mod results;
+mod rhythms;
 mod runner;
 mod slots;
 mod standbys;
