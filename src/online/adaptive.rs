@@ -30,7 +30,7 @@ pub struct Adaptive {
 /// Work that is too slow for the path of a placement. Until it is done, what is at hand stands in.
 pub enum Chore {
     Plan(Planning, Micros),
-    Tune(Trial),
+    Tune(Box<Trial>),
     Train(Training),
 }
 
@@ -117,7 +117,7 @@ impl Adaptive {
         if self.plan_due.is_none()
             && let Some(trial) = self.tuner.take_trial(&self.scheduler.state, &self.rhythms)
         {
-            return Some(Chore::Tune(trial));
+            return Some(Chore::Tune(Box::new(trial)));
         }
         self.take_urgent_chore()
     }

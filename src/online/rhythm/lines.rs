@@ -108,7 +108,8 @@ fn every_few_minutes(prospects: &[Prospect], tables: &Tables, chooser: &Chooser,
     let requested =
         prospects.iter().any(|prospect| prospect.vms == 0).then(|| requested(start, &prospects[peak], tables));
     let next = now + if peak == 0 { period } else { peak as Minute };
-    Some(Spell { vms, requested, ..spell }.line(&format!("Every {period} min"), next, vec![0..MINUTES_A_WEEK], true))
+    let all_week = std::iter::once(0..MINUTES_A_WEEK).collect();
+    Some(Spell { vms, requested, ..spell }.line(&format!("Every {period} min"), next, all_week, true))
 }
 
 fn requested(start: Minute, prospect: &Prospect, tables: &Tables) -> Minute {

@@ -8,7 +8,7 @@
 //! | `homes` | Which VM type is rented ahead for a query? |
 //! | `memory`, `past` | What arrived in each minute? |
 //! | `season`, `period`, `analogs` | Which earlier minutes is a coming one like, if any? |
-//! | `hindsight` | What would those have cost with each number of VMs ready? |
+//! | `terms`, `stand_in`, `hindsight` | What would those have cost with each number of VMs ready? |
 //! | `timetable` | Which number is then cheapest for each coming minute? |
 //! | `reserve` | How many should be held for work that none of that foresees? |
 //! | `prospect`, `outlook` | What does all that ask of a lane now, given what has really come? |
@@ -27,13 +27,15 @@ mod period;
 mod prospect;
 mod reserve;
 mod season;
+mod stand_in;
+mod terms;
 mod timetable;
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use self::analogs::Lookback;
-use self::hindsight::{Tables, Terms};
+use self::hindsight::Tables;
 pub use self::homes::{Homes, main_home};
 pub use self::lines::Line;
 use self::lines::lines;
@@ -45,6 +47,7 @@ use self::prospect::LATELY;
 pub use self::prospect::Prospect;
 pub use self::reserve::{Holding, Reserve};
 pub use self::season::Season;
+use self::terms::Terms;
 use self::timetable::{in_hindsight, plan};
 use crate::online::job::Job;
 use crate::online::state::State;
@@ -111,7 +114,8 @@ impl Rhythms {
         self.counted_until = self.counted_until.max(until);
     }
 
-    fn watch(&mut self, minute: Minute) {
+    /// Nothing but what it has heard arrived until this minute.
+    pub fn watch(&mut self, minute: Minute) {
         let (first, last) = self.watched.clone().map_or((minute, minute - 1), RangeInclusive::into_inner);
         if minute < first {
             Arc::make_mut(&mut self.memory).watch(minute..=first);

@@ -6,8 +6,9 @@
 //! counts as served, and the worst days count for no more than the next, so that a freak teaches nothing lasting.
 
 use super::analogs::{CELL, Chooser, Lookback, largest_but_freaks};
-use super::hindsight::{Costs, LEAST_SAVING, Tables, floor_size};
+use super::hindsight::{LEAST_SAVING, Tables, floor_size};
 use super::prospect::LATELY;
+use super::stand_in::Costs;
 use crate::online::estimate::{Comparison, Cost};
 use crate::problem::Result;
 use crate::problem::calendar::{MINUTES_A_DAY, MINUTES_AN_HOUR, Minute};

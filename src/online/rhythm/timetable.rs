@@ -7,11 +7,13 @@
 use std::ops::Range;
 
 use super::analogs::{Analog, CELL, Chooser, JITTER, Lookback};
-use super::hindsight::{Costs, LEAST_SAVING, Tables, Terms, floor_size};
+use super::hindsight::{LEAST_SAVING, Tables, floor_size};
 use super::memory::Load;
 use super::past::Past;
 use super::prospect::{FEWEST_QUERIES, Prospect};
 use super::season::Season;
+use super::stand_in::Costs;
+use super::terms::Terms;
 use crate::online::estimate::{Comparison, Cost};
 use crate::problem::Result;
 use crate::problem::calendar::Minute;
