@@ -28,8 +28,8 @@ pub fn draw(rhythms: &[&Line]) -> String {
         }
         let class = if rhythm.vms > 0 { "class=\"bar wisedb\"" } else { "class=\"bar load\"" };
         for span in &rhythm.in_week {
-            let past_sunday = Some(0..span.end - MINUTES_A_WEEK).filter(|rest| !rest.is_empty());
-            for part in past_sunday.into_iter().chain([span.start..span.end.min(MINUTES_A_WEEK)]) {
+            let parts = [span.start..span.end.min(MINUTES_A_WEEK), 0..span.end - MINUTES_A_WEEK];
+            for part in parts.into_iter().filter(|part| !part.is_empty()) {
                 let width = (x(part.end) - x(part.start)).max(THINNEST);
                 rect(&mut out, [x(part.start), top, width, 14.0], class, "");
             }

@@ -111,9 +111,12 @@ pub fn compare(case: &Case, goals: &[Goal], options: Options, control: &Control)
         let simulated = |policy: Policy, outcome: &Outcome| row(policy, Replay::of(outcome, case, learned_by), goal);
         let fixed = |policy: Policy, vms: usize| row(policy, fixed::replay(case, vms, learned_by), goal);
         let simulation = Simulation { model: model.clone(), control: &quiet, ..rivals };
-        let (outcome, policy) = simulation.run_with(&Faults::default(), samples, options)?;
+        let (outcome, mut policy) = simulation.run_with(&Faults::default(), samples, options)?;
         let is_own = *goal == case.goal;
-        let lines = if is_own { policy.planning().lines(rivals.last_arrival(), &quiet)? } else { Vec::new() };
+        // The quiet after the last query is part of the history too.
+        let end = case.past.period().max(rivals.last_arrival());
+        policy.rhythms.watch(agenda.calendar.minute_at(end));
+        let lines = if is_own { policy.planning().lines(end, &quiet)? } else { Vec::new() };
         control.advance();
         let (best, autoscaler) = (fixed::best_size(case, goal, control)?, autoscalers[place]);
         Ok(Comparison {

@@ -87,22 +87,28 @@ pub fn verdict(case: &Case, comparison: &Comparison, remarks: &Remarks) -> Strin
         let name = short_name(rival.policy);
         sentences.push(format!("It would save nothing over {name}, which would cost {cost} a month{miss}."));
     }
-    sentences.extend(once_learned(case, comparison));
+    sentences.extend(once_learned(comparison));
     if !remarks.doubts.is_empty() {
         sentences.push(format!("Take care: {}.", remarks.doubts.join("; ")));
     }
     sentences.join(" ")
 }
 
-/// The whole period includes the days on which a rhythm was still unknown, which a model pays for only once.
-fn once_learned(case: &Case, comparison: &Comparison) -> Option<String> {
+/// The whole period includes the days on which a rhythm was still unknown, which a model pays for only once. The rest
+/// may be no typical part of a month, so it is given only as a share.
+fn once_learned(comparison: &Comparison) -> Option<String> {
     let [others @ .., wisedb] = comparison.rows();
-    let best = others.into_iter().filter(|row| !is_later(row, wisedb)).min_by(|a, b| a.parts[1].total_cmp(&b.parts[1]));
-    let monthly = |row: &Row| money(comparison.settled_monthly(case, row));
-    let rival = best.map_or(String::new(), |row| format!(", against {} for {}", monthly(row), short_name(row.policy)));
+    let rivals = others.into_iter().filter(|row| !is_later(row, wisedb) && row.parts[1] > 0.0);
+    let best = rivals.min_by(|a, b| a.parts[1].total_cmp(&b.parts[1]))?;
+    let change = (100.0 * (wisedb.parts[1] / best.parts[1] - 1.0)).ceil();
+    let relation = match change {
+        ..0.0 => format!("{}% less than", -change),
+        0.0 => "the same as".into(),
+        _ => format!("{change}% more than"),
+    };
     let rents_ahead = comparison.rhythms.iter().any(|line| line.vms > 0);
-    rents_ahead
-        .then(|| format!("Once it had learned when the work comes, it would cost {} a month{rival}.", monthly(wisedb)))
+    let name = short_name(best.policy);
+    rents_ahead.then(|| format!("Once it had learned when the work comes, it would cost {relation} {name}."))
 }
 
 fn short_name(policy: Policy) -> String {
