@@ -97,16 +97,10 @@ def advice_on_bursts(bench: Bench) -> Table:
 
 
 def advice_on_traces(bench: Bench) -> Table:
-    header = ["trace", "slots", "boot", "95% within", "fixed fleet", "threshold", "wisedb"]
-    table: Table = [[*header, "against the fixed fleet", "against threshold", "wisedb's most VMs"]]
-    bench.db.execute("CREATE TEMP TABLE runs (at timestamptz, duration interval, query text)")
+    header = ["trace", "slots", "boot", "95% within", "fixed fleet", "threshold", "timetable", "wisedb"]
+    table: Table = [[*header, "against the fixed fleet", "against the better of the next two", "wisedb's most VMs"]]
     for trace in [uncertain.redshift, uncertain.snowset]:
-        bench.db.execute("TRUNCATE runs")
-        bench.db.execute(
-            """INSERT INTO runs SELECT to_timestamp(at), actual * interval '1 s', format('TABLE %%I', template)
-               FROM jsonb_to_recordset(%s) AS r (at float8, template text, actual float8)""",
-            (json.dumps(trace(bench)[2]),),
-        )
+        uncertain.set_history(bench, trace(bench)[2])
         for machine in [(1, "1 min", "1 min"), (4, "1 min", "1 min"), (8, "5 min", "10 min")]:
             bench.db.execute("TRUNCATE wisedb.vm_types")
             bench.db.execute(
@@ -116,9 +110,10 @@ def advice_on_traces(bench: Bench) -> Table:
             )
             _, *rows = bench.rows("SELECT * FROM wisedb.advise('runs')")
             costs = [marked(f"{row['monthly_cost']:,.0f}", row) for row in rows]
-            gaps = [percent(rows[2]["total_cost"], rival["total_cost"], 0) for rival in rows[:2]]
+            fixed, *scalers, ours = (row["total_cost"] for row in rows)
+            gaps = [percent(ours, rival, 0) for rival in [fixed, min(scalers)]]
             deadline = rows[0]["goal"].removeprefix("percentile 0.95 within ").removesuffix(", hard")
-            table.append([trace.__name__, *machine[:2], deadline, *costs, *gaps, rows[2]["vms"]])
+            table.append([trace.__name__, *machine[:2], deadline, *costs, *gaps, rows[-1]["vms"]])
     return table
 
 

@@ -15,6 +15,7 @@ import nightly
 import paper
 import pipelines
 import quality
+import recurring
 import simulated
 import speed
 import uncertain
@@ -28,6 +29,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *nightly.SECTIONS,
     *speed.SECTIONS,
     *advice.SECTIONS,
+    *recurring.SECTIONS,
     *uncertain.SECTIONS,
     *machines.SECTIONS,
     *simulated.SECTIONS,

@@ -1,5 +1,6 @@
 """Online scheduling where a query's duration is not known in advance, through simulate_cost."""
 
+import json
 import math
 import random
 import statistics
@@ -72,20 +73,39 @@ def compare(bench: Bench, arrivals: list[Row], goal: str) -> tuple[Row, Row]:
     return simulate(bench, "wisedb"), simulate(bench, "autoscaler")
 
 
+def set_history(bench: Bench, arrivals: list[Row]) -> None:
+    bench.db.execute(
+        """DROP TABLE IF EXISTS runs;
+           CREATE TEMP TABLE runs AS
+           SELECT to_timestamp(at) AS at, actual * interval '1 s' AS duration, format('TABLE %%I', template) AS query
+           FROM jsonb_to_recordset(%s) AS r (at float8, template text, actual float8)""",
+        (json.dumps(arrivals),),
+    )
+
+
+def settled_ratio(bench: Bench, goal: str) -> float:
+    """wisedb's cost against the autoscaler's, once the time for learning is over."""
+    sql = "SELECT policy, settled_cost FROM wisedb.advise('runs', 'v0', %s, min_duration => '0 s')"
+    costs = {row["policy"]: float(row["settled_cost"]) for row in bench.rows(sql, f"{goal} per second")}
+    return costs["wisedb"] / costs["threshold"]
+
+
 def against_threshold(bench: Bench, cases: list[tuple[Trace, list[str]]]) -> Table:
     header = ["trace", "boot", "goal", "wisedb", "autoscaler", "difference"]
-    table: Table = [[*header, "kept aside", "tree's share"]]
-    ratios: list[list[float]] = [[], []]
+    table: Table = [[*header, "kept aside", "last third", "tree's share"]]
+    ratios: list[list[float]] = [[], [], []]
     for trace, its_goals in cases:
         whole, seen, aside = trace(bench)
+        set_history(bench, whole)
         for boot, minimum in BILLINGS:
             for goal in its_goals:
                 describe(bench, whole, boot, minimum)
                 ours, theirs = compare(bench, whole, goal)
                 describe(bench, seen, boot, minimum)
                 pairs = [(ours, theirs), compare(bench, aside, goal)]
-                for each, (a, b) in zip(ratios, pairs, strict=True):
+                for each, (a, b) in zip(ratios[:2], pairs, strict=True):
                     each.append(a["total_cost"] / b["total_cost"])
+                ratios[2].append(settled_ratio(bench, goal))
                 costs = [marked(f"{run['total_cost']:.3f}", run) for run in (ours, theirs)]
                 gaps = [percent(each[-1], 1, 1) for each in ratios]
                 table.append([trace.__name__, boot, goal.split(",")[0], *costs, *gaps, f"{ours['tree_share']:.0%}"])

@@ -1,15 +1,15 @@
 //! Prints what each policy costs on streams with a rhythm, once the time for learning is over, as JSON lines.
 //!
-//! `cargo bench --no-default-features --bench rhythms -- [DATA] [--only=WORD] [--seed=N] [--policies=A,B]`
+//! `cargo bench --no-default-features --bench rhythms -- [DATA] [--only=FAMILY+FAMILY] [--seed=N] [--policies=A,B]`
 //!
-//! The rivals are tuned in hindsight on the very weeks that are judged. `off` is wisedb without anticipation.
+//! The rivals are tuned in hindsight on the very weeks that are judged. `off` is wisedb without anticipation, and
+//! `tree` is the paper's method.
 
 mod streams;
 mod tree;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 
 use wisedb::learn::{Settings, Trained, train};
 use wisedb::online::{Agenda, Options};
@@ -29,7 +29,6 @@ fn measure(stream: &Stream, policies: &[&str]) -> Result<serde_json::Value> {
     let judged = [(&stream.goal, simulation.learned_by()..WHOLE_RUN.end)];
     let mut line = serde_json::json!({"family": stream.family, "stream": stream.name, "arrivals": arrivals.len()});
     for &policy in policies {
-        let began = Instant::now();
         let outcome = match policy {
             "autoscaler" => simulation.with(Tuning::new(&simulation, &judged).autoscalers()?[0])?,
             "timetable" => simulation.with(Tuning::new(&simulation, &judged).timetables()?[0])?,
@@ -39,9 +38,7 @@ fn measure(stream: &Stream, policies: &[&str]) -> Result<serde_json::Value> {
                 simulation.run(Choice::Wisedb, samples.clone(), options)?
             }
         };
-        let price = simulation.price_within(&outcome, &stream.goal, judged[0].1.clone());
-        line[policy] =
-            serde_json::json!({"rent": price.rental, "penalty": price.penalty, "took": began.elapsed().as_secs_f64()});
+        line[policy] = simulation.price_within(&outcome, &stream.goal, judged[0].1.clone()).total().into();
     }
     Ok(line)
 }
@@ -50,7 +47,8 @@ fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let value = |flag: &str| arguments.iter().find_map(|argument| argument.strip_prefix(flag));
     let seed = value("--seed=").map_or(0, |seed| seed.parse().expect("a seed is a number"));
-    let policies: Vec<&str> = value("--policies=").unwrap_or("wisedb,off,autoscaler,timetable").split(',').collect();
+    let policies: Vec<&str> =
+        value("--policies=").unwrap_or("wisedb,off,autoscaler,timetable,tree").split(',').collect();
     let stopping = Stream { family: "stops", ..streams::stopping(seed) };
     let mut all = [streams::sharp(seed), streams::kept_aside(seed), streams::poisson(seed), vec![stopping]].concat();
     match arguments.iter().find(|argument| !argument.starts_with("--")).map(PathBuf::from) {

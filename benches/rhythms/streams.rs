@@ -210,7 +210,8 @@ fn read(data: &Path, name: &str) -> Vec<(f64, f64)> {
 
 /// `part` picks five weeks of a longer trace.
 pub fn real(data: &Path, part: u32) -> Vec<Stream> {
-    let (from, family) = (f64::from(part * DAYS) * DAY, if part % 2 == 0 { "gentle" } else { "gentle, kept aside" });
+    let (from, family) =
+        (f64::from(part * DAYS) * DAY, if part.is_multiple_of(2) { "gentle" } else { "gentle, kept aside" });
     let within = |at: f64| (from..from + f64::from(DAYS) * DAY).contains(&at);
     let traced = |family: &'static str, name: &str, file: &str, starts: f64| {
         let mut maker = Maker::new(0);

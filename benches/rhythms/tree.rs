@@ -17,7 +17,7 @@ use wisedb::problem::Result;
 use wisedb::problem::duration::MINUTE;
 use wisedb::simulate::{Outcome, Simulation, WHOLE_RUN};
 
-const DEPTHS: [usize; 3] = [4, 8, 14];
+const DEPTHS: [usize; 2] = [6, 14];
 /// A leaf's floor is this quantile of its labels. Lateness costs more than idling, so none is under the median.
 const CAUTIONS: [f64; 3] = [0.5, 0.8, 0.95];
 const FEWEST_IN_LEAF: f32 = 3.0;
