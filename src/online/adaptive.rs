@@ -203,10 +203,14 @@ impl Policy for Adaptive {
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
         let State { agenda, estimator, .. } = &self.scheduler.state;
-        if now <= agenda.ends && self.rhythms.advance(&agenda.calendar, now) && estimator.options.anticipates {
+        let (ends, has_no_plan) = (agenda.ends, self.rhythms.plan_at == Micros::MIN);
+        if now <= ends && self.rhythms.advance(&agenda.calendar, now) && estimator.options.anticipates {
             self.plan_due = Some(now);
+            if has_no_plan {
+                self.scheduler.anticipate(vec![Outlook::awaited(now); self.state().lanes()]);
+            }
         }
-        let plan_at = Some(self.rhythms.plan_at).filter(|&at| at < agenda.ends && now <= agenda.ends);
+        let plan_at = Some(self.rhythms.plan_at).filter(|&at| at < ends && now <= ends);
         self.scheduler.decide(now, output).into_iter().chain(plan_at).min()
     }
 }

@@ -69,6 +69,8 @@ fn a_taught_and_restarted_worker_has_a_standby_up_before_a_burst_that_nobody_has
     db.expect("SELECT count(*) FROM pg_stat_replication", "1");
     db.expect(&format!("SELECT '{due}' - requested_at BETWEEN '0 s' AND '36 s' FROM wisedb.vms"), "t");
     db.expect("SELECT count(*) FROM wisedb.queue", "0");
+    // The worker loads the model again, and must not let the VM go while it plans.
+    db.run("INSERT INTO wisedb.holidays VALUES ('2000-01-01')");
 
     db.run("INSERT INTO wisedb.queue (model, template, keep_result) SELECT 'bi', 'report', true FROM generate_series(1, 20)");
     db.wait_for("SELECT DISTINCT state, vm FROM wisedb.queue", "done|1");

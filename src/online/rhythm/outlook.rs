@@ -1,6 +1,6 @@
 //! What the rhythms expect of one lane in the coming minutes, set against what is really arriving.
 
-use super::prospect::{LATELY, Prospect};
+use super::prospect::{ABSENT, LATELY, Prospect};
 use super::reserve::{Holding, Reserve};
 use super::season::Season;
 use crate::problem::duration::{MINUTE, scale};
@@ -10,6 +10,11 @@ use crate::problem::{Micros, NEVER, SECOND};
 const MOST_OVER_EXPECTED: f64 = 2.0;
 /// Boots vary, so a VM is requested earlier by this share of its lead time, and by no less than this.
 const BOOT_MARGIN: (f64, Micros) = (0.02, 5 * SECOND);
+/// VMs wait this many minutes, or a boot if that is less, for work of at least so many expected queries.
+const GRACE: usize = 5;
+const LEAST_MISSED: f64 = 0.9;
+/// A plan takes a moment, but many models may be waiting for theirs.
+const LONGEST_WAIT_FOR_PLAN: Micros = 2 * MINUTE;
 
 #[derive(Clone, Debug, Default)]
 pub struct Outlook {
@@ -19,6 +24,8 @@ pub struct Outlook {
     last_arrival: Option<Micros>,
     /// No minute that begins before this wants a VM, so that a turn need not look.
     first_wanted: Option<Micros>,
+    /// Until then a plan is awaited.
+    awaited_until: Option<Micros>,
 }
 
 /// What the outlook asks of a lane at one time.
@@ -55,6 +62,12 @@ impl Outlook {
         Self { start, prospects, reserve, ..Self::default() }
     }
 
+    /// For a scheduler that has only just been loaded. Until its first plan, it neither releases a VM that the plan may
+    /// want, nor rents a spare that the plan may rule out.
+    pub fn awaited(now: Micros) -> Self {
+        Self { awaited_until: Some(now + LONGEST_WAIT_FOR_PLAN), ..Self::default() }
+    }
+
     /// Sets the arrivals so far, given those of the minute that begins at each time, and the last of all.
     pub fn count(&mut self, came: impl Fn(Micros) -> u32, last_arrival: Option<Micros>) {
         for (prospect, minute) in self.prospects.iter_mut().zip(0..) {
@@ -80,6 +93,10 @@ impl Outlook {
 
     /// `start_up` is the idle time that costs as much as starting a VM.
     pub fn ahead(&mut self, lead_time: Micros, start_up: Micros, now: Micros) -> Ahead {
+        if let Some(until) = self.awaited_until.filter(|&until| now < until) {
+            let rhythm = Holding { to_keep: usize::MAX, ..Holding::default() };
+            return Ahead { rhythm, changes_at: until, most_rate: 0.0, ..Ahead::default() };
+        }
         let Some(present) = self.minute(now) else { return Ahead::default() };
         let came: f64 =
             self.prospects[present.saturating_sub(LATELY as usize)..=present].iter().map(|each| each.came).sum();
@@ -88,7 +105,11 @@ impl Outlook {
         let is_over = silence >= MINUTE && prospect.is_over(came);
         let spell =
             self.prospects[present..].iter().take(LATELY as usize).take_while(|each| is_over && each.vms > 0).count();
-        let (mut rhythm, changes_at) = self.floor(present + spell, notice(lead_time), now);
+        let (mut rhythm, mut changes_at) = self.floor(present + spell, notice(lead_time), now);
+        let overdue = self.overdue(present, lead_time);
+        if overdue > rhythm.to_keep {
+            (rhythm.to_keep, changes_at) = (overdue, changes_at.min(self.starts(present + 1)));
+        }
         for vms in [&mut rhythm.to_keep, &mut rhythm.to_rent] {
             *vms = (*vms as f64 * prospect.trust(came)).round() as usize;
         }
@@ -106,6 +127,16 @@ impl Outlook {
             most_rate,
             backlog: prospect.peak,
         }
+    }
+
+    /// The VMs of work that was due just now and has mostly not come. Even work that was always punctual may be late.
+    fn overdue(&self, present: usize, lead_time: Micros) -> usize {
+        let grace = GRACE.min((lead_time / MINUTE + 1) as usize);
+        let since = |minutes: usize| self.prospects[present.saturating_sub(minutes)..=present].iter();
+        let (due, came): (f64, f64) =
+            (since(grace).map(|each| each.queries).sum(), since(2 * grace).map(|each| each.came).sum());
+        let is_missed = due >= LEAST_MISSED && came < ABSENT * due;
+        if is_missed { since(grace).map(|each| each.vms).max().unwrap_or(0) } else { 0 }
     }
 
     /// What the minutes from `first` on ask for now, and when that changes.

@@ -13,7 +13,7 @@ pub const FEWEST_QUERIES: f64 = 5.0;
 /// Work is not missed until it is this many minutes late, and is still expected if it is this many early.
 const LEEWAY: Minute = 10;
 /// It has not come if less than this share of the fewest usual queries have.
-const ABSENT: f64 = 0.5;
+pub const ABSENT: f64 = 0.5;
 /// Something unforeseen is going on if more have come than this many times what most analogs stay within, and one more.
 const UNFORESEEN: f64 = 1.3;
 /// Work is over at a pause, if after such a pause no more than this share of it has followed in the next [`LATELY`] minutes.
