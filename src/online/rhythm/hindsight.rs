@@ -8,14 +8,23 @@ use super::past::Past;
 use super::stand_in::{Costs, HourCosts, MARGINS, replay};
 use super::terms::Terms;
 use crate::problem::calendar::{MINUTES_AN_HOUR, Minute};
-use crate::problem::duration::MINUTE;
+use crate::problem::duration::{MINUTE, scale};
 use crate::problem::{Control, Result};
 
 /// Floors are tried one by one up to this size, and then grow by this share of themselves.
 const EXACT_SIZES: usize = 10;
+/// A heavier hour has this many times the work.
+const HEAVIER: f64 = 1.4;
 
 /// A floor must save this share of its rent in delay. The scheduler saves rent by itself, and better than its stand-in.
 pub const LEAST_SAVING: f64 = 0.02;
+
+/// How a past hour is replayed.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Heft {
+    AsItWas,
+    Heavier,
+}
 
 /// The hours that have been replayed.
 pub struct Tables<'a> {
@@ -23,7 +32,7 @@ pub struct Tables<'a> {
     pub terms: &'a Terms,
     pub control: &'a Control,
     /// By local hour, the index of the floor, and minute. Floors beyond the last would only have stood idle.
-    hours: FxHashMap<i64, Vec<HourCosts>>,
+    hours: FxHashMap<(i64, Heft), Vec<HourCosts>>,
 }
 
 /// The size of the floor that has this index.
@@ -37,9 +46,9 @@ impl<'a> Tables<'a> {
     }
 
     /// Replays the hour that holds a local minute, and says how many floors differ there in more than idle time.
-    pub fn floors(&mut self, minute: Minute) -> Result<usize> {
+    pub fn floors(&mut self, minute: Minute, heft: Heft) -> Result<usize> {
         let hour = minute.div_euclid(MINUTES_AN_HOUR);
-        if let Some(rows) = self.hours.get(&hour) {
+        if let Some(rows) = self.hours.get(&(hour, heft)) {
             return Ok(rows.len());
         }
         let (start, mut queries, mut rows) = (hour * MINUTES_AN_HOUR, Vec::new(), Vec::new());
@@ -47,6 +56,11 @@ impl<'a> Tables<'a> {
             queries.extend(self.terms.queries((minute - start) * MINUTE, load));
         }
         queries.sort_by_key(|query| query.arrival);
+        if heft == Heft::Heavier {
+            for query in &mut queries {
+                query.duration = scale(query.duration, HEAVIER);
+            }
+        }
         loop {
             self.control.check()?;
             let (costs, is_ample) = replay(&queries, floor_size(rows.len()), self.terms);
@@ -56,14 +70,14 @@ impl<'a> Tables<'a> {
                 || self.terms.vm_type.lead_time() == 0
                 || floor_size(rows.len()) as u64 > self.terms.vm_type.cap()
             {
-                return Ok(self.hours.entry(hour).or_insert(rows).len());
+                return Ok(self.hours.entry((hour, heft)).or_insert(rows).len());
             }
         }
     }
 
     /// What a minute of an hour that has been replayed costs with floors of these sizes, by index.
-    pub fn costs(&self, minute: Minute, sizes: &[usize]) -> impl ExactSizeIterator<Item = Costs> {
-        let rows = &self.hours[&minute.div_euclid(MINUTES_AN_HOUR)];
+    pub fn costs(&self, minute: Minute, heft: Heft, sizes: &[usize]) -> impl ExactSizeIterator<Item = Costs> {
+        let rows = &self.hours[&(minute.div_euclid(MINUTES_AN_HOUR), heft)];
         let (minute, price) = (minute.rem_euclid(MINUTES_AN_HOUR) as usize, self.terms.price_per_minute());
         (0..sizes.len()).map(move |floor| {
             let tried = floor.min(rows.len() - 1);

@@ -6,7 +6,7 @@
 //! counts as served, and the worst days count for no more than the next, so that a freak teaches nothing lasting.
 
 use super::analogs::{CELL, Chooser, Lookback, largest_but_freaks};
-use super::hindsight::{LEAST_SAVING, Tables, floor_size};
+use super::hindsight::{Heft, LEAST_SAVING, Tables, floor_size};
 use super::prospect::LATELY;
 use super::stand_in::Costs;
 use crate::online::estimate::{Comparison, Cost};
@@ -25,7 +25,7 @@ const ACTIVITIES_A_DOUBLING: f64 = 1.5;
 /// What the minutes of an activity count for in itself, and in those next to it.
 const BORROWING: [f64; 2] = [1.0, 0.5];
 /// This share of the days, and at least one, count for no more than the worst of the rest.
-const FREAK_DAYS: f64 = 0.15;
+const FREAK_DAYS: f64 = 0.25;
 /// A memory that is younger than this many days is cut into as many parts in their place.
 const FEWEST_PARTS: Minute = 6;
 /// A VM that is rented for the reserve must win back its start-up within this many minutes.
@@ -79,7 +79,7 @@ impl Reserve {
         }
         let mut floors = 1;
         for &start in &cells {
-            floors = floors.max(tables.floors(start)?);
+            floors = floors.max(tables.floors(start, Heft::AsItWas)?);
         }
         let sizes: Vec<usize> = (0..floors).map(floor_size).collect();
 
@@ -88,7 +88,7 @@ impl Reserve {
             let mut tallies: Vec<Tally> = Vec::new();
             for &start in cells {
                 let rows: Vec<Vec<Costs>> =
-                    (start..start + CELL).map(|minute| tables.costs(minute, &sizes).collect()).collect();
+                    (start..start + CELL).map(|minute| tables.costs(minute, Heft::AsItWas, &sizes).collect()).collect();
                 let total = |floor: usize| rows.iter().map(|row| row[floor][0] + row[floor][1]).sum::<f64>();
                 let best = (0..floors).min_by(|&a, &b| total(a).total_cmp(&total(b))).unwrap_or(0);
                 let served = if best > 0 && chooser.foresees(start) { best } else { 0 };
@@ -102,11 +102,29 @@ impl Reserve {
             }
             parts.push(tallies);
         }
+        tame_freaks(&mut parts, floors);
         let holding = |activity: usize| {
             let borrowed: Vec<Tally> = parts.iter().map(|tallies| Tally::around(activity, tallies)).collect();
             holding(&borrowed, &sizes, terms.start_up())
         };
         Ok(Self((0..parts.iter().map(Vec::len).max().unwrap_or(0)).map(holding).collect()))
+    }
+}
+
+/// Scales down what each further VM would have saved on the worst days.
+fn tame_freaks(days: &mut [Vec<Tally>], floors: usize) {
+    for floor in 1..floors {
+        let gain = |tally: &Tally| tally.costs.get(floor).map_or(0.0, |costs| tally.costs[floor - 1][1] - costs[1]);
+        let gains: Vec<f64> = days.iter().map(|day| day.iter().map(gain).sum()).collect();
+        let most = largest_but_freaks(&gains, FREAK_DAYS).max(0.0);
+        for (day, &total) in days.iter_mut().zip(&gains).filter(|(_, total)| **total > most) {
+            for tally in day {
+                let excess = gain(tally) * (1.0 - most / total);
+                for costs in tally.costs.iter_mut().take(floor) {
+                    costs[1] -= excess;
+                }
+            }
+        }
     }
 }
 
@@ -137,15 +155,11 @@ fn holding(parts: &[Tally], sizes: &[usize], start_up: f64) -> Holding {
         return Holding::default();
     }
     let hours = parts.iter().map(|part| part.minutes).sum::<f64>() / MINUTES_AN_HOUR as f64;
-    let (mut hourly, mut delay) = (Vec::new(), 0.0);
-    for floor in (0..sizes.len()).rev() {
-        let gain = |part: &&Tally| part.costs[floor][1] - part.costs[(floor + 1).min(sizes.len() - 1)][1];
-        let gains: Vec<f64> = parts.iter().map(gain).collect();
-        let most = largest_but_freaks(&gains, FREAK_DAYS);
-        delay += gains.iter().map(|gain| gain.min(most)).sum::<f64>();
-        let rent: f64 = parts.iter().map(|part| part.costs[floor][0]).sum();
-        hourly.insert(0, Cost { vms: sizes[floor], rent: rent / hours, delay: delay / hours });
-    }
+    let hourly_cost = |(floor, &vms): (usize, &usize)| {
+        let [rent, delay] = [0, 1].map(|kind| parts.iter().map(|part| part.costs[floor][kind]).sum::<f64>() / hours);
+        Cost { vms, rent, delay }
+    };
+    let hourly: Vec<Cost> = sizes.iter().enumerate().map(hourly_cost).collect();
     let cheapest = |each_vm: f64| {
         let cost = |cost: &Cost| cost.total() + each_vm * cost.vms as f64;
         *hourly.iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).expect("there is a floor of none")

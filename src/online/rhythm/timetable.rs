@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::analogs::{Analog, CELL, Chooser, JITTER, Lookback};
-use super::hindsight::{LEAST_SAVING, Tables, floor_size};
+use super::hindsight::{Heft, LEAST_SAVING, Tables, floor_size};
 use super::memory::Load;
 use super::past::Past;
 use super::prospect::{FEWEST_QUERIES, Prospect};
@@ -22,6 +22,8 @@ use crate::problem::calendar::Minute;
 const AHEAD_PREMIUM: f64 = 1.05;
 /// How much later than its analogs work is taken to come, on average, as a share of how their times vary.
 const LATE_SPREADS: f64 = 0.4;
+/// So many analogs show how the size of the work varies.
+const ENOUGH_ANALOGS: usize = 10;
 
 /// A prospect for each of these minutes in UTC, from what was known at `now`.
 pub fn plan(tables: &mut Tables, usual: Lookback, now: Minute, minutes: Range<Minute>) -> Result<Vec<Prospect>> {
@@ -39,8 +41,10 @@ pub fn plan(tables: &mut Tables, usual: Lookback, now: Minute, minutes: Range<Mi
             }
         }
         prospects.push(Prospect::of(past, minute, season, &analogs));
+        // The coming day is as likely as each analog to be the heaviest of them all.
+        let heavier = if analogs.len() < ENOUGH_ANALOGS { 1.0 / (analogs.len() + 1) as f64 } else { 0.0 };
         // Work may come later than it ever has, so a share of each minute's delay is put off to the next ones.
-        let mut row = expected_costs(tables, minute, &analogs)?;
+        let mut row = expected_costs(tables, minute, &analogs, heavier)?;
         late.resize(late.len().max(row.len()), 0.0);
         for (floor, late) in late.iter_mut().enumerate() {
             if floor == row.len() {
@@ -73,19 +77,23 @@ fn spread_of_starts(past: &Past, minute: Minute, analogs: &[Analog]) -> Option<f
     (middles.len() > 1).then(|| (squares / (middles.len() - 1) as f64).sqrt())
 }
 
-/// By the index of the floor. A higher one than the last adds only idle time.
-fn expected_costs(tables: &mut Tables, minute: Minute, analogs: &[Analog]) -> Result<Vec<Costs>> {
-    let mut floors = 1;
-    for analog in analogs {
-        floors = floors.max(tables.floors(minute - analog.lag)?);
+/// By the index of the floor. A higher one than the last adds only idle time. `heavier` is the chance that the day is
+/// heavier than its analogs.
+fn expected_costs(tables: &mut Tables, minute: Minute, analogs: &[Analog], heavier: f64) -> Result<Vec<Costs>> {
+    let (mut cases, mut floors) = (Vec::new(), 1);
+    for (heft, chance) in [(Heft::AsItWas, 1.0 - heavier), (Heft::Heavier, heavier)] {
+        for analog in analogs.iter().filter(|_| chance > 0.0) {
+            cases.push((minute - analog.lag, heft, chance * analog.weight));
+            floors = floors.max(tables.floors(minute - analog.lag, heft)?);
+        }
     }
     let sizes: Vec<usize> = (0..floors).map(floor_size).collect();
     let unweighed = 1.0 - analogs.iter().map(|analog| analog.weight).sum::<f64>();
     let idle = |&size: &usize| [unweighed * size as f64 * tables.terms.price_per_minute(), 0.0];
     let mut costs: Vec<Costs> = sizes.iter().map(idle).collect();
-    for analog in analogs {
-        for (sums, [rent, delay]) in costs.iter_mut().zip(tables.costs(minute - analog.lag, &sizes)) {
-            *sums = [sums[0] + analog.weight * rent, sums[1] + analog.weight * delay];
+    for (minute, heft, weight) in cases {
+        for (sums, [rent, delay]) in costs.iter_mut().zip(tables.costs(minute, heft, &sizes)) {
+            *sums = [sums[0] + weight * rent, sums[1] + weight * delay];
         }
     }
     Ok(costs)
@@ -94,7 +102,7 @@ fn expected_costs(tables: &mut Tables, minute: Minute, analogs: &[Analog]) -> Re
 /// The floors that cost least for these local minutes, had their arrivals been known.
 pub fn in_hindsight(tables: &mut Tables, minutes: Range<Minute>) -> Result<Vec<usize>> {
     let itself = [Analog { lag: 0, weight: 1.0 }];
-    let costs = minutes.map(|minute| expected_costs(tables, minute, &itself)).collect::<Result<Vec<_>>>()?;
+    let costs = minutes.map(|minute| expected_costs(tables, minute, &itself, 0.0)).collect::<Result<Vec<_>>>()?;
     let mut prospects = vec![Prospect::default(); costs.len()];
     set_floors(&mut prospects, &costs, tables.terms);
     Ok(prospects.into_iter().map(|prospect| prospect.vms).collect())
