@@ -168,6 +168,50 @@ fn a_day_of_work_that_does_not_come_is_given_up_within_the_hour() {
 }
 
 #[test]
+fn vms_wait_a_few_minutes_for_work_that_was_always_punctual() {
+    let run = Case::new([mornings(0..8), bursts([8 * DAY + MORNING + 4 * MINUTE], 90)]).run();
+    assert_eq!(run.late(days(8..9)), 0);
+}
+
+#[test]
+fn few_repeats_leave_room_for_a_heavier_one() {
+    // One VM is just enough for 110 queries in ten minutes.
+    let spread =
+        |day: Micros, queries: Micros| (0..queries).map(move |each| day * DAY + MORNING + each * 10 * MINUTE / queries);
+    let run =
+        Case::new([bursts([0, 7, 14].into_iter().flat_map(|day| spread(day, 110)).chain(spread(21, 150)), 1)]).run();
+    assert_eq!(run.late(days(21..22)), 0);
+}
+
+#[test]
+fn bursts_that_share_their_vms_have_a_line_each() {
+    let run = Case::new([mornings(weekdays(0..22)), bursts((0..22 * 24).map(|hour| hour * HOUR), 90)]).run();
+    let starts: Vec<String> = run.lines().iter().map(|line| line.split(", seen").next().unwrap().into()).collect();
+    assert_eq!(starts, ["Every hour at :00, about 90 queries", "Mon–Fri 07:45, about 90 queries"]);
+}
+
+#[test]
+fn a_months_working_day_moves_with_the_holidays() {
+    // The last working days of January to April. That of May is a Friday, the 31st.
+    let mut case = Case::new([bursts([30, 59, 88, 120].map(|day| day * DAY + 18 * HOUR), 60), mornings(0..125)]);
+    let calendar = Calendar::default();
+    case.agenda.calendar.holidays.insert(day_of(calendar.minute_at(151 * DAY)));
+    let lines = case.run().policy.planning().lines(125 * DAY, &Control::new(1)).unwrap();
+    let (_, line) = lines.iter().find(|(_, line)| line.text.starts_with("Last working day")).unwrap();
+    assert_eq!(line.next, calendar.minute_at(150 * DAY + 18 * HOUR));
+}
+
+#[test]
+fn a_swamped_fleet_runs_short_queries_first() {
+    let mut catalog = one_type([10.0, 100.0]);
+    catalog.vm_types[0].max_vms = Some(1);
+    let arrivals = (0..60).map(|each| Arrival::new(Class::of_template(each % 2), each as Micros * SECOND)).collect();
+    let run = Case { trained: trained(&catalog, &goal(GOAL)), ..Case::new([arrivals]) }.run();
+    let last_short = run.outcome.vms[0].runs.iter().filter(|run| run.query % 2 == 0).map(|run| run.finish).max();
+    assert!(last_short.unwrap() < 15 * MINUTE);
+}
+
+#[test]
 fn a_rhythm_follows_the_local_clock_through_daylight_saving() {
     for change in [60, -60] {
         let mut case =
@@ -195,9 +239,10 @@ fn a_holiday_has_only_what_comes_every_day_and_teaches_nothing() {
 fn what_was_learned_outlasts_restarts_and_retrains() {
     let mut case = Case::new([mornings(0..9)]);
     let reload = |at: Micros| Reload { at, outage: MINUTE, latencies: 1.1 };
-    case.faults.reloads = [6 * DAY, 7 * DAY + MORNING - 5 * MINUTE, 7 * DAY + MORNING + MINUTE / 2].map(reload).into();
+    case.faults.reloads = [-DAY, -5 * MINUTE, MINUTE / 2, 20 * MINUTE].map(|by| reload(7 * DAY + MORNING + by)).into();
     let run = case.run();
-    assert_eq!(run.late(days(5..7)) + run.late(days(8..9)), 0);
+    assert_eq!(run.late(days(5..9)), 0);
+    assert_eq!(run.vm_hours(7 * DAY + MORNING + 20 * MINUTE..8 * DAY), 0.0);
     let loads = run.policy.rhythms.memory.hours.values().flat_map(|hour| hour.loads_of(0));
     assert_eq!(loads.map(|load| load.queries).sum::<u32>(), 9 * 90);
 }
@@ -212,7 +257,7 @@ fn nothing_is_rented_ahead_when_that_is_switched_off_or_queries_can_wait_or_come
     let patient = patient.run();
     assert_eq!(
         patient.lines(),
-        ["Every day 07:45, about 90 queries, seen on 7 of 7 days: no VM ahead, as they can wait for one"]
+        ["Every day 07:45, about 90 queries, seen on 7 of 7 days: no VM ahead, as waiting for one costs less"]
     );
     for run in [off.run(), patient] {
         assert!(run.outcome.vms.iter().all(|vm| vm.requested % DAY >= MORNING));

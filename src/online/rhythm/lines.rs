@@ -28,6 +28,8 @@ const STRAGGLING: (f64, f64) = (0.15, 2.0);
 /// Spells are alike if they start within this share of their length or so many minutes, and differ in size by less
 /// than this factor.
 const ALIKE: (f64, Minute, f64) = (0.2, 5, 1.6);
+/// So many minutes in which no analog had any work divide a short spell.
+const LULL: usize = 8;
 /// An analog had the spell if it had this share of the queries that are expected.
 const SEEN: f64 = 1.0 / 3.0;
 /// This many evenly spaced spells of a day make one line.
@@ -60,8 +62,9 @@ struct Spell {
 /// Like spells, the soonest first.
 type Gathering = Vec<Spell>;
 
-/// `tables` must know of no coming holiday, and `calendar` of all.
-pub fn lines(tables: &mut Tables, usual: Lookback, calendar: &Calendar, now: Minute) -> Result<Vec<Line>> {
+/// `tables` must know of no coming holiday, lest a weekday's line go missing, and `dated` of all.
+pub fn lines(tables: &mut Tables, dated: &mut Tables, usual: Lookback, now: Minute) -> Result<Vec<Line>> {
+    let calendar = dated.past.calendar;
     let (chooser, today) = (Chooser::new(tables.past, usual, calendar.local(now)), day_of(calendar.local(now)));
     let mut lines = Vec::new();
     let week = plan(tables, usual, now, now - MINUTES_A_DAY..now + MINUTES_A_WEEK + MINUTES_A_DAY)?;
@@ -81,11 +84,11 @@ pub fn lines(tables: &mut Tables, usual: Lookback, calendar: &Calendar, now: Min
     let usual_spells = spells.clone();
     lines.extend(in_series(gather(spells)).iter().map(|series| weekly_line(series, calendar)));
 
-    let mut told = Vec::new();
+    let (chooser, mut told) = (Chooser::new(dated.past, usual, calendar.local(now)), Vec::new());
     for day in (today..today + MONTH_DAYS).filter(|&day| MonthDay::all_of(day, calendar).next().is_some()) {
         let midnight = calendar.utc(day * MINUTES_A_DAY);
-        let prospects = plan(tables, usual, now, midnight - MINUTES_AN_HOUR..midnight + MINUTES_A_DAY)?;
-        for spell in find_spells(&prospects, midnight - MINUTES_AN_HOUR, tables, &chooser) {
+        let prospects = plan(dated, usual, now, midnight - MINUTES_AN_HOUR..midnight + MINUTES_A_DAY)?;
+        for spell in find_spells(&prospects, midnight - MINUTES_AN_HOUR, dated, &chooser) {
             let Season::Monthly(month_day) = spell.season else { continue };
             let when = format!("{} {}", month_day.words(), spell.hours());
             let is_usual = usual_spells.iter().any(|usual| spell.is_like(usual));
@@ -127,7 +130,7 @@ fn find_spells(prospects: &[Prospect], first: Minute, tables: &Tables, chooser: 
         has_own_season && (prospects[minute].vms > always || sum(around) > mean * around.len() as f64)
     };
     let (busy, mut spells): (Vec<usize>, _) = ((0..prospects.len()).filter(is_busy).collect(), Vec::new());
-    for run in busy.chunk_by(|a, b| b - a == 1) {
+    for run in busy.chunk_by(|a, b| b - a == 1).flat_map(|run| split_at_lulls(run, prospects)) {
         let (within, local) =
             (&prospects[run[0]..=run[run.len() - 1]], tables.past.calendar.local(first + run[0] as Minute));
         let left_out = sum(within) * STRAGGLING.0.min(STRAGGLING.1 / within.len() as f64);
@@ -148,6 +151,16 @@ fn find_spells(prospects: &[Prospect], first: Minute, tables: &Tables, chooser: 
         }
     }
     spells
+}
+
+/// Two bursts that are near enough to share their VMs are still two spells.
+fn split_at_lulls<'a>(run: &'a [usize], prospects: &'a [Prospect]) -> impl Iterator<Item = &'a [usize]> {
+    let has_work = |minute: usize| prospects[minute].queries > 0.0;
+    let first = run.iter().copied().find(|&minute| has_work(minute)).unwrap_or(0);
+    let is_short = run.len() < MINUTES_AN_HOUR as usize;
+    run.chunk_by(move |_, &next| {
+        !(is_short && next > first + LULL && has_work(next) && !(next - LULL..next).any(has_work))
+    })
 }
 
 fn gather(spells: Vec<Spell>) -> Vec<Gathering> {
@@ -286,7 +299,7 @@ impl Spell {
         };
         let most = if self.length() >= LONG_SPELL && self.vms > 1 { "up to " } else { "" };
         let fleet = match self.requested {
-            _ if self.vms == 0 => "no VM ahead, as they can wait for one".into(),
+            _ if self.vms == 0 => "no VM ahead, as waiting for one costs less".into(),
             None => format!("{vms} kept up"),
             Some(at) if repeats => format!("{most}{vms} from {} min before", (self.minutes.start - at).max(0)),
             Some(at) => format!("{most}{vms} from {}", clock(at)),

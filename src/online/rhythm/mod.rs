@@ -70,6 +70,7 @@ pub struct Rhythms {
     counted_until: Micros,
     /// The minutes that it has watched itself.
     watched: Option<RangeInclusive<Minute>>,
+    /// The earliest of times if there is a memory to plan from, and no plan yet.
     pub plan_at: Micros,
     /// By VM type, and when they are to be learned again.
     pub habits: Vec<Habits>,
@@ -233,10 +234,10 @@ impl Planning {
         calendar.holidays.split_off(&day_of(calendar.local(minute)));
         for (vm_type, terms) in self.terms.iter().enumerate() {
             let Some(terms) = terms else { continue };
-            let past = Past::new(&self.memory, vm_type, &calendar);
-            let (tables, usual) =
-                (&mut Tables::new(&past, terms, control), Lookback::usual(&past, calendar.local(minute)));
-            all.extend(lines(tables, usual, &self.calendar, minute)?.into_iter().map(|line| (vm_type, line)));
+            let pasts = [&calendar, &self.calendar].map(|calendar| Past::new(&self.memory, vm_type, calendar));
+            let [tables, dated] = &mut pasts.each_ref().map(|past| Tables::new(past, terms, control));
+            let usual = Lookback::usual(tables.past, calendar.local(minute));
+            all.extend(lines(tables, dated, usual, minute)?.into_iter().map(|line| (vm_type, line)));
         }
         Ok(all)
     }
