@@ -58,10 +58,11 @@ fn beside<T: Copy + PartialEq>(ladder: &[T], value: T) -> impl Iterator<Item = T
 }
 
 impl Setting {
-    fn neighbours(self) -> Vec<Self> {
+    /// It comes first itself.
+    fn with_neighbours(self) -> Vec<Self> {
         let Self { thresholds: now, timetable } = self;
         let other_step = if now.step == Step::Slot { Step::Vm } else { Step::Slot };
-        let mut others = vec![Thresholds { step: other_step, ..now }];
+        let mut others = vec![now, Thresholds { step: other_step, ..now }];
         others.extend(beside(&QUEUE_LENGTHS, now.queue_length).map(|queue_length| Thresholds { queue_length, ..now }));
         others.extend(beside(&IDLE_SECONDS, now.idle / SECOND).map(|idle| Thresholds { idle: idle * SECOND, ..now }));
         let mut timetables = Vec::new();
@@ -115,21 +116,27 @@ impl<'a> Tuning<'a> {
         self.climb_from(grid)
     }
 
-    fn climb_from(&mut self, mut settings: Vec<Setting>) -> Result<Vec<Setting>> {
+    /// Each objective climbs by itself, so that its answer does not depend on which others are asked about.
+    fn climb_from(&mut self, grid: Vec<Setting>) -> Result<Vec<Setting>> {
+        self.try_all(grid)?;
+        let start: Vec<Setting> = self.settings.iter().map(|&(setting, _)| setting).collect();
+        let mut best: Vec<Setting> = (0..self.objectives.len()).map(|objective| self.best(objective, &start)).collect();
         loop {
-            self.try_all(settings)?;
-            let best: Vec<Setting> = (0..self.objectives.len()).map(|objective| self.best(objective)).collect();
-            settings = best.iter().flat_map(|setting| setting.neighbours()).collect();
-            if settings.iter().all(|&setting| self.replay_of(setting).is_some()) {
+            let around: Vec<Vec<Setting>> = best.iter().map(|setting| setting.with_neighbours()).collect();
+            self.try_all(around.concat())?;
+            let next: Vec<Setting> =
+                (0..best.len()).map(|objective| self.best(objective, &around[objective])).collect();
+            if next == best {
                 return Ok(best);
             }
+            best = next;
         }
     }
 
     /// The first of equals, so that a climb ends.
-    fn best(&self, objective: usize) -> Setting {
-        let score = |&(_, replay): &(Setting, usize)| self.replays[replay].scores[objective];
-        self.settings.iter().min_by(|a, b| score(a).total_cmp(&score(b))).expect("the grid is not empty").0
+    fn best(&self, objective: usize, settings: &[Setting]) -> Setting {
+        let score = |setting: &Setting| self.replay_of(*setting).expect("it was tried").scores[objective];
+        *settings.iter().min_by(|a, b| score(a).total_cmp(&score(b))).expect("the grid is not empty")
     }
 
     fn replay_of(&self, setting: Setting) -> Option<&Tried> {
