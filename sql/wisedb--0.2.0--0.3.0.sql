@@ -1140,7 +1140,7 @@ BEGIN
     END IF;
     NEW.vm_type := coalesce(NEW.vm_type, (SELECT min(name) FROM jsonb_object_keys(caps) name HAVING count(*) = 1));
     IF (caps ? NEW.vm_type) IS NOT TRUE THEN
-        RAISE 'VM type % is not in model "%"', coalesce('"' || left(NEW.vm_type, 200) || '"', 'NULL'), NEW.model
+        RAISE 'model "%" has %', NEW.model, coalesce('no VM type "' || left(NEW.vm_type, 200) || '"', 'several VM types')
             USING ERRCODE = 'undefined_object',
                   HINT = format('Name one of: %s.', (SELECT string_agg(name, ', ') FROM jsonb_object_keys(caps) name));
     ELSIF NEW.vms > (caps ->> NEW.vm_type)::bigint THEN
@@ -1224,7 +1224,9 @@ CREATE OR REPLACE FUNCTION wisedb._hold_demand(model text) RETURNS void
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM FROM wisedb.models WHERE name = model FOR NO KEY UPDATE;
-    IF NOT FOUND THEN
+    IF model IS NULL THEN
+        RAISE 'model must not be NULL' USING ERRCODE = 'null_value_not_allowed', HINT = 'See wisedb.models for the names.';
+    ELSIF NOT FOUND THEN
         RAISE 'model "%" does not exist', left(model, 200)
             USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
     END IF;

@@ -29,7 +29,7 @@ impl Lesson {
     /// `now` is since 1970.
     pub fn new(past: &Past, catalog: &Catalog, now: Micros) -> Result<Self> {
         let starts = past.runs().map(|run| run.start).filter(|start| (now - LONGEST_DURATION..=now).contains(start));
-        let (Some(first), Some(last)) = (starts.clone().min(), starts.max()) else { return Err(nothing_in(past)) };
+        let (Some(first), Some(last)) = (starts.clone().min(), starts.max()) else { return Err(nothing_in(past, now)) };
         let (first, homes) = (first.max(last - LONGEST), Homes::new(catalog));
         let mut lesson = Self { memory: Memory::default(), queries: 0, remarks: Vec::new() };
         // Trivial statements show that the log went on.
@@ -50,6 +50,8 @@ impl Lesson {
         }
 
         let outside = past.runs().filter(|run| run.start > now).count() as u64;
+        let ancient = past.runs().filter(|run| run.start < first).count() as u64;
+        lesson.remark(ancient, "left out, as they are months older than the rest", "Check the column at.");
         let trivial = format!("left out, as their templates take under {}", duration::format(past.min_duration));
         lesson.remark(past.unusable_rows, "left out, as they lack a start or a duration", "Look for NULLs.");
         lesson.remark(outside, "left out, as they start in the future", "Check the time zone of the column at.");
@@ -85,8 +87,10 @@ impl Lesson {
     }
 }
 
-fn nothing_in(past: &Past) -> Error {
-    if past.runs().next().is_some() {
+fn nothing_in(past: &Past, now: Micros) -> Error {
+    if past.runs().any(|run| run.start > now) {
+        Error::invalid("the history's rows start in the future", "Give the times at which queries have really run.")
+    } else if past.runs().next().is_some() {
         let message = format!("no row of the history starts in the last {} days", LONGEST_DURATION / (24 * HOUR));
         Error::invalid(message, "Give the times at which queries have really run.")
     } else if past.trivial_runs > 0 {
