@@ -22,6 +22,8 @@ use crate::problem::calendar::Minute;
 const AHEAD_PREMIUM: f64 = 1.05;
 /// How much later than its analogs work is taken to come, on average, as a share of how their times vary.
 const LATE_SPREADS: f64 = 0.4;
+/// Work is a burst if this share of it lies in the middle half of its surroundings.
+const BURST_SHARE: f64 = 0.9;
 /// So many analogs show how the size of the work varies.
 const ENOUGH_ANALOGS: usize = 10;
 
@@ -31,18 +33,18 @@ pub fn plan(tables: &mut Tables, usual: Lookback, now: Minute, minutes: Range<Mi
     let chooser = Chooser::new(past, usual, past.calendar.local(now));
     let (mut prospects, mut costs) = (Vec::new(), Vec::new());
     let (mut cell, mut season, mut analogs, mut fading) = (None, Season::None, Vec::new(), 0.0);
-    let mut late: Vec<f64> = Vec::new();
+    let (mut late, mut heavier) = (Vec::<f64>::new(), 0.0);
     for minute in minutes.map(|minute| past.calendar.local(minute)) {
         if cell.replace(minute.div_euclid(CELL)) != cell {
             tables.control.check()?;
             (season, analogs) = chooser.choose(minute);
-            if let Some(spread) = spread_of_starts(past, minute - minute.rem_euclid(CELL) + CELL / 2, &analogs) {
+            let middle = minute - minute.rem_euclid(CELL) + CELL / 2;
+            heavier = chance_of_heavier(past, middle, &analogs);
+            if let Some(spread) = spread_of_starts(past, middle, &analogs) {
                 fading = (-1.0 / (LATE_SPREADS * spread)).exp();
             }
         }
         prospects.push(Prospect::of(past, minute, season, &analogs));
-        // The coming day is as likely as each analog to be the heaviest of them all.
-        let heavier = if analogs.len() < ENOUGH_ANALOGS { 1.0 / (analogs.len() + 1) as f64 } else { 0.0 };
         // Work may come later than it ever has, so a share of each minute's delay is put off to the next ones.
         let mut row = expected_costs(tables, minute, &analogs, heavier)?;
         late.resize(late.len().max(row.len()), 0.0);
@@ -58,6 +60,14 @@ pub fn plan(tables: &mut Tables, usual: Lookback, now: Minute, minutes: Range<Mi
     }
     set_floors(&mut prospects, &costs, tables.terms);
     Ok(prospects)
+}
+
+/// A coming burst is as likely as each of its analogs to be the heaviest of them all. Steady work is given no such
+/// margin, as that would be paid for by the hour, and the scheduler has time to see that it is heavier.
+fn chance_of_heavier(past: &Past, minute: Minute, analogs: &[Analog]) -> f64 {
+    let within = |reach: Minute| analogs.iter().map(|analog| past.around(minute - analog.lag, reach)).sum::<f64>();
+    let is_burst = within(JITTER) > BURST_SHARE * within(2 * JITTER);
+    if is_burst && analogs.len() < ENOUGH_ANALOGS { 1.0 / (analogs.len() + 1) as f64 } else { 0.0 }
 }
 
 /// The standard deviation of when the work around a minute came, in minutes; `None` if there was too little.
