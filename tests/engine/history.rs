@@ -171,3 +171,19 @@ fn the_page_shows_names_as_text() {
     assert!(page.is_ascii() && !page.contains("<script") && !page.contains("NaN") && !page.contains("inf\""), "{page}");
     assert_eq!((page.matches("<svg").count(), page.matches("<circle").count()), (3, 20));
 }
+
+#[test]
+fn the_page_draws_a_rhythm_and_the_cost_of_learning_it_stands_apart() {
+    let runs = (0..12).flat_map(|day| (0..20).map(move |each| (day * DAY + each * SECOND, MINUTE))).collect();
+    let vm_type = VmType { boot_time: 10 * MINUTE, slots: 8, ..replica() };
+    let case = Case::new(past(&[("report", runs)]), vm_type, Some(goal("max 5 min, 0.01 per second")), 1).unwrap();
+    let comparison = advise(&case);
+    let [learning, settled] = comparison.wisedb.parts;
+    assert_close(learning + settled, comparison.wisedb.price.total(), "the parts make the whole");
+    assert!(learning > comparison.wisedb.price.penalty && settled < 0.1 * learning);
+    assert!(verdict(&case, &comparison, &remarks(&case)).contains("Once it had learned when the work comes"));
+    let page = page::page("runs", &case, &remarks(&case), Options::DEFAULT, &Control::new(2)).unwrap();
+    assert!(page.is_ascii() && page.contains("Every day 00:00, about 20 queries"), "{page}");
+    // One for each day of the week, and one for the cost.
+    assert_eq!(page.matches("class=\"bar wisedb\"").count(), 7 + 1);
+}
