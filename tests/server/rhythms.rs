@@ -155,9 +155,10 @@ fn nothing_is_rented_on_a_holiday_for_what_comes_on_some_days_only() {
     db.run("INSERT INTO wisedb.holidays VALUES (current_date); SELECT wisedb.learn_demand('bi', 'history')");
     wait_for_cycles(&mut db);
     db.expect(LIVE, "");
-    db.expect("SELECT next_at::date - current_date FROM wisedb.rhythms", "7");
+    // So few repeats get a third VM, in case the next is heavier.
+    db.expect("SELECT next_at::date - current_date, vms FROM wisedb.rhythms", "7|3");
     db.run("DELETE FROM wisedb.holidays");
-    db.wait_for(LIVE, "rhythm|2");
+    db.wait_for(LIVE, "rhythm|3");
 }
 
 #[test]
