@@ -277,6 +277,27 @@ fn a_reserve_is_held_where_bursts_at_no_fixed_time_have_cost_more_than_its_rent(
 }
 
 #[test]
+fn a_second_day_of_ruinous_bursts_keeps_vms_up_for_the_next_but_only_for_days() {
+    let ruinous = bursts([21 * DAY + 9 * HOUR, 22 * DAY + 16 * HOUR, 23 * DAY + 4 * HOUR], 300);
+    let ruinous = (0..6).flat_map(|_| ruinous.clone()).collect();
+    let case = Case::new([bursts((0..29 * 4).map(|quarter| quarter * 6 * HOUR), 1), ruinous]);
+    let run = Case { trained: trained(&catalog(), &goal("max 5 min, 0.01 per second")), ..case }.run();
+    let up_at = |at: Micros| run.outcome.vms.iter().filter(|vm| (vm.requested..vm.released).contains(&at)).count();
+    assert_eq!((up_at(22 * DAY + 15 * HOUR), up_at(28 * DAY + 3 * HOUR)), (0, 0));
+    assert!(up_at(23 * DAY + 3 * HOUR) >= 8, "{}", up_at(23 * DAY + 3 * HOUR));
+}
+
+#[test]
+fn vms_stay_through_a_lull_if_rare_busy_spells_have_gone_on_after_one() {
+    // Three days in three weeks have one, each at its own hour.
+    let starts = [(2, 5), (8, 15), (14, 10), (20, 20)].map(|(day, hour)| day * DAY + hour * HOUR);
+    let spells = starts.into_iter().flat_map(|at| (0..4).map(move |wave| at + wave * 28 * MINUTE));
+    let run = Case::new([bursts((0..21 * 4).map(|quarter| quarter * 6 * HOUR), 1), bursts(spells, 200)]).run();
+    let later_waves = |start: Micros| run.late(start + 28 * MINUTE..start + 2 * HOUR);
+    assert!(later_waves(starts[0]) > 0 && later_waves(starts[3]) == 0, "{:?}", starts.map(later_waves));
+}
+
+#[test]
 fn a_minimum_fleet_is_ready_throughout_its_window_and_within_its_cap() {
     let mut case = Case::new([bursts([9 * HOUR, 8 * DAY], 1)]);
     let minimum = |vms: usize, during: &str| Minimum { vm_type: 0, vms, during: during.parse().ok() };

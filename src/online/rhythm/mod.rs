@@ -10,7 +10,7 @@
 //! | `season`, `period`, `analogs` | Which earlier minutes is a coming one like, if any? |
 //! | `terms`, `stand_in`, `hindsight` | What would those have cost with each number of VMs ready? |
 //! | `timetable` | Which number is then cheapest for each coming minute? |
-//! | `reserve` | How many should be held for work that none of that foresees? |
+//! | `tally`, `reserve`, `setbacks` | How many should be held for work that none of that foresees? |
 //! | `prospect`, `outlook` | What does all that ask of a lane now, given what has really come? |
 //! | `lines` | How does it read to a person? |
 //!
@@ -27,14 +27,16 @@ mod period;
 mod prospect;
 mod reserve;
 mod season;
+mod setbacks;
 mod stand_in;
+mod tally;
 mod terms;
 mod timetable;
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use self::analogs::Lookback;
+use self::analogs::{Chooser, Lookback};
 use self::hindsight::Tables;
 pub use self::homes::{Homes, main_home};
 pub use self::lines::Line;
@@ -45,8 +47,10 @@ pub use self::outlook::{Ahead, Outlook, notice};
 use self::past::Past;
 use self::prospect::LATELY;
 pub use self::prospect::Prospect;
-pub use self::reserve::{Holding, Reserve};
+pub use self::reserve::Reserve;
 pub use self::season::Season;
+use self::setbacks::Setbacks;
+pub use self::tally::Holding;
 use self::terms::Terms;
 use self::timetable::{in_hindsight, plan};
 use crate::online::job::Job;
@@ -82,6 +86,7 @@ pub struct Rhythms {
 pub struct Habits {
     usual: Lookback,
     reserve: Reserve,
+    setbacks: Setbacks,
 }
 
 /// All that a plan needs.
@@ -210,20 +215,21 @@ impl Planning {
                 continue;
             }
             let (tables, mut prospects) = (&mut Tables::new(&past, terms, control), Vec::new());
+            let (until, Habits { usual, reserve, setbacks }) = (self.calendar.local(last), &mut habits[vm_type]);
             if self.habits.is_empty() {
-                let usual = Lookback::usual(&past, self.calendar.local(last));
-                habits[vm_type] = Habits { usual, reserve: Reserve::learn(tables, usual, self.calendar.local(last))? };
+                *usual = Lookback::usual(&past, until);
+                *reserve = Reserve::learn(tables, &Chooser::new(&past, *usual, until), until)?;
             }
-            let Habits { usual, reserve } = habits[vm_type].clone();
+            reserve.least = setbacks.holding(tables, &Chooser::new(&past, *usual, until), until)?;
             let lead = (notice(terms.vm_type.lead_time()) / MINUTE + 1).min(MINUTES_A_DAY);
             for now in (first..=last).step_by(PLAN_GAPS.1 as usize) {
-                let planned = plan(tables, usual, now, now - LATELY..now + PLAN_GAPS.1 + lead + LOOK_BEYOND)?;
+                let planned = plan(tables, *usual, now, now - LATELY..now + PLAN_GAPS.1 + lead + LOOK_BEYOND)?;
                 // What the plan before had begun to rent for stands.
                 let standing = if now == first { 0 } else { (LATELY + lead) as usize };
                 prospects.truncate((now - first) as usize + standing);
                 prospects.extend(&planned[standing..]);
             }
-            outlooks[vm_type] = Outlook::new(self.calendar.time_of(first - LATELY), prospects, reserve);
+            outlooks[vm_type] = Outlook::new(self.calendar.time_of(first - LATELY), prospects, reserve.clone());
         }
         Ok((outlooks, habits))
     }

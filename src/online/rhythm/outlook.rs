@@ -1,8 +1,9 @@
 //! What the rhythms expect of one lane in the coming minutes, set against what is really arriving.
 
 use super::prospect::{ABSENT, LATELY, Prospect};
-use super::reserve::{Holding, Reserve};
+use super::reserve::Reserve;
 use super::season::Season;
+use super::tally::Holding;
 use crate::problem::duration::{MINUTE, scale};
 use crate::problem::{Micros, NEVER, SECOND};
 
