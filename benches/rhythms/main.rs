@@ -52,7 +52,7 @@ fn main() -> Result<()> {
     let stopping = Stream { family: "stops", ..streams::stopping(seed) };
     let mut all = [streams::sharp(seed), streams::kept_aside(seed), streams::poisson(seed), vec![stopping]].concat();
     match arguments.iter().find(|argument| !argument.starts_with("--")).map(PathBuf::from) {
-        Some(data) => all.extend((0..5).flat_map(|part| streams::real(&data, part))),
+        Some(data) => all.extend(streams::real(&data)),
         None => eprintln!("No folder of reference data is named, so the real traces are left out."),
     }
     all.retain(|stream| value("--only=").is_none_or(|families| families.split('+').any(|each| each == stream.family)));

@@ -208,10 +208,14 @@ fn read(data: &Path, name: &str) -> Vec<(f64, f64)> {
     reader.deserialize().map(|row| row.expect("two numbers")).collect()
 }
 
-/// `part` picks five weeks of a longer trace.
-pub fn real(data: &Path, part: u32) -> Vec<Stream> {
-    let (from, family) =
-        (f64::from(part * DAYS) * DAY, if part.is_multiple_of(2) { "gentle" } else { "gentle, kept aside" });
+/// The second set is judged on weeks that the first only learns from.
+pub fn real(data: &Path) -> Vec<Stream> {
+    let tuned_on = [0, 5, 10, 15, 20].into_iter().flat_map(|week| five_weeks(data, "gentle", week));
+    tuned_on.chain([2, 7, 12, 17].into_iter().flat_map(|week| five_weeks(data, "gentle, kept aside", week))).collect()
+}
+
+fn five_weeks(data: &Path, family: &'static str, first_week: u32) -> Vec<Stream> {
+    let from = f64::from(7 * first_week) * DAY;
     let within = |at: f64| (from..from + f64::from(DAYS) * DAY).contains(&at);
     let traced = |family: &'static str, name: &str, file: &str, starts: f64| {
         let mut maker = Maker::new(0);
@@ -220,17 +224,17 @@ pub fn real(data: &Path, part: u32) -> Vec<Stream> {
         maker.stream(family, name)
     };
     let counted = |name: &str, file: &str, starts: f64, bin: f64, share: f64| {
-        let mut maker = Maker::new(part.into());
+        let mut maker = Maker::new((first_week / 5).into());
         for (at, count) in read(data, file).into_iter().filter(|&(at, count)| within(at + starts) && count > 0.0) {
             maker.steady(at + starts - from, at + starts - from + bin, share * count * HOUR / bin);
         }
-        maker.stream(family, &format!("{name}, weeks {} to {}", 5 * part + 1, 5 * part + 5))
+        maker.stream(family, &format!("{name}, weeks {} to {}", first_week + 1, first_week + 5))
     };
     let mut streams = vec![
         counted("taxi", "counts_nyc_taxi.csv", DAY, 1800.0, 0.002),
         counted("Helios", "counts_helios.csv", 2.0 * DAY, 600.0, 1.0),
     ];
-    if part == 0 {
+    if first_week == 0 {
         streams.push(traced(family, "Snowset", "arrivals_snowset.csv", 2.0 * DAY + 20.0 * HOUR + 1722.0));
         streams.push(traced("none", "ITP", "arrivals_itp.csv", 0.0));
     }
