@@ -191,6 +191,16 @@ fn bursts_that_share_their_vms_have_a_line_each() {
 }
 
 #[test]
+fn one_week_of_office_hours_is_one_line() {
+    for seed in 0..8 {
+        let mut office = poisson(seed, 7000, 80.0, 1);
+        office.retain(|arrival| arrival.at < 5 * DAY && (8 * HOUR..18 * HOUR).contains(&(arrival.at % DAY)));
+        let lines = Case::new([office, bursts([7 * DAY - 5 * HOUR], 1)]).run().lines();
+        assert!(lines.len() == 1 && lines[0].starts_with("Mon–Fri 08:0"), "{seed}: {lines:?}");
+    }
+}
+
+#[test]
 fn a_months_working_day_moves_with_the_holidays() {
     // The last working days of January to April. That of May is a Friday, the 31st.
     let mut case = Case::new([bursts([30, 59, 88, 120].map(|day| day * DAY + 18 * HOUR), 60), mornings(0..125)]);

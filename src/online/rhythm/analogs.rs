@@ -24,6 +24,8 @@ const FORESEEN: f64 = 0.6;
 /// The analogs of a season that has not changed, and those of one that has.
 const MANY: usize = 20;
 const FEW: usize = 3;
+/// The minutes after the latest analogs that are still like them.
+const NEAR: Minute = FEW as Minute * MINUTES_AN_HOUR;
 /// What comes in no more than this share of the analogs is no rhythm, and is left to the reserve.
 const FREAK_ANALOGS: f64 = 0.25;
 /// With no season, the analogs are this far apart, which goes through every minute of the hour and hour of the day.
@@ -130,13 +132,20 @@ impl<'a> Chooser<'a> {
         let mut seasons: Vec<Season> = self.periods.iter().copied().map(Season::Every).collect();
         seasons.extend([Season::Daily, Season::Workweek, Season::Weekly]);
         seasons.extend(MonthDay::all_of(day_of(target), self.past.calendar).map(Season::Monthly));
-        let mut moments = Vec::new();
-        for &season in &seasons {
-            moments.extend(self.analogs(few(season), target, until - REACHES[1]));
+        let moments_of = |seasons: &[Season]| {
+            let of_season = |&season: &Season| self.analogs(few(season), target, until - REACHES[1]);
+            let mut moments: Vec<Minute> = seasons.iter().flat_map(of_season).collect();
+            moments.sort_unstable();
+            moments.dedup();
+            moments
+        };
+        let (moments, (short, long)) = (moments_of(&seasons), seasons.split_at(self.periods.len()));
+        let mut chosen = self.best(&seasons, &moments, LOCAL_GAIN);
+        // The last few hours are a good guide to the next, but to a later day only if they show a change themselves.
+        let is_far = target - until > NEAR && short.contains(&chosen.season);
+        if is_far && self.best(short, &moments_of(short), LOCAL_GAIN) == self.usual {
+            chosen = self.best(long, &moments, LOCAL_GAIN);
         }
-        moments.sort_unstable();
-        moments.dedup();
-        let chosen = self.best(&seasons, &moments, LOCAL_GAIN);
 
         let minutes = self.analogs(chosen, target, until - CELL / 2);
         if chosen.season == Season::None || minutes.len() < 2 {
