@@ -5,6 +5,7 @@
 //! share of what they cost.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use super::analogs::{CELL, Chooser};
 use super::hindsight::Tables;
@@ -32,8 +33,8 @@ impl Setbacks {
         for cells in cells.chunk_by(|&a, &b| day_of(a) == day_of(b)) {
             let mut day = Tally::default();
             for &start in cells {
-                if !self.0.contains_key(&start) {
-                    self.0.insert(start, Tally::sum(Tally::of_cell(tables, chooser, start)?, price));
+                if let Entry::Vacant(unknown) = self.0.entry(start) {
+                    unknown.insert(Tally::sum(Tally::of_cell(tables, chooser, start)?, price));
                 }
                 day.add(1.0, self.0[&start].clone(), price);
             }
