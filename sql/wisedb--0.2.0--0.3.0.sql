@@ -28,7 +28,8 @@ CREATE CAST (wisedb.role AS oid) WITHOUT FUNCTION AS IMPLICIT;
 -- A change of type fills the column in without firing anybody's triggers.
 ALTER TABLE wisedb.queue ADD COLUMN submitter wisedb.role;
 ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted_by::wisedb.role;
-ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false;
+ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false, ADD COLUMN gateway bigint;
+ALTER TABLE wisedb.vms ADD COLUMN address text;
 ALTER TABLE wisedb._results ADD COLUMN fields jsonb, ADD COLUMN columns text[], ADD COLUMN types text[];
 ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text, ADD ATTRIBUTE replace_rows boolean;
 ALTER TYPE wisedb.advice ADD ATTRIBUTE learning_cost float8, ADD ATTRIBUTE settled_cost float8,
@@ -91,10 +92,14 @@ COMMENT ON FUNCTION wisedb._confine IS
     'Internal: on a standby, shows this session no more of the queue than the submitter sees, until it ends.';
 COMMENT ON COLUMN wisedb.vms.planned_by IS
     'Why it was requested: forecast or tree for queries that waited, standby, rhythm, min_fleet, pipeline or batch.';
+COMMENT ON COLUMN wisedb.vms.address IS 'The host and port at which gateways reach its server.';
+
+CREATE INDEX queue_moves ON wisedb.queue (gateway) WHERE gateway IS NOT NULL AND finished_at IS NULL;
 COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The name that its submitter had at the time.';
 COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are inserted into.';
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
 COMMENT ON COLUMN wisedb.queue.replace_rows IS 'Whether result_table is emptied as its rows arrive.';
+COMMENT ON COLUMN wisedb.queue.gateway IS 'The number of the gateway that moved it, and that runs it for a client.';
 
 CREATE OR REPLACE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
@@ -109,6 +114,35 @@ CREATE OR REPLACE TRIGGER set_submitter BEFORE INSERT ON wisedb.queue FOR EACH R
 
 CREATE OR REPLACE TRIGGER change_submitter BEFORE UPDATE OF submitted_by ON wisedb.queue FOR EACH ROW
     WHEN (NEW.submitted_by <> OLD.submitted_by) EXECUTE FUNCTION wisedb._set_submitter();
+
+CREATE OR REPLACE FUNCTION wisedb._default_latency(model text, query text) RETURNS interval LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    own text := wisedb.fingerprint(query);
+    seconds float8;
+BEGIN
+    SELECT coalesce(
+        percentile_disc(0.5) WITHIN GROUP (ORDER BY took) FILTER (
+            WHERE CASE WHEN abs(octet_length(sql) - octet_length(query)) <= 100 THEN wisedb.fingerprint(sql) = own END
+        ),
+        avg(took) FILTER (WHERE is_unknown), avg(took)
+    ) INTO seconds
+    FROM (
+        SELECT q.query AS sql, q.template IS NULL AS is_unknown, date_part('epoch', finished_at - started_at) AS took
+        FROM wisedb.queue q
+        WHERE q.model = _default_latency.model AND state = 'done' AND finished_at IS NOT NULL
+        ORDER BY finished_at DESC LIMIT 100
+    ) recent;
+    IF seconds IS NULL THEN
+        SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY wisedb._number(latency)) / 1e6 INTO seconds
+        FROM wisedb.models, jsonb_path_query(snapshot, 'lax $.templates[*].latencies[*]') latency
+        WHERE name = model;
+    END IF;
+    RETURN least(greatest(seconds, 0.001), 86400) * interval '1 s';
+END
+$$;
+COMMENT ON FUNCTION wisedb._default_latency IS
+    'Internal: what SQL with no template should take, by its last runs, other such SQL, or the model''s templates.';
 
 CREATE OR REPLACE FUNCTION wisedb._before_query() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -129,6 +163,9 @@ BEGIN
             USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
     ELSIF NEW.template IS NULL AND NEW.query IS NOT NULL AND NOT wisedb._is_restoring() THEN
         NEW.template := wisedb._template_of(NEW.query);
+        IF NEW.template IS NULL AND NEW.latency IS NULL THEN
+            NEW.latency := wisedb._default_latency(NEW.model, NEW.query);
+        END IF;
     END IF;
     IF NEW.result_table IS NOT NULL THEN
         PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by, NEW.replace_rows)
@@ -378,6 +415,14 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._lent_on(vm bigint) RETURNS bigint[] LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = _lent_on.vm AND state = 'running' AND gateway IS NOT NULL);
+END
+$$;
+COMMENT ON FUNCTION wisedb._lent_on IS 'Internal: those of them that gateways run.';
+
 CREATE OR REPLACE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -409,6 +454,12 @@ BEGIN
     END IF;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb.report_address(vm bigint, address text) RETURNS void
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    UPDATE wisedb.vms SET address = left($2, 1000) WHERE id = $1
+$$;
+COMMENT ON FUNCTION wisedb.report_address IS 'Says where gateways reach a VM''s server, as in ''host=db7 port=5432''.';
 
 CREATE OR REPLACE FUNCTION wisedb._next_query(machine wisedb.vms) RETURNS bigint LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -472,6 +523,84 @@ BEGIN
     RETURN NULL;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
+    LANGUAGE plpgsql SECURITY DEFINER ROWS 1
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    machine wisedb.vms;
+    free integer;
+    taken bigint;
+    claimed wisedb.queue;
+BEGIN
+    IF NOT wisedb.heartbeat(vm) THEN
+        RETURN;
+    END IF;
+    SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
+    free := machine.slots - cardinality(wisedb._running_on(vm));
+    IF free <= 0 AND cardinality(wisedb._lent_on(vm)) = 0 THEN
+        -- An executor that keeps asking for work has lost its queries, such as to a crash after their claims.
+        IF machine.asking_since IS NULL THEN
+            UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm;
+        ELSIF machine.asking_since < clock_timestamp() - wisedb._duration_setting('wisedb.lease') THEN
+            PERFORM wisedb._give_back(wisedb._running_on(vm), format('the executor of VM %s dropped it', vm));
+        END IF;
+        RETURN;
+    END IF;
+    WHILE free > 0 AND NOT machine.retiring LOOP
+        taken := wisedb._next_query(machine);
+        EXIT WHEN taken IS NULL;
+        CONTINUE WHEN pg_client_encoding() <> getdatabaseencoding() AND wisedb._fail_if_unsendable(taken);
+        UPDATE wisedb.queue
+        SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
+        WHERE id = taken
+        RETURNING * INTO claimed;
+        IF claimed.gateway IS NULL THEN
+            RETURN NEXT claimed;
+            EXIT;
+        END IF;
+        -- The slot is lent, so no executor ever runs a client's statement under its own role.
+        PERFORM pg_notify('wisedb_gateway_' || claimed.gateway, taken::text), wisedb._flush_at_commit();
+        free := free - 1;
+    END LOOP;
+    IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND claimed.id IS NOT NULL THEN
+        UPDATE wisedb.vms SET asking_since = NULL, working_since = coalesce(working_since, claimed.started_at)
+        WHERE id = vm;
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb.renew(vm bigint, running bigint[]) RETURNS bigint[]
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dropped bigint[];
+BEGIN
+    IF running IS NULL THEN
+        RAISE 'running must not be NULL'
+            USING ERRCODE = 'null_value_not_allowed',
+                  HINT = 'Pass the ids of the queries that the executor holds, or ''{}'' if it holds none.';
+    ELSIF NOT wisedb.heartbeat(vm) THEN
+        RETURN NULL;
+    END IF;
+    -- A claim whose answer is still on its way cannot be named yet, so each has a whole lease.
+    dropped := ARRAY(
+        SELECT id FROM wisedb.queue q
+        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE AND gateway IS NULL
+          AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease')
+    );
+    IF dropped <> '{}' THEN
+        PERFORM wisedb._give_back(dropped, format('the executor of VM %s dropped it', vm));
+    END IF;
+    UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
+    RETURN ARRAY(
+        SELECT id FROM wisedb.queue q
+        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running) OR gateway IS NOT NULL) ORDER BY id
+    );
+END
+$$;
+COMMENT ON FUNCTION wisedb.renew IS
+    'A heartbeat that names the queries being run. Returns those to go on with, and those that gateways run on '
+    'the VM, or NULL once it has ended.';
 
 CREATE OR REPLACE FUNCTION wisedb._settle(id bigint, attempt integer, outcome text, error text, row_count bigint)
     RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -1008,6 +1137,108 @@ CREATE OR REPLACE FUNCTION wisedb._resign(token uuid) RETURNS void LANGUAGE sql 
     UPDATE wisedb._provisioners p SET seen_at = '-infinity' WHERE p.token = $1
 $$;
 
+CREATE OR REPLACE FUNCTION wisedb._attend(gateway bigint, model text) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM wisedb.models WHERE name = model) THEN
+        RAISE 'model "%" does not exist', left(model, 200)
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+    END IF;
+    PERFORM pg_advisory_lock_shared(gateway), wisedb._wake(false);
+    -- So the lock also goes if the gateway is frozen or cut off.
+    PERFORM set_config('idle_session_timeout', greatest(setting::integer, 3000)::text, false)
+    FROM pg_settings WHERE name = 'wisedb.lease';
+END
+$$;
+COMMENT ON FUNCTION wisedb._attend IS 'Internal: makes this session the sign that a gateway is alive.';
+
+CREATE OR REPLACE FUNCTION wisedb._move(gateway bigint, model text, submitter name, query text, latency interval) RETURNS bigint
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    queued bigint;
+BEGIN
+    INSERT INTO wisedb.queue (gateway, model, submitted_by, query, latency)
+    VALUES (gateway, model, submitter, query, latency)
+    RETURNING id INTO queued;
+    RETURN queued;
+END
+$$;
+COMMENT ON FUNCTION wisedb._move IS 'Internal: queues a statement of a gateway''s client.';
+
+CREATE OR REPLACE FUNCTION wisedb._moves(gateway bigint, ids bigint[])
+RETURNS TABLE (
+    id bigint, state text, attempt integer, vm bigint, address text, error text, reason text, seconds_left float8
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+    SET enable_seqscan = off SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+BEGIN
+    RETURN QUERY
+    SELECT q.id, q.state, q.attempts, q.vm, v.address, q.error,
+           CASE WHEN q.retry_at > statement_timestamp() THEN 'its last replica failed'
+                WHEN v.id IS NULL THEN 'the worker has not placed it yet'
+                WHEN v.state = 'ready' THEN 'the replicas are busy'
+                WHEN v.requested_at > statement_timestamp() THEN 'a replica is put off, so that more can share it'
+                WHEN v.machine IS NULL THEN 'a replica is wanted, but no provisioner has started it'
+                ELSE 'a replica is starting' END,
+           date_part('epoch', q.planned_start - statement_timestamp())
+    FROM wisedb.queue q LEFT JOIN wisedb.vms v ON v.id = q.vm
+    WHERE q.id = ANY (ids) AND q.gateway = _moves.gateway;
+END
+$$;
+COMMENT ON FUNCTION wisedb._moves IS 'Internal: where a gateway''s statements may run, or else what they wait for.';
+
+CREATE OR REPLACE FUNCTION wisedb._end_move(id bigint, attempt integer, outcome text, error text, row_count bigint) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = 25 AS $$
+DECLARE
+    moved record;
+BEGIN
+    SELECT state = 'running' AS is_running, attempts, vm INTO moved FROM wisedb.queue q
+    WHERE q.id = _end_move.id AND gateway IS NOT NULL AND finished_at IS NULL FOR NO KEY UPDATE;
+    IF moved.is_running AND moved.attempts = attempt THEN
+        PERFORM wisedb._settle(id, attempt, outcome, left(error, 10000), row_count);
+    ELSIF FOUND AND outcome <> 'waiting' THEN
+        UPDATE wisedb.queue q
+        SET state = outcome, vm = NULL, finished_at = clock_timestamp(), error = left(_end_move.error, 10000),
+            row_count = _end_move.row_count
+        WHERE q.id = _end_move.id;
+    END IF;
+    IF moved.is_running THEN
+        PERFORM pg_notify('wisedb_vm_' || moved.vm, '');
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._end_move IS
+    'Internal: ends a gateway''s row in any state, or with the outcome waiting asks for another slot.';
+
+CREATE OR REPLACE FUNCTION wisedb._drop_moves(gateway bigint, kept bigint[]) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._end_move(id, attempts, 'cancelled', 'its gateway has gone', NULL)
+    FROM (
+        SELECT id, attempts FROM wisedb.queue q
+        WHERE q.gateway = _drop_moves.gateway AND finished_at IS NULL AND id <> ALL (kept)
+        FOR NO KEY UPDATE SKIP LOCKED
+    ) dropped;
+END
+$$;
+COMMENT ON FUNCTION wisedb._drop_moves IS 'Internal: cancels the rows that a gateway no longer looks after.';
+
+CREATE OR REPLACE FUNCTION wisedb._measured_statements(model text) RETURNS TABLE (query text, seconds float8)
+    LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT t.query, date_part('epoch', min(l.latency))
+    FROM wisedb.templates t JOIN wisedb.latencies l ON l.template = t.name
+    WHERE t.query IS NOT NULL AND l.latency IS NOT NULL
+    GROUP BY t.name
+    UNION ALL
+    SELECT query, date_part('epoch', finished_at - started_at)
+    FROM (
+        SELECT query, gateway, started_at, finished_at FROM wisedb.queue q
+        WHERE q.model = $1 AND state = 'done' ORDER BY finished_at DESC LIMIT 1000
+    ) recent
+    WHERE gateway IS NOT NULL AND started_at IS NOT NULL AND octet_length(query) <= 20000
+$$;
+COMMENT ON FUNCTION wisedb._measured_statements IS
+    'Internal: how long templates take, and the statements that any gateway has lately moved.';
+
 CREATE OR REPLACE FUNCTION wisedb.read_log(file bytea)
 RETURNS TABLE (at timestamptz, duration interval, query text, user_name text, database text, application text)
     LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_read_log';
@@ -1305,7 +1536,8 @@ WITH functions (levels, names) AS (VALUES
     ('{submit, admin}', '{cancel}'),
     ('{execute, admin}',
         '{take_vm, claim, claim_job, heartbeat, renew, deliver, keep_rows, complete, fail, release_vm, start_worker,
-          queue_id, report_machine, fail_vm, _retire_vm, _replace_stalled_vm, _lead, _resign, _machines}'),
+          queue_id, report_machine, fail_vm, _retire_vm, _replace_stalled_vm, _lead, _resign, _machines,
+          report_address, _attend, _move, _moves, _end_move, _drop_moves, _measured_statements}'),
     ('{admin}',
         '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
           record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,

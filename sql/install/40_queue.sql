@@ -34,6 +34,7 @@ CREATE TABLE wisedb.vms (
     working_since  timestamptz,
     machine        text,
     machine_error  text,
+    address        text,
     CONSTRAINT ended_vms_have_released_at CHECK ((state IN ('released', 'lost')) = (released_at IS NOT NULL))
 ) WITH (fillfactor = 70);
 CREATE INDEX vms_live ON wisedb.vms (model, vm_type) WHERE released_at IS NULL;
@@ -68,6 +69,7 @@ COMMENT ON COLUMN wisedb.vms.slots IS 'How many queries it may run at once.';
 COMMENT ON COLUMN wisedb.vms.working_since IS 'When it claimed its first query. Its warm-up runs from here.';
 COMMENT ON COLUMN wisedb.vms.machine IS 'starting, running, stopping or stopped, as its provisioner has reported.';
 COMMENT ON COLUMN wisedb.vms.machine_error IS 'What went wrong in starting, serving or stopping it.';
+COMMENT ON COLUMN wisedb.vms.address IS 'The host and port at which gateways reach its server.';
 
 CREATE FUNCTION wisedb._is_suspect(failures integer) RETURNS boolean LANGUAGE sql IMMUTABLE RETURN failures >= 3;
 COMMENT ON FUNCTION wisedb._is_suspect IS
@@ -111,7 +113,8 @@ CREATE TABLE wisedb.queue (
     run_at        timestamptz,
     after         bigint[],
     submitter     wisedb.role,
-    replace_rows  boolean DEFAULT false
+    replace_rows  boolean DEFAULT false,
+    gateway       bigint
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
@@ -120,6 +123,7 @@ CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
 CREATE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
+CREATE INDEX queue_moves ON wisedb.queue (gateway) WHERE gateway IS NOT NULL AND finished_at IS NULL;
 COMMENT ON TABLE wisedb.queue IS
     'Online queries. INSERT a model and a template, latency or query; the worker places it.';
 COMMENT ON SEQUENCE wisedb.queue_id_seq IS 'Numbers the queries.';
@@ -154,6 +158,7 @@ COMMENT ON COLUMN wisedb.queue.run_at IS 'It starts no sooner, and its response 
 COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it starts.';
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
 COMMENT ON COLUMN wisedb.queue.replace_rows IS 'Whether result_table is emptied as its rows arrive.';
+COMMENT ON COLUMN wisedb.queue.gateway IS 'The number of the gateway that moved it, and that runs it for a client.';
 
 -- A default could not tell a dump that has the column from an older one that has only the name.
 CREATE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
@@ -180,6 +185,36 @@ CREATE UNLOGGED TABLE wisedb._changes (query bigint, vm bigint, model text, chil
 COMMENT ON TABLE wisedb._changes IS
     'Internal: what the worker is to read again. A query comes with the VM that it had. NULLs mean everything.';
 
+-- Only texts of about the same length are compared, as a fingerprint takes time.
+CREATE FUNCTION wisedb._default_latency(model text, query text) RETURNS interval LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    own text := wisedb.fingerprint(query);
+    seconds float8;
+BEGIN
+    SELECT coalesce(
+        percentile_disc(0.5) WITHIN GROUP (ORDER BY took) FILTER (
+            WHERE CASE WHEN abs(octet_length(sql) - octet_length(query)) <= 100 THEN wisedb.fingerprint(sql) = own END
+        ),
+        avg(took) FILTER (WHERE is_unknown), avg(took)
+    ) INTO seconds
+    FROM (
+        SELECT q.query AS sql, q.template IS NULL AS is_unknown, date_part('epoch', finished_at - started_at) AS took
+        FROM wisedb.queue q
+        WHERE q.model = _default_latency.model AND state = 'done' AND finished_at IS NOT NULL
+        ORDER BY finished_at DESC LIMIT 100
+    ) recent;
+    IF seconds IS NULL THEN
+        SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY wisedb._number(latency)) / 1e6 INTO seconds
+        FROM wisedb.models, jsonb_path_query(snapshot, 'lax $.templates[*].latencies[*]') latency
+        WHERE name = model;
+    END IF;
+    RETURN least(greatest(seconds, 0.001), 86400) * interval '1 s';
+END
+$$;
+COMMENT ON FUNCTION wisedb._default_latency IS
+    'Internal: what SQL with no template should take, by its last runs, other such SQL, or the model''s templates.';
+
 CREATE FUNCTION wisedb._before_query() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -199,6 +234,9 @@ BEGIN
             USING ERRCODE = 'check_violation', HINT = 'For example: INSERT INTO wisedb.queue (model, template) ...';
     ELSIF NEW.template IS NULL AND NEW.query IS NOT NULL AND NOT wisedb._is_restoring() THEN
         NEW.template := wisedb._template_of(NEW.query);
+        IF NEW.template IS NULL AND NEW.latency IS NULL THEN
+            NEW.latency := wisedb._default_latency(NEW.model, NEW.query);
+        END IF;
     END IF;
     IF NEW.result_table IS NOT NULL THEN
         PERFORM wisedb._result_table(NEW.result_table, NEW.submitted_by, NEW.replace_rows)

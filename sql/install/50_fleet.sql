@@ -11,6 +11,14 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._running_on IS 'Internal: the queries that a VM is running.';
 
+CREATE FUNCTION wisedb._lent_on(vm bigint) RETURNS bigint[] LANGUAGE plpgsql STABLE
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(SELECT id FROM wisedb.queue q WHERE q.vm = _lent_on.vm AND state = 'running' AND gateway IS NOT NULL);
+END
+$$;
+COMMENT ON FUNCTION wisedb._lent_on IS 'Internal: those of them that gateways run.';
+
 CREATE FUNCTION wisedb._give_back(queries bigint[], reason text) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

@@ -45,6 +45,12 @@ $$;
 COMMENT ON FUNCTION wisedb.take_vm IS
     'Gives a new executor the id of a requested VM that no other has; NULL if none is wanted.';
 
+CREATE FUNCTION wisedb.report_address(vm bigint, address text) RETURNS void
+    LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    UPDATE wisedb.vms SET address = left($2, 1000) WHERE id = $1
+$$;
+COMMENT ON FUNCTION wisedb.report_address IS 'Says where gateways reach a VM''s server, as in ''host=db7 port=5432''.';
+
 -- A row that cannot be sent would undo its own claim, and then stop each executor that came for it.
 CREATE FUNCTION wisedb._fail_if_unsendable(taken bigint) RETURNS boolean LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -137,13 +143,16 @@ CREATE FUNCTION wisedb.claim(vm bigint) RETURNS SETOF wisedb.queue
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     machine wisedb.vms;
+    free integer;
     taken bigint;
+    claimed wisedb.queue;
 BEGIN
     IF NOT wisedb.heartbeat(vm) THEN
         RETURN;
     END IF;
     SELECT * INTO machine FROM wisedb.vms WHERE id = vm;
-    IF cardinality(wisedb._running_on(vm)) >= machine.slots THEN
+    free := machine.slots - cardinality(wisedb._running_on(vm));
+    IF free <= 0 AND cardinality(wisedb._lent_on(vm)) = 0 THEN
         -- An executor that keeps asking for work has lost its queries, such as to a crash after their claims.
         IF machine.asking_since IS NULL THEN
             UPDATE wisedb.vms SET asking_since = clock_timestamp() WHERE id = vm;
@@ -152,22 +161,26 @@ BEGIN
         END IF;
         RETURN;
     END IF;
-    WHILE NOT machine.retiring LOOP
+    WHILE free > 0 AND NOT machine.retiring LOOP
         taken := wisedb._next_query(machine);
-        EXIT WHEN taken IS NULL OR pg_client_encoding() = getdatabaseencoding()
-               OR NOT wisedb._fail_if_unsendable(taken);
+        EXIT WHEN taken IS NULL;
+        CONTINUE WHEN pg_client_encoding() <> getdatabaseencoding() AND wisedb._fail_if_unsendable(taken);
+        UPDATE wisedb.queue
+        SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
+        WHERE id = taken
+        RETURNING * INTO claimed;
+        IF claimed.gateway IS NULL THEN
+            RETURN NEXT claimed;
+            EXIT;
+        END IF;
+        -- The slot is lent, so no executor ever runs a client's statement under its own role.
+        PERFORM pg_notify('wisedb_gateway_' || claimed.gateway, taken::text), wisedb._flush_at_commit();
+        free := free - 1;
     END LOOP;
-    IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND taken IS NOT NULL THEN
-        UPDATE wisedb.vms
-        SET asking_since = NULL,
-            working_since = coalesce(working_since, CASE WHEN taken IS NOT NULL THEN clock_timestamp() END)
+    IF machine.asking_since IS NOT NULL OR machine.working_since IS NULL AND claimed.id IS NOT NULL THEN
+        UPDATE wisedb.vms SET asking_since = NULL, working_since = coalesce(working_since, claimed.started_at)
         WHERE id = vm;
     END IF;
-    RETURN QUERY
-    UPDATE wisedb.queue
-    SET state = 'running', vm = machine.id, started_at = clock_timestamp(), attempts = attempts + 1
-    WHERE id = taken
-    RETURNING *;
 END
 $$;
 COMMENT ON FUNCTION wisedb.claim IS
@@ -188,18 +201,22 @@ BEGIN
     -- A claim whose answer is still on its way cannot be named yet, so each has a whole lease.
     dropped := ARRAY(
         SELECT id FROM wisedb.queue q
-        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE
+        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running)) IS NOT TRUE AND gateway IS NULL
           AND started_at < clock_timestamp() - wisedb._duration_setting('wisedb.lease')
     );
     IF dropped <> '{}' THEN
         PERFORM wisedb._give_back(dropped, format('the executor of VM %s dropped it', vm));
     END IF;
     UPDATE wisedb.vms SET asking_since = NULL WHERE id = vm AND asking_since IS NOT NULL;
-    RETURN ARRAY(SELECT id FROM unnest(wisedb._running_on(vm)) id WHERE id = ANY (running) ORDER BY id);
+    RETURN ARRAY(
+        SELECT id FROM wisedb.queue q
+        WHERE q.vm = renew.vm AND state = 'running' AND (id = ANY (running) OR gateway IS NOT NULL) ORDER BY id
+    );
 END
 $$;
 COMMENT ON FUNCTION wisedb.renew IS
-    'A heartbeat that names the queries being run. Returns those to go on with, or NULL once the VM has ended.';
+    'A heartbeat that names the queries being run. Returns those to go on with, and those that gateways run on '
+    'the VM, or NULL once it has ended.';
 
 -- A failure may be the query's fault or the VM's. What the query does on another VM tells which.
 CREATE FUNCTION wisedb._judge_vms(this_vm bigint, failed_on bigint[], has_run boolean) RETURNS void LANGUAGE plpgsql

@@ -37,7 +37,10 @@ impl Description {
                 "Store its text in wisedb.templates.query, or give a latency.",
             ));
         }
-        let class = Class::resolve(&model.catalog, self.template.as_deref(), self.latency, self.vm_type.as_deref())?;
+        // Its text may match a template that only other models have.
+        let template = self.template.as_deref();
+        let template = template.filter(|name| self.latency.is_none() || model.catalog.template(name).is_ok());
+        let class = Class::resolve(&model.catalog, template, self.latency, self.vm_type.as_deref())?;
         Ok(self.with_deadline(class, model))
     }
 

@@ -1,4 +1,4 @@
-//! The worker's upkeep: losing silent VMs, releasing retiring ones, timing out queries, and trimming old rows.
+//! The worker's upkeep: losing silent VMs, releasing retiring ones, ending stray queries, and trimming old rows.
 
 use rustc_hash::FxHashSet;
 
@@ -68,6 +68,7 @@ impl Sweeper {
         self.end_vms();
         self.take_back_stranded_queries();
         self.time_out_queries();
+        self.cancel_orphaned_moves();
         if let Some(retention) = settings::retention() {
             for trimmer in &mut self.trimmers {
                 trimmer.trim(now() - retention);
@@ -99,6 +100,21 @@ impl Sweeper {
             "UPDATE wisedb.queue SET state = 'failed', finished_at = clock_timestamp(),
                  error = 'it ran past its timeout, and its executor did not stop it'
              WHERE id = ANY ($1)",
+        );
+    }
+
+    /// A gateway that is alive holds the advisory lock of its number.
+    fn cancel_orphaned_moves(&mut self) {
+        self.change_queries(
+            "cancel",
+            spi::run(
+                "SELECT unnest(ids) FROM (
+                     SELECT gateway, array_agg(id) AS ids FROM wisedb.queue
+                     WHERE gateway IS NOT NULL AND finished_at IS NULL GROUP BY gateway OFFSET 0
+                 ) moves WHERE pg_try_advisory_xact_lock(gateway)",
+                &[],
+            ),
+            "SELECT wisedb._drop_moves(gateway, '{}') FROM wisedb.queue WHERE id = ANY ($1) GROUP BY gateway",
         );
     }
 
