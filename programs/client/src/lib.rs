@@ -6,6 +6,7 @@
 pub mod arguments;
 pub mod fault;
 mod logging;
+pub mod mailbox;
 pub mod params;
 #[allow(unsafe_code)]
 pub mod pq;

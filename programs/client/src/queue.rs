@@ -23,6 +23,8 @@ pub struct Queue {
     server: Server,
     connection: Option<Connection>,
     channel: Option<String>,
+    /// A statement and its parameters, for each new connection that is a session of its own.
+    greeting: Option<(&'static str, Vec<String>)>,
     /// Whether notifications reach this connection. Through a pooler they do not.
     is_listening: bool,
     complaint: Complaint,
@@ -32,11 +34,15 @@ pub struct Queue {
 impl Queue {
     pub fn new(server: Server) -> Self {
         let (complaint, answered_at) = (Complaint::default(), Instant::now());
-        Self { server, connection: None, channel: None, is_listening: false, complaint, answered_at }
+        Self { server, connection: None, channel: None, greeting: None, is_listening: false, complaint, answered_at }
     }
 
-    pub fn listen_for(&mut self, vm: i64) {
-        (self.channel, self.connection) = (Some(format!("wisedb_vm_{vm}")), None);
+    pub fn listen_to(&mut self, channel: String) {
+        (self.channel, self.connection) = (Some(channel), None);
+    }
+
+    pub fn greet_with(&mut self, sql: &'static str, parameters: Vec<String>) {
+        (self.greeting, self.connection) = (Some((sql, parameters)), None);
     }
 
     pub fn is_listening(&self) -> bool {
@@ -100,6 +106,10 @@ impl Queue {
                 if let Some(channel) = self.channel.as_ref().filter(|_| self.is_listening) {
                     connection.ask(&format!("LISTEN {channel}"), &[], check)?;
                 }
+                if let Some((sql, parameters)) = self.greeting.as_ref().filter(|_| self.is_listening) {
+                    let parameters: Vec<_> = parameters.iter().map(|text| Some(text.as_bytes())).collect();
+                    connection.ask(sql, &parameters, check)?;
+                }
                 self.connection.insert(connection)
             }
         };
@@ -110,7 +120,7 @@ impl Queue {
         self.connection.as_ref()?.socket()
     }
 
-    /// The payloads of the notifications for this VM since the last call.
+    /// The payloads of the notifications since the last call.
     pub fn news(&mut self) -> Vec<String> {
         let Some(connection) = &mut self.connection else { return Vec::new() };
         connection.notifications().unwrap_or_else(|_| {

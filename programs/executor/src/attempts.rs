@@ -43,6 +43,10 @@ impl Attempts {
         self.0.is_empty()
     }
 
+    pub fn contains(&self, id: i64) -> bool {
+        self.0.iter().any(|attempt| attempt.id == id)
+    }
+
     pub fn is_any_running(&self) -> bool {
         self.0.iter().any(|attempt| attempt.ending.is_none())
     }

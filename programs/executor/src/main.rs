@@ -26,9 +26,9 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use clap::builder::BoolishValueParser;
-use wisedb_client::fault::Result;
+use wisedb_client::fault::{Fault, Result};
 use wisedb_client::log;
-use wisedb_client::pq::Server;
+use wisedb_client::pq::{Server, Settings, pair};
 use wisedb_client::queue::Queue;
 use wisedb_client::signals;
 
@@ -56,6 +56,9 @@ struct Arguments {
     /// The target's primary, if the target is a standby of another server than the queue's
     #[arg(long, env = "WISEDB_PRIMARY", hide_env_values = true, value_name = "CONNECTION")]
     primary: Option<String>,
+    /// The host and port at which gateways reach the target, as in 'host=10.0.0.7 port=5432' [default: those of --target]
+    #[arg(long, env = "WISEDB_ADDRESS", value_name = "CONNECTION")]
+    address: Option<String>,
     /// This VM's id in wisedb.vms [default: take one that is requested]
     #[arg(long, env = "WISEDB_VM")]
     vm: Option<i64>,
@@ -96,6 +99,13 @@ fn hear_signal(count: u32, events: &Sender) {
     }
 }
 
+/// Anyone who reads `wisedb.vms` sees it, so a login is left out.
+fn address(text: &str) -> Result<String> {
+    let settings = Settings::parse(text)?;
+    let host = settings.get("host").ok_or_else(|| Fault::lasting("it names no host; write host=NAME"))?;
+    Ok(format!("{} {}", pair("host", host), pair("port", settings.get("port").unwrap_or("5432"))))
+}
+
 fn run(arguments: Arguments) -> Result<()> {
     Server::set_default_timeout();
     let server = |text: &str, flag: &str| Server::parse(text).map_err(|fault| fault.at(flag));
@@ -104,6 +114,7 @@ fn run(arguments: Arguments) -> Result<()> {
     let context = Context {
         queue: Pool::new("queue", queue.clone()),
         primary: primary.map(|primary| Pool::new("primary", primary)),
+        address: arguments.address.map(|text| address(&text).map_err(|fault| fault.at("--address"))).transpose()?,
         templates_only: arguments.templates_only,
         as_submitter: arguments.as_submitter,
         max_lag: Duration::from_millis(arguments.max_lag_ms),

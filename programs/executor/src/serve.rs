@@ -57,13 +57,16 @@ pub struct Executor {
     look_at: Instant,
     claim_at: Instant,
     has_ended: bool,
+    /// As far as the last renewal shows, whether gateways are running statements in some of the slots.
+    has_lent_slots: bool,
+    has_reported_address: bool,
     /// An error of the target's that will not pass. The running queries may finish first.
     failure: Option<Fault>,
 }
 
 impl Executor {
     pub fn new(vm: i64, mut queue: Queue, spare: Spare, events: Events, context: Context, heartbeat: Duration) -> Self {
-        queue.listen_for(vm);
+        queue.listen_to(format!("wisedb_vm_{vm}"));
         let now = Instant::now();
         Self {
             vm: vm.to_string(),
@@ -82,6 +85,8 @@ impl Executor {
             look_at: now + heartbeat.max(POLL),
             claim_at: now,
             has_ended: false,
+            has_lent_slots: false,
+            has_reported_address: false,
             failure: None,
         }
     }
@@ -97,6 +102,7 @@ impl Executor {
                 }
             }
         }
+        self.await_lent_slots().map_err(|fault| fault.at("the queue"))?;
         if let Some(trouble) = self.failure.as_ref().map(Fault::to_string).or_else(|| self.spare.trouble()) {
             let parameters = [Some(self.vm.as_bytes()), Some(trouble.as_bytes())];
             _ = self.queue.ask("SELECT wisedb.report_machine($1, NULL, $2)", &parameters);
@@ -115,6 +121,15 @@ impl Executor {
             self.release().map_err(|fault| fault.at("the queue"))?;
         }
         self.failure.map_or(Ok(()), Err)
+    }
+
+    /// Gateways' statements may finish too, before the VM is given back.
+    fn await_lent_slots(&mut self) -> Result<()> {
+        let may_wait = self.slots > 0 && !self.has_ended && self.failure.is_none();
+        while may_wait && !signals::is_stopping() && self.renew()? && self.has_lent_slots {
+            self.wait(self.renew_at);
+        }
+        Ok(())
     }
 
     fn is_leaving(&self) -> bool {
@@ -145,10 +160,25 @@ impl Executor {
         if !can_start || self.has_ended || !self.has_caught_up() || self.attempts.len() >= self.slots {
             return Ok(if self.has_ended { Instant::now() + PAUSE } else { self.renew_at });
         }
+        if !self.has_reported_address && !self.report_address() {
+            return Ok(Instant::now() + PAUSE);
+        }
         if self.claim_at <= Instant::now() {
             self.claim()?;
         }
         Ok(self.renew_at.min(self.claim_at))
+    }
+
+    /// Says whether the queue answered. Only gateways need the address, so a refusal stops nothing.
+    fn report_address(&mut self) -> bool {
+        let address = self.context.address.clone().or_else(|| self.spare.address());
+        let parameters = [Some(self.vm.as_bytes()), address.as_deref().map(str::as_bytes)];
+        let answer = self.queue.ask("SELECT wisedb.report_address($1, $2)", &parameters);
+        if let Err(refusal) = &answer {
+            log!("warning: gateways cannot use this VM: {refusal}");
+        }
+        self.has_reported_address = !matches!(answer, Ok(None));
+        self.has_reported_address
     }
 
     /// If this does not get through, the next round brings it up again.
@@ -235,6 +265,7 @@ impl Executor {
         let held = String::from_utf8_lossy(reply.value(0).unwrap_or_default());
         let held: Vec<i64> = held.split(['{', ',', '}']).filter_map(|id| id.parse().ok()).collect();
         self.attempts.stop_unless(|id| held.contains(&id));
+        self.has_lent_slots = held.iter().any(|&id| !self.attempts.contains(id));
         [self.lease, self.boot_timeout] =
             [2, 3].map(|column| Duration::from_secs_f64(reply.number(column).unwrap_or(0.0)));
         *self.context.leased_until.lock().unwrap() = sent + self.lease.mul_f64(1.0 - LEASE_MARGIN);

@@ -22,6 +22,8 @@ const IN_TRANSIT: usize = 4 << 20;
 pub struct Context {
     pub queue: Pool,
     pub primary: Option<Pool>,
+    /// Where gateways reach the target, if not where this executor does.
+    pub address: Option<String>,
     pub templates_only: bool,
     pub as_submitter: bool,
     pub max_lag: Duration,

@@ -66,6 +66,10 @@ impl Spare {
         self.sessions.pop_front()
     }
 
+    pub fn address(&self) -> Option<String> {
+        Some(self.sessions.front()?.connection.address())
+    }
+
     pub fn is_standby(&self) -> bool {
         self.sessions.front().is_some_and(|session| session.is_standby)
     }

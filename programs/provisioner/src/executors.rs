@@ -29,7 +29,8 @@ impl Executors {
         let mut command = Command::new(&self.program);
         command.args(["--vm", &id.to_string()]).args(&self.flags);
         command.env("WISEDB_QUEUE", &self.queue).env("WISEDB_TARGET", target);
-        command.env_remove("WISEDB_VM_TYPE").env_remove("WISEDB_MODEL").stdin(Stdio::null()).stdout(Stdio::null());
+        command.env_remove("WISEDB_VM_TYPE").env_remove("WISEDB_MODEL").env_remove("WISEDB_ADDRESS");
+        command.stdin(Stdio::null()).stdout(Stdio::null());
         command
     }
 

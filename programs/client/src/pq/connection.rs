@@ -9,6 +9,7 @@ use pq_sys::{ConnStatusType, PGTransactionStatusType, PGconn};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::reply::{Reply, Status};
+use super::settings::pair;
 use super::strings::{broken, c_string, read_text};
 use crate::fault::{Check, Fault, Result};
 
@@ -67,6 +68,13 @@ impl Connection {
     pub fn announced_pid(&self) -> i32 {
         // SAFETY: the connection is live.
         unsafe { pq_sys::PQbackendPID(self.raw()) }
+    }
+
+    /// The host and port that it reached, as a connection string.
+    pub fn address(&self) -> String {
+        // SAFETY: the connection is live, and owns the strings.
+        let [host, port] = unsafe { [read_text(pq_sys::PQhost(self.raw())), read_text(pq_sys::PQport(self.raw()))] };
+        format!("{} {}", pair("host", &host.unwrap_or_default()), pair("port", &port.unwrap_or_default()))
     }
 
     /// A setting that the server reports of its own accord.

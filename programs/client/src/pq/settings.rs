@@ -61,6 +61,10 @@ impl Settings {
         self.0.iter().find(|setting| setting.keyword == keyword).map(|setting| setting.value.as_str())
     }
 
+    pub fn keywords(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|setting| setting.keyword.as_str())
+    }
+
     /// Those of `later` win.
     pub fn with(mut self, later: Self) -> Self {
         self.0.retain(|setting| later.get(&setting.keyword).is_none());
