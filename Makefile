@@ -1,9 +1,9 @@
 # PG_CONFIG picks the PostgreSQL to build for. The default is the one on the PATH.
 export PG_CONFIG
 PREFIX = /usr/local
-PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers
+PROGRAMS = -p wisedb-executor -p wisedb-provisioner -p wisedb-drivers -p wisedb-gateway
 
-.PHONY: build install demo fleet-demo test test-engine test-package test-released lint bench package setup
+.PHONY: build install demo fleet-demo test test-engine test-package test-released fuzz lint bench package setup
 
 build:
 	scripts/build.sh
@@ -26,7 +26,7 @@ test: setup
 	cargo build --locked $(PROGRAMS)
 	$(if $(TESTS),,cargo test --locked $(PROGRAMS))
 	PGBOUNCER="$$(scripts/fetch-pgbouncer.sh)" && PYTHON="$$(scripts/python.sh -r tests/requirements.txt)" && \
-	export PGBOUNCER PYTHON && \
+	CLIENTS="$$(scripts/fetch-clients.sh)" && export PGBOUNCER PYTHON CLIENTS && \
 	scripts/with-postgres.sh cargo test --locked --no-default-features --features server $(TESTS)
 
 # The engine alone, which needs no PostgreSQL.
@@ -40,6 +40,9 @@ test-pg%: setup
 # 0.2.0's own programs, under its own tests of them. The one left out counts on the early hand-over that was a fault.
 test-released: setup
 	scripts/test-released.sh b55d6a7 executor:: results:: provisioner:: calibration:: --skip after_a_kill_the_next_one_adopts
+
+fuzz: setup
+	scripts/fuzz.sh $(or $(SECONDS),600)
 
 lint:
 	scripts/lint.sh
