@@ -10,9 +10,9 @@ cargo clippy --locked --workspace --all-targets --no-default-features --features
 cargo clippy --locked --no-default-features -- -D warnings
 dependencies="$(cargo tree --locked --no-default-features --edges normal --prefix none)"
 if grep -q '^pgrx' <<<"$dependencies"; then die "the engine depends on pgrx"; fi
-shellcheck -x scripts/*.sh tests/fixtures/*.sh .ci/run
+shellcheck -x scripts/*.sh tests/*/*.sh .ci/run
 
 python="$(scripts/python.sh -r benches/requirements.txt ruff mypy)"
-"$python" -m ruff format --check --no-cache benches scripts
-"$python" -m ruff check --no-cache benches scripts
+"$python" -m ruff format --check --no-cache benches scripts tests
+"$python" -m ruff check --no-cache benches scripts tests
 "$python" -m mypy --strict --ignore-missing-imports --cache-dir "$target/mypy" benches scripts

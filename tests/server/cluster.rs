@@ -250,6 +250,13 @@ impl Db {
         eventually(&format!("{sql} = {expected}"), || self.text(sql) == expected);
     }
 
+    /// Returns once the server has read its files again.
+    pub fn reload(&mut self) {
+        let now = self.text("SELECT clock_timestamp()");
+        self.run("SELECT pg_reload_conf()");
+        self.wait_for(&format!("SELECT pg_conf_load_time() > '{now}'"), "t");
+    }
+
     #[track_caller]
     pub fn error(&mut self, sql: &str) -> DbError {
         match self.try_text(sql) {

@@ -7,7 +7,7 @@ use std::process::Command;
 use crate::cluster::{Cluster, eventually, succeed};
 use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit, with_slots};
 
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 

@@ -20,6 +20,7 @@ mod executor_chaos;
 mod executor_connections;
 mod executor_control;
 mod fingerprints;
+mod gateway;
 mod hand_over;
 mod history;
 mod isolation;

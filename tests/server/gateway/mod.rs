@@ -1,0 +1,12 @@
+//! The gateway, between real clients, a real primary and real standbys.
+
+mod clients;
+mod differential;
+mod durations;
+mod failure;
+mod limits;
+mod login;
+mod protocol;
+mod raw;
+mod routing;
+mod site;
