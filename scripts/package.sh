@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds three Debian packages into target/: the extension, the executor and the provisioner. Prints their paths.
+# Builds Debian packages into target/: the extension, the executor, the provisioner and the gateway. Prints their paths.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 scripts/setup.sh dpkg-dev
@@ -31,7 +31,11 @@ scripts/install.sh "$work/$extension" >&2
 pack "$extension" ", postgresql-$pg_major" 'cost-optimal scheduling of queries on rented VMs'
 
 scripts/install-programs.sh "$work/wisedb-provisioner" /usr >&2
-mkdir -p "$work/wisedb-executor/usr/bin"
-mv "$work"/wisedb-provisioner/usr/bin/wisedb-executor "$work/wisedb-executor/usr/bin/"
+for file in bin/wisedb-{executor,gateway} lib/systemd/system/wisedb-gateway.service; do
+    folder="$work/$(basename "$file" .service)/usr/$(dirname "$file")"
+    mkdir -p "$folder"
+    mv "$work/wisedb-provisioner/usr/$file" "$folder"
+done
 pack wisedb-executor '' 'runs the queries that wisedb places on one VM'
 pack wisedb-provisioner ", wisedb-executor (= $version)" 'starts, stops and measures the machines that wisedb asks for'
+pack wisedb-gateway '' "runs unchanged clients' heavy reads on the replicas that wisedb rents"
