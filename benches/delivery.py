@@ -12,6 +12,7 @@ import psycopg
 
 from harness import Bench, Table, memory_mb, timed
 
+EXECUTOR = f"{os.environ['WISEDB_BENCH_PROGRAMS']}/wisedb-executor"
 TARGET = os.environ["WISEDB_BENCH_TARGET"]
 COLUMNS = "id bigint, day date, amount numeric, note text"
 ROWS = "SELECT * FROM source WHERE id <= {}"
@@ -31,7 +32,7 @@ def executor(bench: Bench) -> Iterator[int]:
     first = bench.value(SUBMIT, "SELECT 1", None, False, 1)
     while not (vms := bench.rows("SELECT id FROM wisedb.vms")):
         time.sleep(0.01)
-    command = [os.environ["WISEDB_BENCH_EXECUTOR"], "--queue", "", "--target", TARGET, "--vm", str(vms[0]["id"])]
+    command = [EXECUTOR, "--queue", "", "--target", TARGET, "--vm", str(vms[0]["id"])]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             finish(bench, first)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import advice
 import delivery
+import gateway
 import history
 import machines
 import nightly
@@ -36,6 +37,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *pipelines.SECTIONS,
     *worker.SECTIONS,
     *delivery.SECTIONS,
+    *gateway.SECTIONS,
 ]
 PAGE = Path("docs/benchmarks.md")
 
