@@ -126,7 +126,7 @@ mod tests {
 
     #[test]
     fn other_statements_are_not_reads() {
-        for sql in ["UPDATE t SET a = 1", "", "-- SELECT", "SELECT 'open", "FETCH c; SELECT c"] {
+        for sql in ["UPDATE t SET a = 1", "", " \t\n\x0b\x0c\r", "-- SELECT", "SELECT 'open", "FETCH c; SELECT c"] {
             assert_eq!(skim(sql), Skim::Other, "{sql}");
         }
         assert_eq!(skim("MOVE FORWARD 3 \"C_1\";"), Skim::Fetch("C_1".into()));

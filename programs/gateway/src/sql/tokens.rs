@@ -11,8 +11,10 @@ pub struct Token<'a> {
 }
 
 pub fn scan(sql: &str) -> Option<impl Iterator<Item = Token<'_>>> {
-    let tokens = pg_query::scan_tokens(sql).ok()?.into_iter();
-    Some(tokens.map(|token| Token {
+    // Where there is no token, pg_query makes a slice from a null pointer.
+    let is_blank = sql.bytes().all(|byte| byte.is_ascii_whitespace() || byte == b'\x0b');
+    let tokens = if is_blank { Vec::new() } else { pg_query::scan_tokens(sql).ok()? };
+    Some(tokens.into_iter().map(|token| Token {
         kind: token.token(),
         text: sql.get(token.start as usize..token.end as usize).unwrap_or_default(),
         start: token.start as usize,
