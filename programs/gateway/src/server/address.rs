@@ -54,7 +54,8 @@ impl Address {
         let hostaddr = settings.get("hostaddr");
         let host = settings.get("host").or(hostaddr).filter(|host| !host.is_empty() && !host.contains(','));
         let host = host.ok_or_else(|| Fault::lasting("name one host, as in 'host=primary'"))?;
-        let port = settings.get("port").filter(|port| !port.is_empty()).unwrap_or("5432");
+        let usual_port = std::env::var("PGPORT").unwrap_or_else(|_| "5432".into());
+        let port = settings.get("port").filter(|port| !port.is_empty()).unwrap_or(&usual_port);
         let port = port.parse().map_err(|_| Fault::lasting(format!("invalid port {port:?}")))?;
         Ok(Self { host: host.into(), hostaddr: hostaddr.map(str::to_owned), port, tls })
     }
