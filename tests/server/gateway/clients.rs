@@ -14,12 +14,14 @@ fn compare(name: &str) {
     site.db.run("CREATE DATABASE twin TEMPLATE app OWNER carol");
     let port = open_port(&site.home, "host all all 127.0.0.1/32 scram-sha-256", "");
     site.db = site.home.connect();
+    site.standby.file("pg_hba.conf", "local all postgres,runner trust\nlocal all all scram-sha-256");
+    site.standby.connect().reload();
     site.provision();
     let gateway = Gateway::start(&format!("host=127.0.0.1 port={port}"), &local(&site.home), &ALL);
     let [direct, through] = [(port, "twin"), (gateway.port, "app")].map(|(port, database)| {
         let (mut command, home) = (Command::new("tests/clients/run.sh"), tempfile::tempdir().unwrap());
-        gateway.aim(command.arg(name).env("HOME", home.path()));
-        succeed(command.env("PGPORT", port.to_string()).env("PGDATABASE", database))
+        gateway.aim(command.arg(name));
+        succeed(command.env("HOME", home.path()).env("PGPORT", port.to_string()).env("PGDATABASE", database))
     });
     let expected = direct.lines().map(|line| match line.strip_suffix("false") {
         Some(start) if line.starts_with("where: moves") => format!("{start}true"),
@@ -82,10 +84,11 @@ fn psql_and_pg_dump() {
     };
     twice("pg_dump", &[]);
     twice("psql", &["-X", "-c", r"\d+ public.*", "-c", r"\df", "-c", r"\dp"]);
-    site.db.expect("SELECT count(*) FROM wisedb.queue", "0");
+    // Only a gateway that takes every read to be heavy moves this one.
+    site.db.expect("SELECT query FROM wisedb.queue", "SELECT pg_catalog.pg_is_in_recovery()");
     let read = "SELECT n, n / 7.0, date '2020-01-01' + n FROM generate_series(1, 100) n";
     twice("psql", &["-X", "-c", read, "-c", &format!(r"\copy ({read}) TO pstdout CSV HEADER")]);
-    assert_eq!(site.rows("state, row_count"), "done|100\ndone|100");
+    assert_eq!(site.rows("state, row_count"), "done|1\ndone|100\ndone|100");
 }
 
 #[test]
@@ -100,7 +103,8 @@ fn pgbench_in_its_three_modes() {
             assert!(report.contains("processed: 100/100"), "{report}");
         }
     }
-    assert_eq!(site.rows("state"), vec!["done"; 300].join("\n"));
+    let rows = site.rows("state, query ~ 'abalance'");
+    assert!(rows.matches("done|t").count() == 300 && !rows.contains("failed"), "{rows}");
     let sums = "SELECT sum(abalance) = (SELECT sum(delta) FROM pgbench_history) FROM pgbench_accounts";
     site.app().expect(sums, "t");
 }

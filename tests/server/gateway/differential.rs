@@ -152,7 +152,7 @@ fn random_sessions_get_the_same_answers_as_they_do_directly() {
         let direct = transcript(seed, Raw::direct(&site.home), "twin");
         let through = transcript(seed, Raw::at(gateway.port), "app");
         if let Some(place) = direct.iter().zip(&through).position(|(direct, through)| direct != through) {
-            let before = direct[place.saturating_sub(60)..place].join("\n");
+            let before = direct[place.saturating_sub(80)..place].join("\n");
             panic!(
                 "seed {seed}:\n{before}\ndirectly: {:?}\nthrough:  {:?}",
                 &direct[place..][..1],

@@ -149,7 +149,7 @@ fn a_provisioner_that_stops_lets_a_moved_statement_finish() {
     assert_eq!(client.parse("", "TABLE t").bind("c", "", &[], false).execute("c", 7).sync().lines().len(), 11);
     let provisioner = site.provisioner.take().unwrap();
     provisioner.terminate();
-    site.db.wait_for("SELECT count(*) FROM wisedb.vms WHERE retiring AND state = 'ready'", "1");
+    provisioner.wait_for("draining");
     assert_eq!(client.execute("c", 0).sync().answer(), "8\n9");
     assert!(provisioner.finish().0);
     assert_eq!(site.rows("state, attempts"), "done|1");

@@ -152,7 +152,7 @@ fn settings_and_the_role_follow_a_statement_and_so_does_their_rollback() {
         client.expect(sum, expected);
     }
     client.run("SET client_encoding = LATIN1; SET work_mem = '7MB'");
-    client.expect("SELECT pg_is_in_recovery(), chr(233), current_setting('work_mem')", "t|\\xe9|7MB");
+    client.expect("SELECT pg_is_in_recovery(), chr(232 + count(*)::int), current_setting('work_mem')", "t|\\xe9|7MB");
     client.run("SET statement_timeout = '1s'");
     client.expect("SELECT pg_sleep(600)", "ERROR 57014 canceling statement due to statement timeout");
     site.app().run("REVOKE SELECT ON t FROM team");

@@ -40,7 +40,9 @@ impl Site {
     }
 
     pub fn without_vms(schema: &str, settings: &[&str]) -> Self {
-        let (home, mut db) = fleet(&[&["wisedb.patience = 0", "autovacuum = off"], settings].concat());
+        let (home, mut db) = fleet(
+            &[&["wisedb.patience = 0", "autovacuum = off", "wal_retrieve_retry_interval = 100"], settings].concat(),
+        );
         db.run(&format!(
             "CREATE ROLE alice LOGIN PASSWORD '{PASSWORD}'; CREATE ROLE carol LOGIN PASSWORD '{PASSWORD}';
              CREATE ROLE team; GRANT team TO alice, carol"
@@ -133,6 +135,7 @@ impl Gateway {
     pub fn aim(&self, command: &mut Command) {
         let login = [("PGHOST", "127.0.0.1"), ("PGUSER", "carol"), ("PGPASSWORD", PASSWORD), ("PGDATABASE", "app")];
         command.envs(login).env("PGPORT", self.port.to_string()).env("PGGSSENCMODE", "disable");
+        command.env("HOME", "/nonexistent");
     }
 }
 

@@ -234,17 +234,36 @@ impl Relay {
     /// Ends a statement that home did not run, and leaves home as that error would have.
     pub fn fail(&mut self, error: &[u8], protocol: Protocol) {
         self.client.output.extend_from_slice(error);
-        if protocol == Protocol::Extended || !self.ledger.is_synced() || self.ledger.status == b'T' {
+        let has_work_to_abort =
+            protocol == Protocol::Extended || !self.ledger.is_synced() || self.ledger.status == b'T';
+        self.drop_unnamed(protocol);
+        if has_work_to_abort {
             // It is not SQL, and explains itself in home's log.
             let mut messages = BytesMut::new();
             Batch::default().prepare("wisedb-gateway: a statement failed", NONE).put_unsynced(&mut messages);
             self.send_own(&messages, Audience::Nobody);
         }
-        self.finish(protocol);
+        self.ready(protocol);
+    }
+
+    /// Ends a statement that home did not run, and leaves home as its success would have.
+    pub fn finish(&mut self, protocol: Protocol) {
+        self.drop_unnamed(protocol);
+        self.ready(protocol);
+    }
+
+    /// A simple query ends the unnamed statement and portal.
+    fn drop_unnamed(&mut self, protocol: Protocol) {
+        if protocol == Protocol::Simple {
+            let mut messages = BytesMut::new();
+            frame::put(&mut messages, b'C', &[b"S\0"]);
+            frame::put(&mut messages, b'C', &[b"P\0"]);
+            self.send_own(&messages, Audience::Nobody);
+        }
     }
 
     /// A simple query ends with ReadyForQuery, which home gives.
-    pub fn finish(&mut self, protocol: Protocol) {
+    fn ready(&mut self, protocol: Protocol) {
         if protocol == Protocol::Simple {
             self.ledger.send(b'S', Escort::default());
             frontend::sync(&mut self.home.output);

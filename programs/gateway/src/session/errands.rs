@@ -15,6 +15,7 @@ use crate::server::batch::NONE;
 use crate::sql::skim::Skim;
 use crate::trip::{Departure, Progress};
 use crate::wire::frame::{self, Frame};
+use crate::wire::report::Report;
 use crate::wire::request::{Arguments, Request};
 
 /// No formats, and no values.
@@ -166,14 +167,17 @@ impl Session {
                 let is_exhausted = self.relay.settle().await?;
                 return Ok(if is_exhausted { Rest::Forward(Escort::default()) } else { Rest::Finish });
             }
+            Portal::Failed => {
+                let message = format!("portal \"{}\" cannot be run", String::from_utf8_lossy(name));
+                Err(Report::new("55000", message, "").into())
+            }
             Portal::AtHome(stopwatch) => return Ok(Rest::timed(stopwatch)),
         };
         let portal = match progress {
             Ok(Progress::Complete) => Portal::Spent,
             Ok(Progress::Suspended(trip)) => Portal::Away(trip),
             Err(halt) => {
-                // It could outlive the error under a savepoint, and then start again at home.
-                self.relay.close_portal(name);
+                self.tracker.portals.insert(name, Portal::Failed, bound);
                 return Err(halt);
             }
         };

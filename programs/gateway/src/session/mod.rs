@@ -213,7 +213,7 @@ impl Tracker {
 
     fn note_execute(&mut self, portal: &[u8]) -> Course {
         let stopwatch = match self.portals.get(portal) {
-            Some(Portal::Leaving(..) | Portal::Away(_) | Portal::Spent) => return Course::Errand,
+            Some(Portal::Leaving(..) | Portal::Away(_) | Portal::Spent | Portal::Failed) => return Course::Errand,
             Some(Portal::AtHome(stopwatch)) => Some(stopwatch.clone()),
             None => None,
         };

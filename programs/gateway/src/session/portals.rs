@@ -22,6 +22,8 @@ pub enum Portal {
     Away(Box<Trip>),
     /// It has run to its end on a replica, and not at all at home.
     Spent,
+    /// Likewise, to an error. It can outlive that under a savepoint, and must not start again at home.
+    Failed,
 }
 
 #[derive(Default)]
@@ -38,7 +40,7 @@ impl Portals {
     }
 
     pub fn has_moved(&self, name: &[u8]) -> bool {
-        matches!(self.get(name), Some(Portal::Away(_) | Portal::Spent))
+        matches!(self.get(name), Some(Portal::Away(_) | Portal::Spent | Portal::Failed))
     }
 
     pub fn is_any_away(&self) -> bool {
