@@ -284,3 +284,26 @@ fn another_type_is_tried_when_one_does_not_boot() {
     );
     db.wait_for("SELECT vm_type FROM wisedb.vms ORDER BY id LIMIT 2", "dead\ndearer");
 }
+
+#[test]
+fn sql_that_matches_no_template_runs_under_a_learned_latency() {
+    let (_cluster, mut db) = nightly(&[]);
+    let expected = |db: &mut Db, sql: &str| {
+        db.text(&format!("INSERT INTO wisedb.queue (model, query) VALUES ('nightly', '{sql}') RETURNING latency"))
+    };
+    let finish_last_in = |db: &mut Db, time: &str| {
+        drain(db);
+        db.run(&format!(
+            "UPDATE wisedb.queue SET started_at = finished_at - interval '{time}'
+             WHERE id = (SELECT max(id) FROM wisedb.queue)"
+        ));
+    };
+    assert_eq!(expected(&mut db, "SELECT 1 FROM a"), "00:03:00");
+    finish_last_in(&mut db, "10 s");
+    assert_eq!(expected(&mut db, "SELECT 1 FROM b"), "00:00:10");
+    finish_last_in(&mut db, "30 s");
+    assert_eq!(expected(&mut db, "select 2 from b"), "00:00:30");
+    assert_eq!(expected(&mut db, "SELECT 1 FROM c"), "00:00:20");
+    drain(&mut db);
+    db.expect("SELECT DISTINCT state, template FROM wisedb.queue", "done|");
+}
