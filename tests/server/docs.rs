@@ -5,9 +5,10 @@ use crate::manual::{Block, Examples, blocks};
 use crate::{cron, psql_examples, tutorial};
 
 /// A page, words that only one of its blocks has, and why that block cannot be run.
-const EXCUSED: [(&str, &str, &str); 6] = [
+const EXCUSED: [(&str, &str, &str); 7] = [
     ("docs/cost-model.md", "startup_cost + price_per_hour", "it is a formula"),
     ("docs/latencies.md", "template,vm_type,latency", "it shows two files side by side"),
+    ("docs/gateway.md", "WISEDB_TLS_CERT", "it is a file for systemd"),
     ("docs/executors.md", "wisedb-executor --", "it connects to the reader's own hosts"),
     ("docs/provisioning.md", "--driver rds --dry-run", "it needs an AWS account"),
     ("docs/provisioning.md", "calibrate --driver rds", "it needs an AWS account"),
