@@ -131,12 +131,20 @@ fn transcript(seed: u64, mut client: Raw, database: &str) -> Vec<String> {
             client.query(&sql);
             lines.push(format!("> {sql}"));
         } else {
+            // PostgreSQL 15 itself can crash on an Execute of the portal that a failed simple query has left.
+            if has_failed {
+                client.message(b'C', "P\0");
+            }
             for _ in 0..*[1, 1, 1, 2, 3].choose(&mut random).unwrap() {
                 lines.push(format!(">> {}", extended_step(&mut random, &mut client)));
             }
             client.sync();
         }
-        lines.extend(client.lines());
+        // A server may report a setting at any time, so only the values at the end count.
+        let answer = client.lines().into_iter().filter(|line| !line.starts_with("S "));
+        lines.push(format!("settings {:?}", client.settings));
+        lines.extend(answer);
+        assert!(lines.last().is_some_and(|last| last != "closed"), "seed {seed} in {database}:\n{}", lines.join("\n"));
     }
     client.run("ROLLBACK");
     lines

@@ -1,5 +1,6 @@
 //! A client that sends any message, and writes down all that comes back.
 
+use std::collections::BTreeMap;
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::AsFd;
@@ -18,6 +19,8 @@ pub struct Raw {
     pub unsent: Vec<u8>,
     port: u16,
     pub key: Vec<u8>,
+    /// As the server has last reported them.
+    pub settings: BTreeMap<String, String>,
 }
 
 fn text(bytes: &[u8]) -> String {
@@ -67,7 +70,7 @@ impl Raw {
     }
 
     fn over(socket: Box<dyn Socket>, port: u16) -> Self {
-        Self { socket: BufReader::new(socket), unsent: Vec::new(), port, key: Vec::new() }
+        Self { socket: BufReader::new(socket), unsent: Vec::new(), port, key: Vec::new(), settings: BTreeMap::new() }
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
@@ -155,6 +158,9 @@ impl Raw {
 
     pub fn line(&mut self) -> String {
         let Some((tag, body)) = self.next() else { return "closed".into() };
+        if let Some((name, value)) = text(&body).split_once(' ').filter(|_| tag == b'S') {
+            self.settings.insert(name.into(), value.into());
+        }
         match tag {
             b'D' => format!("row {}", values(&body[2..])),
             b'd' => format!("row {}", text(&body)),
