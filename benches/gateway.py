@@ -155,7 +155,8 @@ def gateway_first_sight(_: Bench) -> Table:
         with home.standby():
             runs = [run for seed in SEEDS for run in first_sight(home, seed)]
     table: Table = [["statements", "count", "moved", "share that moved", "share of their time that moved"]]
-    for name, least, most in [("heavy: 1 s or more", 1, 1e9), ("light: under 1 s", 0, 1), ("under 0.5 s", 0, 0.5)]:
+    lighter = [(f"of those, under {most} s", 0.0, most) for most in [0.5, 0.1]]
+    for name, least, most in [("heavy: 1 s or more", 1, 1e9), ("light: under 1 s", 0, 1), *lighter]:
         band = [(took, has_moved) for took, has_moved in runs if least <= took < most]
         moved = [took for took, has_moved in band if has_moved]
         shares = [len(moved) / len(band), sum(moved) / sum(took for took, _ in band)]

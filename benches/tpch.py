@@ -55,7 +55,8 @@ def load(psql: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         generator = [str(Path(sys.executable).with_name("tpchgen-cli")), "csv", "--quiet", "-s", "1"]
         subprocess.run([*generator, "--tables", "customer,orders,lineitem", "--output-dir", folder], check=True)
-        subprocess.run([*psql, "-f", Path("examples/fleet/tpch.sql").resolve(), "-c", KEYS], cwd=folder, check=True)
+        script = ["-c", "SET client_min_messages = error", "-f", str(Path("examples/fleet/tpch.sql").resolve())]
+        subprocess.run([*psql, *script, "-c", KEYS], cwd=folder, check=True)
 
 
 def statement(draw: random.Random, alias: str) -> str:
