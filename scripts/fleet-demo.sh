@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# A night's work on one host: calibrate, train, submit and provision, with streaming standbys as the VMs.
+# A night's work on one host: calibrate, train, submit and provision, with streaming standbys as the VMs. Then a
+# report from plain psql, through the gateway.
 # It fails if a result is wrong, but never for being slow. Expects with-postgres.sh.
 # fleet-demo.sh [short]
 # shellcheck source=scripts/common.sh
@@ -10,6 +11,7 @@ if [[ ${1:-} == short ]]; then scale=0.05 waves=1 budget=15s; else scale=0.1 wav
 # One more is left for the primary, the executors and the copying.
 vms=$(($(nproc) > 4 ? 3 : $(nproc) > 2 ? $(nproc) - 1 : 1))
 examples="$PWD/examples/fleet" primary="$WISEDB_STAGE/primary" log="$WISEDB_STAGE/provisioner.log"
+gateway_log="$WISEDB_STAGE/gateway.log"
 python="$(scripts/python.sh tpchgen-cli)"
 password="$(openssl rand -hex 16)"
 export PATH="$target/debug:$WISEDB_PG_BIN:$PATH" PGHOST="$primary" PGDATABASE=postgres PGPASSWORD="$password"
@@ -33,9 +35,9 @@ await_quiet() {
 }
 
 # The second signal stops any query that is still running.
-end_provisioner() {
-    for _ in 1 2; do kill "$provisioner" 2>/dev/null && sleep 0.1; done || true
-    wait "$provisioner"
+end_programs() {
+    for _ in 1 2; do kill "${programs[@]}" 2>/dev/null && sleep 0.1; done || true
+    wait "${programs[@]}"
 }
 
 show_vms() {
@@ -64,8 +66,8 @@ sql -f "$examples/train.sql"
 
 say "Submit $(ask "SELECT count(*) FROM arrivals WHERE wave <= $waves") queries, and provision standbys, $vms at a time"
 wisedb-provisioner --queue user=runner --templates-only 2>"$log" &
-provisioner=$!
-trap end_provisioner EXIT
+programs=($!)
+trap end_programs EXIT
 await 'EXISTS (SELECT FROM wisedb._provisioners)'
 sql -c "CALL submit(1, $waves)"
 await_quiet
@@ -82,6 +84,18 @@ echo "killed VM $victim"
 await_quiet
 show_vms "$last_vm"
 sql -c 'SELECT id, template, state, attempts, failed_on, vm FROM wisedb.queue WHERE attempts > 1'
+
+say 'Third act: psql, through the gateway, with a query that is in no template'
+wisedb-gateway --listen 127.0.0.1:0 --home "host=$primary" --queue user=runner --model reports 2>"$gateway_log" &
+programs+=($!)
+until port="$(grep -oP 'listening on .*:\K\d+' "$gateway_log")"; do
+    kill -0 "${programs[1]}" || die "the gateway said: $(cat "$gateway_log")"
+    sleep 0.05
+done
+"$WISEDB_PG_BIN/psql" -Xq -h 127.0.0.1 -p "$port" -U analyst -v ON_ERROR_STOP=1 -P pager=off -f "$examples/client.sql"
+await_quiet
+[[ $(ask "SELECT string_agg(state || ' ' || submitted_by, ',') FROM wisedb.queue WHERE gateway IS NOT NULL") == 'done analyst' ]] ||
+    die 'the heavy query, and only that, should have moved'
 
 say 'The results, against the same queries on the primary'
 sql -c 'SELECT * FROM results ORDER BY since, report, item LIMIT 3' -c 'CREATE TABLE wanted AS SELECT * FROM expected()'

@@ -4,7 +4,8 @@ CREATE EXTENSION wisedb;
 CREATE ROLE runner LOGIN REPLICATION PASSWORD :'password';
 CREATE ROLE measurer LOGIN REPLICATION PASSWORD :'password';
 SELECT wisedb.grant_access('runner', 'execute'), wisedb.grant_access('measurer', 'admin');
-GRANT SELECT ON customer, orders, lineitem TO runner, measurer;
+CREATE ROLE analyst LOGIN PASSWORD :'password';
+GRANT SELECT ON customer, orders, lineitem TO runner, measurer, analyst;
 
 -- Only prices are typed. These make a second cost a thousandth.
 INSERT INTO wisedb.vm_types (name, price_per_hour, startup_cost, max_vms) VALUES ('standby', 3.6, 0.002, :vms);
