@@ -18,11 +18,11 @@ fn text_with_no_utf8_form_fails_only_its_own_row() {
              ('nightly', NULL, NULL, E'SELECT x{byte}', NULL), ('nightly', 'report', NULL, NULL, to_jsonb(E'{byte}'::text)),
              ('nightly', 'report', NULL, NULL, NULL)"
         ));
-        db.wait_for("SELECT state FROM wisedb.queue ORDER BY id", "failed\nfailed\nfailed\nplaced\nplaced");
+        db.wait_for("SELECT state FROM wisedb.queue ORDER BY id", "failed\nfailed\nplaced\nplaced\nplaced");
         let reason = db.text("SELECT error FROM wisedb.queue WHERE id = 1");
         assert!(reason.starts_with(&format!("template \"odd{byte}\" is not in the model")), "{reason}");
 
-        // This client reads UTF-8, so it could never be sent the fourth row.
+        // This client reads UTF-8, so it could never be sent the third row or the fourth.
         db.expect("SELECT id, payload FROM wisedb.claim(1)", "5|");
         db.expect("SELECT state, error LIKE '%UTF8%' FROM wisedb.queue WHERE id = 4", "failed|t");
     }

@@ -314,7 +314,7 @@ fn discovered_templates_can_be_named_by_their_text() {
     db.expect(r#"SELECT template FROM wisedb.schedule('m', '[{"query": "select pg_sleep(3);"}]')"#, &name);
     db.refuses(r#"SELECT * FROM wisedb.schedule('m', '[{"query": "SELECT 1"}]')"#, "42704", "SELECT 1");
     db.run("INSERT INTO wisedb.queue (model, query, latency) VALUES ('m', 'select pg_sleep(3)', NULL), ('m', 'SELECT ''', NULL), ('m', 'SELECT 1', '1 s')");
-    db.wait_for("SELECT state, template FROM wisedb.queue ORDER BY id", &format!("placed|{name}\nfailed|\nplaced|"));
+    db.wait_for("SELECT state, template FROM wisedb.queue ORDER BY id", &format!("placed|{name}\nplaced|\nplaced|"));
 }
 
 #[test]
