@@ -70,10 +70,10 @@ fn every_long_function_can_be_cancelled() {
     let cluster = Cluster::new(&[]);
     let mut db = cluster.connect();
     db.run(MIXED);
-    db.run("SELECT FROM wisedb.train('m', wisedb.average_goal('6 min'), samples => 800);
+    db.run("SELECT FROM wisedb.train('m', wisedb.average_goal('6 min'), samples => 2000);
             CREATE TABLE inputs AS SELECT (SELECT jsonb_object_agg(name, 1600000) FROM wisedb.templates) AS batch,
                 (SELECT jsonb_agg(jsonb_build_object('at', n / 9.0, 'latency', 30 + n % 977)) FROM generate_series(1, 40000) n) AS arrivals;
-            SET statement_timeout = '150ms'");
+            SET statement_timeout = '80ms'");
     let pid = db.text("SELECT pg_backend_pid()");
     for call in [
         "schedule('m', batch)",
