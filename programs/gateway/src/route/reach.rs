@@ -1,8 +1,8 @@
 //! Following a statement's names through the catalogs, to all that it can read or call.
 //!
-//! Views, policies, functions, aggregates and operators bring more SQL, whose names are followed in turn. That also
-//! finds the custom settings that matter. PostgreSQL has no list of those, and a function can set one unseen, but
-//! whatever reads one must name it.
+//! Views, policies, functions, aggregates, operators, domains and casts bring more SQL, whose names are followed in
+//! turn. That also finds the custom settings that matter. PostgreSQL has no list of those, and a function can set one
+//! unseen, but whatever reads one must name it.
 
 use std::collections::BTreeSet;
 
@@ -42,7 +42,8 @@ const INTROSPECTIVE: [&str; 8] =
     ["pg_", "txid_", "inet_client_", "to_reg", "current_schemas", "table_to_xml", "schema_to_xml", "database_to_xml"];
 
 /// Gives each object's id and name, what speaks against it, its SQL, whether that is PL/pgSQL, and its `search_path`.
-/// Ids below 16384 are built in. The parameters are words, calls, operators, and the ids that are known already.
+/// Ids below 16384 are built in. The parameters are words, calls, operators, the ids that are known already, and
+/// [`HARMLESS`]. A cast can be applied unseen, so all count. A `regclass` can name a table in a string.
 const OBJECTS: &str = "
     SELECT c.oid, relname,
            CASE WHEN c.oid < 16384 THEN 'a catalog' WHEN relpersistence = 't' THEN 'temporary'
@@ -61,7 +62,10 @@ const OBJECTS: &str = "
     SELECT p.oid, proname,
            CASE WHEN provolatile = 'v' THEN 'volatile, and so may write'
                 WHEN provolatile = 's' AND language NOT IN ('sql', 'plpgsql', 'c', 'internal')
-                THEN 'in a language that the gateway cannot read' END,
+                THEN 'in a language that the gateway cannot read'
+                WHEN provolatile = 's' AND language = 'c' AND proretset THEN 'in C, and may run SQL for its rows'
+                WHEN 'pg_catalog.refcursor'::pg_catalog.regtype = ANY (prorettype || proallargtypes)
+                THEN 'a source of cursors' END,
            pg_catalog.concat_ws(pg_catalog.chr(10),
                CASE WHEN language IN ('sql', 'plpgsql') THEN coalesce(pg_catalog.pg_get_function_sqlbody(p.oid), prosrc) END,
                pg_catalog.pg_get_expr(proargdefaults, 0),
@@ -75,7 +79,23 @@ const OBJECTS: &str = "
            OR (SELECT nspname FROM pg_catalog.pg_namespace n WHERE n.oid = pronamespace) = ANY ($1))
     UNION ALL
     SELECT o.oid, oprname, NULL, pg_catalog.format('%s()', oprcode), false, NULL
-    FROM pg_catalog.pg_operator o WHERE oprname = ANY ($3) AND o.oid >= 16384 AND o.oid <> ALL ($4)";
+    FROM pg_catalog.pg_operator o WHERE oprname = ANY ($3) AND o.oid >= 16384 AND o.oid <> ALL ($4)
+    UNION ALL
+    SELECT t.oid, typname, NULL,
+           pg_catalog.concat_ws(' ', pg_catalog.format_type(typbasetype, NULL), (
+               SELECT pg_catalog.string_agg(pg_catalog.pg_get_expr(conbin, 0), ' ')
+               FROM pg_catalog.pg_constraint WHERE contypid = t.oid)),
+           false, NULL
+    FROM pg_catalog.pg_type t WHERE typname = ANY ($1) AND typtype = 'd' AND t.oid >= 16384 AND t.oid <> ALL ($4)
+    UNION ALL
+    SELECT c.oid, proname, NULL, coalesce(pg_catalog.pg_get_function_sqlbody(p.oid), prosrc), true, NULL
+    FROM pg_catalog.pg_cast c JOIN pg_catalog.pg_proc p ON p.oid = castfunc
+    WHERE c.oid >= 16384 AND c.oid <> ALL ($4) AND provolatile <> 'i'
+      AND prolang IN (SELECT oid FROM pg_catalog.pg_language WHERE lanname IN ('sql', 'plpgsql'))
+    UNION ALL
+    SELECT oid, relname, 'temporary', NULL, false, NULL FROM pg_catalog.pg_class
+    WHERE 'regclass' = ANY ($1) AND pg_catalog.pg_my_temp_schema() <> 0
+      AND relnamespace = pg_catalog.pg_my_temp_schema()";
 
 /// Adds all that `names` lead to.
 pub async fn follow(relay: &mut Relay, names: &mut Names) -> Result<(), Stop> {
@@ -104,6 +124,8 @@ fn check_names(names: &Names) -> Result<(), Stop> {
         return Err(Stop::Stay(format!("{name} describes the server or the session")));
     } else if names.words.iter().any(|word| word.starts_with("pg_temp")) {
         return Err("it uses something temporary".into());
+    } else if names.settings.iter().any(|name| name.contains("transaction_")) {
+        return Err("it asks about its transaction".into());
     }
     Ok(())
 }
@@ -114,8 +136,8 @@ fn add(object: &Row, names: &mut Names) -> Result<(), Stop> {
         return Err(Stop::Stay(format!("{name} is {hindrance}")));
     }
     let sql = str::from_utf8(object.bytes(3).unwrap_or_default()).map_err(|_| "it uses SQL that is not in UTF-8")?;
-    if object.is_true(4) && names::runs_dynamic_sql(sql) {
-        return Err(Stop::Stay(format!("{name} runs dynamic SQL")));
+    if object.is_true(4) {
+        names::check_procedure(sql).map_err(|hindrance| Stop::Stay(format!("{name} {hindrance}")))?;
     }
     for schema in object.text(5).into_iter().flat_map(|path| path.split(',')) {
         // Functions that are written with care end their path so. A temporary table is found as visible anyway.

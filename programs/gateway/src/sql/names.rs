@@ -47,9 +47,16 @@ impl Names {
     }
 }
 
-/// Whether a body in PL/pgSQL runs SQL that it puts together.
-pub fn runs_dynamic_sql(body: &str) -> bool {
-    tokens::scan(body).is_none_or(|mut tokens| tokens.any(|token| token.kind == Kind::Execute))
+/// An error says what a body in PL/pgSQL does that its names do not show.
+pub fn check_procedure(body: &str) -> Result<(), &'static str> {
+    for token in tokens::scan(body).ok_or("cannot be read")? {
+        if token.kind == Kind::Execute {
+            return Err("runs dynamic SQL");
+        } else if token.kind == Kind::Cursor || token.text.eq_ignore_ascii_case("refcursor") {
+            return Err("may leave a cursor open");
+        }
+    }
+    Ok(())
 }
 
 /// The first argument, if it is a plain string and perhaps a cast.
