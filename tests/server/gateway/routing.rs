@@ -22,11 +22,14 @@ const SCHEMA: &str = "
     CREATE UNLOGGED TABLE hidden.t (n int);
     CREATE FUNCTION by_path() RETURNS bigint STABLE LANGUAGE plpgsql SET search_path = hidden
         AS 'BEGIN RETURN (SELECT count(*) FROM t); END';
+    CREATE FUNCTION opens(c INOUT refcursor) STABLE LANGUAGE plpgsql AS 'BEGIN OPEN c FOR TABLE t; END';
+    CREATE FUNCTION binds() RETURNS int STABLE LANGUAGE plpgsql AS 'DECLARE c CURSOR FOR TABLE t; BEGIN OPEN c; RETURN 1; END';
     GRANT SELECT ON t TO team";
 
 #[test]
 fn a_read_moves_unless_it_needs_something_that_only_home_has() {
     let mut site = Site::new(SCHEMA);
+    site.app().run("CREATE EXTENSION tablefunc");
     let gateway = site.gateway(&ALL);
     let mut client = gateway.connect();
     let moving = ["t", "plain", "reads()", "standard()", "generate_series(1, 3)", "t TABLESAMPLE system (100)"];
@@ -49,6 +52,11 @@ fn a_read_moves_unless_it_needs_something_that_only_home_has() {
         ("dynamic()", "dynamic runs dynamic SQL"),
         ("set_config('a.b', 'c', false)", "set_config is volatile"),
         ("current_setting('work' || '_mem')", "it reads a setting whose name is computed"),
+        ("current_setting('transaction_read_only')", "it asks about its transaction"),
+        ("opens('c')", "opens is a source of cursors"),
+        ("binds()", "binds may leave a cursor open"),
+        ("crosstab('SELECT 1, 2, 3') rows (a int, b int)", "crosstab is in C, and may run SQL"),
+        ("(SELECT 'mine'::regclass) rows", "mine is temporary"),
         ("pg_advisory_lock(1)", "pg_advisory_lock describes"),
         ("pg_backend_pid()", "pg_backend_pid describes"),
         ("pg_class", "pg_class is a catalog"),
@@ -93,6 +101,41 @@ fn in_a_transaction_reads_move_until_it_writes() {
     client.run("BEGIN ISOLATION LEVEL READ COMMITTED");
     client.expect(count, "t|10");
     client.expect("SHOW transaction_read_only", "off");
+}
+
+#[test]
+fn a_moved_read_holds_its_locks_at_home_until_its_transaction_ends() {
+    let site = Site::new(SCHEMA);
+    let (gateway, mut other) = (site.gateway(&ALL), site.app());
+    let (mut client, read) = (gateway.connect(), "SELECT pg_is_in_recovery() FROM plain LIMIT 1");
+    let locks = "SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass";
+    for is_extended in [false, true] {
+        client.run("BEGIN");
+        if is_extended {
+            client.extended(read, &[]).sync()
+        } else {
+            client.query(read)
+        };
+        assert_eq!(client.answer(), "t");
+        other.expect(locks, "1");
+        client.run("COMMIT");
+        other.expect(locks, "0");
+    }
+}
+
+#[test]
+fn settings_that_only_a_domain_or_a_cast_reads_follow_too() {
+    let site = Site::new(
+        "CREATE DOMAIN own AS int CHECK (VALUE = current_setting('app.d', true)::int); CREATE DOMAIN nested AS own;
+         CREATE TYPE mood AS ENUM ('calm'); CREATE TABLE moods AS SELECT 'calm'::mood;
+         CREATE FUNCTION score(mood) RETURNS int LANGUAGE plpgsql AS $$BEGIN RETURN current_setting('app.c', true); END$$;
+         CREATE CAST (mood AS int) WITH FUNCTION score(mood) AS IMPLICIT",
+    );
+    let gateway = site.gateway(&ALL);
+    let mut client = gateway.connect();
+    client.run("SET app.d = 1; SET app.c = 7");
+    assert!(client.ask("SELECT n::nested FROM generate_series(1, 2) n").contains("ERROR 23514"));
+    client.expect("SELECT pg_is_in_recovery(), abs(mood) FROM moods", "t|7");
 }
 
 #[test]

@@ -212,7 +212,18 @@ impl Relay {
     pub async fn hold_portal(&mut self, portal: &[u8]) -> Result<bool, End> {
         let mut messages = BytesMut::new();
         frame::put(&mut messages, b'D', &[b"P", portal, b"\0"]);
-        // A Bind or a Describe starts the clock of statement_timeout, and only a statement's end stops it.
+        self.hold(messages).await
+    }
+
+    /// Takes the locks that a query would hold until its transaction ends. If that fails, the client gets the error.
+    pub async fn hold_tables(&mut self, query: &str) -> Result<bool, End> {
+        let mut messages = BytesMut::new();
+        Batch::default().prepare(query, NONE).put_unsynced(&mut messages);
+        self.hold(messages).await
+    }
+
+    async fn hold(&mut self, mut messages: BytesMut) -> Result<bool, End> {
+        // Such a message starts the clock of statement_timeout, and only a statement's end stops it.
         Batch::default().run("SELECT", &[]).put_unsynced(&mut messages);
         self.send_own(&messages, Audience::ClientIfError);
         self.settle().await

@@ -55,6 +55,8 @@ pub struct Statement {
 /// A read that is to run on a replica.
 pub struct Move {
     pub statement: Statement,
+    /// The same, unless it is a COPY.
+    pub planned_query: String,
     pub expected: Duration,
     pub snapshot: Snapshot,
     pub arrived: Instant,
@@ -115,13 +117,9 @@ struct Findings {
 
 impl Inquiry<'_> {
     pub async fn decide(self, relay: &mut Relay) -> Result<Verdict, Halt> {
-        let (arrived, mut findings) = (Instant::now(), Findings::default());
+        let mut findings = Findings::default();
         let (moves, words) = match self.examine(relay, &mut findings).await {
-            Ok((expected, why, snapshot)) => {
-                let Findings { is_traced, .. } = findings;
-                let moves = Move { statement: self.statement, expected, snapshot, arrived, is_traced };
-                (Some(Box::new(moves)), format!("this statement moves to a replica, as {why}"))
-            }
+            Ok((moves, why)) => (Some(Box::new(moves)), format!("this statement moves to a replica, as {why}")),
             Err(Stop::Stay(reason)) => (None, format!("this statement runs at home, as {reason}")),
             Err(Stop::Halt(halt)) => return Err(halt),
         };
@@ -133,7 +131,9 @@ impl Inquiry<'_> {
         Ok(Verdict { moves, stopwatch, wants_every_verdict })
     }
 
-    async fn examine(&self, relay: &mut Relay, findings: &mut Findings) -> Result<(Duration, String, Snapshot), Stop> {
+    /// Also says why it moves.
+    async fn examine(&self, relay: &mut Relay, findings: &mut Findings) -> Result<(Move, String), Stop> {
+        let arrived = Instant::now();
         let state =
             ask(relay, Batch::default().run(STATE, &[])).await?.into_iter().flatten().next().unwrap_or_default();
         read_wishes(&state, relay, findings);
@@ -158,7 +158,8 @@ impl Inquiry<'_> {
         names.add(&query)?;
         plan.add_names(&mut names)?;
         reach::follow(relay, &mut names).await?;
-        Ok((expected, why, Snapshot::take(relay, &names.settings).await?))
+        let (statement, snapshot) = (self.statement.clone(), Snapshot::take(relay, &names.settings).await?);
+        Ok((Move { statement, planned_query: query, expected, snapshot, arrived, is_traced: findings.is_traced }, why))
     }
 
     async fn plan(&self, relay: &mut Relay, query: &str) -> Result<Plan, Stop> {

@@ -87,7 +87,11 @@ impl Session {
         let statement = Statement { sql: String::from_utf8_lossy(sql).into(), types: NONE.into() };
         let Verdict { moves, stopwatch, .. } = self.decide(candidate, statement, NO_PARAMETERS).await?;
         let Some(moved) = moves else { return Ok(Rest::timed(stopwatch)) };
-        self.relay.hold_home();
+        if self.relay.ledger.status == b'I' {
+            self.relay.hold_home();
+        } else if !self.relay.hold_tables(&moved.planned_query).await? {
+            return Ok(Rest::Finish);
+        }
         Ok(match self.tracker.traveller.depart(&mut self.relay, &moved, &stopwatch, message).await? {
             Departure::Left(_) => Rest::Finish,
             Departure::Stayed(permit) => {
