@@ -46,6 +46,22 @@ fn a_statement_is_judged_by_its_plan_and_then_by_its_runs_through_any_gateway() 
 }
 
 #[test]
+fn constants_that_make_a_heavy_statement_light_keep_it_at_home() {
+    let mut site = Site::new(SCHEMA);
+    let sql = |rows: u32| format!("{WHERE}, count(*) FROM generate_series(1, {rows})");
+    site.db.run(&format!(
+        "INSERT INTO wisedb.templates (name, query) VALUES ('known', '{}');
+         INSERT INTO wisedb.latencies VALUES ('known', 'node', '1 min')",
+        sql(1)
+    ));
+    let gateway = site.gateway(&[]);
+    let mut client = gateway.connect();
+    client.run("SET wisedb.trace = on");
+    assert_eq!(traced(&mut client, &sql(1_000_000)), "t by what the queue has measured");
+    assert_eq!(traced(&mut client, &sql(10)), "f by its plan");
+}
+
+#[test]
 fn the_tree_learns_from_other_statements_what_plan_costs_mean() {
     let site = Site::new(SCHEMA);
     let gateway = site.gateway(&[]);

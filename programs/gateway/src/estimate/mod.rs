@@ -3,7 +3,8 @@
 //! The first of these that knows gives the answer:
 //!
 //! 1. The last runs of its fingerprint, its [`Shape`], with plans of about the same cost.
-//! 2. What the queue has measured: its template's latency, or its runs through any gateway.
+//! 2. What the queue has measured: its template's latency, or its runs through any gateway. That comes with no plan,
+//!    so it is passed over once the shape has run here with quite another.
 //! 3. A [`tree`] that has learned, from all shapes, the seconds that a unit of plan cost takes in such a plan.
 //!
 //! Planning a statement twice would double the time of a quick one. So a shape whose runs are all quick is not planned
@@ -88,7 +89,9 @@ impl Estimator {
     pub fn expect(&self, shape: &Shape, outline: &Outline) -> (Duration, &'static str) {
         let (seconds, source) = if let Some(seconds) = shape.expect(outline.cost) {
             (seconds, "by its last runs")
-        } else if let Some(&seconds) = self.from_queue.read().unwrap().get(&shape.fingerprint) {
+        } else if let Some(&seconds) = self.from_queue.read().unwrap().get(&shape.fingerprint)
+            && !shape.has_run()
+        {
             (seconds, "by what the queue has measured")
         } else {
             (self.tree.read().unwrap().expect(outline), "by its plan")

@@ -68,6 +68,10 @@ impl Shape {
         self.is_quick.store(false, Relaxed);
     }
 
+    pub(super) fn has_run(&self) -> bool {
+        !self.history.lock().unwrap().runs.is_empty()
+    }
+
     pub(super) fn expect(&self, cost: f64) -> Option<f64> {
         let runs = &self.history.lock().unwrap().runs;
         let alike = runs.iter().rev().filter(|run| run.distance(Some(cost)) <= ALIKE).take(ALIKE_RUNS);

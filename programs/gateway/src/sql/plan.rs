@@ -8,13 +8,14 @@ use super::read::{LOCKS, WRITES};
 /// The planner adds this to the cost of a step that is turned off and cannot be avoided, before PostgreSQL 18.
 const DISABLE_COST: f64 = 1e10;
 
-pub const FEATURES: usize = 10;
+pub const FEATURES: usize = 11;
 
 /// What a duration is learned from.
 #[derive(Clone, Debug, Default)]
 pub struct Outline {
     pub cost: f64,
-    /// The cost; rows out; rows through all steps; subplans; workers; and the share of each kind of [`Work`].
+    /// The cost; rows out; rows through all steps; subplans; workers; functions, whose rows the planner only guesses;
+    /// and the share of each kind of [`Work`].
     pub features: [f64; FEATURES],
 }
 
@@ -70,7 +71,7 @@ impl Plan {
     }
 
     pub fn outline(&self) -> Outline {
-        let (mut rows, mut subplans, mut workers, mut all_work, mut work) = (0.0, 0.0, 0.0, 0.0, [0.0; 5]);
+        let ([mut rows, mut subplans, mut workers, mut functions, mut all_work], mut work) = ([0.0; 5], [0.0; 5]);
         for step in self.steps() {
             let own_cost = (cost(step) - children(step).iter().map(cost).sum::<f64>()).max(0.0);
             if let Some(kind) = step["Node Type"].as_str().and_then(Work::of) {
@@ -80,11 +81,13 @@ impl Plan {
             rows += number(step, "Plan Rows");
             workers += number(step, "Workers Planned");
             subplans += f64::from(step["Parent Relationship"] == "SubPlan");
+            functions += f64::from(step["Node Type"] == "Function Scan");
         }
         let cost = cost(&self.0).max(1.0);
         let [scans, indexes, joins, groups, sorts] = work.map(|part| part / all_work.max(1.0));
         let rows_out = number(&self.0, "Plan Rows");
-        let features = [cost, rows_out / cost, rows / cost, subplans, workers, scans, indexes, joins, groups, sorts];
+        let features =
+            [cost, rows_out / cost, rows / cost, subplans, workers, functions, scans, indexes, joins, groups, sorts];
         Outline { cost, features }
     }
 
