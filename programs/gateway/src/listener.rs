@@ -35,6 +35,14 @@ pub async fn run(gateway: &'static Gateway) -> Result<()> {
     if gateway.tls.is_none() && !address.ip().is_loopback() {
         log!("warning: without --tls-cert, only clients on loopback can give a password");
     }
+    if gateway.home.leads_to(address).await {
+        return Err(Fault::lasting("that is the gateway's own address; name the database server").at("--home"));
+    }
+    tokio::spawn(async {
+        if let Err(error) = gateway.home.connect().await {
+            log!("warning: --home cannot be reached: {error}");
+        }
+    });
     log!("listening on {address}");
     tokio::select! {
         () = accept(gateway, listener) => {}
@@ -78,7 +86,7 @@ async fn accept(gateway: &'static Gateway, listener: TcpListener) {
 
 async fn drain(gateway: &Gateway) {
     let sessions = || gateway.options.max_clients as usize - gateway.clients.available_permits();
-    log!("draining; the port is closed, and {} sessions are open", sessions());
+    log!("draining; the port is closed; open sessions: {}", sessions());
     let close_idle_at = Instant::now() + gateway.options.drain_time;
     while sessions() > 0 && !signals::is_stopping() {
         if Instant::now() >= close_idle_at {

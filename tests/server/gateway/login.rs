@@ -7,6 +7,7 @@ use super::raw::Raw;
 use super::site::{ALL, Gateway, Site, WHERE, open_port};
 use crate::cluster::{Cluster, succeed};
 use crate::deadline::output;
+use crate::executor_connections::free_port;
 use crate::runner::{PASSWORD, local};
 
 const WHO: &str = "SELECT pg_is_in_recovery(), session_user, current_user";
@@ -125,4 +126,8 @@ fn a_wrong_set_up_is_explained_at_the_start() {
         let (has_succeeded, log) = Gateway::launch(home, queue, arguments).finish();
         assert!(!has_succeeded && log.contains(words), "{words}: {log}");
     }
+    let port = free_port();
+    let (home, listen) = (format!("host=127.0.0.1 port={port}"), format!("127.0.0.1:{port}"));
+    assert!(Gateway::launch(&home, &queue, &["--listen", &listen]).finish().1.contains("the gateway's own address"));
+    Gateway::launch(&format!("host={folder}/none"), &queue, &[]).wait_for("warning: --home cannot be reached");
 }

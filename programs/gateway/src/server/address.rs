@@ -1,11 +1,12 @@
 //! Where a server is, and opening a connection to it.
 
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::rustls::pki_types::ServerName;
 use wisedb_client::fault::{Fault, Result};
@@ -58,6 +59,13 @@ impl Address {
         let port = settings.get("port").filter(|port| !port.is_empty()).unwrap_or(&usual_port);
         let port = port.parse().map_err(|_| Fault::lasting(format!("invalid port {port:?}")))?;
         Ok(Self { host: host.into(), hostaddr: hostaddr.map(str::to_owned), port, tls })
+    }
+
+    /// Whether a connection would reach a program on this host that listens there.
+    pub async fn leads_to(&self, listening: SocketAddr) -> bool {
+        let found = lookup_host((self.hostaddr.as_deref().unwrap_or(&self.host), self.port)).await;
+        let is_it = |ip: IpAddr| ip == listening.ip() || ip.is_loopback() && listening.ip().is_unspecified();
+        self.port == listening.port() && found.is_ok_and(|mut found| found.any(|address| is_it(address.ip())))
     }
 
     pub async fn connect(&self) -> io::Result<Link> {
