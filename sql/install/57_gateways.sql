@@ -36,10 +36,14 @@ RETURNS TABLE (
     id bigint, state text, attempt integer, vm bigint, address text, error text, reason text, seconds_left float8
 ) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
     SET enable_seqscan = off SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+DECLARE
+    lease interval := wisedb._duration_setting('wisedb.lease');
 BEGIN
     RETURN QUERY
     SELECT q.id, q.state, q.attempts, q.vm, v.address, q.error,
            CASE WHEN q.retry_at > statement_timestamp() THEN 'its last replica failed'
+                WHEN v.id = ANY (q.failed_on) OR v.seen_at < statement_timestamp() - lease / 3
+                THEN 'its replica has failed, and may yet come back'
                 WHEN v.id IS NULL THEN 'the worker has not placed it yet'
                 WHEN v.state = 'ready' THEN 'the replicas are busy'
                 WHEN v.requested_at > statement_timestamp() THEN 'a replica is put off, so that more can share it'

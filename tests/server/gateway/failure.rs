@@ -17,14 +17,16 @@ fn slow_until_a_restart(site: &mut Site) -> String {
 }
 
 #[test]
-fn a_replica_that_fails_before_the_first_row_is_not_noticed() {
+fn a_replica_that_fails_before_the_first_row_costs_only_time() {
     let mut site = Site::new(SCHEMA);
     let (gateway, sql) = (site.gateway(&ALL), slow_until_a_restart(&mut site));
     let mut client = gateway.connect();
-    client.run("SET client_min_messages = warning; BEGIN");
+    client.run("BEGIN");
     client.query(&sql).send();
     site.standby.connect().wait_for(&running("pg_sleep"), "1");
     site.standby.stop("immediate");
+    let notice = client.line();
+    assert!(notice.contains("has failed") || notice.contains("its last replica failed"), "{notice}");
     site.standby.start();
     let lines = client.lines();
     assert!(lines[0].starts_with("columns") && lines[1..] == ["row t", "C SELECT 1", "ready T"], "{lines:?}");
@@ -126,7 +128,9 @@ fn a_vanished_client_or_a_killed_gateway_leaves_nothing_running() {
 fn a_moved_statement_takes_its_turn_with_the_queues_other_rows() {
     let mut site = Site::new(SCHEMA);
     let (gateway, gate) = (site.gateway(&ALL), runner::gate(&site.standby));
-    runner::submit(&mut site.db, &[runner::HELD; 2]);
+    for _ in 0..2 {
+        runner::insert(&mut site.db, "payload", &format!("$${}$$", runner::HELD));
+    }
     site.standby.connect().wait_for(runner::IS_HELD, "2");
     let mut client = gateway.connect();
     let notice = client.query(WHERE).line();
