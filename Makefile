@@ -33,9 +33,9 @@ test: setup
 test-engine:
 	cargo test --locked --no-default-features $(TESTS)
 
-# For example test-pg18: the same tests on that major version.
+# For example test-pg18: the server tests on that major version.
 test-pg%: setup
-	scripts/with-major.sh $* $(MAKE) test
+	scripts/with-major.sh $* $(MAKE) test TESTS='$(or $(TESTS),--test server)'
 
 # 0.2.0's own programs, under its own tests of them. The one left out counts on the early hand-over that was a fault.
 test-released: setup
