@@ -37,6 +37,20 @@ fn a_portal_is_read_from_the_replica_a_fetch_at_a_time() {
 }
 
 #[test]
+fn a_setting_that_changes_between_fetches_shapes_the_later_rows() {
+    let site = Site::new(SCHEMA);
+    let gateway = site.gateway(&ALL);
+    let mut client = gateway.connect();
+    client.run("BEGIN");
+    client.parse("", "SELECT pg_is_in_recovery(), date '2020-01-01' + n FROM t").bind("c", "", &[], false);
+    assert_eq!(client.execute("c", 1).sync().answer(), "t|2020-01-02");
+    for (command, row) in [("SAVEPOINT s; SET DateStyle = German", "t|03.01.2020"), ("ROLLBACK TO s", "t|2020-01-04")] {
+        client.run(command);
+        assert_eq!(client.execute("c", 1).sync().answer(), row);
+    }
+}
+
+#[test]
 fn a_name_always_means_the_statement_that_home_has() {
     let site = Site::new(SCHEMA);
     let gateway = site.gateway(&ALL);

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use wisedb_client::text::array;
 
 use super::{Stop, ask};
-use crate::relay::Relay;
+use crate::relay::{Halt, Relay};
 use crate::server::batch::Batch;
 
 /// These change what a client gets, so they follow even where they come from home's configuration file. Others, such
@@ -70,6 +70,8 @@ const POSITION: &str = "
 
 /// Home, and the session there, when a statement arrived.
 pub struct Snapshot {
+    /// The settings that the statement can read.
+    pub read: BTreeSet<String>,
     /// Names and values, in the client's encoding.
     pub settings: Vec<[Vec<u8>; 2]>,
     /// A primary and its standbys share it.
@@ -81,7 +83,6 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// `read` are the settings that the statement can read.
     pub(super) async fn take(relay: &mut Relay, read: &BTreeSet<String>) -> Result<Self, Stop> {
         let names = array(read.iter().map(String::as_str).chain(ALWAYS));
         let results = ask(relay, Batch::default().run(SETTINGS, &[&names]).run(POSITION, &[])).await?;
@@ -90,6 +91,7 @@ impl Snapshot {
             let settings = settings.iter().filter_map(|row| Some([row.bytes(0)?.into(), row.bytes(1)?.into()]));
             let home = position.first()?;
             Some(Self {
+                read: read.clone(),
                 settings: settings.collect(),
                 system_identifier: home.text(0)?.into(),
                 server_started: home.text(1)?.into(),
@@ -98,6 +100,18 @@ impl Snapshot {
             })
         };
         snapshot().ok_or("home does not say how far its log has got".into())
+    }
+
+    /// For a statement that is under way. `None` if home cannot say now.
+    pub async fn retake(relay: &mut Relay, read: &BTreeSet<String>) -> Result<Option<Self>, Halt> {
+        if !relay.may_probe().await? {
+            return Ok(None);
+        }
+        match Self::take(relay, read).await {
+            Ok(snapshot) => Ok(Some(snapshot)),
+            Err(Stop::Stay(_)) => Ok(None),
+            Err(Stop::Halt(halt)) => Err(halt),
+        }
     }
 
     pub fn hides_notices(&self) -> bool {

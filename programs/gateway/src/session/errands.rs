@@ -10,7 +10,7 @@ use super::portals::Portal;
 use crate::estimate::stopwatch::Stopwatch;
 use crate::relay::ledger::Escort;
 use crate::relay::{End, Halt, Protocol};
-use crate::route::{self, Candidate, Inquiry, Move, Statement, Verdict};
+use crate::route::{self, Candidate, Inquiry, Move, Snapshot, Statement, Verdict};
 use crate::server::batch::NONE;
 use crate::sql::skim::Skim;
 use crate::trip::{Departure, Progress};
@@ -138,7 +138,14 @@ impl Session {
         // Home would skip the message, and may not have the portal that is known by this name.
         if !self.relay.settle().await? {
             return Ok(Rest::Forward(Escort::default()));
-        } else if !self.relay.hold_portal(name).await? {
+        }
+        let snapshot = match self.tracker.portals.get(name) {
+            Some(Portal::Away(trip)) if self.tracker.portals.has_another_run => {
+                Snapshot::retake(&mut self.relay, &trip.settings_read).await?
+            }
+            _ => None,
+        };
+        if !self.relay.hold_portal(name).await? {
             return Ok(Rest::Finish);
         }
         let Some((portal, bound)) = self.tracker.portals.take(name) else {
@@ -165,7 +172,7 @@ impl Session {
                     Err(halt) => Err(halt),
                 }
             }
-            Portal::Away(trip) => self.tracker.traveller.resume(&mut self.relay, trip, &request).await,
+            Portal::Away(trip) => self.tracker.traveller.resume(&mut self.relay, trip, snapshot, &request).await,
             Portal::Spent => {
                 self.relay.exhaust_portal(name);
                 let is_exhausted = self.relay.settle().await?;

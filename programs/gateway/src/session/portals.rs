@@ -32,6 +32,8 @@ pub struct Portals {
     all: HashMap<Box<[u8]>, (Portal, Number)>,
     ended_at: Number,
     has_leaving: bool,
+    /// Whether a statement has run since the last fetch from a replica, and so may have changed a setting.
+    pub has_another_run: bool,
 }
 
 impl Portals {
@@ -48,6 +50,7 @@ impl Portals {
     }
 
     pub fn insert(&mut self, name: &[u8], portal: Portal, bound: Number) {
+        self.has_another_run &= !matches!(portal, Portal::Away(_));
         self.has_leaving |= matches!(portal, Portal::Leaving(..));
         if self.all.len() < MOST_TIMED || !matches!(portal, Portal::AtHome(_)) {
             self.all.insert(name.into(), (portal, bound));
@@ -66,6 +69,7 @@ impl Portals {
 
     /// Another statement runs first, which may write or change a setting.
     pub fn keep_at_home(&mut self) {
+        self.has_another_run = true;
         if std::mem::take(&mut self.has_leaving) {
             for (portal, _) in self.all.values_mut() {
                 if let Portal::Leaving(stopwatch, ..) = portal {

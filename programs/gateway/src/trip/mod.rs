@@ -7,6 +7,7 @@ mod replica;
 mod stream;
 mod waiting;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +23,8 @@ use crate::estimate::stopwatch::Stopwatch;
 use crate::gateway::Gateway;
 use crate::queue::{Outcome, Slot, Standing, Ticket};
 use crate::relay::{Halt, Relay};
-use crate::route::Move;
+use crate::route::{Move, Snapshot};
+use crate::server::batch::Batch;
 use crate::server::login::Login;
 use crate::wire::report::Report;
 
@@ -43,6 +45,7 @@ pub struct Trip {
     replica: Replica,
     stream: Stream,
     stopwatch: Arc<Stopwatch>,
+    pub settings_read: BTreeSet<String>,
 }
 
 pub enum Progress {
@@ -118,7 +121,8 @@ impl Traveller {
             };
             let attempt = match self.board(relay, moved, &slot, &mut ticket, waiting, deadline).await? {
                 Ok(replica) => {
-                    let trip = Trip { ticket, replica, stream: Stream::default(), stopwatch: stopwatch.clone() };
+                    let (stopwatch, settings_read) = (stopwatch.clone(), moved.snapshot.read.clone());
+                    let trip = Trip { ticket, replica, stream: Stream::default(), stopwatch, settings_read };
                     self.run(relay, Box::new(trip), request).await?
                 }
                 Err(mishap) => Attempt::Failed(Box::new(ticket), mishap),
@@ -181,8 +185,18 @@ impl Traveller {
             .await?
     }
 
-    /// Goes on with a suspended portal.
-    pub async fn resume(&mut self, relay: &mut Relay, trip: Box<Trip>, request: &[u8]) -> Result<Progress, Halt> {
+    /// Goes on with a suspended portal, under newer settings if there are any.
+    pub async fn resume(
+        &mut self,
+        relay: &mut Relay,
+        mut trip: Box<Trip>,
+        snapshot: Option<Snapshot>,
+        request: &[u8],
+    ) -> Result<Progress, Halt> {
+        if let Some(snapshot) = snapshot {
+            let adopted = relay.during(trip.replica.adopt(&snapshot, &mut Batch::default())).await?;
+            adopted.map_err(|mishap| break_off(&mut trip.ticket, mishap))?;
+        }
         match self.run(relay, trip, request).await? {
             Attempt::Answered(progress) => Ok(progress),
             Attempt::Failed(..) => unreachable!("an answer that has begun is never tried again"),
@@ -190,7 +204,7 @@ impl Traveller {
     }
 
     async fn run(&mut self, relay: &mut Relay, mut trip: Box<Trip>, request: &[u8]) -> Result<Attempt, Halt> {
-        let (Trip { ticket, replica, stream, stopwatch }, started) = (&mut *trip, Instant::now());
+        let (Trip { ticket, replica, stream, stopwatch, .. }, started) = (&mut *trip, Instant::now());
         replica.link.output.extend_from_slice(request);
         ticket.set_outcome(Outcome::Cancelled);
         let answer = stream.run(relay, replica, ticket).await;
@@ -211,13 +225,7 @@ impl Traveller {
                 Err(Halt::Failed(error.error()))
             }
             Answer::Mishap(mishap) if !stream.has_begun => Ok(Attempt::Failed(Box::new(trip.ticket), mishap)),
-            Answer::Mishap(Mishap::Broken(error) | Mishap::Unfit(error) | Mishap::LoginRefused(error)) => {
-                let message =
-                    format!("the replica that ran this statement failed after it had sent some rows: {error}");
-                ticket.set_outcome(Outcome::Failed(message.clone()));
-                // Clients try this one again, and do not take it to mean that their own connection is broken.
-                Err(Report::new("40001", message, "Drop those rows, and run the statement again.").into())
-            }
+            Answer::Mishap(mishap) => Err(break_off(ticket, mishap)),
         }
     }
 
@@ -227,4 +235,12 @@ impl Traveller {
             self.parked = Some(trip.replica.park());
         }
     }
+}
+
+fn break_off(ticket: &mut Ticket, mishap: Mishap) -> Halt {
+    let (Mishap::Broken(error) | Mishap::Unfit(error) | Mishap::LoginRefused(error)) = mishap;
+    let message = format!("the replica that ran this statement failed after it had sent some rows: {error}");
+    ticket.set_outcome(Outcome::Failed(message.clone()));
+    // Clients try this one again, and do not take it to mean that their own connection is broken.
+    Report::new("40001", message, "Drop those rows, and run the statement again.").into()
 }

@@ -115,13 +115,16 @@ impl Replica {
     }
 
     pub async fn begin(&mut self, snapshot: &Snapshot) -> Result<(), Mishap> {
-        let mut batch = Batch::default();
-        batch.run("BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY", &[]);
+        self.adopt(snapshot, Batch::default().run("BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY", &[])).await
+    }
+
+    /// Takes on the session's settings, after what `batch` holds.
+    pub async fn adopt(&mut self, snapshot: &Snapshot, batch: &mut Batch) -> Result<(), Mishap> {
         batch.prepare("SELECT FROM pg_catalog.set_config($1, $2, true)", NONE);
         for [name, value] in &snapshot.settings {
             batch.run_again(&[name, value]);
         }
-        self.ask(&batch).await.map(drop)
+        self.ask(batch).await.map(drop)
     }
 
     /// Ends its transaction, and keeps it for a while.
