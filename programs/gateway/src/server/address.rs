@@ -63,9 +63,12 @@ impl Address {
 
     /// Whether a connection would reach a program on this host that listens there.
     pub async fn leads_to(&self, listening: SocketAddr) -> bool {
+        if self.port != listening.port() {
+            return false;
+        }
         let found = lookup_host((self.hostaddr.as_deref().unwrap_or(&self.host), self.port)).await;
         let is_it = |ip: IpAddr| ip == listening.ip() || ip.is_loopback() && listening.ip().is_unspecified();
-        self.port == listening.port() && found.is_ok_and(|mut found| found.any(|address| is_it(address.ip())))
+        found.is_ok_and(|mut found| found.any(|address| is_it(address.ip())))
     }
 
     pub async fn connect(&self) -> io::Result<Link> {
