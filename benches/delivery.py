@@ -10,7 +10,7 @@ from functools import partial
 
 import psycopg
 
-from harness import Bench, Table, memory_mb, timed
+from harness import Bench, Table, memory_mb, postgres_program, timed
 
 EXECUTOR = f"{os.environ['WISEDB_BENCH_PROGRAMS']}/wisedb-executor"
 TARGET = os.environ["WISEDB_BENCH_TARGET"]
@@ -47,7 +47,7 @@ def finish(bench: Bench, query: int) -> None:
 
 
 def pipe(query: str) -> None:
-    psql = [f"{os.environ['WISEDB_PG_BIN']}/psql", "-Xq"]
+    psql = [postgres_program("psql"), "-Xq"]
     with subprocess.Popen([*psql, TARGET, "-c", f"COPY ({query}) TO STDOUT"], stdout=subprocess.PIPE) as source:
         subprocess.run([*psql, "-c", "COPY landed FROM STDIN"], stdin=source.stdout, check=True)
 

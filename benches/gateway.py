@@ -12,8 +12,8 @@ from functools import partial
 import psycopg
 
 import tpch
-from gateway_site import Site, login, postgres_program, site
-from harness import Bench, Table, memory_mb, timed
+from gateway_site import Site, login, site
+from harness import Bench, Table, memory_mb, postgres_program, timed
 
 ROUNDS = 5
 MOVED = "/* wisedb: replica */"

@@ -12,6 +12,8 @@ from typing import Any
 
 import psycopg
 
+from harness import postgres_program
+
 PROGRAMS = Path(os.environ["WISEDB_BENCH_PROGRAMS"])
 FOLDER = Path(os.environ["WISEDB_STAGE"]) / "gateway-home"
 PASSWORD = os.urandom(16).hex()
@@ -45,10 +47,6 @@ def is_open(port: int) -> bool:
 
 def login(port: int, user: str = "analyst") -> str:
     return f"host=127.0.0.1 port={port} dbname=postgres user={user} password={PASSWORD} sslmode=disable"
-
-
-def postgres_program(name: str) -> str:
-    return f"{os.environ['WISEDB_PG_BIN']}/{name}"
 
 
 def shell(script: str, *arguments: object) -> None:

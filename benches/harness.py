@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import random
 import statistics
 import time
@@ -65,6 +66,10 @@ def timed(task: Callable[[], object], repeats: int = 1) -> float:
         return time.perf_counter() - started
 
     return statistics.median(once() for _ in range(repeats))
+
+
+def postgres_program(name: str) -> str:
+    return f"{os.environ['WISEDB_PG_BIN']}/{name}"
 
 
 def memory_mb(pid: int, field: str) -> float:

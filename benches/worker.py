@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psycopg
 
-from harness import PAPER_GOALS, Bench, Table, memory_mb, paper_latencies, timed
+from harness import PAPER_GOALS, Bench, Table, memory_mb, paper_latencies, postgres_program, timed
 
 INSERT = "INSERT INTO {} (model, template) VALUES ('m', 'q0' || floor(random() * 10))"
 WAITING = "SELECT count(*) FROM (SELECT FROM wisedb.queue WHERE state = 'waiting' LIMIT 1) one"
@@ -205,7 +205,7 @@ def throughput(bench: Bench) -> Table:
         with tempfile.NamedTemporaryFile("w") as script:
             print(INSERT.format(table), file=script, flush=True)
             began = time.perf_counter()
-            command = [f"{os.environ['WISEDB_PG_BIN']}/pgbench", "-n", "-T", "2", "-c", str(clients), "-f", script.name]
+            command = [postgres_program("pgbench"), "-n", "-T", "2", "-c", str(clients), "-f", script.name]
             output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         settle(bench)
         return int(re.findall(r"actually processed: (\d+)", output)[0]) / (time.perf_counter() - began)
