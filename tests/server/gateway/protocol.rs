@@ -132,6 +132,11 @@ fn a_cancel_stops_its_statement_wherever_that_is_and_no_other() {
     assert_eq!(client.answer(), CANCELLED);
     standby.wait_for(&running("pg_sleep"), "0");
     assert_eq!(site.rows("state"), "cancelled\ncancelled\ncancelled");
+    client.query("SELECT pg_sleep(600)").send();
+    standby.wait_for(&running("pg_sleep"), "1");
+    site.db.expect("SELECT wisedb.cancel(4, running => true)", "t");
+    assert_eq!(client.answer(), CANCELLED);
+    standby.wait_for(&running("pg_sleep"), "0");
 
     client.query("SELECT pg_sleep(600) -- wisedb: home").send();
     home.wait_for(&running("pg_sleep"), "1");

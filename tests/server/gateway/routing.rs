@@ -1,6 +1,7 @@
 //! What moves, what stays, and what follows a statement that moves.
 
 use super::site::{ALL, Site, WHERE};
+use crate::runner::{Program, local};
 
 const SCHEMA: &str = "
     CREATE TABLE t AS SELECT n, n % 3 AS tenant FROM generate_series(1, 9) n;
@@ -177,7 +178,8 @@ fn settings_and_the_role_follow_a_statement_and_so_does_their_rollback() {
     );
     // The standby keeps the old zone.
     site.db.run("ALTER SYSTEM SET timezone = 'Asia/Tokyo'");
-    site.db.wait_for("SELECT current_setting('timezone') FROM pg_reload_conf()", "Asia/Tokyo");
+    site.db.reload();
+    site.db.expect("SHOW timezone", "Asia/Tokyo");
     let gateway = site.gateway(&ALL);
     let mut client = gateway.connect_as("alice", &[("options", "-c app.tenant=1"), ("DateStyle", "German")]);
     let sum = "SELECT pg_is_in_recovery(), current_user, sum(n) FROM t";
@@ -221,4 +223,20 @@ fn a_statement_sees_all_that_was_committed_before_it() {
     site.db.expect("SELECT count(*) FROM wisedb.queue WHERE state = 'running'", "1");
     standby.run("SELECT pg_wal_replay_resume()");
     assert_eq!(client.answer(), "t|99");
+}
+
+#[test]
+fn a_moved_statement_goes_to_the_executors_address_and_counts_in_goals_rhythms_and_spend() {
+    let mut site = Site::without_vms("", &[]);
+    let gateway = site.gateway(&ALL);
+    let mut client = gateway.connect();
+    client.run("SET client_min_messages = warning");
+    client.query(WHERE).send();
+    site.db.wait_for("SELECT count(*) FROM wisedb.vms WHERE state = 'requested'", "1");
+    let (home, standby) = (local(&site.home), local(&site.standby));
+    let _executor = Program::executor(&home, &home, &["--address", &standby]);
+    assert_eq!(client.answer(), "t");
+    site.db.expect("SELECT address ~ 'host=.* port=' AND address !~ 'user|password' FROM wisedb.vms", "t");
+    site.db.wait_for("SELECT done, attainment, goal_met, spend > 0 FROM wisedb.status", "1|1|t|t");
+    site.db.wait_for("SELECT sum(octet_length(loads)) > 0 FROM wisedb._demand", "t");
 }
