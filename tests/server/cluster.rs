@@ -21,6 +21,10 @@ pub const NIGHTLY: &str = "
     VALUES ('report', 'medium', '4 min'), ('export', 'medium', '3 min'), ('rollup', 'medium', '2 min');
     SELECT FROM wisedb.train('nightly', wisedb.max_goal('9 min'), samples => 100);";
 
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
 fn path_from(variable: &str) -> PathBuf {
     std::env::var_os(variable)
         .unwrap_or_else(|| panic!("{variable} is not set; run these tests with `make test`"))

@@ -4,12 +4,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use crate::cluster::{Cluster, eventually, succeed};
+use crate::cluster::{Cluster, eventually, free_port, succeed};
 use crate::runner::{HELD, IS_HELD, PASSWORD, Program, fleet, gate, insert, local, submit, with_slots};
-
-pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
 
 #[track_caller]
 fn expect_error(executor: Program, words: &str) {

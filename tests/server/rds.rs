@@ -1,12 +1,12 @@
 //! The RDS driver, with the real AWS client against a mock, and with a client that answers from a script.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::cluster::{eventually, succeed};
+use crate::cluster::{eventually, free_port, succeed};
 use crate::deadline::output;
 use crate::runner::{Program, program};
 
@@ -19,7 +19,7 @@ struct Moto {
 impl Moto {
     fn start() -> Self {
         let programs = PathBuf::from(std::env::var("PYTHON").unwrap()).with_file_name("");
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
+        let port = free_port().to_string();
         let variables = vec![
             ("PATH", programs.to_str().unwrap().into()),
             ("HOME", "/nonexistent".into()),

@@ -5,9 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::cluster::{Cluster, program, succeed};
+use crate::cluster::{Cluster, free_port, program, succeed};
 use crate::deadline::{PATIENCE, output, output_within};
-use crate::executor_connections::free_port;
 use crate::manual::Examples;
 use crate::psql_examples::write_made_up_log;
 use crate::runner::{self, Program};

@@ -5,9 +5,8 @@ use std::process::Command;
 
 use super::raw::Raw;
 use super::site::{ALL, Gateway, Site, WHERE, open_port};
-use crate::cluster::{Cluster, succeed};
+use crate::cluster::{Cluster, free_port, succeed};
 use crate::deadline::output;
-use crate::executor_connections::free_port;
 use crate::runner::{PASSWORD, local};
 
 const WHO: &str = "SELECT pg_is_in_recovery(), session_user, current_user";

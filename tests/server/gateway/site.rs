@@ -3,8 +3,7 @@
 use std::process::Command;
 
 use super::raw::Raw;
-use crate::cluster::{Cluster, Db, program};
-use crate::executor_connections::free_port;
+use crate::cluster::{Cluster, Db, free_port, program};
 use crate::runner::{self, PASSWORD, Program, fleet, local};
 use crate::yard::Yard;
 
