@@ -42,7 +42,7 @@ fn shared_penalty(instance: &Instance, vertex: &Vertex) -> f64 {
 fn paper_astar(instance: &Instance) -> (f64, u64) {
     let startup = instance.vm_types[0].startup_cost;
     let estimate = |vertex: &Vertex| {
-        (0..10).map(|class| f64::from(vertex.left[class]) * instance.running_cost(class, 0)).sum::<f64>()
+        (0..10).map(|kind| f64::from(vertex.left[kind]) * instance.running_cost(kind, 0)).sum::<f64>()
     };
     let entry = |cost: f64, vertex: Vertex| {
         Reverse((
@@ -51,7 +51,7 @@ fn paper_astar(instance: &Instance) -> (f64, u64) {
             vertex,
         ))
     };
-    let start = Vertex { left: std::array::from_fn(|class| instance.counts[class] as u8), clock: 0, measure: [0; 2] };
+    let start = Vertex { left: std::array::from_fn(|kind| instance.counts[kind] as u8), clock: 0, measure: [0; 2] };
     let (mut open, mut closed) = (BinaryHeap::from([entry(startup, start)]), FxHashSet::default());
     while let Some(Reverse((_, Reverse(cost), vertex))) = open.pop() {
         let cost = f64::from_bits(cost);
@@ -64,12 +64,12 @@ fn paper_astar(instance: &Instance) -> (f64, u64) {
         if vertex.clock > 0 {
             open.push(entry(cost + startup, Vertex { clock: 0, ..vertex.clone() }));
         }
-        for class in (0..10).filter(|&class| vertex.left[class] > 0) {
-            let (mut next, mut cost) = (vertex.clone(), cost + instance.running_cost(class, 0));
-            next.left[class] -= 1;
-            next.clock += instance.latency(class, 0);
+        for kind in (0..10).filter(|&kind| vertex.left[kind] > 0) {
+            let (mut next, mut cost) = (vertex.clone(), cost + instance.running_cost(kind, 0));
+            next.left[kind] -= 1;
+            next.clock += instance.latency(kind, 0);
             match instance.target {
-                Target::Each { .. } => cost += instance.charge(class, (next.clock - instance.due(class)) as f64).money,
+                Target::Each { .. } => cost += instance.charge(kind, (next.clock - instance.due(kind)) as f64).money,
                 Target::Total { .. } => next.measure[0] += next.clock,
                 Target::Rank { deadline, .. } if next.clock > deadline => {
                     next.measure =

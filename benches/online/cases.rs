@@ -3,7 +3,7 @@
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use wisedb::problem::duration::{HOUR, MINUTE, scale};
-use wisedb::problem::{Arrival, Catalog, Class, Goal, Micros, SECOND, Template, VmType};
+use wisedb::problem::{Arrival, Catalog, Goal, Kind, Micros, SECOND, Template, VmType};
 
 pub struct Case {
     pub family: &'static str,
@@ -57,10 +57,10 @@ fn catalog(vm_types: Vec<VmType>, slowness: impl Fn(usize, usize) -> f64, has_st
 fn stream(catalog: &Catalog, count: usize, sigma: f64, gap: impl Fn(Micros) -> f64, seed: u64) -> Vec<Arrival> {
     let (rng, mut clock, mut arrivals) = (&mut ChaCha8Rng::seed_from_u64(seed), 0, Vec::new());
     for _ in 0..count {
-        let class = Class::of_template(rng.gen_range(0..catalog.templates.len()));
-        let usual = catalog.templates[class.template].latencies[0].expect("the first type runs all");
-        let actual = Class { own: Some((scale(usual, log_normal(rng, sigma)).max(1), 0)), ..class };
-        arrivals.push(Arrival { actual, ..Arrival::new(class, clock) });
+        let kind = Kind::of_template(rng.gen_range(0..catalog.templates.len()));
+        let usual = catalog.templates[kind.template].latencies[0].expect("the first type runs all");
+        let actual = Kind { own: Some((scale(usual, log_normal(rng, sigma)).max(1), 0)), ..kind };
+        arrivals.push(Arrival { actual, ..Arrival::new(kind, clock) });
         clock += (-gap(clock) * rng.r#gen::<f64>().ln() * 1e6) as Micros;
     }
     arrivals
@@ -212,11 +212,11 @@ fn pipelines(half: u64) -> Vec<Case> {
                 step.after.sort_unstable();
                 step.after.dedup();
                 let start = step.after.iter().map(|&parent| ends[parent]).max().unwrap_or(0);
-                ends.push(start + step.class.latency(&catalog, 0));
+                ends.push(start + step.kind.latency(&catalog, 0));
             }
             let deadline = 60 * SECOND + scale(ends.into_iter().max().unwrap_or(0), slack);
             for step in &mut steps {
-                step.class.deadline = Some(deadline);
+                step.kind.deadline = Some(deadline);
             }
             streams.push(steps);
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use wisedb::problem::duration::MINUTE;
-use wisedb::problem::{Arrival, Catalog, Class, Micros, SECOND, Template, VmType};
+use wisedb::problem::{Arrival, Catalog, Kind, Micros, SECOND, Template, VmType};
 
 use crate::cases::{Case, log_normal, micros};
 
@@ -48,9 +48,9 @@ fn describe(runs: &[Run], vm_type: VmType) -> Catalog {
 
 fn arrivals(runs: &[Run], catalog: &Catalog) -> Vec<Arrival> {
     let arrival = |run: &Run| {
-        let class = Class::of_template(catalog.template(&run.template).expect("a known template"));
-        let actual = Class { own: Some((micros(run.seconds), 0)), ..class };
-        Arrival { actual, ..Arrival::new(class, ((run.at - runs[0].at) * 1e6) as Micros) }
+        let kind = Kind::of_template(catalog.template(&run.template).expect("a known template"));
+        let actual = Kind { own: Some((micros(run.seconds), 0)), ..kind };
+        Arrival { actual, ..Arrival::new(kind, ((run.at - runs[0].at) * 1e6) as Micros) }
     };
     runs.iter().map(arrival).collect()
 }
@@ -119,7 +119,7 @@ fn workflows(data: &Path, half: u64) -> Vec<Case> {
         let finish = |step: usize, ready: Micros| ready + micros(runs[step].seconds);
         let path = wisedb::problem::precedence::earliest_finishes(&order, &parents, finish).into_iter().max();
         for step in &mut steps {
-            step.class.deadline = Some(30 * SECOND + path.unwrap_or(0) * 16 / 10);
+            step.kind.deadline = Some(30 * SECOND + path.unwrap_or(0) * 16 / 10);
         }
         cases.push(Case::new(
             "real workflows",

@@ -5,7 +5,7 @@ use std::path::Path;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use wisedb::problem::duration::{MINUTE, from_seconds};
-use wisedb::problem::{Arrival, Catalog, Class, Goal, Micros, Template, VmType};
+use wisedb::problem::{Arrival, Catalog, Goal, Kind, Micros, Template, VmType};
 
 pub const HOUR: f64 = 3600.0;
 pub const DAY: f64 = 24.0 * HOUR;
@@ -42,9 +42,9 @@ impl Stream {
             templates.push(Template { name: format!("t{number}"), latencies, stddevs });
         }
         let arrival = |&(at, seconds, template): &(f64, f64, usize)| {
-            let class = Class::of_template(template);
-            let actual = Class { own: Some((from_seconds(seconds).max(1), 0)), ..class };
-            Arrival { actual, ..Arrival::new(class, from_seconds(at)) }
+            let kind = Kind::of_template(template);
+            let actual = Kind { own: Some((from_seconds(seconds).max(1), 0)), ..kind };
+            Arrival { actual, ..Arrival::new(kind, from_seconds(at)) }
         };
         (
             Catalog::new(vec![self.vm_type.clone()], templates, 0.0).expect("a catalog"),

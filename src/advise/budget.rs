@@ -42,9 +42,8 @@ pub fn fit_budget(
     let search = Search { catalog, goal: Goal::new(goal.metric.clone(), 0.0, 0.0)?, workload, budget, control };
     let instance = workload.instance(catalog, &search.goal)?;
     let deadlines = || catalog.templates.iter().map(|template| goal.deadline_of(template).max(1) as f64);
-    let slowest =
-        |class| instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0);
-    let all_on_one: f64 = instance.present().map(|class| slowest(class) as f64 * instance.counts[class] as f64).sum();
+    let slowest = |kind| instance.types_running(kind).map(|vm_type| instance.alone(kind, vm_type)).max().unwrap_or(0);
+    let all_on_one: f64 = instance.present().map(|kind| slowest(kind) as f64 * instance.counts[kind] as f64).sum();
     let loosest = (2.0 * all_on_one / deadlines().fold(f64::MAX, f64::min))
         .min(0.999 * LONGEST_DURATION as f64 / deadlines().fold(1.0, f64::max));
 
@@ -59,9 +58,8 @@ pub fn fit_budget(
             "Raise the budget, or run fewer queries.",
         ));
     }
-    let fastest =
-        |class| instance.types_running(class).min_by_key(|&vm_type| instance.alone(class, vm_type)).unwrap_or(0);
-    let alone = instance.present().map(|class| (Vm::holding(fastest(class), [class]), instance.counts[class]));
+    let fastest = |kind| instance.types_running(kind).min_by_key(|&vm_type| instance.alone(kind, vm_type)).unwrap_or(0);
+    let alone = instance.present().map(|kind| (Vm::holding(fastest(kind), [kind]), instance.counts[kind]));
     let mut low = search.achieved(&instance, &Plan { vms: alone.collect() });
     let mut high = search.achieved(&instance, &best);
     let mut next = low;
@@ -111,12 +109,11 @@ impl Search<'_> {
                 ratio(responses::percentile(instance, plan, fraction), deadline)
             }
             Metric::Max { .. } | Metric::PerQuery { .. } => {
-                let deadline = |class: usize| {
-                    self.goal.deadline_of(&self.catalog.templates[self.workload.classes[class].template])
-                };
+                let deadline =
+                    |kind: usize| self.goal.deadline_of(&self.catalog.templates[self.workload.kinds[kind].template]);
                 let runs = plan.vms.iter().flat_map(|(vm, _)| vm.timed(instance));
                 let worst = runs.map(|(run, start, latency)| {
-                    ratio(start + latency * run.count as Micros, deadline(run.class).max(1))
+                    ratio(start + latency * run.count as Micros, deadline(run.kind).max(1))
                 });
                 let worst = worst.fold(0.0, f64::max);
                 // A factor is rounded up, so that it reads well and its deadlines still hold.

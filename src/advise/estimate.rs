@@ -5,9 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::plan_without_tree;
 use crate::batch::refine::{Effort, refine};
 use crate::learn::model::{from_json, to_json};
-use crate::problem::{
-    Catalog, Class, Control, Error, Goal, Instance, Plan, Result, Target, Workload, price, whole_vms,
-};
+use crate::problem::{Catalog, Control, Error, Goal, Instance, Kind, Plan, Result, Target, Workload, price, whole_vms};
 use crate::search::Incumbent;
 
 const SMALLEST_BATCH: u64 = 1000;
@@ -31,15 +29,15 @@ pub fn even_mix(catalog: &Catalog, queries: u64) -> Workload {
     Workload::of_counts(&vec![queries.div_ceil(templates as u64); templates])
 }
 
-/// Each class's average share of the plan's cost. A VM's bill is split by running time, and the
+/// Each kind's average share of the plan's cost. A VM's bill is split by running time, and the
 /// penalty evenly.
 pub fn attribute(instance: &Instance, plan: &Plan) -> Vec<f64> {
-    let mut costs = vec![0.0; instance.classes()];
+    let mut costs = vec![0.0; instance.kinds()];
     for (whole_vm, alike) in whole_vms(instance, plan) {
         let per_micro = whole_vm.bill(instance) * alike as f64 / whole_vm.work(instance) as f64;
         for &(slot, copies) in &whole_vm.slots {
             for (run, _, latency) in slot.timed(instance) {
-                costs[run.class] += per_micro * latency as f64 * (run.count * copies) as f64;
+                costs[run.kind] += per_micro * latency as f64 * (run.count * copies) as f64;
             }
         }
     }
@@ -78,12 +76,12 @@ impl Costs {
 
     pub fn estimate(&self, catalog: &Catalog, workload: &Workload) -> f64 {
         let cost_at = |size: &AtSize| {
-            let of_class = |(class, &count): (&Class, &u64)| {
-                let usual = |on: usize| catalog.templates[class.template].latencies[on];
-                let scale = class.own.and_then(|(own, on)| Some(own as f64 / usual(on)? as f64)).unwrap_or(1.0);
-                size.by_template[class.template] * scale * count as f64
+            let of_kind = |(kind, &count): (&Kind, &u64)| {
+                let usual = |on: usize| catalog.templates[kind.template].latencies[on];
+                let scale = kind.own.and_then(|(own, on)| Some(own as f64 / usual(on)? as f64)).unwrap_or(1.0);
+                size.by_template[kind.template] * scale * count as f64
             };
-            workload.classes.iter().zip(&workload.counts).map(of_class).fold(0.0, |sum, cost| sum + cost)
+            workload.kinds.iter().zip(&workload.counts).map(of_kind).fold(0.0, |sum, cost| sum + cost)
         };
         let queries = workload.queries();
         let above = self.0.partition_point(|size| size.queries <= queries);

@@ -18,7 +18,7 @@ const TALLEST_ROW: f64 = 8.0 * NAMED_LANE;
 const ROW_GAP: f64 = 4.0;
 const TOP: f64 = 24.0;
 
-/// A class as the chart shows it.
+/// A kind as the chart shows it.
 pub struct Legend<'a> {
     pub template: usize,
     pub name: &'a str,
@@ -27,7 +27,7 @@ pub struct Legend<'a> {
 
 struct Chart<'a> {
     instance: &'a Instance,
-    classes: &'a [Legend<'a>],
+    kinds: &'a [Legend<'a>],
     span: Micros,
     out: String,
 }
@@ -46,13 +46,7 @@ fn shown<'a, 'b>(instance: &Instance, all: &'a [(WholeVm<'b>, u64)]) -> Vec<&'a 
 }
 
 /// `deadline` is drawn if all queries share it.
-pub fn gantt(
-    instance: &Instance,
-    terms: &[VmType],
-    plan: &Plan,
-    classes: &[Legend],
-    deadline: Option<Micros>,
-) -> String {
+pub fn gantt(instance: &Instance, terms: &[VmType], plan: &Plan, kinds: &[Legend], deadline: Option<Micros>) -> String {
     let all = whole_vms(instance, plan);
     let rows = shown(instance, &all);
     let makespan = rows.iter().map(|(whole_vm, _)| whole_vm.end).max().unwrap_or(SECOND);
@@ -62,7 +56,7 @@ pub fn gantt(
         |whole_vm: &WholeVm| (NAMED_LANE * instance.slots(whole_vm.vm_type) as f64).clamp(least_height, TALLEST_ROW);
     let bottom = TOP + rows.iter().map(|(whole_vm, _)| height(whole_vm) + ROW_GAP).sum::<f64>();
 
-    let mut chart = Chart { instance, classes, span: makespan.max(deadline.unwrap_or(0)), out: String::new() };
+    let mut chart = Chart { instance, kinds, span: makespan.max(deadline.unwrap_or(0)), out: String::new() };
     chart.grid(bottom);
     let mut y = TOP + ROW_GAP / 2.0;
     for (whole_vm, alike) in &rows {
@@ -129,8 +123,8 @@ impl Chart<'_> {
     fn lane(&mut self, slot: &Vm, y: f64, height: f64) {
         let mut drawn_to = f64::MIN;
         for (run, start, latency) in slot.timed(self.instance) {
-            let class = &self.classes[run.class];
-            let late = overrun(start, latency, run.count, class.deadline).0;
+            let kind = &self.kinds[run.kind];
+            let late = overrun(start, latency, run.count, kind.deadline).0;
             let at_once = if self.x(latency) - self.x(0) >= NARROWEST_BAR { 1 } else { run.count };
             for (first, last, mark) in [(0, run.count - late, ""), (run.count - late, run.count, r#" class="late""#)] {
                 for from in (first..last).step_by(at_once as usize) {
@@ -144,10 +138,10 @@ impl Chart<'_> {
                     let left = if self.x(begins) - drawn_to < 1.0 { drawn_to } else { self.x(begins) };
                     drawn_to = self.x(ends);
                     let name =
-                        if queries > 1 { format!("{} × {}", count(queries), class.name) } else { class.name.into() };
+                        if queries > 1 { format!("{} × {}", count(queries), kind.name) } else { kind.name.into() };
                     let title =
                         format!("{}: {} to {}", label(&name, 80), duration::format(begins), duration::format(ends));
-                    let fill = format!(r#"fill="{}"{mark}"#, colour(class.template));
+                    let fill = format!(r#"fill="{}"{mark}"#, colour(kind.template));
                     rect(&mut self.out, [left, y, drawn_to - left, height], &fill, &title);
                     if height >= NAMED_LANE && drawn_to - left >= 7.0 * name.chars().count() as f64 + 6.0 {
                         text(&mut self.out, (left + drawn_to) / 2.0, y + height / 2.0 + 4.0, "middle", &escape(&name));

@@ -8,7 +8,7 @@ use crate::batch::refine::Effort;
 use crate::batch::{Method, Planned, Planner};
 use crate::learn::Model;
 use crate::problem::price::overrun;
-use crate::problem::{Class, Control, Goal, Instance, Metric, Price, Result, Vm, Workload, duration, price};
+use crate::problem::{Control, Goal, Instance, Kind, Metric, Price, Result, Vm, Workload, duration, price};
 
 const MOST_KEYS: usize = 50;
 
@@ -23,26 +23,26 @@ pub fn report(
     let planner = Planner::new(model, workload, control)?;
     let best = planner.plan(Method::Best)?;
     let bound = planner.lower_bound(&best)?;
-    let legend = |class: &Class| {
-        let template = &model.catalog.templates[class.template];
-        Legend { template: class.template, name: &template.name, deadline: class.allowed(&model.catalog, &model.goal) }
+    let legend = |kind: &Kind| {
+        let template = &model.catalog.templates[kind.template];
+        Legend { template: kind.template, name: &template.name, deadline: kind.allowed(&model.catalog, &model.goal) }
     };
-    let classes: Vec<Legend> = workload.classes.iter().map(legend).collect();
+    let kinds: Vec<Legend> = workload.kinds.iter().map(legend).collect();
 
     let mut page = format!("<h1>{}</h1><p>Goal: {}</p>\n", escape(name), escape(&model.goal.to_string()));
-    page += &figures(planner.instance(), &best, bound, &classes);
+    page += &figures(planner.instance(), &best, bound, &kinds);
     if workload.queries() > 0 {
-        page += &plan_section(model, planner.instance(), &best, &classes);
+        page += &plan_section(model, planner.instance(), &best, &kinds);
         page += &cost_section(&planner, best.price, bound)?;
         page += &curve_section(model, workload, best.price, strategies, control)?;
     }
     Ok(document(&format!("wisedb plan: {name}"), &page))
 }
 
-fn figures(instance: &Instance, best: &Planned, bound: f64, classes: &[Legend]) -> String {
+fn figures(instance: &Instance, best: &Planned, bound: f64, kinds: &[Legend]) -> String {
     let late_on = |vm: &Vm| {
         vm.timed(instance)
-            .map(|(run, start, latency)| overrun(start, latency, run.count, classes[run.class].deadline).0)
+            .map(|(run, start, latency)| overrun(start, latency, run.count, kinds[run.kind].deadline).0)
             .sum::<u64>()
     };
     let late: u64 = best.plan.vms.iter().map(|(vm, copies)| late_on(vm) * copies).sum();
@@ -62,17 +62,17 @@ fn figures(instance: &Instance, best: &Planned, bound: f64, classes: &[Legend]) 
     )
 }
 
-fn plan_section(model: &Model, instance: &Instance, best: &Planned, classes: &[Legend]) -> String {
+fn plan_section(model: &Model, instance: &Instance, best: &Planned, kinds: &[Legend]) -> String {
     let deadline =
-        classes.first().map(|class| class.deadline).filter(|_| !matches!(model.goal.metric, Metric::PerQuery { .. }));
-    let mut templates: Vec<&Legend> = classes.iter().collect();
-    templates.dedup_by_key(|class| class.template);
-    let template_key = |class: &&Legend| {
+        kinds.first().map(|kind| kind.deadline).filter(|_| !matches!(model.goal.metric, Metric::PerQuery { .. }));
+    let mut templates: Vec<&Legend> = kinds.iter().collect();
+    templates.dedup_by_key(|kind| kind.template);
+    let template_key = |kind: &&Legend| {
         let name = match deadline {
-            Some(_) => class.name.to_string(),
-            None => format!("{} (deadline {})", class.name, duration::format(duration::rounded(class.deadline, 4))),
+            Some(_) => kind.name.to_string(),
+            None => format!("{} (deadline {})", kind.name, duration::format(duration::rounded(kind.deadline, 4))),
         };
-        key(&format!("style=\"background:{}\"", charts::colour(class.template)), &name)
+        key(&format!("style=\"background:{}\"", charts::colour(kind.template)), &name)
     };
     let mut keys: String = templates.iter().take(MOST_KEYS).map(template_key).collect();
     let terms = &model.catalog.vm_types;
@@ -89,7 +89,7 @@ fn plan_section(model: &Model, instance: &Instance, best: &Planned, classes: &[L
     format!(
         "<h2>Plan</h2><p>Identical VMs share a row{}.</p>{}<p>{keys}</p>\n",
         if instance.has_slots() { ", which has a lane for each slot" } else { "" },
-        gantt(instance, terms, &best.plan, classes, deadline)
+        gantt(instance, terms, &best.plan, kinds, deadline)
     )
 }
 

@@ -24,7 +24,7 @@ pub enum Effort {
 
 /// Returns a bound on the cost of every plan that scores no worse than the result.
 pub fn refine(instance: &Instance, best: &mut Incumbent, effort: Effort, control: &Control) -> f64 {
-    let usual_steps = 150_000 * (instance.classes().clamp(10, 50) as u64).pow(2);
+    let usual_steps = 150_000 * (instance.kinds().clamp(10, 50) as u64).pow(2);
     let (tolerance, steps) = match effort {
         Effort::Quick => (Tolerance::ROUGH, 2_000_000),
         Effort::Rough => (Tolerance::ROUGH, usual_steps / 4),

@@ -11,7 +11,7 @@ pub struct Row {
     pub seq: u32,
     pub slot: u32,
     pub id: Option<i64>,
-    pub class: usize,
+    pub kind: usize,
     pub start: Micros,
     pub finish: Micros,
     pub late: bool,
@@ -26,7 +26,7 @@ pub fn rows(
     plan: &Plan,
     mut emit: impl FnMut(Row),
 ) {
-    let deadlines: Vec<Micros> = workload.classes.iter().map(|class| class.allowed(catalog, goal)).collect();
+    let deadlines: Vec<Micros> = workload.kinds.iter().map(|kind| kind.allowed(catalog, goal)).collect();
     let mut first_ids = vec![1];
     workload.counts.iter().for_each(|&count| first_ids.push(first_ids[first_ids.len() - 1] + count as i64));
     let mut emitted = vec![0; workload.counts.len()];
@@ -34,15 +34,15 @@ pub fn rows(
     for (whole_vm, copies) in whole_vms(instance, plan) {
         let (vm_type, starts) = (whole_vm.vm_type, whole_vm.starts(instance));
         for vm in numbers.by_ref().take(copies as usize) {
-            for (&Start { at: start, slot, class }, seq) in starts.iter().zip(1..) {
-                let finish = start + instance.latency(class, vm_type);
+            for (&Start { at: start, slot, kind }, seq) in starts.iter().zip(1..) {
+                let finish = start + instance.latency(kind, vm_type);
                 let id = workload
                     .ids
                     .as_ref()
-                    .map_or(Some(first_ids[class] + emitted[class] as i64), |ids| ids[class][emitted[class]]);
-                let late = finish > deadlines[class];
-                emit(Row { vm, vm_type, seq, slot: slot as u32 + 1, id, class, start, finish, late });
-                emitted[class] += 1;
+                    .map_or(Some(first_ids[kind] + emitted[kind] as i64), |ids| ids[kind][emitted[kind]]);
+                let late = finish > deadlines[kind];
+                emit(Row { vm, vm_type, seq, slot: slot as u32 + 1, id, kind, start, finish, late });
+                emitted[kind] += 1;
             }
         }
     }

@@ -7,7 +7,7 @@ use crate::problem::calendar::Calendar;
 use crate::problem::duration::{self, DAY, HOUR, MINUTE, scale};
 use crate::problem::error::Warning;
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Catalog, Class, Error, Micros, Result, SECOND, Template};
+use crate::problem::{Catalog, Error, Kind, Micros, Result, SECOND, Template};
 
 /// No more of a history than its last months could be remembered.
 const LONGEST: Micros = 124 * DAY;
@@ -39,10 +39,9 @@ impl Lesson {
         for template in &past.templates {
             // The model's latencies are those of its VMs, where the history's may be another machine's.
             let (mean, _) = estimate(template.runs.iter());
-            let known = catalog.template(&template.name).ok().map(Class::of_template);
-            let (home, factor) = known.map_or((homes.main(), 1.0), |class| {
-                (homes.of(class), homes.work(class, catalog) as f64 / mean as f64)
-            });
+            let known = catalog.template(&template.name).ok().map(Kind::of_template);
+            let (home, factor) = known
+                .map_or((homes.main(), 1.0), |kind| (homes.of(kind), homes.work(kind, catalog) as f64 / mean as f64));
             for run in template.runs.iter().filter(|run| (first..=last).contains(&run.start)) {
                 lesson.memory.arrive(home, run.start, scale(run.duration, factor));
                 (lesson.queries, unknown) = (lesson.queries + 1, unknown + u64::from(known.is_none()));

@@ -12,7 +12,7 @@ use crate::problem::calendar::Calendar;
 use crate::problem::duration::{self, DAY, HOUR, MINUTE};
 use crate::problem::goal::percentile_rank;
 use crate::problem::limits::{ARRIVALS, LONGEST_DURATION, WORK_YEARS};
-use crate::problem::{Arrival, Catalog, Class, Error, Goal, Metric, Micros, Result, SECOND, Template, VmType};
+use crate::problem::{Arrival, Catalog, Error, Goal, Kind, Metric, Micros, Result, SECOND, Template, VmType};
 
 /// With this many runs, a query's own duration is at most a fifth of its estimate. A week of nights has that many.
 pub const FEWEST_RUNS: usize = 5;
@@ -158,10 +158,10 @@ impl Case {
 
         let mut arrivals = Vec::new();
         for (template, name) in past.templates.iter().zip(name_of) {
-            let class = Class::of_template(catalog.template(&name)?);
+            let kind = Kind::of_template(catalog.template(&name)?);
             for run in &template.runs {
-                let actual = Class { own: Some((run.duration.max(1), 0)), ..class };
-                arrivals.push(Arrival { actual, ..Arrival::new(class, run.start - past.from) });
+                let actual = Kind { own: Some((run.duration.max(1), 0)), ..kind };
+                arrivals.push(Arrival { actual, ..Arrival::new(kind, run.start - past.from) });
             }
         }
         arrivals.sort_by_key(|arrival| arrival.at);

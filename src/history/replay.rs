@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Case;
 use crate::problem::goal::percentile_rank;
-use crate::problem::{Class, Goal, Micros, Price, judge};
+use crate::problem::{Goal, Kind, Micros, Price, judge};
 use crate::simulate::Outcome;
 
 /// A period is drawn in this many equal parts, which is about one for every two points of a chart's width.
@@ -52,11 +52,11 @@ impl Replay {
     /// The total cost before and after this time. A shared goal is judged on each part's arrivals alone.
     pub fn parts(&self, case: &Case, goal: &Goal, learned_by: Micros) -> [f64; 2] {
         let early = case.arrivals.partition_point(|arrival| arrival.at < learned_by);
-        let classes: Vec<Class> = case.arrivals.iter().map(|arrival| arrival.class).collect();
+        let kinds: Vec<Kind> = case.arrivals.iter().map(|arrival| arrival.kind).collect();
         let penalty = |part: Range<usize>| {
-            judge(&case.catalog, goal, &classes[part.clone()], self.responses[part].to_vec()).penalty
+            judge(&case.catalog, goal, &kinds[part.clone()], self.responses[part].to_vec()).penalty
         };
-        [self.early_rent + penalty(0..early), self.rent - self.early_rent + penalty(early..classes.len())]
+        [self.early_rent + penalty(0..early), self.rent - self.early_rent + penalty(early..kinds.len())]
     }
 
     pub fn summary(mut self) -> Summary {
@@ -71,8 +71,8 @@ impl Replay {
 
 /// The penalty and the violation of these response times.
 pub fn lateness(case: &Case, goal: &Goal, responses: Vec<Micros>) -> Price {
-    let classes: Vec<Class> = case.arrivals.iter().map(|arrival| arrival.class).collect();
-    judge(&case.catalog, goal, &classes, responses)
+    let kinds: Vec<Kind> = case.arrivals.iter().map(|arrival| arrival.kind).collect();
+    judge(&case.catalog, goal, &kinds, responses)
 }
 
 pub fn most_at_once(spans: impl Iterator<Item = (Micros, Micros)>) -> u64 {

@@ -110,8 +110,7 @@ impl Walker<'_> {
 
     /// What is left may be allotted again, `rounds` times.
     pub fn walk_allotted(self, grouped: &Grouped, allotted: &Allotted, rules: Rules, rounds: usize) -> Option<Walked> {
-        let (instance, percentile, none) =
-            (&grouped.instance, allotted.percentile, vec![0; grouped.instance.classes()]);
+        let (instance, percentile, none) = (&grouped.instance, allotted.percentile, vec![0; grouped.instance.kinds()]);
         let (mut settled, mut overfilled) = (Plan::default(), Plan::default());
         let (mut decisions, mut left) = (Vec::new(), none.clone());
         for quota in &allotted.quotas {
@@ -142,11 +141,11 @@ impl Walker<'_> {
     }
 
     fn walk_remainder(self, whole: &Grouped, rest: &Remainder, rounds: usize) -> (Plan, Vec<Decision>) {
-        let group_of = rest.classes.iter().map(|&class| whole.group_of[class]).collect();
+        let group_of = rest.kinds.iter().map(|&kind| whole.group_of[kind]).collect();
         let grouped = Grouped::new(rest.instance.clone().billed(whole.instance.billing), group_of, whole.groups());
         let Walked { best, mut decisions } = self.walk_in_rounds(&grouped, rounds);
         for decision in &mut decisions {
-            decision.class = decision.class.map(|class| rest.classes[class]);
+            decision.kind = decision.kind.map(|kind| rest.kinds[kind]);
         }
         (best.plan, decisions)
     }

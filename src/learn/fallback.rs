@@ -23,14 +23,14 @@ pub fn decide(state: &State, opener: usize) -> Option<(Action, usize)> {
         return Some((Action::Place(group), group));
     }
     let group = longest(state, |_| true)?;
-    let vm_type = state.pace.opening_type(state.next_class(group)?, state.left - 1, &state.rented)?;
+    let vm_type = state.pace.opening_type(state.next_kind(group)?, state.left - 1, &state.rented)?;
     Some((Action::Rent(vm_type), group))
 }
 
 pub fn longest(state: &State, is_candidate: impl Fn(usize) -> bool) -> Option<usize> {
     let mut longest = None;
     for group in state.groups().rev() {
-        let key = state.next_class(group).map(|class| (state.fastest(class), group));
+        let key = state.next_kind(group).map(|kind| (state.fastest(kind), group));
         if key > longest && is_candidate(group) {
             longest = key;
         }
@@ -53,13 +53,13 @@ fn most_urgent(state: &State, pace: &[Micros], vm_type: usize) -> Option<usize> 
     let keeps_shares = !is_average && state.queries < MOST_TO_SHARE_EVENLY * vm.cap();
     let progress = (SHARE_ALLOWED * state.rented[vm_type] as f64 / vm.cap() as f64).min(1.0);
     let priority = |group: usize| {
-        let class = state.next_class(group)?;
-        let latency = instance.latency(class, vm_type);
+        let kind = state.next_kind(group)?;
+        let latency = instance.latency(kind, vm_type);
         let owed = if keeps_shares { state.shortfall(group, progress) } else { 0.0 };
         let is_cheap =
-            |cost: Score| cost.money < instance.running_cost(class, vm_type) + PENALTY_ALLOWED * vm.overhead();
+            |cost: Score| cost.money < instance.running_cost(kind, vm_type) + PENALTY_ALLOWED * vm.overhead();
         let may_run = state.fits(group) || (owed > 1.0 && state.cost(group).is_some_and(is_cheap));
-        let latest_start = pace[class] - if is_average { 0 } else { latency };
+        let latest_start = pace[kind] - if is_average { 0 } else { latency };
         may_run.then_some((owed > 0.0, Reverse(latest_start), latency, group))
     };
     state.groups().filter_map(priority).max().map(|(.., group)| group)

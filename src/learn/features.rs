@@ -64,12 +64,12 @@ pub struct Grouped {
     pub group_of: Vec<usize>,
     /// Late queries that a percentile goal excuses. The tree never sees them.
     pub excused: Vec<u64>,
-    /// Each group's classes, longest last.
+    /// Each group's kinds, longest last.
     pools: Vec<Vec<Run>>,
     fastest: Vec<Micros>,
-    /// By class, the cost on a VM of its own that is sure to be available.
+    /// By kind, the cost on a VM of its own that is sure to be available.
     pub alone: Vec<Score>,
-    /// By class, where the queries are one type's allotment.
+    /// By kind, where the queries are one type's allotment.
     pub pace: Option<Vec<Micros>>,
 }
 
@@ -80,28 +80,27 @@ impl Grouped {
     }
 
     pub fn excusing(instance: Instance, group_of: Vec<usize>, groups: usize, excused: Vec<u64>) -> Self {
-        let fastest: Vec<Micros> = (0..instance.classes()).map(|class| instance.fastest(class)).collect();
+        let fastest: Vec<Micros> = (0..instance.kinds()).map(|kind| instance.fastest(kind)).collect();
         let mut pools = vec![Vec::new(); groups];
-        for class in instance.present().filter(|&class| instance.counts[class] > excused[class]) {
-            pools[group_of[class]].push(Run { class, count: instance.counts[class] - excused[class] });
+        for kind in instance.present().filter(|&kind| instance.counts[kind] > excused[kind]) {
+            pools[group_of[kind]].push(Run { kind, count: instance.counts[kind] - excused[kind] });
         }
-        pools.iter_mut().for_each(|pool: &mut Vec<Run>| pool.sort_by_key(|run| fastest[run.class]));
+        pools.iter_mut().for_each(|pool: &mut Vec<Run>| pool.sort_by_key(|run| fastest[run.kind]));
         let (pace, queries) = (Pace::new(&instance), instance.queries());
-        let alone = |class: usize| {
-            let plentiful =
-                instance.types_running(class).filter(|&vm_type| instance.vm_types[vm_type].cap() >= queries);
-            let on_time = plentiful.filter(|&vm_type| instance.alone(class, vm_type) <= pace.steady(class));
+        let alone = |kind: usize| {
+            let plentiful = instance.types_running(kind).filter(|&vm_type| instance.vm_types[vm_type].cap() >= queries);
+            let on_time = plentiful.filter(|&vm_type| instance.alone(kind, vm_type) <= pace.steady(kind));
             on_time
-                .map(|vm_type| Score::money(instance.vm_types[vm_type].bill(instance.alone(class, vm_type))))
+                .map(|vm_type| Score::money(instance.vm_types[vm_type].bill(instance.alone(kind, vm_type))))
                 .fold(Score::WORST, Score::min)
         };
-        let alone = (0..instance.classes()).map(alone).collect();
+        let alone = (0..instance.kinds()).map(alone).collect();
         Self { instance, group_of, excused, pools, fastest, alone, pace: None }
     }
 
     pub fn allotted(&self, Quota { vm_type, instance, excused, pace }: Quota) -> Self {
-        let alone = |class: usize| Score::money(instance.vm_types[vm_type].bill(instance.alone(class, vm_type)));
-        let alone = (0..instance.classes()).map(alone).collect();
+        let alone = |kind: usize| Score::money(instance.vm_types[vm_type].bill(instance.alone(kind, vm_type)));
+        let alone = (0..instance.kinds()).map(alone).collect();
         Self { alone, pace: Some(pace), ..Self::excusing(instance, self.group_of.clone(), self.groups(), excused) }
     }
 
@@ -113,7 +112,7 @@ impl Grouped {
 /// The next query of a group.
 #[derive(Clone, Copy)]
 struct Head {
-    class: usize,
+    kind: usize,
     /// On the newest VM.
     latency: Micros,
     steady: Micros,
@@ -144,7 +143,7 @@ impl<'a> State<'a> {
         let runs = grouped.pools.iter().flatten();
         let head = |pool: &Vec<Run>| {
             let all = pool.iter().map(|run| run.count).sum();
-            Head { class: 0, latency: NEVER, steady: 0, all, left: all, on_vm: 0 }
+            Head { kind: 0, latency: NEVER, steady: 0, all, left: all, on_vm: 0 }
         };
         let queries = runs.clone().map(|run| run.count).sum();
         let mut state = Self {
@@ -156,7 +155,7 @@ impl<'a> State<'a> {
             left: queries,
             rented: vec![0; grouped.instance.types()],
             clock: 0,
-            backlog: runs.map(|run| grouped.fastest[run.class] * run.count as Micros).sum(),
+            backlog: runs.map(|run| grouped.fastest[run.kind] * run.count as Micros).sum(),
             pools: grouped.pools.clone(),
             heads: grouped.pools.iter().map(head).collect(),
         };
@@ -168,8 +167,8 @@ impl<'a> State<'a> {
         let head = &mut self.heads[group];
         head.latency = NEVER;
         if let Some(run) = self.pools[group].last() {
-            (head.class, head.steady) = (run.class, self.pace.steady(run.class));
-            head.latency = self.vm_type.map_or(NEVER, |vm_type| self.grouped.instance.latency(run.class, vm_type));
+            (head.kind, head.steady) = (run.kind, self.pace.steady(run.kind));
+            head.latency = self.vm_type.map_or(NEVER, |vm_type| self.grouped.instance.latency(run.kind, vm_type));
         }
     }
 
@@ -177,9 +176,9 @@ impl<'a> State<'a> {
         0..self.heads.len()
     }
 
-    /// The class of the group's next query.
-    pub fn next_class(&self, group: usize) -> Option<usize> {
-        (self.heads[group].left > 0).then_some(self.heads[group].class)
+    /// The kind of the group's next query.
+    pub fn next_kind(&self, group: usize) -> Option<usize> {
+        (self.heads[group].left > 0).then_some(self.heads[group].kind)
     }
 
     /// How many more of the group's queries must be placed, for this share of them to be.
@@ -188,8 +187,8 @@ impl<'a> State<'a> {
         share * all as f64 - (all - left) as f64
     }
 
-    pub fn fastest(&self, class: usize) -> Micros {
-        self.grouped.fastest[class]
+    pub fn fastest(&self, kind: usize) -> Micros {
+        self.grouped.fastest[kind]
     }
 
     pub fn rent(&mut self, vm_type: usize) {
@@ -204,18 +203,18 @@ impl<'a> State<'a> {
         }
     }
 
-    /// Puts the group's next query on the newest VM, and returns its class.
+    /// Puts the group's next query on the newest VM, and returns its kind.
     pub fn place(&mut self, group: usize) -> usize {
-        let Head { class, latency, .. } = self.heads[group];
+        let Head { kind, latency, .. } = self.heads[group];
         self.clock += latency;
-        self.pace.record(class, self.clock);
+        self.pace.record(kind, self.clock);
         self.held += 1;
         self.heads[group].on_vm += 1;
         self.take(group, 1);
-        class
+        kind
     }
 
-    /// Gives up on the group's next class, and returns its queries.
+    /// Gives up on the group's next kind, and returns its queries.
     pub fn set_aside(&mut self, group: usize) -> Option<Run> {
         let run = *self.pools[group].last()?;
         self.take(group, run.count);
@@ -227,7 +226,7 @@ impl<'a> State<'a> {
         run.count -= count;
         self.heads[group].left -= count;
         self.left -= count;
-        self.backlog -= self.grouped.fastest[run.class] * count as Micros;
+        self.backlog -= self.grouped.fastest[run.kind] * count as Micros;
         if run.count == 0 {
             self.pools[group].pop();
             self.refresh(group);
@@ -254,7 +253,7 @@ impl<'a> State<'a> {
         match self.spare(group) {
             spare if spare >= 0 => Some(rent),
             spare if matches!(instance.target, Target::Each { .. }) && !instance.penalty.is_hard() => {
-                Some(rent + instance.charge(head.class, -spare as f64))
+                Some(rent + instance.charge(head.kind, -spare as f64))
             }
             _ => None,
         }
@@ -266,8 +265,8 @@ impl<'a> State<'a> {
 
     /// Whether the group's next query keeps the pace, or pays a smaller penalty than a VM of its own would cost.
     pub fn is_placeable(&self, group: usize) -> bool {
-        let Some((class, cost)) = self.next_class(group).zip(self.cost(group)) else { return false };
-        let alone = self.grouped.alone[class];
+        let Some((kind, cost)) = self.next_kind(group).zip(self.cost(group)) else { return false };
+        let alone = self.grouped.alone[kind];
         // Without a VM of its own to compare with, no penalty is known to be worth paying.
         cost <= alone && (self.fits(group) || alone.violation == 0.0)
     }

@@ -24,16 +24,14 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// Replays a plan whose classes are groups, keeping one decision in `stride`.
+    /// Replays a plan whose kinds are groups, keeping one decision in `stride`.
     pub fn of(instance: &Instance, plan: &Plan, features: &[Feature], stride: usize) -> Self {
         let (vms, excused) = canonical(instance, plan);
-        let grouped =
-            Grouped::excusing(instance.clone(), (0..instance.classes()).collect(), instance.classes(), excused);
+        let grouped = Grouped::excusing(instance.clone(), (0..instance.kinds()).collect(), instance.kinds(), excused);
         let mut state = State::new(&grouped);
         let mut rows = Self::default();
-        let decisions = vms
-            .each_vm()
-            .flat_map(|vm| std::iter::once(Action::Rent(vm.vm_type)).chain(vm.classes().map(Action::Place)));
+        let decisions =
+            vms.each_vm().flat_map(|vm| std::iter::once(Action::Rent(vm.vm_type)).chain(vm.kinds().map(Action::Place)));
         for (index, action) in decisions.enumerate() {
             // Scrambled, lest the stride fall in step with the VMs. Renting is rare, so it is kept.
             if matches!(action, Action::Rent(_)) || (index.wrapping_mul(0x9E37_79B9) >> 12).is_multiple_of(stride) {
@@ -52,28 +50,28 @@ impl Rows {
 /// One order for VMs and their queries, so that equal plans teach equal decisions. Queries that
 /// a percentile goal excuses are taken out and counted.
 fn canonical(instance: &Instance, plan: &Plan) -> (Plan, Vec<u64>) {
-    let urgency = |class: usize| (instance.due(class), instance.fastest(class), class);
+    let urgency = |kind: usize| (instance.due(kind), instance.fastest(kind), kind);
     let order_is_free = !instance.deadlines_differ() && !matches!(instance.target, Target::Total { .. });
     let percentile = match instance.target {
         Target::Rank { deadline, .. } => deadline + price(instance, plan).violation as Micros,
         _ => Micros::MAX,
     };
-    let mut excused = vec![0; instance.classes()];
+    let mut excused = vec![0; instance.kinds()];
     let mut vms = Vec::new();
     for (vm, copies) in &plan.vms {
         let mut counted = Vm::new(vm.vm_type);
         for (run, start, latency) in vm.timed(instance) {
             let late = overrun(start, latency, run.count, percentile).0;
-            excused[run.class] += late * copies;
-            counted.push(run.class, run.count - late);
+            excused[run.kind] += late * copies;
+            counted.push(run.kind, run.count - late);
         }
         if order_is_free {
-            counted.queue.sort_by_key(|run| Reverse(urgency(run.class)));
+            counted.queue.sort_by_key(|run| Reverse(urgency(run.kind)));
         }
         vms.extend((!counted.queue.is_empty()).then_some((counted, *copies)));
     }
     vms.sort_by_cached_key(|(vm, _)| {
-        let mut runs: Vec<_> = vm.queue.iter().map(|run| (urgency(run.class), run.count)).collect();
+        let mut runs: Vec<_> = vm.queue.iter().map(|run| (urgency(run.kind), run.count)).collect();
         runs.sort_by(|a, b| b.cmp(a));
         Reverse((runs, vm.vm_type))
     });
@@ -153,8 +151,8 @@ fn best_split(all: &[Row], labels: usize) -> Option<(usize, f32)> {
     }
     let (shortlist, is_high) = screen(&rows, &counts)?;
 
-    // linfa sees ranks, as it takes values within 1e-5 for equal. It sees two classes, as it sums
-    // over classes in hash order, and only a sum of two is the same in any order.
+    // linfa sees ranks, as it takes values within 1e-5 for equal. It sees two kinds, as it sums
+    // over kinds in hash order, and only a sum of two is the same in any order.
     let distinct = |&feature: &usize| {
         let mut values: Vec<f32> = rows.iter().map(|row| row.values[feature]).collect();
         values.sort_unstable_by(f32::total_cmp);

@@ -79,7 +79,7 @@ impl Model {
     }
 
     pub fn grouped(&self, workload: &Workload) -> Result<Grouped> {
-        let group_of = workload.classes.iter().map(|class| self.group_of[class.template]).collect();
+        let group_of = workload.kinds.iter().map(|kind| self.group_of[kind.template]).collect();
         Ok(Grouped::new(workload.instance(&self.catalog, &self.goal)?, group_of, self.groups()))
     }
 

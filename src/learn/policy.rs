@@ -22,8 +22,8 @@ pub enum Rules {
 pub struct Decision {
     pub leaf: usize,
     pub action: Action,
-    /// The class that was placed.
-    pub class: Option<usize>,
+    /// The kind that was placed.
+    pub kind: Option<usize>,
     pub is_fallback: bool,
 }
 
@@ -46,7 +46,7 @@ pub fn walk_onto(
 }
 
 /// As [`walk_onto`], but the plan is not arranged. It lacks the excused queries, and those that the caps left no VM for,
-/// which are counted by class.
+/// which are counted by kind.
 pub fn walk_within_caps(
     tree: &Tree,
     rules: Rules,
@@ -57,7 +57,7 @@ pub fn walk_within_caps(
 ) -> (Plan, Vec<u64>) {
     let mut state = State::new(grouped);
     let (mut vm, mut folder) = (Vm::new(0), Folder::default());
-    let mut capped_out = vec![0; grouped.instance.classes()];
+    let mut capped_out = vec![0; grouped.instance.kinds()];
     // The group that the newest VM was rented for, should the tree find nothing to put on it.
     let mut opener = 0;
     while state.left > 0 && !control.is_cancelled() {
@@ -69,11 +69,11 @@ pub fn walk_within_caps(
         let Some((action, group)) = chosen.or_else(|| fallback::decide(&state, opener)) else {
             let run = fallback::longest(&state, |_| true).and_then(|group| state.set_aside(group));
             if let Some(run) = run {
-                capped_out[run.class] += run.count;
+                capped_out[run.kind] += run.count;
             }
             continue;
         };
-        let class = match action {
+        let kind = match action {
             Action::Place(_) => Some(state.place(group)),
             Action::Rent(vm_type) => {
                 folder.add(&vm, 1);
@@ -86,10 +86,10 @@ pub fn walk_within_caps(
                 None
             }
         };
-        if let Some(class) = class {
-            vm.push(class, 1);
+        if let Some(kind) = kind {
+            vm.push(kind, 1);
         }
-        observe(Decision { leaf, action, class, is_fallback: chosen.is_none() });
+        observe(Decision { leaf, action, kind, is_fallback: chosen.is_none() });
     }
     folder.add(&vm, 1);
     (folder.plan(), capped_out)
@@ -103,10 +103,10 @@ fn group_served(state: &State, action: Action) -> Option<usize> {
         Action::Rent(_) if state.vm_type.is_some() && state.held == 0 => None,
         Action::Rent(vm_type) if state.rented[vm_type] >= instance.vm_types[vm_type].cap() => None,
         Action::Rent(vm_type) => state.groups().find(|&group| {
-            state.next_class(group).is_some_and(|class| {
-                instance.runs(class, vm_type)
-                    && instance.alone(class, vm_type) <= state.pace.latest(class)
-                    && instance.running_cost(class, vm_type) <= state.grouped.alone[class].money
+            state.next_kind(group).is_some_and(|kind| {
+                instance.runs(kind, vm_type)
+                    && instance.alone(kind, vm_type) <= state.pace.latest(kind)
+                    && instance.running_cost(kind, vm_type) <= state.grouped.alone[kind].money
             })
         }),
     }

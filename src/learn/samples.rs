@@ -9,7 +9,7 @@ use super::features::Grouped;
 use super::model::{Model, from_json, to_json};
 use crate::problem::groups::Groups;
 use crate::problem::limits::{SAMPLE_SIZE, SAMPLES};
-use crate::problem::{Billing, Catalog, Class, Error, Goal, Instance, Plan, Result, Vm, Workload};
+use crate::problem::{Billing, Catalog, Error, Goal, Instance, Kind, Plan, Result, Vm, Workload};
 
 /// More templates than this are grouped for the tree. A small sample would seldom show any one of them.
 const MOST_GROUPS: usize = 48;
@@ -30,17 +30,17 @@ pub fn random(seed: i64, purpose: Purpose, index: usize) -> ChaCha8Rng {
     rng
 }
 
-/// Draws workloads whose classes are the tree's groups, each played by its middle template.
+/// Draws workloads whose kinds are the tree's groups, each played by its middle template.
 pub struct Sampler<'a> {
     pub catalog: &'a Catalog,
     pub group_of: Vec<usize>,
-    pub classes: Vec<Class>,
+    pub kinds: Vec<Kind>,
 }
 
 impl<'a> Sampler<'a> {
     pub fn new(catalog: &'a Catalog, goal: &Goal) -> Self {
         let templates = catalog.templates.len();
-        let all = Instance::of(catalog, goal, &Workload::of_counts(&vec![1; templates]).classes, vec![1; templates]);
+        let all = Instance::of(catalog, goal, &Workload::of_counts(&vec![1; templates]).kinds, vec![1; templates]);
         Self::with_groups(catalog, Groups::of(&all, MOST_GROUPS).index(templates))
     }
 
@@ -48,14 +48,14 @@ impl<'a> Sampler<'a> {
         let middle = |group: usize| {
             let mut members: Vec<usize> = (0..group_of.len()).filter(|&template| group_of[template] == group).collect();
             members.sort_by_key(|&template| catalog.templates[template].fastest());
-            Class::of_template(members.get(members.len() / 2).copied().unwrap_or(0))
+            Kind::of_template(members.get(members.len() / 2).copied().unwrap_or(0))
         };
-        let classes = (0..=group_of.iter().copied().max().unwrap_or(0)).map(middle).collect();
-        Self { catalog, group_of, classes }
+        let kinds = (0..=group_of.iter().copied().max().unwrap_or(0)).map(middle).collect();
+        Self { catalog, group_of, kinds }
     }
 
     pub fn groups(&self) -> usize {
-        self.classes.len()
+        self.kinds.len()
     }
 
     /// A count for each group, with every template equally likely.
@@ -78,7 +78,7 @@ impl<'a> Sampler<'a> {
 
     /// The tree fills one slot at a time, so it learns from plans whose slots are rented alone.
     pub fn instance(&self, goal: &Goal, counts: Vec<u64>) -> Instance {
-        Instance::of(self.catalog, goal, &self.classes, counts).billed(Billing::BySlot)
+        Instance::of(self.catalog, goal, &self.kinds, counts).billed(Billing::BySlot)
     }
 
     pub fn grouped(&self, instance: Instance) -> Grouped {
@@ -102,7 +102,7 @@ struct StoredSample(bool, Vec<Vec<usize>>);
 
 impl Samples {
     pub fn store(&self) -> String {
-        let vm = |vm: &Vm| std::iter::once(vm.vm_type).chain(vm.classes()).collect();
+        let vm = |vm: &Vm| std::iter::once(vm.vm_type).chain(vm.kinds()).collect();
         to_json(
             &self
                 .0

@@ -69,7 +69,7 @@ impl Scheduler {
             && let Some(queued) = queued_in(lane, job, &self.state.estimator)
         {
             self.autoscalers[lane].arrive(queued, &self.state);
-            self.autoscalers[self.homes.of(job.class)].outlook.arrive(job.arrival);
+            self.autoscalers[self.homes.of(job.kind)].outlook.arrive(job.arrival);
         }
     }
 

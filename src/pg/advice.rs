@@ -116,9 +116,9 @@ fn explain_workload(call: &mut Call) -> Result<()> {
     let ((vm_types, templates), mut rows) = (names(&model.catalog), call.rows());
     let verbs = ["rent", "place"].map(Text::new);
     for (decision, step) in decisions.into_iter().zip(1_i64..) {
-        let (verb, subject) = match (decision.action, decision.class) {
+        let (verb, subject) = match (decision.action, decision.kind) {
             (Action::Rent(vm_type), _) => (&verbs[0], &vm_types[vm_type]),
-            (Action::Place(_), class) => (&verbs[1], &templates[workload.classes[class.unwrap_or(0)].template]),
+            (Action::Place(_), kind) => (&verbs[1], &templates[workload.kinds[kind.unwrap_or(0)].template]),
         };
         let index = by_leaf.partition_point(|(rule, _)| rule.leaf < decision.leaf);
         rows.put(&[&step, verb, subject, &by_leaf[index].1, &conditions[index], &decision.is_fallback]);

@@ -3,7 +3,7 @@
 use super::spi;
 use crate::learn::Model;
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Class, Error, Micros, Result};
+use crate::problem::{Error, Kind, Micros, Result};
 
 /// A time that someone wrote by hand must not overflow the scheduler's sums.
 pub fn sane(time: Micros, now: Micros) -> Micros {
@@ -30,7 +30,7 @@ impl Description {
     }
 
     /// An error says why the model cannot run it.
-    pub fn class(&self, model: &Model) -> Result<Class> {
+    pub fn kind(&self, model: &Model) -> Result<Kind> {
         if self.template.is_none() && self.latency.is_none() {
             return Err(Error::invalid(
                 "its query matches no template",
@@ -40,13 +40,13 @@ impl Description {
         // Its text may match a template that only other models have.
         let template = self.template.as_deref();
         let template = template.filter(|name| self.latency.is_none() || model.catalog.template(name).is_ok());
-        let class = Class::resolve(&model.catalog, template, self.latency, self.vm_type.as_deref())?;
-        Ok(self.with_deadline(class, model))
+        let kind = Kind::resolve(&model.catalog, template, self.latency, self.vm_type.as_deref())?;
+        Ok(self.with_deadline(kind, model))
     }
 
     /// A model that has been given an average or percentile goal since has no use for the row's deadline.
-    pub fn with_deadline(&self, class: Class, model: &Model) -> Class {
+    pub fn with_deadline(&self, kind: Kind, model: &Model) -> Kind {
         let deadline = self.deadline.filter(|_| !model.goal.is_shared());
-        Class { deadline: deadline.map(|deadline| deadline - self.release), ..class }
+        Kind { deadline: deadline.map(|deadline| deadline - self.release), ..kind }
     }
 }

@@ -7,14 +7,14 @@ use pgrx::{PgSqlErrorCode as Code, PgTryBuilder, pg_sys};
 
 /// Whether an error says something about the server's state, and nothing about the data.
 fn is_circumstantial(code: Code) -> bool {
-    let class = |code: Code| code as i32 & 0xFFF;
-    let classes = [
+    let kind = |code: Code| code as i32 & 0xFFF;
+    let kinds = [
         Code::ERRCODE_TRANSACTION_ROLLBACK,
         Code::ERRCODE_INSUFFICIENT_RESOURCES,
         Code::ERRCODE_OPERATOR_INTERVENTION,
         Code::ERRCODE_SYSTEM_ERROR,
     ];
-    code == Code::ERRCODE_LOCK_NOT_AVAILABLE || classes.map(class).contains(&class(code))
+    code == Code::ERRCODE_LOCK_NOT_AVAILABLE || kinds.map(kind).contains(&kind(code))
 }
 
 /// Runs `task` in a subtransaction. An error or panic whose code `is_caught` undoes it, and gives its message.

@@ -138,15 +138,14 @@ pub fn warn_if_out_of_reach(model: &Model, workload: &Workload, instance: &Insta
     }
     let reason = match (&instance.target, &instance.reachable) {
         (Target::Each { deadlines }, _) => {
-            let worst =
-                instance.present().max_by_key(|&class| instance.earliest(class) - deadlines[class]).unwrap_or(0);
+            let worst = instance.present().max_by_key(|&kind| instance.earliest(kind) - deadlines[kind]).unwrap_or(0);
             let deadline = match deadlines[worst] {
                 ..=0 => "that has passed".into(),
                 left => format!("of {}", duration::format(left)),
             };
             format!(
                 "a query of template {} takes {} against a deadline {deadline}",
-                quoted(&model.catalog.templates[workload.classes[worst].template].name),
+                quoted(&model.catalog.templates[workload.kinds[worst].template].name),
                 duration::format(instance.earliest(worst)),
             )
         }
@@ -195,7 +194,7 @@ fn schedule(call: &mut Call) -> Result<()> {
     let Request { model, workload, .. } = &*request;
     let ((vm_types, templates), mut rows) = (names(&model.catalog), call.rows());
     batch::rows(&model.catalog, &model.goal, workload, &instance, &planned.plan, |row| {
-        let template = &templates[workload.classes[row.class].template];
+        let template = &templates[workload.kinds[row.kind].template];
         let (start, finish) = (interval(row.start), interval(row.finish));
         rows.put(&[
             &(row.vm as i32),

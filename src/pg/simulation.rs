@@ -40,15 +40,15 @@ fn simulate(call: &mut Call) -> Result<()> {
     let ((vm_types, templates), mut rows) = (names(&model.catalog), call.rows());
     for (vm, number) in outcome.vms.iter().zip(1_i32..) {
         for (&Execution { query, slot, start, finish }, seq) in vm.runs.iter().zip(1_i32..) {
-            let (Arrival { id, class, .. }, at) = (&arrivals[query], arrivals[query].release());
-            let late = finish - at > class.allowed(&model.catalog, &model.goal);
+            let (Arrival { id, kind, .. }, at) = (&arrivals[query], arrivals[query].release());
+            let late = finish - at > kind.allowed(&model.catalog, &model.goal);
             let [start, finish, at, requested, released] = [start, finish, at, vm.requested, vm.released].map(interval);
             rows.put(&[
                 &number,
                 &vm_types[vm.vm_type],
                 &seq,
                 id,
-                &templates[class.template],
+                &templates[kind.template],
                 &start,
                 &finish,
                 &late,

@@ -101,15 +101,15 @@ fn earliest_ends(call: &mut Call) -> Result<()> {
         names.into_iter().filter_map(|name| Some((name, store::load(name).ok()?))).collect();
     let reaches: Vec<Reach> = models.iter().map(|(name, model)| reach_of(name, model, now)).collect();
     let model_of = |step: &Step| models.binary_search_by_key(&step.model.as_str(), |&(name, _)| name).ok();
-    let class_of = |step: &Step| {
+    let kind_of = |step: &Step| {
         let model = model_of(step)?;
-        Some((model, step.description.class(&models[model].1).ok()?))
+        Some((model, step.description.kind(&models[model].1).ok()?))
     };
     let finishes = earliest_finishes(&order, &parents, |place, parents_done| {
         let step = &steps[place];
         let ready = parents_done.max(step.parents_done.unwrap_or(now)).max(step.description.release).max(now);
         let ran_for = step.started.map_or(0, |started| now.saturating_sub(started).clamp(0, HORIZON));
-        let finish = class_of(step).map_or(ready, |(model, class)| reaches[model].finish(class, ready));
+        let finish = kind_of(step).map_or(ready, |(model, kind)| reaches[model].finish(kind, ready));
         (finish - ran_for).clamp(now, now + HORIZON)
     });
 
@@ -118,12 +118,12 @@ fn earliest_ends(call: &mut Call) -> Result<()> {
         if let Some(model) = model_of(step).filter(|_| step.description.deadline.is_some()) {
             models[model].1.goal.check_own_deadline()?;
         }
-        if let Some((number, class)) = class_of(step)
+        if let Some((number, kind)) = kind_of(step)
             && let (_, Model { catalog, goal, .. }) = &models[number]
             && !goal.is_shared()
         {
-            let deadline = step.description.release + class.allowed(catalog, goal);
-            promises[number].push(Promise { id: step.id, class, finish, deadline });
+            let deadline = step.description.release + kind.allowed(catalog, goal);
+            promises[number].push(Promise { id: step.id, kind, finish, deadline });
         }
     }
     for warning in reaches.iter().zip(promises).filter_map(|(reach, promises)| reach.warning(promises)) {

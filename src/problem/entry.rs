@@ -10,7 +10,7 @@ use super::duration::Span;
 use super::error::{quoted, shortened};
 use super::limits::{self, check_delay, check_duration};
 use super::moment::Moment;
-use super::{Catalog, Class, Error, Micros, Result, duration};
+use super::{Catalog, Error, Kind, Micros, Result, duration};
 
 pub const FORMS: &str = r#"A workload is counts, like {"report": 500}, a list, like [{"id": 7, "template": "report"}], or {"jobs": [...]}."#;
 
@@ -89,7 +89,7 @@ impl<'a> Fields<'a> {
         keys.into_iter().find_map(|(key, value)| value.map(|_| key))
     }
 
-    pub fn class(&self, catalog: &Catalog, host: &mut dyn Host) -> Result<Class> {
+    pub fn kind(&self, catalog: &Catalog, host: &mut dyn Host) -> Result<Kind> {
         host.poll();
         let latency = duration_field("latency", self.latency)?;
         let mut template = text_field("template", self.template)?;
@@ -99,15 +99,15 @@ impl<'a> Fields<'a> {
                 return Err(Error::unmatched_query(&query));
             }
         }
-        Class::resolve(catalog, template.as_deref(), latency, text_field("vm_type", self.vm_type)?.as_deref())
+        Kind::resolve(catalog, template.as_deref(), latency, text_field("vm_type", self.vm_type)?.as_deref())
     }
 
-    /// The query as it turns out, where `class` is what was expected.
-    pub fn actual(&self, class: Class, catalog: &Catalog) -> Result<Class> {
-        let Some(actual) = duration_field("actual", self.actual)? else { return Ok(class) };
-        let (template, vm_type) = (&catalog.templates[class.template].name, text_field("vm_type", self.vm_type)?);
-        let on = class.own.map(|(_, on)| catalog.vm_types[on].name.clone()).or(vm_type);
-        Class::resolve(catalog, Some(template), Some(check_duration("actual", actual)?), on.as_deref())
+    /// The query as it turns out, where `kind` is what was expected.
+    pub fn actual(&self, kind: Kind, catalog: &Catalog) -> Result<Kind> {
+        let Some(actual) = duration_field("actual", self.actual)? else { return Ok(kind) };
+        let (template, vm_type) = (&catalog.templates[kind.template].name, text_field("vm_type", self.vm_type)?);
+        let on = kind.own.map(|(_, on)| catalog.vm_types[on].name.clone()).or(vm_type);
+        Kind::resolve(catalog, Some(template), Some(check_duration("actual", actual)?), on.as_deref())
     }
 
     pub fn id(&self) -> Result<Option<i64>> {

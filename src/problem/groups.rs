@@ -1,10 +1,10 @@
-//! Grouping classes of near-equal latency, so that many templates cost little more than a few.
+//! Grouping kinds of near-equal latency, so that many templates cost little more than a few.
 
 use super::{Instance, Micros, NEVER, Plan, Run, Target, Vm};
 
-/// A partition of an instance's classes.
+/// A partition of an instance's kinds.
 pub struct Groups {
-    /// Each group's classes, longest first.
+    /// Each group's kinds, longest first.
     pub members: Vec<Vec<usize>>,
 }
 
@@ -17,16 +17,16 @@ pub enum Rounding {
 }
 
 impl Groups {
-    /// Splits the classes that have queries, widest group first, until there are `most` groups.
+    /// Splits the kinds that have queries, widest group first, until there are `most` groups.
     pub fn of(instance: &Instance, most: usize) -> Self {
-        let classes: Vec<usize> = instance.present().collect();
-        let mut members: Vec<Vec<usize>> = if classes.len() <= most {
-            classes.into_iter().map(|class| vec![class]).collect()
+        let kinds: Vec<usize> = instance.present().collect();
+        let mut members: Vec<Vec<usize>> = if kinds.len() <= most {
+            kinds.into_iter().map(|kind| vec![kind]).collect()
         } else {
-            split(instance, classes, most)
+            split(instance, kinds, most)
         };
         for group in &mut members {
-            group.sort_by_cached_key(|&class| std::cmp::Reverse(instance.fastest(class)));
+            group.sort_by_cached_key(|&kind| std::cmp::Reverse(instance.fastest(kind)));
         }
         Self { members }
     }
@@ -35,7 +35,7 @@ impl Groups {
         self.members.iter().all(|group| group.len() == 1)
     }
 
-    /// The instance whose classes are these groups; `None` if no VM type runs all of some group.
+    /// The instance whose kinds are these groups; `None` if no VM type runs all of some group.
     pub fn instance(&self, instance: &Instance, rounding: Rounding) -> Option<Instance> {
         type Pick = fn(Micros, Micros) -> Micros;
         let (latency_of, deadline_of): (Pick, Pick) = match rounding {
@@ -44,17 +44,17 @@ impl Groups {
         };
         let mut latencies = Vec::new();
         for group in &self.members {
-            let on = |vm_type| group.iter().map(|&class| instance.latency(class, vm_type)).reduce(latency_of);
+            let on = |vm_type| group.iter().map(|&kind| instance.latency(kind, vm_type)).reduce(latency_of);
             latencies.extend((0..instance.types()).filter_map(on));
         }
         let target = match &instance.target {
             Target::Each { deadlines } => {
-                let of = |group: &Vec<usize>| group.iter().map(|&class| deadlines[class]).reduce(deadline_of);
+                let of = |group: &Vec<usize>| group.iter().map(|&kind| deadlines[kind]).reduce(deadline_of);
                 Target::Each { deadlines: self.members.iter().filter_map(of).collect() }
             }
             other => other.clone(),
         };
-        let counts = self.members.iter().map(|group| group.iter().map(|&class| instance.counts[class]).sum()).collect();
+        let counts = self.members.iter().map(|group| group.iter().map(|&kind| instance.counts[kind]).sum()).collect();
         let runnable = latencies.chunks(instance.types()).all(|row| row.iter().any(|&latency| latency < NEVER));
         runnable.then(|| {
             Instance::new(instance.vm_types.clone(), latencies, counts, target, instance.penalty)
@@ -62,11 +62,11 @@ impl Groups {
         })
     }
 
-    /// Each class's group.
-    pub fn index(&self, classes: usize) -> Vec<usize> {
-        let mut group_of = vec![0; classes];
+    /// Each kind's group.
+    pub fn index(&self, kinds: usize) -> Vec<usize> {
+        let mut group_of = vec![0; kinds];
         for (group, members) in self.members.iter().enumerate() {
-            members.iter().for_each(|&class| group_of[class] = group);
+            members.iter().for_each(|&kind| group_of[kind] = group);
         }
         group_of
     }
@@ -77,15 +77,15 @@ impl Groups {
             return plan.renumbered(|group| self.members[group][0]);
         }
         let runs_of =
-            |group: &Vec<usize>| group.iter().map(|&class| Run { class, count: instance.counts[class] }).collect();
+            |group: &Vec<usize>| group.iter().map(|&kind| Run { kind, count: instance.counts[kind] }).collect();
         let mut pools: Vec<Vec<Run>> = self.members.iter().map(runs_of).collect();
         let fill = |pattern: &Vm| {
             let mut vm = Vm::new(pattern.vm_type);
             for run in &pattern.queue {
-                let (pool, mut wanted) = (&mut pools[run.class], run.count);
+                let (pool, mut wanted) = (&mut pools[run.kind], run.count);
                 while let Some(next) = pool.last_mut().filter(|_| wanted > 0) {
                     let taken = wanted.min(next.count);
-                    vm.push(next.class, taken);
+                    vm.push(next.kind, taken);
                     wanted -= taken;
                     next.count -= taken;
                     pool.pop_if(|emptied| emptied.count == 0);
@@ -97,17 +97,17 @@ impl Groups {
     }
 }
 
-/// A class's coordinates are its latency on each type and then its deadline.
-fn coordinate(instance: &Instance, class: usize, axis: usize) -> Micros {
+/// A kind's coordinates are its latency on each type and then its deadline.
+fn coordinate(instance: &Instance, kind: usize, axis: usize) -> Micros {
     match &instance.target {
-        _ if axis < instance.types() => instance.latency(class, axis),
-        Target::Each { deadlines } => deadlines[class].max(1),
+        _ if axis < instance.types() => instance.latency(kind, axis),
+        Target::Each { deadlines } => deadlines[kind].max(1),
         _ => 1,
     }
 }
 
 struct Cell {
-    classes: Vec<usize>,
+    kinds: Vec<usize>,
     /// The work that rounding would misjudge if the cell stayed whole.
     error: f64,
     axis: usize,
@@ -115,31 +115,30 @@ struct Cell {
 }
 
 impl Cell {
-    fn new(instance: &Instance, classes: Vec<usize>) -> Self {
-        let work: f64 =
-            classes.iter().map(|&class| instance.counts[class] as f64 * instance.fastest(class) as f64).sum();
+    fn new(instance: &Instance, kinds: Vec<usize>) -> Self {
+        let work: f64 = kinds.iter().map(|&kind| instance.counts[kind] as f64 * instance.fastest(kind) as f64).sum();
         let (mut ratio, mut axis, mut middle) = (1.0, 0, 0.0);
         for candidate in 0..=instance.types() {
-            let values = classes.iter().map(|&class| coordinate(instance, class, candidate));
+            let values = kinds.iter().map(|&kind| coordinate(instance, kind, candidate));
             let (low, high) = values.fold((NEVER, 0), |(low, high), value| (low.min(value), high.max(value)));
             let (low, high) = (low as f64, high as f64);
             if high / low > ratio {
                 (ratio, axis, middle) = (high / low, candidate, (low * high).sqrt().clamp(low, high.next_down()));
             }
         }
-        Self { classes, error: work * (ratio - 1.0), axis, middle }
+        Self { kinds, error: work * (ratio - 1.0), axis, middle }
     }
 }
 
-fn split(instance: &Instance, classes: Vec<usize>, most: usize) -> Vec<Vec<usize>> {
-    let mut cells = vec![Cell::new(instance, classes)];
+fn split(instance: &Instance, kinds: Vec<usize>, most: usize) -> Vec<Vec<usize>> {
+    let mut cells = vec![Cell::new(instance, kinds)];
     while cells.len() < most {
         let worst = (0..cells.len()).max_by(|&a, &b| cells[a].error.total_cmp(&cells[b].error));
         let Some(worst) = worst.filter(|&worst| cells[worst].error > 0.0) else { break };
-        let Cell { classes, axis, middle, .. } = cells.swap_remove(worst);
-        let (low, high) = classes.into_iter().partition(|&class| coordinate(instance, class, axis) as f64 <= middle);
+        let Cell { kinds, axis, middle, .. } = cells.swap_remove(worst);
+        let (low, high) = kinds.into_iter().partition(|&kind| coordinate(instance, kind, axis) as f64 <= middle);
         cells.extend([Cell::new(instance, low), Cell::new(instance, high)]);
     }
-    cells.sort_by_key(|cell| cell.classes[0]);
-    cells.into_iter().map(|cell| cell.classes).collect()
+    cells.sort_by_key(|cell| cell.kinds[0]);
+    cells.into_iter().map(|cell| cell.kinds).collect()
 }

@@ -1,4 +1,4 @@
-//! One scheduling problem in numbers: classes of identical queries, VM types, and a target.
+//! One scheduling problem in numbers: kinds of identical queries, VM types, and a target.
 //!
 //! An instance's VMs run one query at a time. Where a real VM has several slots, each slot is a VM
 //! here, at its share of the price, and [`Billing`] says how such slots add up to real VMs.
@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use super::goal::percentile_rank;
-use super::{Catalog, Class, Goal, Metric, Micros, NEVER, Penalty, Score, VmType};
+use super::{Catalog, Goal, Kind, Metric, Micros, NEVER, Penalty, Score, VmType};
 
 /// A goal as it applies to one workload.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Target {
-    /// Every query has its class's deadline: max and per-query goals.
+    /// Every query has its kind's deadline: max and per-query goals.
     Each { deadlines: Vec<Micros> },
     /// Response times add up to no more than a budget: average goals.
     Total { budget: i128 },
@@ -20,10 +20,10 @@ pub enum Target {
 }
 
 impl Target {
-    /// The same target over other classes, each standing for one of the present ones.
-    pub fn over(&self, classes: impl Iterator<Item = usize>) -> Self {
+    /// The same target over other kinds, each standing for one of the present ones.
+    pub fn over(&self, kinds: impl Iterator<Item = usize>) -> Self {
         match self {
-            Self::Each { deadlines } => Self::Each { deadlines: classes.map(|class| deadlines[class]).collect() },
+            Self::Each { deadlines } => Self::Each { deadlines: kinds.map(|kind| deadlines[kind]).collect() },
             other => other.clone(),
         }
     }
@@ -57,7 +57,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// `latencies` holds a row for each class, with [`NEVER`] where a type cannot run it. It is billed by slot.
+    /// `latencies` holds a row for each kind, with [`NEVER`] where a type cannot run it. It is billed by slot.
     pub fn new(
         vm_types: Arc<[VmType]>,
         latencies: Vec<Micros>,
@@ -83,13 +83,11 @@ impl Instance {
         }
     }
 
-    pub fn of(catalog: &Catalog, goal: &Goal, classes: &[Class], counts: Vec<u64>) -> Self {
+    pub fn of(catalog: &Catalog, goal: &Goal, kinds: &[Kind], counts: Vec<u64>) -> Self {
         let types = 0..catalog.vm_types.len();
-        let latencies = classes
-            .iter()
-            .flat_map(|class| types.clone().map(|vm_type| class.planned_latency(catalog, vm_type)))
-            .collect();
-        let (target, penalty) = Self::target_of(catalog, goal, classes, counts.iter().sum());
+        let latencies =
+            kinds.iter().flat_map(|kind| types.clone().map(|vm_type| kind.planned_latency(catalog, vm_type))).collect();
+        let (target, penalty) = Self::target_of(catalog, goal, kinds, counts.iter().sum());
         let shares = catalog.vm_types.iter().map(VmType::share).collect();
         Self::new(shares, latencies, counts, target, penalty).billed(Billing::ByVm)
     }
@@ -118,10 +116,10 @@ impl Instance {
         self.vm_types[vm_type].cap() / self.slots(vm_type)
     }
 
-    pub fn target_of(catalog: &Catalog, goal: &Goal, classes: &[Class], queries: u64) -> (Target, Penalty) {
+    pub fn target_of(catalog: &Catalog, goal: &Goal, kinds: &[Kind], queries: u64) -> (Target, Penalty) {
         match goal.metric {
             Metric::Max { .. } | Metric::PerQuery { .. } => {
-                let deadlines = classes.iter().map(|class| class.allowed(catalog, goal)).collect();
+                let deadlines = kinds.iter().map(|kind| kind.allowed(catalog, goal)).collect();
                 (Target::Each { deadlines }, goal.penalty())
             }
             Metric::Average { deadline } => (
@@ -134,7 +132,7 @@ impl Instance {
         }
     }
 
-    /// The same classes with other counts and another target.
+    /// The same kinds with other counts and another target.
     pub fn with(&self, counts: Vec<u64>, target: Target) -> Self {
         Self::new(self.vm_types.clone(), self.latencies.clone(), counts, target, self.penalty).billed(self.billing)
     }
@@ -149,19 +147,19 @@ impl Instance {
         let mut vm_types = self.vm_types.to_vec();
         vm_types[vm_type].max_vms = Some(u32::try_from(cap).unwrap_or(u32::MAX));
         let mut latencies = vec![NEVER; self.latencies.len()];
-        for class in 0..self.classes() {
-            latencies[class * self.types() + vm_type] = self.latency(class, vm_type);
+        for kind in 0..self.kinds() {
+            latencies[kind * self.types() + vm_type] = self.latency(kind, vm_type);
         }
         Self::new(vm_types.into(), latencies, counts, self.target.clone(), self.penalty)
     }
 
-    /// The listed classes alone, numbered in that order, and billed by slot.
-    pub fn select(&self, classes: &[usize], counts: Vec<u64>, target: &Target) -> Self {
-        let latencies = classes.iter().flat_map(|&class| self.row(class)).copied().collect();
-        Self::new(self.vm_types.clone(), latencies, counts, target.over(classes.iter().copied()), self.penalty)
+    /// The listed kinds alone, numbered in that order, and billed by slot.
+    pub fn select(&self, kinds: &[usize], counts: Vec<u64>, target: &Target) -> Self {
+        let latencies = kinds.iter().flat_map(|&kind| self.row(kind)).copied().collect();
+        Self::new(self.vm_types.clone(), latencies, counts, target.over(kinds.iter().copied()), self.penalty)
     }
 
-    pub fn classes(&self) -> usize {
+    pub fn kinds(&self) -> usize {
         self.counts.len()
     }
 
@@ -173,74 +171,74 @@ impl Instance {
         self.counts.iter().sum()
     }
 
-    /// The classes that have queries.
+    /// The kinds that have queries.
     pub fn present(&self) -> impl Iterator<Item = usize> + '_ {
-        (0..self.classes()).filter(|&class| self.counts[class] > 0)
+        (0..self.kinds()).filter(|&kind| self.counts[kind] > 0)
     }
 
-    pub fn row(&self, class: usize) -> &[Micros] {
-        &self.latencies[class * self.types()..][..self.types()]
+    pub fn row(&self, kind: usize) -> &[Micros] {
+        &self.latencies[kind * self.types()..][..self.types()]
     }
 
-    pub fn latency(&self, class: usize, vm_type: usize) -> Micros {
-        self.latencies[class * self.vm_types.len() + vm_type]
+    pub fn latency(&self, kind: usize, vm_type: usize) -> Micros {
+        self.latencies[kind * self.vm_types.len() + vm_type]
     }
 
-    pub fn runs(&self, class: usize, vm_type: usize) -> bool {
-        self.latency(class, vm_type) < NEVER
+    pub fn runs(&self, kind: usize, vm_type: usize) -> bool {
+        self.latency(kind, vm_type) < NEVER
     }
 
-    pub fn types_running(&self, class: usize) -> impl Iterator<Item = usize> + Clone + '_ {
-        (0..self.types()).filter(move |&vm_type| self.runs(class, vm_type))
+    pub fn types_running(&self, kind: usize) -> impl Iterator<Item = usize> + Clone + '_ {
+        (0..self.types()).filter(move |&vm_type| self.runs(kind, vm_type))
     }
 
-    pub fn fastest(&self, class: usize) -> Micros {
-        self.row(class).iter().copied().fold(NEVER, Micros::min)
+    pub fn fastest(&self, kind: usize) -> Micros {
+        self.row(kind).iter().copied().fold(NEVER, Micros::min)
     }
 
-    /// The earliest that a query of the class can finish.
-    pub fn earliest(&self, class: usize) -> Micros {
-        self.earliest[class]
+    /// The earliest that a query of the kind can finish.
+    pub fn earliest(&self, kind: usize) -> Micros {
+        self.earliest[kind]
     }
 
     /// When a query finishes on a VM of its own.
-    pub fn alone(&self, class: usize, vm_type: usize) -> Micros {
-        self.vm_types[vm_type].boot_time + self.latency(class, vm_type)
+    pub fn alone(&self, kind: usize, vm_type: usize) -> Micros {
+        self.vm_types[vm_type].boot_time + self.latency(kind, vm_type)
     }
 
-    pub fn running_cost(&self, class: usize, vm_type: usize) -> f64 {
-        self.vm_types[vm_type].price_per_micro() * self.latency(class, vm_type) as f64
+    pub fn running_cost(&self, kind: usize, vm_type: usize) -> f64 {
+        self.vm_types[vm_type].price_per_micro() * self.latency(kind, vm_type) as f64
     }
 
-    pub fn least_running_cost(&self, class: usize) -> f64 {
-        self.types_running(class).map(|vm_type| self.running_cost(class, vm_type)).fold(f64::INFINITY, f64::min)
+    pub fn least_running_cost(&self, kind: usize) -> f64 {
+        self.types_running(kind).map(|vm_type| self.running_cost(kind, vm_type)).fold(f64::INFINITY, f64::min)
     }
 
-    /// The class's reachable deadline; [`NEVER`] where queries have none of their own.
-    pub fn due(&self, class: usize) -> Micros {
+    /// The kind's reachable deadline; [`NEVER`] where queries have none of their own.
+    pub fn due(&self, kind: usize) -> Micros {
         match &self.reachable {
-            Target::Each { deadlines } => deadlines[class],
+            Target::Each { deadlines } => deadlines[kind],
             Target::Rank { deadline, .. } => *deadline,
             Target::Total { .. } => NEVER,
         }
     }
 
     pub fn deadlines_differ(&self) -> bool {
-        self.present().any(|class| self.due(class) != self.due(0))
+        self.present().any(|kind| self.due(kind) != self.due(0))
     }
 
     /// 1 if lateness past the reachable target is a new miss, 0 if that miss is unavoidable.
-    pub fn new_miss(&self, class: usize) -> f64 {
+    pub fn new_miss(&self, kind: usize) -> f64 {
         let already_missed = match &self.target {
-            Target::Each { deadlines } => deadlines[class] < self.earliest[class],
+            Target::Each { deadlines } => deadlines[kind] < self.earliest[kind],
             target => *target != self.reachable,
         };
         if already_missed { 0.0 } else { 1.0 }
     }
 
     /// The avoidable penalty for being `lateness` past the reachable target.
-    pub fn charge(&self, class: usize, lateness: f64) -> Score {
-        if lateness > 0.0 { self.penalty.charge(lateness, self.new_miss(class)) } else { Score::ZERO }
+    pub fn charge(&self, kind: usize, lateness: f64) -> Score {
+        if lateness > 0.0 { self.penalty.charge(lateness, self.new_miss(kind)) } else { Score::ZERO }
     }
 
     /// Every finish time is a multiple of this.
@@ -248,14 +246,14 @@ impl Instance {
         fn gcd(a: Micros, b: Micros) -> Micros {
             if b == 0 { a } else { gcd(b, a % b) }
         }
-        let latencies = self.present().flat_map(|class| self.row(class)).copied().filter(|&latency| latency < NEVER);
+        let latencies = self.present().flat_map(|kind| self.row(kind)).copied().filter(|&latency| latency < NEVER);
         latencies.chain(self.vm_types.iter().map(|vm| vm.boot_time)).fold(0, gcd).max(1)
     }
 
     /// Whether a VM with one query on it can be billed for idle time.
     pub fn can_idle(&self) -> bool {
-        let idles = |class, vm_type: usize| self.alone(class, vm_type) < self.vm_types[vm_type].min_billed;
-        self.present().any(|class| (0..self.types()).any(|vm_type| idles(class, vm_type)))
+        let idles = |kind, vm_type: usize| self.alone(kind, vm_type) < self.vm_types[vm_type].min_billed;
+        self.present().any(|kind| (0..self.types()).any(|vm_type| idles(kind, vm_type)))
     }
 }
 
@@ -263,10 +261,10 @@ fn reach(target: &Target, penalty: Penalty, earliest: &[Micros], counts: &[u64])
     let charge = |lateness: f64| if lateness > 0.0 { penalty.charge(lateness, 1.0) } else { Score::ZERO };
     match *target {
         Target::Each { ref deadlines } => {
-            let classes = deadlines.iter().zip(earliest);
+            let kinds = deadlines.iter().zip(earliest);
             let paid =
-                classes.clone().zip(counts).map(|((due, first), &count)| charge((first - due) as f64) * count as f64);
-            (Target::Each { deadlines: classes.map(|(&due, &first)| due.max(first)).collect() }, paid.sum())
+                kinds.clone().zip(counts).map(|((due, first), &count)| charge((first - due) as f64) * count as f64);
+            (Target::Each { deadlines: kinds.map(|(&due, &first)| due.max(first)).collect() }, paid.sum())
         }
         Target::Total { budget } => {
             let least: i128 =

@@ -14,7 +14,7 @@ use super::error::{quoted, shortened};
 use super::limits::{LONGEST_DURATION, check_duration};
 use super::moment::Moment;
 use super::precedence::topological_order;
-use super::{Catalog, Class, Error, Fault, Host, Micros, Result};
+use super::{Catalog, Error, Fault, Host, Kind, Micros, Result};
 
 const KEYS: [&str; 15] = [
     "id",
@@ -46,8 +46,8 @@ pub enum TimeZero {
 pub struct Entry {
     /// An error if it is a name, which only some callers can give back.
     pub id: Result<Option<i64>>,
-    pub class: Class,
-    pub actual: Class,
+    pub kind: Kind,
+    pub actual: Kind,
     pub at: Micros,
     pub run_at: Option<Micros>,
     pub deadline: Option<Micros>,
@@ -140,17 +140,17 @@ fn read(json: &str, catalog: &Catalog, zero: TimeZero, host: &mut dyn Host) -> R
             return Err(Error::invalid(message, "Write it without quotes."));
         }
     }
-    let class = fields.class(catalog, host)?;
+    let kind = fields.kind(catalog, host)?;
     let timeout = duration_field("timeout", field("timeout"))?;
     let entry = Entry {
         id: fields.id(),
-        class,
-        actual: fields.actual(class, catalog)?,
+        kind,
+        actual: fields.actual(kind, catalog)?,
         at: 0,
         run_at: None,
         deadline: None,
         after: Vec::new(),
-        latency: class.own.map(|(latency, _)| latency),
+        latency: kind.own.map(|(latency, _)| latency),
         timeout: timeout.map(|timeout| check_duration("timeout", timeout)).transpose()?,
     };
     let loose = Loose {

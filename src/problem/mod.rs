@@ -38,5 +38,5 @@ pub use plan::{Plan, Run, Vm};
 pub use price::{Price, judge, price};
 pub use timeline::Timeline;
 pub use whole_vm::{WholeVm, whole_vms};
-pub use workload::{Class, Workload};
+pub use workload::{Kind, Workload};
 pub use workload_json::Arrival;

@@ -10,22 +10,21 @@ const EXACT_STATES: usize = 1 << 9;
 /// Sorts the VM's queue, and returns whether no other order has a smaller penalty.
 pub fn arrange(instance: &Instance, vm: &mut Vm) -> bool {
     let vm_type = vm.vm_type;
-    let latency = |run: &Run| instance.latency(run.class, vm_type);
+    let latency = |run: &Run| instance.latency(run.kind, vm_type);
     let Target::Each { deadlines } = &instance.target else {
         vm.sort_by_key(latency);
         return true;
     };
-    if vm.queue.windows(2).all(|pair| deadlines[pair[0].class] == deadlines[pair[1].class]) {
+    if vm.queue.windows(2).all(|pair| deadlines[pair[0].kind] == deadlines[pair[1].kind]) {
         vm.sort_by_key(latency);
         return true;
     }
     let given = (exact_work(vm).is_none()).then(|| vm.clone());
-    vm.sort_by_key(|run| (instance.due(run.class), latency(run)));
-    if vm.timed(instance).all(|(run, start, latency)| start + latency * run.count as Micros <= instance.due(run.class))
-    {
+    vm.sort_by_key(|run| (instance.due(run.kind), latency(run)));
+    if vm.timed(instance).all(|(run, start, latency)| start + latency * run.count as Micros <= instance.due(run.kind)) {
         return true;
     }
-    let agreeable = vm.queue.is_sorted_by_key(latency) && vm.queue.is_sorted_by_key(|run| deadlines[run.class]);
+    let agreeable = vm.queue.is_sorted_by_key(latency) && vm.queue.is_sorted_by_key(|run| deadlines[run.kind]);
     if agreeable && instance.penalty.charge(0.0, 1.0) == Score::ZERO {
         return true;
     }
@@ -56,10 +55,10 @@ pub fn exact_work(vm: &Vm) -> Option<usize> {
 fn runs_on_time_at_the_end(instance: &Instance, deadlines: &[Micros], vm: &Vm) -> usize {
     let mut end = vm.end(instance);
     for (passed, run) in vm.queue.iter().rev().enumerate() {
-        if end > deadlines[run.class] {
+        if end > deadlines[run.kind] {
             return passed;
         }
-        end -= instance.latency(run.class, vm.vm_type) * run.count as Micros;
+        end -= instance.latency(run.kind, vm.vm_type) * run.count as Micros;
     }
     vm.queue.len()
 }
@@ -90,8 +89,8 @@ fn exactly(instance: &Instance, deadlines: &[Micros], vm: &Vm) -> Vm {
         best[state].0 = Score::WORST;
         for (index, run) in vm.queue.iter().enumerate().filter(|&(index, _)| finished[index] > 0) {
             let before = state - strides[index];
-            clock[state] = clock[before] + instance.latency(run.class, vm.vm_type);
-            let lateness = (clock[state] - deadlines[run.class]).max(0);
+            clock[state] = clock[before] + instance.latency(run.kind, vm.vm_type);
+            let lateness = (clock[state] - deadlines[run.kind]).max(0);
             let score = best[before].0 + instance.penalty.charge(lateness as f64, lateness.min(1) as f64);
             if score <= best[state].0 {
                 best[state] = (score, index);
@@ -101,7 +100,7 @@ fn exactly(instance: &Instance, deadlines: &[Micros], vm: &Vm) -> Vm {
     let mut backwards = Vec::new();
     let mut state = states - 1;
     while state > 0 {
-        backwards.push(vm.queue[best[state].1].class);
+        backwards.push(vm.queue[best[state].1].kind);
         state -= strides[best[state].1];
     }
     Vm::holding(vm.vm_type, backwards.into_iter().rev())
@@ -113,13 +112,13 @@ fn late_ones_last(instance: &Instance, by_deadline: &Vm) -> Vm {
     let (mut on_time, mut late) = (Vm::new(vm_type), Vm::new(vm_type));
     let mut clock = instance.vm_types[vm_type].boot_time;
     for run in &by_deadline.queue {
-        let latency = instance.latency(run.class, vm_type);
-        let fitting = (((instance.due(run.class) - clock).max(0) / latency) as u64).min(run.count);
+        let latency = instance.latency(run.kind, vm_type);
+        let fitting = (((instance.due(run.kind) - clock).max(0) / latency) as u64).min(run.count);
         clock += latency * fitting as Micros;
-        on_time.push(run.class, fitting);
-        late.push(run.class, run.count - fitting);
+        on_time.push(run.kind, fitting);
+        late.push(run.kind, run.count - fitting);
     }
-    late.sort_by_key(|run| instance.latency(run.class, vm_type));
-    late.queue.iter().for_each(|run| on_time.push(run.class, run.count));
+    late.sort_by_key(|run| instance.latency(run.kind, vm_type));
+    late.queue.iter().for_each(|run| on_time.push(run.kind, run.count));
     on_time
 }

@@ -6,10 +6,10 @@ use rustc_hash::FxHashMap;
 
 use super::{Instance, Micros, order};
 
-/// Queries of one class that run back to back.
+/// Queries of one kind that run back to back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Run {
-    pub class: usize,
+    pub kind: usize,
     pub count: u64,
 }
 
@@ -25,23 +25,23 @@ impl Vm {
         Self { vm_type, queue: Vec::new() }
     }
 
-    pub fn holding(vm_type: usize, classes: impl IntoIterator<Item = usize>) -> Self {
+    pub fn holding(vm_type: usize, kinds: impl IntoIterator<Item = usize>) -> Self {
         let mut vm = Self::new(vm_type);
-        classes.into_iter().for_each(|class| vm.push(class, 1));
+        kinds.into_iter().for_each(|kind| vm.push(kind, 1));
         vm
     }
 
     /// Adds queries at the end of the queue.
-    pub fn push(&mut self, class: usize, count: u64) {
+    pub fn push(&mut self, kind: usize, count: u64) {
         match self.queue.last_mut() {
-            Some(last) if last.class == class => last.count += count,
-            _ if count > 0 => self.queue.push(Run { class, count }),
+            Some(last) if last.kind == kind => last.count += count,
+            _ if count > 0 => self.queue.push(Run { kind, count }),
             _ => {}
         }
     }
 
-    pub fn remove_one(&mut self, class: usize) {
-        if let Some(at) = self.queue.iter().rposition(|run| run.class == class) {
+    pub fn remove_one(&mut self, kind: usize) {
+        if let Some(at) = self.queue.iter().rposition(|run| run.kind == kind) {
             self.queue[at].count -= 1;
             if self.queue[at].count == 0 {
                 self.queue.remove(at);
@@ -49,11 +49,11 @@ impl Vm {
         }
     }
 
-    /// Sorts the queue, by class among equals, into one run for each class.
+    /// Sorts the queue, by kind among equals, into one run for each kind.
     pub fn sort_by_key<K: Ord>(&mut self, key: impl Fn(&Run) -> K) {
-        self.queue.sort_unstable_by_key(|run| (key(run), run.class));
+        self.queue.sort_unstable_by_key(|run| (key(run), run.kind));
         self.queue.dedup_by(|next, kept| {
-            let same = next.class == kept.class;
+            let same = next.kind == kept.kind;
             kept.count += if same { next.count } else { 0 };
             same
         });
@@ -63,31 +63,31 @@ impl Vm {
         self.queue.iter().map(|run| run.count).sum()
     }
 
-    /// Each query's class, in running order.
-    pub fn classes(&self) -> impl Iterator<Item = usize> + '_ {
-        self.queue.iter().flat_map(|run| std::iter::repeat_n(run.class, run.count as usize))
+    /// Each query's kind, in running order.
+    pub fn kinds(&self) -> impl Iterator<Item = usize> + '_ {
+        self.queue.iter().flat_map(|run| std::iter::repeat_n(run.kind, run.count as usize))
     }
 
     /// Each run with its start and the latency of its queries.
     pub fn timed<'a>(&'a self, instance: &'a Instance) -> impl Iterator<Item = (Run, Micros, Micros)> + 'a {
         let mut clock = instance.vm_types[self.vm_type].boot_time;
         self.queue.iter().map(move |&run| {
-            let (start, latency) = (clock, instance.latency(run.class, self.vm_type));
+            let (start, latency) = (clock, instance.latency(run.kind, self.vm_type));
             clock += latency * run.count as Micros;
             (run, start, latency)
         })
     }
 
     pub fn end(&self, instance: &Instance) -> Micros {
-        let work = self.queue.iter().map(|run| instance.latency(run.class, self.vm_type) * run.count as Micros);
+        let work = self.queue.iter().map(|run| instance.latency(run.kind, self.vm_type) * run.count as Micros);
         instance.vm_types[self.vm_type].boot_time + work.sum::<Micros>()
     }
 
-    /// The same VM with each class renumbered.
-    pub fn renumbered(&self, class_of: impl Fn(usize) -> usize) -> Self {
+    /// The same VM with each kind renumbered.
+    pub fn renumbered(&self, kind_of: impl Fn(usize) -> usize) -> Self {
         Self {
             vm_type: self.vm_type,
-            queue: self.queue.iter().map(|run| Run { class: class_of(run.class), ..*run }).collect(),
+            queue: self.queue.iter().map(|run| Run { kind: kind_of(run.kind), ..*run }).collect(),
         }
     }
 }
@@ -109,10 +109,10 @@ impl Plan {
         rented
     }
 
-    pub fn counts(&self, classes: usize) -> Vec<u64> {
-        let mut counts = vec![0; classes];
+    pub fn counts(&self, kinds: usize) -> Vec<u64> {
+        let mut counts = vec![0; kinds];
         for (vm, copies) in &self.vms {
-            vm.queue.iter().for_each(|run| counts[run.class] += run.count * copies);
+            vm.queue.iter().for_each(|run| counts[run.kind] += run.count * copies);
         }
         counts
     }
@@ -126,10 +126,10 @@ impl Plan {
     pub fn is_valid_for(&self, instance: &Instance) -> bool {
         let known = |vm: &Vm| {
             vm.vm_type < instance.types()
-                && vm.queue.iter().all(|run| run.class < instance.classes() && instance.runs(run.class, vm.vm_type))
+                && vm.queue.iter().all(|run| run.kind < instance.kinds() && instance.runs(run.kind, vm.vm_type))
         };
         self.vms.iter().all(|(vm, _)| known(vm))
-            && self.counts(instance.classes()) == instance.counts
+            && self.counts(instance.kinds()) == instance.counts
             && self
                 .vms_by_type(instance.types())
                 .iter()
@@ -137,8 +137,8 @@ impl Plan {
                 .all(|(&rented, vm)| rented <= vm.cap())
     }
 
-    pub fn renumbered(&self, class_of: impl Fn(usize) -> usize) -> Self {
-        Self { vms: self.vms.iter().map(|(vm, copies)| (vm.renumbered(&class_of), *copies)).collect() }
+    pub fn renumbered(&self, kind_of: impl Fn(usize) -> usize) -> Self {
+        Self { vms: self.vms.iter().map(|(vm, copies)| (vm.renumbered(&kind_of), *copies)).collect() }
     }
 
     /// Puts each queue in its best order, folds equal VMs together and drops empty ones.

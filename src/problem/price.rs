@@ -1,6 +1,6 @@
 //! The cost model: what a plan costs and how far it misses its goal.
 
-use super::{Billing, Catalog, Class, Goal, Instance, Micros, Plan, Score, Target, Vm, VmType, whole_vms};
+use super::{Billing, Catalog, Goal, Instance, Kind, Micros, Plan, Score, Target, Vm, VmType, whole_vms};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Price {
@@ -46,7 +46,7 @@ impl Load {
             let count = run.count as Micros;
             load.end = start + latency * count;
             let deadline = match &instance.target {
-                Target::Each { deadlines } => deadlines[run.class],
+                Target::Each { deadlines } => deadlines[run.kind],
                 Target::Rank { deadline, .. } => *deadline,
                 Target::Total { .. } => {
                     load.response_sum += i128::from(count) * i128::from(start + latency + load.end) / 2;
@@ -101,7 +101,7 @@ pub fn avoidable_penalty(instance: &Instance, vm: &Vm) -> Score {
     let load = Load::of(instance, vm);
     let (mut misses, mut lateness) = (load.misses as f64, load.lateness);
     for run in &vm.queue {
-        let (missed, late) = overrun(0, instance.earliest(run.class), 1, deadlines[run.class]);
+        let (missed, late) = overrun(0, instance.earliest(run.kind), 1, deadlines[run.kind]);
         misses -= (missed * run.count) as f64;
         lateness -= late * run.count as f64;
     }
@@ -195,8 +195,8 @@ pub fn threshold<'a>(
 
 /// The penalty for these response times. They are priced as a batch is, on free VMs that each
 /// take one of them.
-pub fn judge(catalog: &Catalog, goal: &Goal, classes: &[Class], responses: Vec<Micros>) -> Price {
-    let (target, penalty) = Instance::target_of(catalog, goal, classes, classes.len() as u64);
-    let judged = Instance::new([VmType::new("", 0.0, 0.0)].into(), responses, vec![1; classes.len()], target, penalty);
-    price(&judged, &Plan { vms: (0..classes.len()).map(|query| (Vm::holding(0, [query]), 1)).collect() })
+pub fn judge(catalog: &Catalog, goal: &Goal, kinds: &[Kind], responses: Vec<Micros>) -> Price {
+    let (target, penalty) = Instance::target_of(catalog, goal, kinds, kinds.len() as u64);
+    let judged = Instance::new([VmType::new("", 0.0, 0.0)].into(), responses, vec![1; kinds.len()], target, penalty);
+    price(&judged, &Plan { vms: (0..kinds.len()).map(|query| (Vm::holding(0, [query]), 1)).collect() })
 }

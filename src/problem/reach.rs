@@ -1,7 +1,7 @@
 //! Deadlines that no schedule could meet, because of the path to a job or because of the caps on VMs.
 
 use super::precedence::{earliest_finishes, topological_order};
-use super::{Arrival, Catalog, Class, Goal, Micros, NEVER, VmType, duration};
+use super::{Arrival, Catalog, Goal, Kind, Micros, NEVER, VmType, duration};
 
 /// What a catalog's VMs could do at best.
 pub struct Reach<'a> {
@@ -14,7 +14,7 @@ pub struct Reach<'a> {
 #[derive(Clone, Copy)]
 pub struct Promise {
     pub id: i64,
-    pub class: Class,
+    pub kind: Kind,
     pub finish: Micros,
     pub deadline: Micros,
 }
@@ -29,8 +29,8 @@ impl<'a> Reach<'a> {
     }
 
     /// The earliest finish of a job that may start at `ready`.
-    pub fn finish(&self, class: Class, ready: Micros) -> Micros {
-        let on = |(vm_type, &up_at): (usize, &Micros)| ready.max(up_at) + class.latency(self.catalog, vm_type);
+    pub fn finish(&self, kind: Kind, ready: Micros) -> Micros {
+        let on = |(vm_type, &up_at): (usize, &Micros)| ready.max(up_at) + kind.latency(self.catalog, vm_type);
         self.up_at.iter().enumerate().map(on).fold(NEVER, Micros::min)
     }
 
@@ -51,8 +51,8 @@ impl<'a> Reach<'a> {
         }
         promises.sort_by_key(|promise| promise.deadline);
         let mut work = 0.0;
-        for Promise { id, class, deadline, .. } in promises {
-            work += (0..self.up_at.len()).map(|vm_type| class.latency(self.catalog, vm_type)).min()? as f64;
+        for Promise { id, kind, deadline, .. } in promises {
+            work += (0..self.up_at.len()).map(|vm_type| kind.latency(self.catalog, vm_type)).min()? as f64;
             let time = |(vm, up_at): (&VmType, &Micros)| {
                 vm.cap() as f64 * f64::from(vm.slots) * (deadline - up_at).max(0) as f64
             };
@@ -69,17 +69,17 @@ impl<'a> Reach<'a> {
 /// Says which job, of those with a deadline, a start time or parents, no policy could finish in time.
 pub fn hopeless_deadline(catalog: &Catalog, goal: &Goal, arrivals: &[Arrival]) -> Option<String> {
     let is_step =
-        |arrival: &Arrival| arrival.class.deadline.is_some() || arrival.run_at.is_some() || !arrival.after.is_empty();
+        |arrival: &Arrival| arrival.kind.deadline.is_some() || arrival.run_at.is_some() || !arrival.after.is_empty();
     if goal.is_shared() || !arrivals.iter().any(is_step) {
         return None;
     }
     let reach = Reach::new(catalog, arrivals[0].at);
     let parents: Vec<&[usize]> = arrivals.iter().map(|arrival| arrival.after.as_slice()).collect();
-    let finish = |job: usize, ready: Micros| reach.finish(arrivals[job].class, ready.max(arrivals[job].release()));
+    let finish = |job: usize, ready: Micros| reach.finish(arrivals[job].kind, ready.max(arrivals[job].release()));
     let finishes = earliest_finishes(&topological_order(&parents).ok()?, &parents, finish);
     let promise = |((arrival, finish), place): ((&Arrival, Micros), i64)| {
-        let deadline = arrival.release() + arrival.class.allowed(catalog, goal);
-        is_step(arrival).then_some(Promise { id: arrival.id.unwrap_or(place), class: arrival.class, finish, deadline })
+        let deadline = arrival.release() + arrival.kind.allowed(catalog, goal);
+        is_step(arrival).then_some(Promise { id: arrival.id.unwrap_or(place), kind: arrival.kind, finish, deadline })
     };
     reach.warning(arrivals.iter().zip(finishes).zip(1..).filter_map(promise).collect())
 }

@@ -22,7 +22,7 @@ pub struct WholeVm<'a> {
 pub struct Start {
     pub at: Micros,
     pub slot: usize,
-    pub class: usize,
+    pub kind: usize,
 }
 
 /// Each whole VM with the number of its copies. Where VMs have one slot, they keep the plan's order.
@@ -74,7 +74,7 @@ impl<'a> WholeVm<'a> {
         for (slot, vm) in self.each_slot().enumerate() {
             for (run, first, latency) in vm.timed(instance) {
                 let times = (0..run.count as Micros).map(|before| first + before * latency);
-                starts.extend(times.map(|at| Start { at, slot, class: run.class }));
+                starts.extend(times.map(|at| Start { at, slot, kind: run.kind }));
             }
         }
         starts.sort_unstable();

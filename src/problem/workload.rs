@@ -1,4 +1,4 @@
-//! Workloads: the queries to plan, sorted into classes of identical ones.
+//! Workloads: the queries to plan, sorted into kinds of identical ones.
 
 use rustc_hash::FxHashMap;
 
@@ -9,7 +9,7 @@ use super::{Catalog, Error, Goal, Instance, Micros, NEVER, Result};
 
 /// Queries that no plan can tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Class {
+pub struct Kind {
     pub template: usize,
     /// A latency of the query's own, and the VM type it refers to.
     pub own: Option<(Micros, usize)>,
@@ -17,7 +17,7 @@ pub struct Class {
     pub deadline: Option<Micros>,
 }
 
-impl Class {
+impl Kind {
     pub fn of_template(template: usize) -> Self {
         Self { template, own: None, deadline: None }
     }
@@ -27,7 +27,7 @@ impl Class {
         self.deadline.unwrap_or_else(|| goal.deadline_of(&catalog.templates[self.template]))
     }
 
-    /// The class of a query given by its template, its latency, or both.
+    /// The kind of a query given by its template, its latency, or both.
     pub fn resolve(
         catalog: &Catalog,
         template: Option<&str>,
@@ -90,9 +90,9 @@ impl Class {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Workload {
     /// In sorted order, so that the order of a list's entries does not change its plan.
-    pub classes: Vec<Class>,
+    pub kinds: Vec<Kind>,
     pub counts: Vec<u64>,
-    /// For a list, the ids of each class's queries.
+    /// For a list, the ids of each kind's queries.
     pub ids: Option<Vec<Vec<Option<i64>>>>,
 }
 
@@ -100,17 +100,17 @@ impl Workload {
     /// From a count for each template.
     pub fn of_counts(counts: &[u64]) -> Self {
         let present = counts.iter().enumerate().filter(|(_, count)| **count > 0);
-        let (classes, counts) = present.map(|(template, &count)| (Class::of_template(template), count)).unzip();
-        Self { classes, counts, ids: None }
+        let (kinds, counts) = present.map(|(template, &count)| (Kind::of_template(template), count)).unzip();
+        Self { kinds, counts, ids: None }
     }
 
-    pub fn of_list(entries: impl IntoIterator<Item = (Class, Option<i64>)>) -> Self {
-        let mut by_class: FxHashMap<Class, Vec<Option<i64>>> = FxHashMap::default();
-        entries.into_iter().for_each(|(class, id)| by_class.entry(class).or_default().push(id));
-        let mut sorted: Vec<_> = by_class.into_iter().collect();
-        sorted.sort_unstable_by_key(|(class, _)| *class);
-        let (classes, ids): (_, Vec<_>) = sorted.into_iter().unzip();
-        Self { classes, counts: ids.iter().map(|ids| ids.len() as u64).collect(), ids: Some(ids) }
+    pub fn of_list(entries: impl IntoIterator<Item = (Kind, Option<i64>)>) -> Self {
+        let mut by_kind: FxHashMap<Kind, Vec<Option<i64>>> = FxHashMap::default();
+        entries.into_iter().for_each(|(kind, id)| by_kind.entry(kind).or_default().push(id));
+        let mut sorted: Vec<_> = by_kind.into_iter().collect();
+        sorted.sort_unstable_by_key(|(kind, _)| *kind);
+        let (kinds, ids): (_, Vec<_>) = sorted.into_iter().unzip();
+        Self { kinds, counts: ids.iter().map(|ids| ids.len() as u64).collect(), ids: Some(ids) }
     }
 
     pub fn queries(&self) -> u64 {
@@ -118,21 +118,21 @@ impl Workload {
     }
 
     pub fn has_deadlines(&self) -> bool {
-        self.classes.iter().any(|class| class.deadline.is_some())
+        self.kinds.iter().any(|kind| kind.deadline.is_some())
     }
 
     pub fn instance(&self, catalog: &Catalog, goal: &Goal) -> Result<Instance> {
         if self.has_deadlines() {
             goal.check_own_deadline()?;
         }
-        limits::LATENCY_CELLS.check((self.classes.len() * catalog.vm_types.len()) as u64)?;
+        limits::LATENCY_CELLS.check((self.kinds.len() * catalog.vm_types.len()) as u64)?;
         if self.queries() > 50_000 {
-            limits::check_memory(160 * self.queries() + 32 * (self.classes.len() * catalog.vm_types.len()) as u64)?;
+            limits::check_memory(160 * self.queries() + 32 * (self.kinds.len() * catalog.vm_types.len()) as u64)?;
         }
-        let instance = Instance::of(catalog, goal, &self.classes, self.counts.clone());
+        let instance = Instance::of(catalog, goal, &self.kinds, self.counts.clone());
         let slowest =
-            |class| instance.types_running(class).map(|vm_type| instance.latency(class, vm_type)).max().unwrap_or(0);
-        let work: f64 = instance.present().map(|class| slowest(class) as f64 * self.counts[class] as f64).sum();
+            |kind| instance.types_running(kind).map(|vm_type| instance.latency(kind, vm_type)).max().unwrap_or(0);
+        let work: f64 = instance.present().map(|kind| slowest(kind) as f64 * self.counts[kind] as f64).sum();
         limits::WORK_YEARS.check((work / (365 * DAY) as f64) as u64)?;
         Ok(instance)
     }

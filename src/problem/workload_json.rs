@@ -8,17 +8,17 @@ use super::entry::{FORMS, Fields, malformed, moment_field, repeated_id, split_li
 use super::error::{quoted, shortened};
 use super::jobs::{Jobs, TimeZero};
 use super::moment::Moment;
-use super::{Catalog, Class, Error, Fault, Host, Micros, Result, Workload, limits};
+use super::{Catalog, Error, Fault, Host, Kind, Micros, Result, Workload, limits};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Arrival {
     pub id: Option<i64>,
     /// A deadline of its own counts from [`Self::release`].
-    pub class: Class,
+    pub kind: Kind,
     /// When it is submitted.
     pub at: Micros,
     /// The query as it turns out, unknown to the scheduler until it ends.
-    pub actual: Class,
+    pub actual: Kind,
     pub run_at: Option<Micros>,
     /// The places of the arrivals that must be done first.
     pub after: Vec<usize>,
@@ -32,7 +32,7 @@ impl Workload {
         } else if json.trim_start().starts_with('{') {
             return parse_counts(json, catalog);
         }
-        Ok(Self::of_list(parse_list(json, host, |fields, host| fields.class(catalog, host))?))
+        Ok(Self::of_list(parse_list(json, host, |fields, host| fields.kind(catalog, host))?))
     }
 }
 
@@ -47,15 +47,15 @@ fn batch_of(jobs: &Jobs) -> Result<Workload> {
                 "Use wisedb.simulate or wisedb.simulate_cost to see how such jobs would run, and wisedb.enqueue to run them.",
             ));
         }
-        entries.push((Class { deadline: job.deadline, ..job.class }, job.id.clone()?));
+        entries.push((Kind { deadline: job.deadline, ..job.kind }, job.id.clone()?));
     }
     Ok(Workload::of_list(entries))
 }
 
 impl Arrival {
     /// One that may start as soon as it is submitted.
-    pub fn new(class: Class, at: Micros) -> Self {
-        Self { id: None, class, at, actual: class, run_at: None, after: Vec::new() }
+    pub fn new(kind: Kind, at: Micros) -> Self {
+        Self { id: None, kind, at, actual: kind, run_at: None, after: Vec::new() }
     }
 
     /// It starts no sooner than this, and its response time runs from here.
@@ -89,8 +89,8 @@ fn arrivals_of(jobs: Jobs) -> Result<Vec<Arrival>> {
     let mut arrivals = Vec::new();
     for job in jobs.list {
         let (at, run_at, after) = (job.at, job.run_at, job.after);
-        let mut arrival = Arrival { id: job.id?, class: job.class, at, actual: job.actual, run_at, after };
-        arrival.class.deadline = job.deadline.map(|deadline| deadline - arrival.release());
+        let mut arrival = Arrival { id: job.id?, kind: job.kind, at, actual: job.actual, run_at, after };
+        arrival.kind.deadline = job.deadline.map(|deadline| deadline - arrival.release());
         arrivals.push(arrival);
     }
     Ok(arrivals)
@@ -102,13 +102,13 @@ fn parse_arrival_list(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Res
         return Err(Error::invalid(format!("arrivals must be a JSON list, not {}", shortened(json)), FORM));
     }
     let entries = parse_list(json, host, |fields, host| {
-        let class = fields.class(catalog, host)?;
+        let kind = fields.kind(catalog, host)?;
         let at = moment_field("at", fields.at, host)?.ok_or_else(|| Error::invalid("\"at\" is missing", FORM))?;
-        Ok((class, at, fields.actual(class, catalog)?))
+        Ok((kind, at, fields.actual(kind, catalog)?))
     })?;
     let moments: Vec<Moment> = entries.iter().map(|&((_, at, _), _)| at).collect();
     let offsets = Moment::offsets(&moments).map_err(|error| error.at("at"))?;
-    let arrival = |(((class, _, actual), id), at)| Arrival { id, actual, ..Arrival::new(class, at) };
+    let arrival = |(((kind, _, actual), id), at)| Arrival { id, actual, ..Arrival::new(kind, at) };
     let zero = moments.iter().filter_map(|moment| moment.since_1970()).min();
     Ok((zero, entries.into_iter().zip(offsets).map(arrival).collect()))
 }

@@ -12,9 +12,9 @@ pub fn floor(instance: &Instance) -> f64 {
 
 /// What any plan pays for the VM that runs its dearest query, with all that VM's slots.
 pub fn dearest_vm(instance: &Instance) -> f64 {
-    let least_bill = |class: usize| {
-        let bill = |vm_type: usize| instance.whole_bill(vm_type, instance.alone(class, vm_type));
-        instance.types_running(class).map(bill).fold(f64::INFINITY, f64::min)
+    let least_bill = |kind: usize| {
+        let bill = |vm_type: usize| instance.whole_bill(vm_type, instance.alone(kind, vm_type));
+        instance.types_running(kind).map(bill).fold(f64::INFINITY, f64::min)
     };
     instance.unavoidable.money + instance.present().map(least_bill).fold(0.0, f64::max)
 }
@@ -26,7 +26,7 @@ pub fn one_vm_or_more(vm_types: &[VmType], running: f64) -> f64 {
 }
 
 fn least_running_cost(instance: &Instance) -> f64 {
-    instance.present().map(|class| instance.counts[class] as f64 * instance.least_running_cost(class)).sum()
+    instance.present().map(|kind| instance.counts[kind] as f64 * instance.least_running_cost(kind)).sum()
 }
 
 /// A bound on the cost of every plan that scores no worse than `known`.
@@ -61,7 +61,7 @@ pub struct Shares {
     /// By type: when the VM is full, and its overhead for each microsecond until then.
     pub horizon: Micros,
     pub density: Vec<f64>,
-    /// By class: the least running cost, and the least extra for a share and any penalty.
+    /// By kind: the least running cost, and the least extra for a share and any penalty.
     pub running: Vec<f64>,
     pub extra: Vec<f64>,
     dearest_first: Vec<usize>,
@@ -70,31 +70,31 @@ pub struct Shares {
 impl Shares {
     pub fn new(instance: &Instance, known: Score) -> Option<Self> {
         let (horizon, lateness_is_priced) = match instance.reachable {
-            Target::Each { .. } => (instance.present().map(|class| instance.due(class)).max()?, true),
+            Target::Each { .. } => (instance.present().map(|kind| instance.due(kind)).max()?, true),
             Target::Rank { deadline, .. } => (latest_percentile(instance, deadline, known), false),
             Target::Total { .. } => return None,
         };
         let density: Vec<f64> =
             instance.vm_types.iter().map(|vm| vm.overhead() / (horizon - vm.boot_time).max(1) as f64).collect();
-        let cost = |class: usize, vm_type: usize| {
-            let latency = instance.latency(class, vm_type) as f64;
+        let cost = |kind: usize, vm_type: usize| {
+            let latency = instance.latency(kind, vm_type) as f64;
             let share = density[vm_type] * latency;
-            let extra = match instance.alone(class, vm_type) {
+            let extra = match instance.alone(kind, vm_type) {
                 finish if lateness_is_priced => {
-                    let all_late = instance.charge(class, latency).or_infinite();
-                    share.min(all_late).max(instance.charge(class, (finish - instance.due(class)) as f64).or_infinite())
+                    let all_late = instance.charge(kind, latency).or_infinite();
+                    share.min(all_late).max(instance.charge(kind, (finish - instance.due(kind)) as f64).or_infinite())
                 }
                 finish if finish > horizon => f64::INFINITY,
                 _ => share,
             };
-            instance.running_cost(class, vm_type) + extra
+            instance.running_cost(kind, vm_type) + extra
         };
-        let classes = 0..instance.classes();
-        let running: Vec<f64> = classes.clone().map(|class| instance.least_running_cost(class)).collect();
+        let kinds = 0..instance.kinds();
+        let running: Vec<f64> = kinds.clone().map(|kind| instance.least_running_cost(kind)).collect();
         let least =
-            |class| instance.types_running(class).map(|vm_type| cost(class, vm_type)).fold(f64::INFINITY, f64::min);
-        let extra: Vec<f64> = classes.clone().map(|class| least(class) - running[class]).collect();
-        let mut dearest_first: Vec<usize> = classes.collect();
+            |kind| instance.types_running(kind).map(|vm_type| cost(kind, vm_type)).fold(f64::INFINITY, f64::min);
+        let extra: Vec<f64> = kinds.clone().map(|kind| least(kind) - running[kind]).collect();
+        let mut dearest_first: Vec<usize> = kinds.collect();
         dearest_first.sort_by(|&a, &b| extra[b].total_cmp(&extra[a]));
         Some(Self { horizon, density, running, extra, dearest_first })
     }
@@ -102,12 +102,12 @@ impl Shares {
     /// The cost of these queries when `excused` of them need no share.
     pub fn total(&self, counts: &[u64], mut excused: u64) -> f64 {
         let mut total = 0.0;
-        for &class in self.dearest_first.iter().filter(|&&class| counts[class] > 0) {
-            let free = excused.min(counts[class]);
+        for &kind in self.dearest_first.iter().filter(|&&kind| counts[kind] > 0) {
+            let free = excused.min(counts[kind]);
             excused -= free;
-            total += counts[class] as f64 * self.running[class];
-            if counts[class] > free {
-                total += (counts[class] - free) as f64 * self.extra[class];
+            total += counts[kind] as f64 * self.running[kind];
+            if counts[kind] > free {
+                total += (counts[kind] - free) as f64 * self.extra[kind];
             }
         }
         total

@@ -34,12 +34,11 @@ impl Case {
                 vec![Self::Met, Self::Missed]
             }
             Target::Rank { deadline, .. } => {
-                let slowest = |class| {
-                    instance.types_running(class).map(|vm_type| instance.alone(class, vm_type)).max().unwrap_or(0)
-                };
+                let slowest =
+                    |kind| instance.types_running(kind).map(|vm_type| instance.alone(kind, vm_type)).max().unwrap_or(0);
                 let all_on_one = instance
                     .present()
-                    .map(|class| slowest(class).saturating_mul(instance.counts[class] as Micros))
+                    .map(|kind| slowest(kind).saturating_mul(instance.counts[kind] as Micros))
                     .fold(0, Micros::saturating_add);
                 let last = bound::latest_percentile(instance, deadline, known).min(all_on_one) / grain * grain;
                 let first = (deadline / grain + 1) * grain;

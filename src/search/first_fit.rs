@@ -29,25 +29,25 @@ pub fn pack<'a>(instance: &'a Instance, order: Order, control: &Control) -> Pack
         vms: Vec::new(),
         clocks: vec![Clocks::default(); instance.types()],
         placed: Vec::with_capacity(instance.queries() as usize),
-        unplaced: vec![0; instance.classes()],
+        unplaced: vec![0; instance.kinds()],
         excused: excused_counts(instance),
     };
     let mut to_excuse = packing.excused.clone();
     let mut pace = Pace::new(instance);
     let mut rented = vec![0; instance.types()];
-    for (class, following) in sequence(instance, order).zip((0..instance.queries()).rev()) {
-        if to_excuse[class] > 0 {
-            to_excuse[class] -= 1;
+    for (kind, following) in sequence(instance, order).zip((0..instance.queries()).rev()) {
+        if to_excuse[kind] > 0 {
+            to_excuse[kind] -= 1;
             continue;
         }
-        let vm = packing.first_fitting(class, pace.latest(class)).or_else(|| {
-            let vm_type = pace.opening_type(class, following, &rented)?;
+        let vm = packing.first_fitting(kind, pace.latest(kind)).or_else(|| {
+            let vm_type = pace.opening_type(kind, following, &rented)?;
             rented[vm_type] += 1;
             Some(packing.rent(vm_type))
         });
         match vm.filter(|_| !control.is_cancelled()) {
-            Some(vm) => pace.record(class, packing.place(class, vm)),
-            None => packing.unplaced[class] += 1,
+            Some(vm) => pace.record(kind, packing.place(kind, vm)),
+            None => packing.unplaced[kind] += 1,
         }
         if control.is_cancelled() {
             break;
@@ -62,26 +62,26 @@ pub fn start(instance: &Instance) -> Plan {
 }
 
 fn sequence(instance: &Instance, order: Order) -> impl Iterator<Item = usize> {
-    let classes = longest_first(instance);
+    let kinds = longest_first(instance);
     let mut left = instance.counts.clone();
-    let (mut long, mut short) = (0, classes.len().saturating_sub(1));
+    let (mut long, mut short) = (0, kinds.len().saturating_sub(1));
     (0..instance.queries()).map(move |turn| {
         let take_long = order == Order::Decreasing || (order == Order::NineThenOne && turn % 10 == 9);
-        while left[classes[long]] == 0 {
+        while left[kinds[long]] == 0 {
             long += 1;
         }
-        while left[classes[short]] == 0 {
+        while left[kinds[short]] == 0 {
             short -= 1;
         }
-        let class = classes[if take_long { long } else { short }];
-        left[class] -= 1;
-        class
+        let kind = kinds[if take_long { long } else { short }];
+        left[kind] -= 1;
+        kind
     })
 }
 
 impl Packing<'_> {
-    fn first_fitting(&self, class: usize, latest: Micros) -> Option<usize> {
-        let row = self.instance.row(class);
+    fn first_fitting(&self, kind: usize, latest: Micros) -> Option<usize> {
+        let row = self.instance.row(kind);
         self.clocks.iter().zip(row).filter_map(|(clocks, latency)| clocks.first_by(latest - latency)).min()
     }
 
@@ -91,11 +91,11 @@ impl Packing<'_> {
         self.vms.len() - 1
     }
 
-    fn place(&mut self, class: usize, vm: usize) -> Micros {
+    fn place(&mut self, kind: usize, vm: usize) -> Micros {
         let (vm_type, position) = self.vms[vm];
-        let finish = self.clocks[vm_type].get(position) + self.instance.latency(class, vm_type);
+        let finish = self.clocks[vm_type].get(position) + self.instance.latency(kind, vm_type);
         self.clocks[vm_type].set(position, finish);
-        self.placed.push((vm as u32, class as u32));
+        self.placed.push((vm as u32, kind as u32));
         finish
     }
 
@@ -107,7 +107,7 @@ impl Packing<'_> {
         let mut money: f64 = self.vms.iter().map(rent).sum();
         if !instance.can_idle() {
             let rest =
-                |class: usize| (self.unplaced[class] + self.excused[class]) as f64 * instance.least_running_cost(class);
+                |kind: usize| (self.unplaced[kind] + self.excused[kind]) as f64 * instance.least_running_cost(kind);
             money += instance.present().map(rest).sum::<f64>();
         } else if instance.has_slots() {
             // In one VM of each type, long slots may hand work to prepaid time in short ones.
@@ -118,7 +118,7 @@ impl Packing<'_> {
 
     pub fn plan(&self) -> Plan {
         let mut vms: Vec<Vm> = self.vms.iter().map(|&(vm_type, _)| Vm::new(vm_type)).collect();
-        self.placed.iter().for_each(|&(vm, class)| vms[vm as usize].push(class as usize, 1));
+        self.placed.iter().for_each(|&(vm, kind)| vms[vm as usize].push(kind as usize, 1));
         overflow::complete(self.instance, vms.into_iter().collect(), &self.unplaced, &self.excused)
     }
 }

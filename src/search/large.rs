@@ -3,10 +3,10 @@
 use super::{Incumbent, Tolerance, bound, fluid, patterns, windows};
 use crate::problem::{Billing, Instance, Meter, Penalty, SECOND, Target};
 
-/// With up to this many classes the pattern solver takes milliseconds, whatever the shape.
-const FEW_CLASSES: usize = 16;
+/// With up to this many kinds the pattern solver takes milliseconds, whatever the shape.
+const FEW_KINDS: usize = 16;
 /// With more than this many it takes seconds.
-const MANY_CLASSES: usize = 50;
+const MANY_KINDS: usize = 50;
 /// From this many queries a VM, the fluid bound is within a fraction of a percent of the pattern solver's.
 const LONG_QUEUE: u64 = 10;
 /// The fluid solver's work limit, which is about half a second.
@@ -51,31 +51,28 @@ pub fn as_fluid(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance,
     let is_within = |best: &Incumbent, bound: f64, tolerance: Tolerance| {
         best.costs_at_most(instance, bound + tolerance.gap(instance, best.score.money))
     };
-    let (classes, queries) = (instance.present().count(), instance.queries());
+    let (kinds, queries) = (instance.present().count(), instance.queries());
     let is_long = queries >= LONG_QUEUE * best.plan.vm_count();
     let suits = match instance.target {
-        _ if classes <= FEW_CLASSES || queries > MOST_ANNEALED || instance.billing == Billing::BySlotInWholeVms => {
-            false
-        }
+        _ if kinds <= FEW_KINDS || queries > MOST_ANNEALED || instance.billing == Billing::BySlotInWholeVms => false,
         Target::Total { .. } => true,
-        _ => is_long || (classes > MANY_CLASSES && queries <= WELL_ANNEALED),
+        _ => is_long || (kinds > MANY_KINDS && queries <= WELL_ANNEALED),
     };
     let (mut bound, mut patterns_are_slow) = (bound::quick(instance, best.score), false);
     if suits && !best.violates(instance) && !is_within(best, bound, tolerance) {
         let steps = (meter.left() / 2).min(FLUID_STEPS);
         bound = bound.max(meter.within(steps, |meter| fluid::solve(instance, best, tolerance, meter)));
-        patterns_are_slow = is_long && classes > MANY_CLASSES;
+        patterns_are_slow = is_long && kinds > MANY_KINDS;
     }
-    // Groups of classes lose more than long queues leave to gain.
+    // Groups of kinds lose more than long queues leave to gain.
     let is_settled = is_within(best, bound, tolerance)
-        || patterns_are_slow && (classes > patterns::MOST_CLASSES || is_within(best, bound, tolerance.after(u64::MAX)));
+        || patterns_are_slow && (kinds > patterns::MOST_KINDS || is_within(best, bound, tolerance.after(u64::MAX)));
     Progress { bound: bound.min(best.score.money), is_settled }
 }
 
 /// A penalty under which being late by one typical query costs as much as hundreds of VMs.
 pub fn steep_penalty(instance: &Instance, best: &Incumbent) -> Instance {
-    let work: f64 =
-        instance.present().map(|class| instance.fastest(class) as f64 * instance.counts[class] as f64).sum();
+    let work: f64 = instance.present().map(|kind| instance.fastest(kind) as f64 * instance.counts[kind] as f64).sum();
     let typical_seconds = work / instance.queries() as f64 / SECOND as f64;
     let typical_vm = (best.score.money / best.plan.vm_count() as f64).max(1e-9);
     instance.with_penalty(Penalty::new(300.0 * typical_vm / typical_seconds, 0.0))

@@ -52,10 +52,10 @@ impl Local<'_> {
     fn changes(&self, a: usize, b: usize) -> Vec<Change> {
         let (from, to) = (&self.vms[a].0, &self.vms[b].0);
         let mut changes = vec![Change::Merge; usize::from(!from.queue.is_empty())];
-        for out in from.queue.iter().map(|run| run.class) {
+        for out in from.queue.iter().map(|run| run.kind) {
             changes.push(Change::Trade { out, back: None });
-            let others = to.queue.iter().filter(|run| a < b && run.class != out);
-            changes.extend(others.map(|run| Change::Trade { out, back: Some(run.class) }));
+            let others = to.queue.iter().filter(|run| a < b && run.kind != out);
+            changes.extend(others.map(|run| Change::Trade { out, back: Some(run.kind) }));
         }
         changes
     }
@@ -103,9 +103,9 @@ impl Local<'_> {
     /// What the two VMs would cost to rent, if their types can run what they would hold.
     fn rental_after(&self, a: usize, b: usize, change: Change) -> Option<f64> {
         let instance = self.instance;
-        let latency = |class, index: usize| {
+        let latency = |kind, index: usize| {
             let vm_type = self.vms[index].0.vm_type;
-            instance.runs(class, vm_type).then(|| instance.latency(class, vm_type))
+            instance.runs(kind, vm_type).then(|| instance.latency(kind, vm_type))
         };
         let rental = |index: usize, added: Micros| {
             let (vm, load) = &self.vms[index];
@@ -115,7 +115,7 @@ impl Local<'_> {
         };
         Some(match change {
             Change::Merge => {
-                let moved = self.vms[a].0.queue.iter().map(|run| Some(latency(run.class, b)? * run.count as Micros));
+                let moved = self.vms[a].0.queue.iter().map(|run| Some(latency(run.kind, b)? * run.count as Micros));
                 rental(b, moved.sum::<Option<Micros>>()?)
             }
             Change::Trade { out, back } => {

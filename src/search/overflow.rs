@@ -14,30 +14,30 @@ pub fn complete(instance: &Instance, plan: Plan, urgent: &[u64], excused: &[u64]
     }
     let mut growing = GrowingPlan::new(instance, plan);
     let order = longest_first(instance);
-    for &class in &order {
-        let mut left = urgent[class];
+    for &kind in &order {
+        let mut left = urgent[kind];
         while left > 0 {
-            let finish = |&vm_type: &usize| growing.first_free(vm_type) + instance.latency(class, vm_type);
-            let Some(vm_type) = instance.types_running(class).min_by_key(finish) else { break };
+            let finish = |&vm_type: &usize| growing.first_free(vm_type) + instance.latency(kind, vm_type);
+            let Some(vm_type) = instance.types_running(kind).min_by_key(finish) else { break };
             growing.rent(vm_type, left);
-            left -= growing.append(vm_type, class, left);
+            left -= growing.append(vm_type, kind, left);
         }
     }
-    for &class in order.iter().filter(|&&class| excused[class] > 0) {
-        let mut left = excused[class];
+    for &kind in order.iter().filter(|&&kind| excused[kind] > 0) {
+        let mut left = excused[kind];
         let cost = |&vm_type: &usize| match growing.rented[vm_type] {
             0 => {
-                instance.vm_types[vm_type].bill(instance.alone(class, vm_type))
-                    + instance.running_cost(class, vm_type) * (left - 1) as f64
+                instance.vm_types[vm_type].bill(instance.alone(kind, vm_type))
+                    + instance.running_cost(kind, vm_type) * (left - 1) as f64
             }
-            _ => instance.running_cost(class, vm_type) * left as f64,
+            _ => instance.running_cost(kind, vm_type) * left as f64,
         };
-        let Some(vm_type) = instance.types_running(class).min_by(|a, b| cost(a).total_cmp(&cost(b))) else { continue };
+        let Some(vm_type) = instance.types_running(kind).min_by(|a, b| cost(a).total_cmp(&cost(b))) else { continue };
         if growing.rented[vm_type] == 0 {
             growing.rent(vm_type, 1);
         }
         while left > 0 {
-            left -= growing.append(vm_type, class, left);
+            left -= growing.append(vm_type, kind, left);
         }
     }
     Plan { vms: growing.vms }.arranged(instance)
@@ -47,21 +47,21 @@ pub fn complete(instance: &Instance, plan: Plan, urgent: &[u64], excused: &[u64]
 /// under a percentile goal is late after `percentile`. `None` if no VM can run some query.
 pub fn squeeze(instance: &Instance, plan: Plan, queries: &[u64], percentile: Micros) -> Option<Plan> {
     let mut growing = GrowingPlan::new(instance, plan);
-    for class in longest_first(instance) {
-        let mut left = queries[class];
+    for kind in longest_first(instance) {
+        let mut left = queries[kind];
         while left > 0 {
             let cost = |vm_type: usize| {
                 let &Reverse((end, _)) = growing.by_end[vm_type].peek()?;
-                let (vm, finish) = (&instance.vm_types[vm_type], end + instance.latency(class, vm_type));
+                let (vm, finish) = (&instance.vm_types[vm_type], end + instance.latency(kind, vm_type));
                 let penalty = match instance.target {
-                    Target::Each { .. } => instance.charge(class, (finish - instance.due(class)) as f64),
+                    Target::Each { .. } => instance.charge(kind, (finish - instance.due(kind)) as f64),
                     Target::Rank { .. } => instance.penalty.charge((finish - percentile).max(0) as f64, 0.0),
                     Target::Total { .. } => instance.penalty.charge(finish as f64, 0.0),
                 };
                 Some((penalty + Score::money(vm.bill(finish) - vm.bill(end)), vm_type))
             };
-            let (_, vm_type) = instance.types_running(class).filter_map(cost).min_by(|a, b| a.0.total_cmp(&b.0))?;
-            left -= growing.append(vm_type, class, left);
+            let (_, vm_type) = instance.types_running(kind).filter_map(cost).min_by(|a, b| a.0.total_cmp(&b.0))?;
+            left -= growing.append(vm_type, kind, left);
         }
     }
     growing.changed.sort_unstable();
@@ -120,15 +120,15 @@ impl<'a> GrowingPlan<'a> {
     }
 
     /// Gives one query each to the type's least loaded VMs, and returns how many that was.
-    fn append(&mut self, vm_type: usize, class: usize, most: u64) -> u64 {
+    fn append(&mut self, vm_type: usize, kind: usize, most: u64) -> u64 {
         let Reverse((end, index)) = self.by_end[vm_type].pop().expect("a VM of the type is rented");
         let (vm, copies) = &mut self.vms[index];
         let taken = most.min(*copies);
         let untouched = (taken < *copies).then(|| (vm.clone(), *copies - taken));
-        vm.push(class, 1);
+        vm.push(kind, 1);
         *copies = taken;
         self.changed.push(index);
-        self.by_end[vm_type].push(Reverse((end + self.instance.latency(class, vm_type), index)));
+        self.by_end[vm_type].push(Reverse((end + self.instance.latency(kind, vm_type), index)));
         if let Some((vm, copies)) = untouched {
             self.insert(vm, copies);
         }

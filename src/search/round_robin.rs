@@ -9,17 +9,17 @@ pub struct RoundRobin<'a> {
     instance: &'a Instance,
     /// By type, counting real VMs.
     pub vms: Vec<u64>,
-    /// By type, then class.
+    /// By type, then kind.
     pub counts: Vec<Vec<u64>>,
     longest_first: Vec<Vec<usize>>,
     /// By type: rent and the sum of response times.
     loads: Vec<(f64, i128)>,
 }
 
-/// Moves `count` queries of a class from one type to another.
+/// Moves `count` queries of a kind from one type to another.
 #[derive(Clone, Copy)]
 struct Move {
-    class: usize,
+    kind: usize,
     from: usize,
     to: usize,
     count: u64,
@@ -32,7 +32,7 @@ pub fn improve(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
     }
     for (vm, copies) in &best.plan.vms {
         for run in &vm.queue {
-            deal.counts[vm.vm_type][run.class] += run.count * copies;
+            deal.counts[vm.vm_type][run.kind] += run.count * copies;
         }
     }
     best.offer(instance, deal.improved(meter));
@@ -41,15 +41,15 @@ pub fn improve(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) {
 impl<'a> RoundRobin<'a> {
     pub fn new(instance: &'a Instance) -> Self {
         let sorted = |vm_type| {
-            let mut classes: Vec<usize> = instance.present().filter(|&class| instance.runs(class, vm_type)).collect();
-            classes.sort_by_key(|&class| std::cmp::Reverse(instance.latency(class, vm_type)));
-            classes
+            let mut kinds: Vec<usize> = instance.present().filter(|&kind| instance.runs(kind, vm_type)).collect();
+            kinds.sort_by_key(|&kind| std::cmp::Reverse(instance.latency(kind, vm_type)));
+            kinds
         };
         let types = instance.types();
         Self {
             instance,
             vms: vec![0; types],
-            counts: vec![vec![0; instance.classes()]; types],
+            counts: vec![vec![0; instance.kinds()]; types],
             longest_first: (0..types).map(sorted).collect(),
             loads: vec![(0.0, 0); types],
         }
@@ -80,8 +80,8 @@ impl<'a> RoundRobin<'a> {
         let vms = self.vms[vm_type] * width;
         let (mut dealt, mut delays_before, mut work, mut sum) =
             (0, 0, 0, i128::from(queries) * i128::from(vm.boot_time));
-        for &class in self.longest_first[vm_type].iter().filter(|&&class| self.counts[vm_type][class] > 0) {
-            let (count, latency) = (self.counts[vm_type][class], self.instance.latency(class, vm_type));
+        for &kind in self.longest_first[vm_type].iter().filter(|&&kind| self.counts[vm_type][kind] > 0) {
+            let (count, latency) = (self.counts[vm_type][kind], self.instance.latency(kind, vm_type));
             dealt += count;
             let (rounds, extra) = (dealt / vms, dealt % vms);
             let delays = vms * rounds * (rounds + 1) / 2 + extra * (rounds + 1);
@@ -103,27 +103,27 @@ impl<'a> RoundRobin<'a> {
     /// Keeps the moves, with the two types' fleets changed by `growth`, if they improve the score.
     fn attempt(&mut self, moves: &[Move], growth: [(usize, i64); 2], score: &mut Score, meter: &mut Meter) -> bool {
         let possible =
-            |step: &Move| self.counts[step.from][step.class] >= step.count && self.instance.runs(step.class, step.to);
+            |step: &Move| self.counts[step.from][step.kind] >= step.count && self.instance.runs(step.kind, step.to);
         if meter.is_spent() || !moves.iter().all(possible) {
             return false;
         }
-        meter.spend(4 + self.instance.classes() / 2);
+        meter.spend(4 + self.instance.kinds() / 2);
         let before = growth.map(|(vm_type, _)| (vm_type, self.vms[vm_type], self.loads[vm_type]));
-        moves.iter().for_each(|step| self.shift(step.class, step.from, step.to, step.count));
+        moves.iter().for_each(|step| self.shift(step.kind, step.from, step.to, step.count));
         growth.iter().for_each(|&(vm_type, by)| self.resize(vm_type, self.vms[vm_type].saturating_add_signed(by)));
         let better = self.score().beats(*score);
         if better {
             *score = self.score();
         } else {
-            moves.iter().for_each(|step| self.shift(step.class, step.to, step.from, step.count));
+            moves.iter().for_each(|step| self.shift(step.kind, step.to, step.from, step.count));
             before.iter().for_each(|&(vm_type, vms, load)| (self.vms[vm_type], self.loads[vm_type]) = (vms, load));
         }
         better
     }
 
-    fn shift(&mut self, class: usize, from: usize, to: usize, count: u64) {
-        self.counts[from][class] -= count;
-        self.counts[to][class] += count;
+    fn shift(&mut self, kind: usize, from: usize, to: usize, count: u64) {
+        self.counts[from][kind] -= count;
+        self.counts[to][kind] += count;
     }
 
     /// Repeats a change in growing steps while it pays.
@@ -147,8 +147,8 @@ impl<'a> RoundRobin<'a> {
                 continue;
             }
             self.attempt(&[], [(from, -1), (to, 1)], score, meter);
-            let held = self.longest_first[from].iter().filter(|&&class| self.counts[from][class] > 0);
-            let all: Vec<Move> = held.map(|&class| Move { class, from, to, count: self.counts[from][class] }).collect();
+            let held = self.longest_first[from].iter().filter(|&&kind| self.counts[from][kind] > 0);
+            let all: Vec<Move> = held.map(|&kind| Move { kind, from, to, count: self.counts[from][kind] }).collect();
             for growth in [0, self.vms[from] as i64] {
                 self.attempt(&all, [(from, 0), (to, growth)], score, meter);
             }
@@ -157,11 +157,11 @@ impl<'a> RoundRobin<'a> {
 
     fn move_queries(&mut self, score: &mut Score, meter: &mut Meter) {
         for (from, to) in pairs(self.vms.len()) {
-            for class in 0..self.instance.classes() {
+            for kind in 0..self.instance.kinds() {
                 for (lost, gained) in [(0, 0), (0, 1), (-1, 0), (-1, 1)] {
                     self.gallop(|deal, count| {
                         let growth = [(from, lost * count as i64), (to, gained * count as i64)];
-                        deal.attempt(&[Move { class, from, to, count }], growth, score, meter)
+                        deal.attempt(&[Move { kind, from, to, count }], growth, score, meter)
                     });
                 }
             }
@@ -171,12 +171,11 @@ impl<'a> RoundRobin<'a> {
     fn swap_queries(&mut self, score: &mut Score, meter: &mut Meter) {
         for (from, to) in pairs(self.vms.len()).filter(|(from, to)| from < to) {
             let held = |vm_type: usize| {
-                self.instance.present().filter(|&class| self.counts[vm_type][class] > 0).collect::<Vec<_>>()
+                self.instance.present().filter(|&kind| self.counts[vm_type][kind] > 0).collect::<Vec<_>>()
             };
             let (outs, backs) = (held(from), held(to));
             for (out, back) in outs.iter().flat_map(|&out| backs.iter().map(move |&back| (out, back))) {
-                let moves =
-                    [Move { class: out, from, to, count: 1 }, Move { class: back, from: to, to: from, count: 1 }];
+                let moves = [Move { kind: out, from, to, count: 1 }, Move { kind: back, from: to, to: from, count: 1 }];
                 if out != back && !self.attempt(&moves, [(from, 0), (to, 0)], score, meter) && meter.is_spent() {
                     return;
                 }
@@ -189,20 +188,20 @@ impl<'a> RoundRobin<'a> {
         for (vm_type, &vms) in self.vms.iter().enumerate().filter(|(_, vms)| **vms > 0) {
             let counts = &self.counts[vm_type];
             let vms = (vms * self.instance.slots(vm_type)).min(counts.iter().sum());
-            let classes: Vec<usize> =
-                self.longest_first[vm_type].iter().copied().filter(|&class| counts[class] > 0).collect();
+            let kinds: Vec<usize> =
+                self.longest_first[vm_type].iter().copied().filter(|&kind| counts[kind] > 0).collect();
             let mut dealt = vec![0];
-            classes.iter().for_each(|&class| dealt.push(dealt[dealt.len() - 1] + counts[class]));
-            // VMs differ only across a point where one class ends and the next begins.
+            kinds.iter().for_each(|&kind| dealt.push(dealt[dealt.len() - 1] + counts[kind]));
+            // VMs differ only across a point where one kind ends and the next begins.
             let mut cuts: Vec<u64> = dealt.iter().map(|dealt| dealt % vms).chain([vms]).collect();
             cuts.sort_unstable();
             cuts.dedup();
             for cut in cuts.windows(2) {
                 let received = |dealt: u64| (dealt + vms - 1 - cut[0]) / vms;
-                let runs = classes
+                let runs = kinds
                     .iter()
                     .zip(dealt.windows(2))
-                    .map(|(&class, span)| Run { class, count: received(span[1]) - received(span[0]) });
+                    .map(|(&kind, span)| Run { kind, count: received(span[1]) - received(span[0]) });
                 plan.vms
                     .push((Vm { vm_type, queue: runs.filter(|run| run.count > 0).rev().collect() }, cut[1] - cut[0]));
             }

@@ -22,7 +22,7 @@ pub fn improve(instance: &Instance, best: &mut Incumbent, enough: f64, meter: &m
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let mut fruitless = 0;
     while fruitless < PATIENCE && !meter.is_spent() && !best.costs_at_most(instance, enough) {
-        meter.spend(instance.classes() + 12 * best.plan.vms.iter().map(|(vm, _)| 2 + vm.queue.len()).sum::<usize>());
+        meter.spend(instance.kinds() + 12 * best.plan.vms.iter().map(|(vm, _)| 2 + vm.queue.len()).sum::<usize>());
         let exact = rng.r#gen();
         let (window, settled) = choose(instance, &best.plan, exact, &mut rng);
         fruitless += 1;
@@ -68,7 +68,7 @@ fn resolve(instance: &Instance, whole: &Plan, window: Vec<Vm>, settled: Plan, me
         Target::Rank { deadline, .. } => deadline + price(instance, whole).violation as Micros,
         _ => 0,
     };
-    let rest = Remainder::new(instance, &settled, &window.counts(instance.classes()), percentile, 0)?;
+    let rest = Remainder::new(instance, &settled, &window.counts(instance.kinds()), percentile, 0)?;
     let mut best = Incumbent::new(&rest.instance, rest.renumbered(&window));
     if rest.instance.queries() <= EXACT_QUERIES {
         astar::search(&rest.instance, &mut best, astar::Guide::default(), meter);

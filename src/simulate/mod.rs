@@ -38,7 +38,7 @@ pub struct Simulation<'a> {
 impl Simulation<'_> {
     pub fn run(&self, choice: Choice, samples: Samples, options: Options) -> Result<Outcome> {
         self.check_size()?;
-        if self.arrivals.iter().any(|arrival| arrival.class.deadline.is_some()) {
+        if self.arrivals.iter().any(|arrival| arrival.kind.deadline.is_some()) {
             self.model.goal.check_own_deadline()?;
         }
 
@@ -63,7 +63,7 @@ impl Simulation<'_> {
         let catalog = &self.model.catalog;
         let slowest = |arrival: &Arrival| {
             let on =
-                |vm_type| arrival.class.planned_latency(catalog, vm_type).max(arrival.actual.latency(catalog, vm_type));
+                |vm_type| arrival.kind.planned_latency(catalog, vm_type).max(arrival.actual.latency(catalog, vm_type));
             (0..catalog.vm_types.len()).map(on).filter(|&latency| latency < NEVER).max().unwrap_or(0) as f64
         };
         WORK_YEARS.check((self.arrivals.iter().map(slowest).sum::<f64>() / (365 * DAY) as f64) as u64)
@@ -106,8 +106,8 @@ impl Simulation<'_> {
     fn needs(&self) -> Needs<'_> {
         let (Model { catalog, goal, .. }, homes) = (&*self.model, homes(&self.model, None));
         let main = main_home(&homes);
-        let runs = self.arrivals.iter().filter(|arrival| homes[arrival.class.template] == main).map(|arrival| {
-            [arrival.release(), arrival.actual.latency(catalog, main), arrival.class.allowed(catalog, goal).max(1)]
+        let runs = self.arrivals.iter().filter(|arrival| homes[arrival.kind.template] == main).map(|arrival| {
+            [arrival.release(), arrival.actual.latency(catalog, main), arrival.kind.allowed(catalog, goal).max(1)]
         });
         Needs::new(runs, &catalog.vm_types[main], &self.agenda.calendar)
     }
@@ -185,7 +185,7 @@ impl Simulation<'_> {
 
     pub fn trace(&self) -> Vec<Submission> {
         let submission = |(arrival, id): (&Arrival, QueryId)| {
-            let job = Job::new(id, arrival.class, arrival.release(), &self.model);
+            let job = Job::new(id, arrival.kind, arrival.release(), &self.model);
             Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
         self.arrivals.iter().zip(0..).map(submission).collect()

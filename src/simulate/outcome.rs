@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Simulation;
 use crate::online::autoscale::Reason;
 use crate::online::sim::{Record, Rental};
-use crate::problem::{Arrival, Catalog, Class, Goal, Micros, NEVER, Price, judge};
+use crate::problem::{Arrival, Catalog, Goal, Kind, Micros, NEVER, Price, judge};
 use crate::search::bound;
 
 /// The span that holds all of a run.
@@ -45,26 +45,25 @@ impl Simulation<'_> {
         if span == WHOLE_RUN && *goal == self.model.goal {
             return outcome.price;
         }
-        let (catalog, mut classes, mut responses) = (&self.model.catalog, Vec::new(), Vec::new());
+        let (catalog, mut kinds, mut responses) = (&self.model.catalog, Vec::new(), Vec::new());
         for run in outcome.vms.iter().flat_map(|vm| &vm.runs) {
             let arrival = &self.arrivals[run.query];
             if span.contains(&arrival.release()) {
-                classes.push(Class { deadline: arrival.class.deadline, ..arrival.actual });
+                kinds.push(Kind { deadline: arrival.kind.deadline, ..arrival.actual });
                 responses.push(run.finish - arrival.release());
             }
         }
-        let mut price =
-            Price { rental: outcome.rent_within(catalog, span), ..judge(catalog, goal, &classes, responses) };
+        let mut price = Price { rental: outcome.rent_within(catalog, span), ..judge(catalog, goal, &kinds, responses) };
         price.score.money = price.total();
         price
     }
 
     pub fn outcome(&self, record: Record) -> Outcome {
         let Self { model, arrivals, .. } = self;
-        let classes: Vec<Class> =
-            arrivals.iter().map(|arrival| Class { deadline: arrival.class.deadline, ..arrival.actual }).collect();
+        let kinds: Vec<Kind> =
+            arrivals.iter().map(|arrival| Kind { deadline: arrival.kind.deadline, ..arrival.actual }).collect();
         let mut price =
-            judge(&model.catalog, &model.goal, &classes, record.responses(arrivals.iter().map(Arrival::release)));
+            judge(&model.catalog, &model.goal, &kinds, record.responses(arrivals.iter().map(Arrival::release)));
         let vm_types = &model.catalog.vm_types;
         price.vms = record.vms.len() as u64;
         price.startup = record.vms.iter().map(|vm| vm_types[vm.vm_type].startup_cost).fold(0.0, |sum, cost| sum + cost);
@@ -72,11 +71,11 @@ impl Simulation<'_> {
         price.makespan = record.last_finish();
         price.score.money = price.total();
 
-        let least_running = |class: &Class| {
+        let least_running = |kind: &Kind| {
             let costs = vm_types
                 .iter()
                 .enumerate()
-                .map(|(vm_type, vm)| (class.latency(&model.catalog, vm_type), vm.slot_price_per_micro()));
+                .map(|(vm_type, vm)| (kind.latency(&model.catalog, vm_type), vm.slot_price_per_micro()));
             costs
                 .filter(|&(latency, _)| latency < NEVER)
                 .map(|(latency, price)| price * latency as f64)
@@ -85,7 +84,7 @@ impl Simulation<'_> {
         let lower_bound = if arrivals.is_empty() {
             0.0
         } else {
-            bound::one_vm_or_more(vm_types, classes.iter().map(least_running).sum())
+            bound::one_vm_or_more(vm_types, kinds.iter().map(least_running).sum())
         };
         Outcome { vms: record.vms, lower_bound: lower_bound.min(price.total()), price, placements: record.placements }
     }

@@ -51,9 +51,9 @@ fn the_decisions_are_those_of_the_plan_that_is_kept() {
     let decisions = Planner::new(&model, &Workload::of_counts(&[300; 7]), &control).unwrap().decisions().unwrap();
     let rented = decisions.iter().filter(|decision| matches!(decision.action, Action::Rent(_))).count();
     assert_eq!(rented as u64, plan(&model, &[300; 7], "tree").price.vms);
-    for class in 0..7 {
-        let placed = decisions.iter().filter(|decision| decision.class == Some(class)).count();
-        assert!((200..=300).contains(&placed), "{placed} of class {class}");
+    for kind in 0..7 {
+        let placed = decisions.iter().filter(|decision| decision.kind == Some(kind)).count();
+        assert!((200..=300).contains(&placed), "{placed} of kind {kind}");
     }
 }
 

@@ -95,9 +95,9 @@ fn no_estimate_gives_a_duration_away() {
         let case = Case::new(past(&templates), replica(), Some(own_deadline), 1).unwrap();
         assert_eq!((case.pooled_runs, case.absent_from_goal.len()), (rare, 1));
         for (arrival, duration) in case.arrivals.iter().zip(case.durations()) {
-            let told = arrival.class.latency(&case.catalog, 0);
-            assert!(arrival.class.own.is_none() && [350, 49, 302].contains(&(told / SECOND)) && told != duration);
-            assert_eq!(arrival.class.allowed(&case.catalog, &case.goal) == HOUR, duration == 14 * SECOND);
+            let told = arrival.kind.latency(&case.catalog, 0);
+            assert!(arrival.kind.own.is_none() && [350, 49, 302].contains(&(told / SECOND)) && told != duration);
+            assert_eq!(arrival.kind.allowed(&case.catalog, &case.goal) == HOUR, duration == 14 * SECOND);
         }
     }
 }

@@ -53,13 +53,13 @@ fn times_count_from_zero_and_parents_keep_their_children_when_sorted() {
            {"id": 9, "at": 20, "run_at": "1 min", "deadline": 100}, {"id": 7, "after": null}"#,
     );
     let seconds = |time: i64| time / SECOND;
-    let summary = |job: Arrival| (job.id.unwrap(), seconds(job.release()), job.class.deadline.map(seconds), job.after);
+    let summary = |job: Arrival| (job.id.unwrap(), seconds(job.release()), job.kind.deadline.map(seconds), job.after);
     assert_eq!(
         read.unwrap().into_iter().map(summary).collect::<Vec<_>>(),
         [(7, 0, None, vec![]), (9, 60, Some(40), vec![]), (5, 30, Some(570), vec![1, 0])]
     );
     let stamped = arrivals(r#"{"at": 1706724000, "deadline": 1706724600}, {"at": 1706724060, "after": [1]}"#).unwrap();
-    assert_eq!((stamped[0].class.deadline, stamped[1].at), (Some(600 * SECOND), 60 * SECOND));
+    assert_eq!((stamped[0].kind.deadline, stamped[1].at), (Some(600 * SECOND), 60 * SECOND));
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn times_beside_the_list_hold_for_jobs_that_have_none() {
     let json =
         r#"{"run_at": 10, "deadline": 500, "jobs": [{"latency": 5}, {"latency": 5, "run_at": 20, "deadline": 90}]}"#;
     let (read, _) = Arrival::parse_all(json, &one_type([60.0]), &mut ()).unwrap();
-    let times: Vec<_> = read.iter().map(|job| (job.release() / SECOND, job.class.deadline.unwrap() / SECOND)).collect();
+    let times: Vec<_> = read.iter().map(|job| (job.release() / SECOND, job.kind.deadline.unwrap() / SECOND)).collect();
     assert_eq!(times, [(10, 490), (20, 70)]);
 }
 

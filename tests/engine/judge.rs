@@ -8,9 +8,9 @@ use crate::cases::Case;
 type Machine = (usize, Vec<Vec<usize>>);
 
 pub fn score_of(case: &Case, plan: &Plan) -> Score {
-    let (classes, mut fleet) = (case.workload().classes, Vec::new());
+    let (kinds, mut fleet) = (case.workload().kinds, Vec::new());
     for (machine, copies) in whole_vms(&case.instance(), plan) {
-        let slots = machine.each_slot().map(|slot| slot.classes().map(|class| classes[class].template).collect());
+        let slots = machine.each_slot().map(|slot| slot.kinds().map(|kind| kinds[kind].template).collect());
         fleet.extend(vec![(machine.vm_type, slots.collect()); copies as usize]);
     }
     for (vm_type, vm) in case.catalog.vm_types.iter().enumerate() {

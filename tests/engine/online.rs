@@ -10,7 +10,7 @@ use wisedb::online::sim::Execution;
 use wisedb::online::tree::TreeCache;
 use wisedb::online::{Adaptive, Agenda, Decision, Event, Job, Options, Output, Placer, Policy};
 use wisedb::problem::duration::{DAY, MINUTE};
-use wisedb::problem::{Arrival, Catalog, Class, Control, Goal, Micros, SECOND};
+use wisedb::problem::{Arrival, Catalog, Control, Goal, Kind, Micros, SECOND};
 use wisedb::simulate::rivals::Thresholds;
 use wisedb::simulate::{Choice, Outcome, Simulation};
 
@@ -36,7 +36,7 @@ pub fn simulate(trained: &Trained, arrivals: &[Arrival], choice: Choice) -> Outc
 }
 
 pub fn at(seconds: f64, template: usize) -> Arrival {
-    Arrival::new(Class::of_template(template), (seconds * 1e6) as Micros)
+    Arrival::new(Kind::of_template(template), (seconds * 1e6) as Micros)
 }
 
 pub fn poisson(seed: u64, count: usize, gap: f64, templates: usize) -> Vec<Arrival> {
@@ -51,9 +51,9 @@ pub fn poisson(seed: u64, count: usize, gap: f64, templates: usize) -> Vec<Arriv
 pub fn with_noise(catalog: &Catalog, mut arrivals: Vec<Arrival>, spread: f64) -> Vec<Arrival> {
     let mut rng = rng(1);
     for arrival in &mut arrivals {
-        let on = catalog.cheapest_type(Some(arrival.class.template));
+        let on = catalog.cheapest_type(Some(arrival.kind.template));
         arrival.actual.own = Some((
-            (catalog.templates[arrival.class.template].latencies[on].unwrap() as f64
+            (catalog.templates[arrival.kind.template].latencies[on].unwrap() as f64
                 * rng.gen_range(1.0 - spread..1.0 + spread)) as Micros,
             on,
         ));
@@ -221,8 +221,8 @@ impl Unanswered {
     fn step(&mut self, arrivals: usize, now: Micros) -> usize {
         for _ in 0..arrivals {
             self.queries += 1;
-            let class = Class::of_template(self.queries as usize % 10);
-            self.scheduler.observe(Event::Waiting(Job::new(self.queries, class, now, self.scheduler.model())), now);
+            let kind = Kind::of_template(self.queries as usize % 10);
+            self.scheduler.observe(Event::Waiting(Job::new(self.queries, kind, now, self.scheduler.model())), now);
         }
         let mut new_vm_id = || {
             self.vms += 1;

@@ -10,9 +10,9 @@ use crate::cases::{Case, assert_close, goal, model, one_type, paper_catalog, pla
 
 fn queues(planned: &Planned) -> Vec<Vec<usize>> {
     let sorted = |vm: &Vm| {
-        let mut classes: Vec<usize> = vm.classes().collect();
-        classes.sort_unstable();
-        classes
+        let mut kinds: Vec<usize> = vm.kinds().collect();
+        kinds.sort_unstable();
+        kinds
     };
     planned.plan.each_vm().map(sorted).collect()
 }

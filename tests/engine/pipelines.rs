@@ -3,7 +3,7 @@
 use rand::Rng;
 use wisedb::problem::duration::{HOUR, MINUTE};
 use wisedb::problem::reach::hopeless_deadline;
-use wisedb::problem::{Arrival, Catalog, Class, Micros, SECOND, Template, VmType};
+use wisedb::problem::{Arrival, Catalog, Kind, Micros, SECOND, Template, VmType};
 use wisedb::simulate::{Choice, Outcome};
 
 use crate::cases::{goal, random_case, random_case_with_slots, rng, seeds};
@@ -24,15 +24,15 @@ pub fn random_pipeline(seed: u64, size: usize, reach: usize, templates: usize) -
 
 fn due_by(deadline: Micros, mut jobs: Vec<Arrival>) -> Vec<Arrival> {
     for job in &mut jobs {
-        job.class.deadline = Some(deadline - job.release());
+        job.kind.deadline = Some(deadline - job.release());
     }
     jobs
 }
 
-fn critical_path(jobs: &[Arrival], length: impl Fn(Class) -> Micros) -> Micros {
+fn critical_path(jobs: &[Arrival], length: impl Fn(Kind) -> Micros) -> Micros {
     let mut ends: Vec<Micros> = Vec::new();
     for job in jobs {
-        ends.push(job.after.iter().map(|&parent| ends[parent]).max().unwrap_or(0) + length(job.class));
+        ends.push(job.after.iter().map(|&parent| ends[parent]).max().unwrap_or(0) + length(job.kind));
     }
     ends.into_iter().max().unwrap()
 }
@@ -75,8 +75,7 @@ fn every_policy_keeps_to_parents_start_times_and_caps() {
         for job in &mut jobs {
             clock += if seed % 3 == 0 { rng.gen_range(0..60) * SECOND } else { 0 };
             (job.at, job.run_at) = (clock, rng.gen_bool(0.2).then(|| rng.gen_range(0..2000) * SECOND));
-            job.class.deadline =
-                (!case.goal.is_shared() && rng.gen_bool(0.7)).then(|| rng.gen_range(-60..900) * SECOND);
+            job.kind.deadline = (!case.goal.is_shared() && rng.gen_bool(0.7)).then(|| rng.gen_range(-60..900) * SECOND);
         }
         // A parent may be submitted after its child.
         (jobs[39].after, jobs[5].after) = (vec![], vec![39]);
@@ -105,7 +104,7 @@ fn with_exact_latencies_a_hard_deadline_is_met_whenever_the_critical_path_allows
             vm.max_vms = None;
         }
         let catalog = &case.catalog;
-        let fastest = |class: Class| (0..catalog.vm_types.len()).map(|on| class.latency(catalog, on)).min().unwrap();
+        let fastest = |kind: Kind| (0..catalog.vm_types.len()).map(|on| kind.latency(catalog, on)).min().unwrap();
         let jobs = random_pipeline(seed, 50, [3, 12, 50][seed as usize % 3], catalog.templates.len());
         let boot = catalog.vm_types.iter().map(VmType::lead_time).max().unwrap();
         // With several types and no slack at all, a new plan can find that it needed a VM a moment sooner.

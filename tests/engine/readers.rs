@@ -1,7 +1,7 @@
 //! The readers of durations, goals and workloads.
 
 use wisedb::problem::duration::{format, parse};
-use wisedb::problem::{Arrival, Class, Fault, Goal, SECOND, Workload};
+use wisedb::problem::{Arrival, Fault, Goal, Kind, SECOND, Workload};
 
 use crate::cases::{one_type, random_case};
 
@@ -59,12 +59,9 @@ fn an_unknown_query_counts_as_the_nearest_template_and_keeps_its_latency() {
     let catalog = one_type([60.0, 120.0]);
     let json = r#"[{"id": 8, "latency": "95 s", "owner": "x"}, {"id": 7, "template": "t000", "latency": null}]"#;
     let workload = Workload::parse(json, &catalog, &mut ()).unwrap();
-    assert_eq!(
-        workload.classes,
-        [Class::of_template(0), Class { own: Some((95 * SECOND, 0)), ..Class::of_template(1) }]
-    );
+    assert_eq!(workload.kinds, [Kind::of_template(0), Kind { own: Some((95 * SECOND, 0)), ..Kind::of_template(1) }]);
     assert_eq!(workload.ids, Some(vec![vec![Some(7)], vec![Some(8)]]));
-    assert_eq!(workload.classes[1].latency(&catalog, 0), 95 * SECOND);
+    assert_eq!(workload.kinds[1].latency(&catalog, 0), 95 * SECOND);
 }
 
 fn arrival_times(times: &[&str]) -> wisedb::problem::Result<Vec<i64>> {

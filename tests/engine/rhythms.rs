@@ -10,7 +10,7 @@ use wisedb::online::sim::{Faults, Reload};
 use wisedb::online::{Adaptive, Agenda, Minimum, Options};
 use wisedb::problem::calendar::{Calendar, day_of};
 use wisedb::problem::duration::{DAY, HOUR, MINUTE};
-use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, VmType};
+use wisedb::problem::{Arrival, Catalog, Control, Kind, Micros, SECOND, VmType};
 use wisedb::simulate::{Choice, Outcome, Simulation};
 
 use crate::cases::{goal, one_type};
@@ -26,7 +26,7 @@ fn catalog() -> Catalog {
 
 /// So many queries, a second apart, from each of these times.
 fn bursts(times: impl IntoIterator<Item = Micros>, queries: Micros) -> Vec<Arrival> {
-    let burst = |at: Micros| (0..queries).map(move |each| Arrival::new(Class::of_template(0), at + each * SECOND));
+    let burst = |at: Micros| (0..queries).map(move |each| Arrival::new(Kind::of_template(0), at + each * SECOND));
     times.into_iter().flat_map(burst).collect()
 }
 
@@ -215,7 +215,7 @@ fn a_months_working_day_moves_with_the_holidays() {
 fn a_swamped_fleet_runs_short_queries_first() {
     let mut catalog = one_type([10.0, 100.0]);
     catalog.vm_types[0].max_vms = Some(1);
-    let arrivals = (0..60).map(|each| Arrival::new(Class::of_template(each % 2), each as Micros * SECOND)).collect();
+    let arrivals = (0..60).map(|each| Arrival::new(Kind::of_template(each % 2), each as Micros * SECOND)).collect();
     let run = Case { trained: trained(&catalog, &goal(GOAL)), ..Case::new([arrivals]) }.run();
     let last_short = run.outcome.vms[0].runs.iter().filter(|run| run.query % 2 == 0).map(|run| run.finish).max();
     assert!(last_short.unwrap() < 15 * MINUTE);

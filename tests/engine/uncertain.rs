@@ -7,7 +7,7 @@ use wisedb::online::autoscale::Reason;
 use wisedb::online::estimate::Durations;
 use wisedb::online::{Agenda, Job, Options};
 use wisedb::problem::duration::{MINUTE, scale};
-use wisedb::problem::{Arrival, Catalog, Class, Control, Micros, SECOND, Template, VmType};
+use wisedb::problem::{Arrival, Catalog, Control, Kind, Micros, SECOND, Template, VmType};
 use wisedb::simulate::rivals::{Step, Thresholds};
 use wisedb::simulate::{Choice, Outcome, Simulation};
 
@@ -20,7 +20,7 @@ fn log_normal(rng: &mut impl Rng, sigma: f64) -> f64 {
 }
 
 fn job(template: usize) -> Job {
-    Job { id: 0, class: Class::of_template(template), arrival: 0, release: 0, deadline: 0 }
+    Job { id: 0, kind: Kind::of_template(template), arrival: 0, release: 0, deadline: 0 }
 }
 
 /// Templates whose durations are log-normal, on a type that takes a minute to boot.
@@ -36,23 +36,23 @@ fn varying(sigma: f64) -> Catalog {
 fn stream(catalog: &Catalog, count: usize, gap: f64, sigma: f64) -> Vec<Arrival> {
     let (mut arrivals, mut rng) = (poisson(2, count, gap, catalog.templates.len()), rng(3));
     for arrival in &mut arrivals {
-        arrival.actual.own = Some((scale(arrival.class.latency(catalog, 0), log_normal(&mut rng, sigma)), 0));
+        arrival.actual.own = Some((scale(arrival.kind.latency(catalog, 0), log_normal(&mut rng, sigma)), 0));
     }
     arrivals
 }
 
 #[test]
 fn a_distribution_starts_from_the_model_and_learns_any_shape() {
-    let (catalog, class, minute) = (varying(0.5), &job(2), MINUTE as f64);
+    let (catalog, kind, minute) = (varying(0.5), &job(2), MINUTE as f64);
     let mut durations = Durations::new(&catalog);
-    let prior = durations.estimate(&catalog, class, 0).unwrap();
+    let prior = durations.estimate(&catalog, kind, 0).unwrap();
     // The log-normal distribution has 9.5% of its runs past 1.7 times its mean.
     assert!((prior.mean() / minute - 1.0).abs() < 0.03 && (prior.beyond(1.7 * minute).0 - 0.095).abs() < 0.01);
 
     for run in 0..250 {
-        durations.record(&catalog, class, 0, if run % 10 == 0 { 20 * MINUTE } else { 10 * SECOND });
+        durations.record(&catalog, kind, 0, if run % 10 == 0 { 20 * MINUTE } else { 10 * SECOND });
     }
-    let learned = durations.estimate(&catalog, class, 0).unwrap();
+    let learned = durations.estimate(&catalog, kind, 0).unwrap();
     assert!(learned.exceeded_by(0.5) < 0.2 * minute && (0.05..0.16).contains(&learned.beyond(5.0 * minute).0));
     assert!(
         learned.mean_remaining(minute) > 4.0 * learned.mean_remaining(0.0),

@@ -16,7 +16,7 @@ use crate::online::job::{Job, QueryId};
 use crate::online::rhythm::Rhythms;
 use crate::online::sim::Submission;
 use crate::online::state::State;
-use crate::problem::{Class, Micros, VmType};
+use crate::problem::{Kind, Micros, VmType};
 
 /// The arrivals that are kept. With the next two, this bounds the work for an arrival.
 pub const ARRIVALS_REPLAYED: usize = 1500;
@@ -32,7 +32,7 @@ const THICKEN_AT: f64 = 4.0;
 #[derive(Default)]
 pub struct Tuner {
     /// Each job, and the query as it turned out if it has finished.
-    kept: BTreeMap<QueryId, (Job, Class)>,
+    kept: BTreeMap<QueryId, (Job, Kind)>,
     /// One arrival in two to this power is kept, at random. So a dense stream is tuned on a thinner one like it.
     thinning: u32,
     /// How many have been kept in all, and how many had been at the last round.
@@ -46,7 +46,7 @@ fn is_kept(id: QueryId, thinning: u32) -> bool {
 
 impl Tuner {
     pub fn arrive(&mut self, job: Job) {
-        if is_kept(job.id, self.thinning) && self.kept.insert(job.id, (job, job.class)).is_none() {
+        if is_kept(job.id, self.thinning) && self.kept.insert(job.id, (job, job.kind)).is_none() {
             self.arrivals += 1;
         }
         if self.kept.len() > ARRIVALS_REPLAYED {
@@ -69,7 +69,7 @@ impl Tuner {
             return None;
         }
         self.tuned_after = self.arrivals;
-        let mut kept: Vec<(Job, Class)> = self.kept.values().copied().collect();
+        let mut kept: Vec<(Job, Kind)> = self.kept.values().copied().collect();
         kept.sort_by_key(|(job, _)| job.arrival);
         let (first, last) = (kept.first()?.0.arrival, kept.last()?.0.arrival);
         let boot = estimator.vm_types().iter().map(VmType::lead_time).min().unwrap_or(0);
@@ -86,7 +86,7 @@ impl Tuner {
         } else if spans > THICKEN_AT {
             self.thinning = self.thinning.saturating_sub(1);
         }
-        let submission = |((job, actual), id): ((Job, Class), QueryId)| {
+        let submission = |((job, actual), id): ((Job, Kind), QueryId)| {
             let job = Job { id, release: job.arrival, ..job };
             Submission { job, actual, submitted: job.arrival, after: Vec::new() }
         };

@@ -65,11 +65,11 @@ impl Learner {
 }
 
 /// Queries are learned apart if they gave a latency of their own.
-const KINDS: usize = 2;
+const SOURCES: usize = 2;
 
 #[derive(Clone)]
 pub struct Durations {
-    /// By template, VM type and kind.
+    /// By template, VM type and the source of the latency.
     learners: Vec<OnceLock<Box<Learner>>>,
     /// All templates that have no recorded deviation. It speaks for each until that has run a few times.
     pooled: Learner,
@@ -81,7 +81,7 @@ pub struct Durations {
 
 impl Durations {
     pub fn new(catalog: &Catalog) -> Self {
-        let learners = vec![OnceLock::new(); KINDS * catalog.templates.len() * catalog.vm_types.len()];
+        let learners = vec![OnceLock::new(); SOURCES * catalog.templates.len() * catalog.vm_types.len()];
         let (mut stddevs, mut latencies) = (0.0, 0.0);
         for template in &catalog.templates {
             for (latency, stddev) in template.latencies.iter().zip(&template.stddevs) {
@@ -95,13 +95,13 @@ impl Durations {
     }
 
     fn index(catalog: &Catalog, job: &Job, vm_type: usize) -> usize {
-        let kind = usize::from(job.class.own.is_some());
-        KINDS * (job.class.template * catalog.vm_types.len() + vm_type) + kind
+        let source = usize::from(job.kind.own.is_some());
+        SOURCES * (job.kind.template * catalog.vm_types.len() + vm_type) + source
     }
 
     fn learner(&self, catalog: &Catalog, job: &Job, vm_type: usize) -> &Learner {
         self.learners[Self::index(catalog, job, vm_type)].get_or_init(|| {
-            let template = &catalog.templates[job.class.template];
+            let template = &catalog.templates[job.kind.template];
             let latency = template.latencies[vm_type].unwrap_or(NEVER);
             Box::new(Learner::new(template.stddevs[vm_type] as f64 / latency as f64))
         })
@@ -109,7 +109,7 @@ impl Durations {
 
     /// `None` if the type cannot run the query.
     pub fn estimate(&self, catalog: &Catalog, job: &Job, vm_type: usize) -> Option<Estimate<'_>> {
-        let latency = Some(job.class.latency(catalog, vm_type)).filter(|&latency| latency < NEVER)?;
+        let latency = Some(job.kind.latency(catalog, vm_type)).filter(|&latency| latency < NEVER)?;
         let own = self.learner(catalog, job, vm_type);
         let is_unknown = own.recorded_stddev == 0.0 && (own.runs.len() as f64) < RUNS_IN_PRIOR;
         Some(Estimate {

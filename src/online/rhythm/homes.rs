@@ -1,6 +1,6 @@
 //! Which VM type is rented ahead for which queries.
 
-use crate::problem::{Catalog, Class, Micros};
+use crate::problem::{Catalog, Kind, Micros};
 
 /// By template, its *home*: the type that runs it most cheaply, of those that cost anything to keep.
 #[derive(Clone)]
@@ -9,19 +9,19 @@ pub struct Homes(Vec<usize>);
 impl Homes {
     pub fn new(catalog: &Catalog) -> Self {
         let home = |template: usize| {
-            let class = Class::of_template(template);
+            let kind = Kind::of_template(template);
             let cost = |vm_type: usize| {
                 let terms = &catalog.vm_types[vm_type];
-                (terms.is_owned(), terms.slot_price_per_micro() * class.latency(catalog, vm_type) as f64)
+                (terms.is_owned(), terms.slot_price_per_micro() * kind.latency(catalog, vm_type) as f64)
             };
-            let able = (0..catalog.vm_types.len()).filter(|&vm_type| class.runs_on(catalog, vm_type));
+            let able = (0..catalog.vm_types.len()).filter(|&vm_type| kind.runs_on(catalog, vm_type));
             able.min_by(|&a, &b| cost(a).0.cmp(&cost(b).0).then(cost(a).1.total_cmp(&cost(b).1))).unwrap_or(0)
         };
         Self((0..catalog.templates.len()).map(home).collect())
     }
 
-    pub fn of(&self, class: Class) -> usize {
-        self.0[class.template]
+    pub fn of(&self, kind: Kind) -> usize {
+        self.0[kind.template]
     }
 
     pub fn includes(&self, vm_type: usize) -> bool {
@@ -33,9 +33,9 @@ impl Homes {
     }
 
     /// How long a query is expected to take at its home, alone.
-    pub fn work(&self, class: Class, catalog: &Catalog) -> Micros {
-        let home = self.of(class);
-        (class.latency(catalog, home) as f64 / catalog.vm_types[home].slowdown) as Micros
+    pub fn work(&self, kind: Kind, catalog: &Catalog) -> Micros {
+        let home = self.of(kind);
+        (kind.latency(catalog, home) as f64 / catalog.vm_types[home].slowdown) as Micros
     }
 }
 

@@ -138,8 +138,8 @@ impl Rhythms {
         let is_new = at >= self.counted_until && (0..OLDEST_ARRIVAL).contains(&(calendar.minute_at(now) - minute));
         if is_new {
             self.watch(minute);
-            let work = self.homes.work(job.class, &state.estimator.model.catalog);
-            Arc::make_mut(&mut self.memory).arrive(self.homes.of(job.class), at, work);
+            let work = self.homes.work(job.kind, &state.estimator.model.catalog);
+            Arc::make_mut(&mut self.memory).arrive(self.homes.of(job.kind), at, work);
             self.plan_at = self.plan_at.min(now + PLAN_GAPS.1 * MINUTE);
             if self.memory.hours.len() == 1 {
                 self.plan_at = self.plan_at.min(now + PLAN_GAPS.0 * MINUTE);
@@ -151,9 +151,9 @@ impl Rhythms {
     /// Puts how long a job took in the place of what was expected.
     pub fn finish(&mut self, job: &Job, vm_type: usize, took: Micros, state: &State) {
         let (catalog, minute) = (&state.estimator.model.catalog, state.agenda.calendar.minute_at(job.arrival));
-        let more = scale(self.homes.work(job.class, catalog), took as f64 / job.class.latency(catalog, vm_type) as f64)
-            - self.homes.work(job.class, catalog);
-        Arc::make_mut(&mut self.memory).correct(self.homes.of(job.class), minute, more);
+        let more = scale(self.homes.work(job.kind, catalog), took as f64 / job.kind.latency(catalog, vm_type) as f64)
+            - self.homes.work(job.kind, catalog);
+        Arc::make_mut(&mut self.memory).correct(self.homes.of(job.kind), minute, more);
     }
 
     /// Brings the memory up to now, if a plan is due, and says whether one is.

@@ -5,7 +5,7 @@ use crate::learn::Model;
 use crate::online::estimate::{Delays, Rates};
 use crate::online::job::Job;
 use crate::problem::duration::{MINUTE, from_seconds, scale};
-use crate::problem::{Class, Micros, SECOND, VmType};
+use crate::problem::{Kind, Micros, SECOND, VmType};
 
 /// A minute with more arrivals than this is replayed as if only these had come, each that much longer.
 const MOST_QUERIES: u32 = 20_000;
@@ -35,7 +35,7 @@ impl Terms {
         let mut templates = Vec::new();
         for (number, template) in model.catalog.templates.iter().enumerate() {
             if let Some(latency) = template.latencies[vm_type] {
-                let allowed = Job::new(0, Class::of_template(number), 0, model).allowed();
+                let allowed = Job::new(0, Kind::of_template(number), 0, model).allowed();
                 templates.push((latency, template.stddevs[vm_type] as f64 / latency as f64, allowed));
             }
         }

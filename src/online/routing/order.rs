@@ -37,7 +37,7 @@ pub fn rank(job: &Job, duration: Estimate, estimator: &Estimator) -> i64 {
 pub fn behind_shorter_jobs(mut queued: Queued, state: &State) -> Queued {
     let (pool, lane, job) = (state.fleet.pool(queued.place.lane), state.queue.lane(queued.place.lane), &queued.job);
     let has_common_deadline =
-        matches!(state.estimator.model.goal.metric, Metric::Max { .. }) && job.class.deadline.is_none();
+        matches!(state.estimator.model.goal.metric, Metric::Max { .. }) && job.kind.deadline.is_none();
     if has_common_deadline && pool.room() == 0 && lane.work() > pool.serving_slots() as f64 * job.allowed() as f64 {
         queued.place.rank = queued.place.rank.saturating_add((SWAMPED_OVERTAKING * queued.work) as i64);
     }

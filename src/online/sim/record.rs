@@ -2,14 +2,14 @@
 
 use crate::online::autoscale::Reason;
 use crate::online::job::Job;
-use crate::problem::{Catalog, Class, Micros};
+use crate::problem::{Catalog, Kind, Micros};
 
 /// Traces are in order of submission, and ids count from 0.
 #[derive(Clone)]
 pub struct Submission {
     pub job: Job,
     /// The query as it turns out.
-    pub actual: Class,
+    pub actual: Kind,
     pub submitted: Micros,
     pub after: Vec<usize>,
 }

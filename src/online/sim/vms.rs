@@ -8,7 +8,7 @@ use crate::online::autoscale::Reason;
 use crate::online::event::{Role, VmId, VmState};
 use crate::online::state::Precedence;
 use crate::problem::limits::LONGEST_RUN;
-use crate::problem::{Catalog, Class, Micros};
+use crate::problem::{Catalog, Kind, Micros};
 
 pub struct SimulatedVm {
     pub rental: Rental,
@@ -78,7 +78,7 @@ impl<'a> SimulatedFleet<'a> {
         rental.runs.extract_if(.., |run| busy.get(&run.slot) == Some(run)).collect()
     }
 
-    pub fn start(&mut self, vm: usize, slot: usize, query: usize, actual: Class, now: Micros) {
+    pub fn start(&mut self, vm: usize, slot: usize, query: usize, actual: Kind, now: Micros) {
         let Rental { vm_type, requested, runs, .. } = &mut self.vms[vm].rental;
         let finish = (now + actual.latency(self.catalog, *vm_type)).min(*requested + LONGEST_RUN);
         self.happenings.insert((finish, vm, Happening::Finish { run: runs.len() }));

@@ -106,8 +106,8 @@ impl Training {
     fn augmented(&self, model: &Model, control: &Control) -> Result<WaitedTree> {
         let sampler = Sampler::with_groups(&model.catalog, model.group_of.clone());
         let copy = |wait: Micros| {
-            sampler.classes.iter().map(move |class| {
-                let template = &model.catalog.templates[class.template];
+            sampler.kinds.iter().map(move |kind| {
+                let template = &model.catalog.templates[kind.template];
                 // Planning multiplies a latency by the slowdown, which a wait is not subject to.
                 let longer =
                     |(latency, vm): (&Option<Micros>, &VmType)| Some((*latency)? + scale(wait, 1.0 / vm.slowdown));

@@ -12,12 +12,12 @@ use crate::online::estimate::Estimator;
 use crate::online::job::Job;
 use crate::online::state::{Fleet, State};
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Class, Control, Instance, Metric, Micros, NEVER, Target, VmType};
+use crate::problem::{Control, Instance, Kind, Metric, Micros, NEVER, Target, VmType};
 use crate::search::Incumbent;
 
 /// The most jobs that the tree is asked to plan.
 pub const TREE_JOBS: usize = 28;
-/// Jobs of one class whose waits are within this fraction of their deadline count as equal.
+/// Jobs of one kind whose waits are within this fraction of their deadline count as equal.
 const WAITS_A_DEADLINE: Micros = 64;
 
 /// A slot that is rented already, and when it is free.
@@ -36,31 +36,31 @@ pub struct SlotPlan {
     pub jobs: Vec<Job>,
 }
 
-/// Jobs as they stand now: each class has a wait, and its deadline is nearer by that.
+/// Jobs as they stand now: each kind has a wait, and its deadline is nearer by that.
 struct Batch {
     instance: Instance,
-    classes: Vec<(Class, Micros)>,
-    /// Each class's jobs, the first last.
+    kinds: Vec<(Kind, Micros)>,
+    /// Each kind's jobs, the first last.
     members: Vec<Vec<Job>>,
 }
 
 impl Batch {
     fn new(jobs: &[Job], fleet: &Fleet, estimator: &Estimator, now: Micros) -> Self {
-        let mut class_of = FxHashMap::default();
-        let mut classes: Vec<(Class, Micros)> = Vec::new();
+        let mut kind_of = FxHashMap::default();
+        let mut kinds: Vec<(Kind, Micros)> = Vec::new();
         let (mut members, mut left) = (Vec::<Vec<Job>>::new(), Vec::<Micros>::new());
         for job in jobs.iter().rev() {
             let (wait, step) = ((now - job.arrival).max(0), (job.allowed() / WAITS_A_DEADLINE).max(1));
-            let key = (job.class, job.allowed(), (wait / step).min(WAITS_A_DEADLINE));
-            let class = *class_of.entry(key).or_insert(classes.len());
-            if class == classes.len() {
-                classes.push((job.class, wait));
+            let key = (job.kind, job.allowed(), (wait / step).min(WAITS_A_DEADLINE));
+            let kind = *kind_of.entry(key).or_insert(kinds.len());
+            if kind == kinds.len() {
+                kinds.push((job.kind, wait));
                 members.push(Vec::new());
                 left.push(NEVER);
             }
-            classes[class].1 = classes[class].1.max(wait);
-            left[class] = left[class].min(job.deadline - now);
-            members[class].push(*job);
+            kinds[kind].1 = kinds[kind].1.max(wait);
+            left[kind] = left[kind].min(job.deadline - now);
+            members[kind].push(*job);
         }
 
         let (goal, balance) = (&estimator.model.goal, estimator.ledger.balance().max(0.0));
@@ -100,7 +100,7 @@ impl Batch {
             VmType { boot_time: pool.lead_time(), max_vms: share.max_vms.filter(|_| pool.terms.is_owned()), ..share }
         });
         let counts = members.iter().map(|members| members.len() as u64).collect();
-        Self { instance: Instance::new(as_now.collect(), latencies, counts, target, penalty), classes, members }
+        Self { instance: Instance::new(as_now.collect(), latencies, counts, target, penalty), kinds, members }
     }
 }
 
@@ -114,11 +114,10 @@ pub fn plan_by_tree(
     State { fleet, estimator, .. }: &State,
     now: Micros,
 ) -> Vec<SlotPlan> {
-    let Batch { instance, classes, mut members } = Batch::new(jobs, fleet, estimator, now);
-    let (model, model_wait) = trees.nearest(classes.iter().map(|&(_, wait)| wait).max().unwrap_or(0));
-    let group = |&(class, wait): &(Class, Micros)| if wait > model_wait / 2 { &model.waited } else { &model.fresh }[class.template];
-    let (grouped, control) =
-        (Grouped::new(instance, classes.iter().map(group).collect(), model.groups), Control::new(1));
+    let Batch { instance, kinds, mut members } = Batch::new(jobs, fleet, estimator, now);
+    let (model, model_wait) = trees.nearest(kinds.iter().map(|&(_, wait)| wait).max().unwrap_or(0));
+    let group = |&(kind, wait): &(Kind, Micros)| if wait > model_wait / 2 { &model.waited } else { &model.fresh }[kind.template];
+    let (grouped, control) = (Grouped::new(instance, kinds.iter().map(group).collect(), model.groups), Control::new(1));
 
     let mut unused: Vec<usize> = (0..rented.len()).collect();
     unused.sort_by_key(|&vm| rented[vm].free_at);
@@ -131,7 +130,7 @@ pub fn plan_by_tree(
         let mut best = Incumbent::new(&grouped.instance, walk(&model.tree, &grouped, &control, drop));
         refine(&grouped.instance, &mut best, Effort::Quick, &control);
         for vm in best.plan.each_vm() {
-            let jobs = vm.classes().filter_map(|class| members[class].pop()).collect();
+            let jobs = vm.kinds().filter_map(|kind| members[kind].pop()).collect();
             let rented = reuse(vm.vm_type, fleet.pool(vm.vm_type).lead_time());
             slots.push(SlotPlan { rented, vm_type: vm.vm_type, jobs });
         }
@@ -148,8 +147,8 @@ pub fn plan_by_tree(
     for decision in decisions {
         if let learn::tree::Action::Rent(vm_type) = decision.action {
             slots.push(SlotPlan { rented: reused.next().flatten(), vm_type, jobs: Vec::new() });
-        } else if let Some((last, class)) = slots.last_mut().zip(decision.class) {
-            last.jobs.extend(members[class].pop());
+        } else if let Some((last, kind)) = slots.last_mut().zip(decision.kind) {
+            last.jobs.extend(members[kind].pop());
         }
     }
     // The jobs that a percentile excuses never reach the tree. They run last, spread over its VMs.
@@ -161,7 +160,7 @@ pub fn plan_by_tree(
             slots[vm].jobs.push(job);
             turn = vm + 1;
         } else {
-            let vm_type = estimator.model.catalog.cheapest_type(Some(job.class.template));
+            let vm_type = estimator.model.catalog.cheapest_type(Some(job.kind.template));
             slots.push(SlotPlan { rented: reuse(vm_type, NEVER), vm_type, jobs: vec![job] });
         }
     }

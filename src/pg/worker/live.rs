@@ -17,7 +17,7 @@ use crate::pg::calendar::{self, Zone};
 use crate::pg::plans::POSTGRES_EPOCH;
 use crate::pg::settings::OwnOptions;
 use crate::pg::{demand, store};
-use crate::problem::{Class, Micros, NEVER, Result, SECOND};
+use crate::problem::{Kind, Micros, NEVER, Result, SECOND};
 
 /// The memory of arrivals is stored no more often than this. What a crash loses is learned again from the queue.
 const SAVE_GAP: Micros = 5 * SECOND;
@@ -131,7 +131,7 @@ impl Live {
         let event = match (row.state, row.vm, row.job(model)) {
             (State::Waiting | State::Placed, _, Err(error)) => return Err(error),
             (State::Placed, _, Ok(job))
-                if pinned_type.is_some_and(|vm_type| job.class.runs_on(&model.catalog, vm_type)) =>
+                if pinned_type.is_some_and(|vm_type| job.kind.runs_on(&model.catalog, vm_type)) =>
             {
                 return Ok(());
             }
@@ -152,7 +152,7 @@ impl Live {
             _ if pinned_type.is_some() => Event::Dropped(row.id),
             // Its template may have left the model, but its VM must still count as busy.
             (State::Running, Some(vm), job) => {
-                let job = job.unwrap_or_else(|_| row.job_of(Class::of_template(0), model));
+                let job = job.unwrap_or_else(|_| row.job_of(Kind::of_template(0), model));
                 Event::Started { job, vm, at: row.started }
             }
             (State::Done, Some(vm), Ok(job)) => Event::Finished { job, vm, started: row.started, at: row.finished },
@@ -166,9 +166,9 @@ impl Live {
     /// When a row runs, if it has its place in a batch plan.
     pub fn expect_in_batch(&self, row: &QueryRow, now: Micros) -> Option<Expectation> {
         let (model, &vm_type) = (self.policy.model(), self.pinned.get(&row.vm?)?);
-        let job = row.job(model).ok().filter(|job| job.class.runs_on(&model.catalog, vm_type))?;
+        let job = row.job(model).ok().filter(|job| job.kind.runs_on(&model.catalog, vm_type))?;
         let start = if row.state == State::Running { row.started } else { row.planned_start?.max(now) };
-        let finish = now.max(start + job.class.latency(&model.catalog, vm_type));
+        let finish = now.max(start + job.kind.latency(&model.catalog, vm_type));
         Some(Expectation { job, due: job.deadline, times: Some((start, finish)) })
     }
 

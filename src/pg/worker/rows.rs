@@ -5,7 +5,7 @@ use crate::online::{Job, QueryId, Role, VmId, VmState};
 use crate::pg::datum::List;
 use crate::pg::description::{Description, sane};
 use crate::pg::spi::{self, Row};
-use crate::problem::{Catalog, Class, Micros, Result};
+use crate::problem::{Catalog, Kind, Micros, Result};
 
 /// No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
@@ -157,11 +157,11 @@ impl QueryRow {
 
     /// An error says why the model cannot run it.
     pub fn job(&self, model: &Model) -> Result<Job> {
-        self.description.class(model).map(|class| self.job_of(class, model))
+        self.description.kind(model).map(|kind| self.job_of(kind, model))
     }
 
-    pub fn job_of(&self, class: Class, model: &Model) -> Job {
-        let job = Job::new(self.id, class, self.description.release, model);
+    pub fn job_of(&self, kind: Kind, model: &Model) -> Job {
+        let job = Job::new(self.id, kind, self.description.release, model);
         Job { release: self.retry_at.map_or(job.release, |at| at.max(job.release)), ..job }
     }
 }

@@ -5,7 +5,7 @@ use super::weights::Weights;
 use crate::problem::{Instance, Micros, NEVER, Score, Target};
 use crate::search::bound::Shares;
 
-/// Expects the classes in the graph's order: latest deadline first, then longest first.
+/// Expects the kinds in the graph's order: latest deadline first, then longest first.
 pub struct Heuristic<'a> {
     instance: &'a Instance,
     fastest: Vec<Micros>,
@@ -32,21 +32,21 @@ pub struct Rest<'a> {
 impl<'a> Heuristic<'a> {
     pub fn new(instance: &'a Instance, known: Score, weights: Weights) -> Self {
         let grain = if weights.0.is_empty() { 1 } else { instance.grain() };
-        let classes = 0..instance.classes();
+        let kinds = 0..instance.kinds();
         let vm_types = instance.vm_types.iter();
         Self {
             instance,
-            fastest: classes.clone().map(|class| instance.fastest(class)).collect(),
-            running: classes.clone().map(|class| instance.least_running_cost(class)).collect(),
-            due: classes.clone().map(|class| instance.due(class)).collect(),
+            fastest: kinds.clone().map(|kind| instance.fastest(kind)).collect(),
+            running: kinds.clone().map(|kind| instance.least_running_cost(kind)).collect(),
+            due: kinds.clone().map(|kind| instance.due(kind)).collect(),
             // With one type, counting whole VMs gives the same bound rounded up.
             shares: (instance.types() > 1).then(|| Shares::new(instance, known)).flatten(),
             overhead: vm_types.clone().map(|vm| vm.overhead()).fold(f64::INFINITY, f64::min),
             least_bill: vm_types.clone().map(|vm| vm.bill(0)).fold(f64::INFINITY, f64::min),
             boot: vm_types.map(|vm| vm.boot_time).min().unwrap_or(0),
-            least_lateness: classes.clone().map(|class| grain - instance.due(class) % grain).min().unwrap_or(1),
+            least_lateness: kinds.clone().map(|kind| grain - instance.due(kind) % grain).min().unwrap_or(1),
             weights,
-            miss: classes.map(|class| instance.new_miss(class)).fold(1.0, f64::min),
+            miss: kinds.map(|kind| instance.new_miss(kind)).fold(1.0, f64::min),
         }
     }
 
@@ -92,9 +92,9 @@ impl<'a> Heuristic<'a> {
 
     /// The least, over the number of VMs still to rent, of their cost and the penalty they leave.
     fn over_fleet_sizes(&self, vertex: &Vertex, rest: &Rest, queries: u64, running: f64) -> Score {
-        // The open VM takes no class before its cursor.
+        // The open VM takes no kind before its cursor.
         let needs_vm =
-            vertex.open_type().is_none() || rest.counts[..vertex.first_class()].iter().any(|&count| count > 0);
+            vertex.open_type().is_none() || rest.counts[..vertex.first_kind()].iter().any(|&count| count > 0);
         let (fewest, most) = (u64::from(needs_vm), rest.new_vms.min(queries));
         if fewest > most {
             return Score::WORST;
@@ -137,15 +137,15 @@ impl<'a> Heuristic<'a> {
     /// The most work, over all deadlines, that is due by then and cannot be done by then.
     fn late_work(&self, vertex: &Vertex, rest: &Rest, vms: u64) -> Micros {
         let (mut work, mut open_work, mut late) = (0, 0, 0);
-        for class in (0..rest.counts.len()).rev().filter(|&class| rest.counts[class] > 0) {
-            let added = rest.counts[class] as Micros * self.fastest[class];
+        for kind in (0..rest.counts.len()).rev().filter(|&kind| rest.counts[kind] > 0) {
+            let added = rest.counts[kind] as Micros * self.fastest[kind];
             work += added;
             // What is placed next on the open VM runs first, and so eats into its slack.
-            let room = if vertex.open_type().is_some() { vertex.slack.min(self.due[class] - self.boot) } else { 0 };
-            if class >= vertex.first_class() {
+            let room = if vertex.open_type().is_some() { vertex.slack.min(self.due[kind] - self.boot) } else { 0 };
+            if kind >= vertex.first_kind() {
                 open_work += added;
             }
-            let capacity = (self.due[class] - self.boot).saturating_mul(vms as Micros);
+            let capacity = (self.due[kind] - self.boot).saturating_mul(vms as Micros);
             let on_open = if vertex.slack < 0 { open_work } else { room.min(open_work) };
             late = late.max((work - on_open).saturating_sub(capacity));
         }

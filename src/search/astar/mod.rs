@@ -1,7 +1,7 @@
 //! A* (Hart, Nilsson and Raphael, 1968) on the scheduling graph.
 //!
 //! The graph is the paper's reduced one, with its symmetries removed. A VM is built as a set, in a
-//! fixed order of classes, and priced in its best running order; each new VM takes the first query
+//! fixed order of kinds, and priced in its best running order; each new VM takes the first query
 //! that is left. So one path leads to each plan, and ties go to the plan that fills VMs longest
 //! first, which makes equally cheap optima look alike to the learner.
 
@@ -52,29 +52,29 @@ pub fn search(instance: &Instance, best: &mut Incumbent, guide: Guide, meter: &m
     let plain = instance.types() == 1 && !instance.can_idle();
     let (excused, target) = match instance.target {
         Target::Rank { deadline, .. } if plain => (excused_counts(instance), Target::Rank { deadline, excused: 0 }),
-        _ => (vec![0; instance.classes()], instance.target.clone()),
+        _ => (vec![0; instance.kinds()], instance.target.clone()),
     };
     let set_aside =
-        Score::money(instance.present().map(|class| excused[class] as f64 * instance.least_running_cost(class)).sum());
-    let mut classes: Vec<usize> = instance.present().filter(|&class| instance.counts[class] > excused[class]).collect();
-    if classes.is_empty() {
-        best.offer(instance, overflow::complete(instance, Plan::default(), &vec![0; instance.classes()], &excused));
+        Score::money(instance.present().map(|kind| excused[kind] as f64 * instance.least_running_cost(kind)).sum());
+    let mut kinds: Vec<usize> = instance.present().filter(|&kind| instance.counts[kind] > excused[kind]).collect();
+    if kinds.is_empty() {
+        best.offer(instance, overflow::complete(instance, Plan::default(), &vec![0; instance.kinds()], &excused));
         return Outcome { proved: true, expanded: 0 };
     }
-    classes.sort_by_cached_key(|&class| Reverse((instance.due(class), instance.fastest(class))));
-    let counts = classes.iter().map(|&class| instance.counts[class] - excused[class]).collect();
-    let sorted = instance.select(&classes, counts, &target);
+    kinds.sort_by_cached_key(|&kind| Reverse((instance.due(kind), instance.fastest(kind))));
+    let counts = kinds.iter().map(|&kind| instance.counts[kind] - excused[kind]).collect();
+    let sorted = instance.select(&kinds, counts, &target);
 
-    let weights = guide.weights.map(|weights| weights.select(&classes)).unwrap_or_default();
+    let weights = guide.weights.map(|weights| weights.select(&kinds)).unwrap_or_default();
     let floor = guide.earlier.map_or(Score::ZERO, |earlier| earlier - set_aside);
     let Some(mut search) = Search::new(&sorted, best.score - set_aside, floor, weights) else {
         return Outcome::default();
     };
     let found = search.run(meter);
     if let Ok(Some(goal)) = found {
-        let plan = search.plan(goal).renumbered(|class| classes[class]);
+        let plan = search.plan(goal).renumbered(|kind| kinds[kind]);
         let candidate =
-            Incumbent::new(instance, overflow::complete(instance, plan, &vec![0; instance.classes()], &excused));
+            Incumbent::new(instance, overflow::complete(instance, plan, &vec![0; instance.kinds()], &excused));
         if !best.score.beats(candidate.score) {
             *best = candidate;
         }
@@ -98,7 +98,7 @@ struct Search<'a> {
     /// The fields of the vertex being expanded.
     fields: Vec<u64>,
     cap_field: Vec<Option<usize>>,
-    /// By class and type: whether adding such a query to a VM with room is never a loss.
+    /// By kind and type: whether adding such a query to a VM with room is never a loss.
     always_wanted: Vec<bool>,
     vertices: Vec<Vertex>,
     open: BinaryHeap<Priority>,
@@ -127,11 +127,10 @@ impl<'a> Search<'a> {
             return None;
         }
         let can_fill = !instance.can_idle() && !matches!(instance.target, Target::Total { .. });
-        let pairs =
-            (0..instance.classes()).flat_map(|class| (0..instance.types()).map(move |vm_type| (class, vm_type)));
+        let pairs = (0..instance.kinds()).flat_map(|kind| (0..instance.types()).map(move |vm_type| (kind, vm_type)));
         let always_wanted = pairs
-            .map(|(class, vm_type)| {
-                can_fill && instance.running_cost(class, vm_type) <= instance.least_running_cost(class)
+            .map(|(kind, vm_type)| {
+                can_fill && instance.running_cost(kind, vm_type) <= instance.least_running_cost(kind)
             })
             .collect();
         Some(Self {
@@ -169,19 +168,19 @@ impl<'a> Search<'a> {
             fleet_hint: Cell::new(1),
             estimate: self.floor,
         });
-        let classes = self.instance.classes();
+        let kinds = self.instance.kinds();
         while let Some(Reverse((_, _, Reverse(index)))) = self.open.pop() {
             let vertex = self.vertices[index as usize].clone();
             for (field, bits) in self.fields.iter_mut().zip(self.offsets.windows(2)) {
                 *field = (vertex.packed >> bits[0]) as u64 & ((1 << (bits[1] - bits[0])) - 1);
             }
-            let Some(first) = self.fields[..classes].iter().position(|&count| count > 0) else {
+            let Some(first) = self.fields[..kinds].iter().position(|&count| count > 0) else {
                 return Ok(Some(index));
             };
             if meter.is_spent() || self.vertices.len() > MOST_VERTICES {
                 return Err(OutOfWork);
             }
-            if self.vertices.try_reserve(2 * (classes + self.instance.types()) + 1).is_err() {
+            if self.vertices.try_reserve(2 * (kinds + self.instance.types()) + 1).is_err() {
                 return Err(OutOfWork);
             }
             self.expanded += 1;
@@ -193,7 +192,7 @@ impl<'a> Search<'a> {
                     .for_each(|vm_type| self.rent(&vertex, index, vm_type, first, meter)),
                 Some(vm_type) => {
                     self.close(&vertex, index, vm_type);
-                    for cursor in (usize::from(vertex.cursor)..2 * classes).rev() {
+                    for cursor in (usize::from(vertex.cursor)..2 * kinds).rev() {
                         self.place(&vertex, index, cursor, meter);
                     }
                 }
@@ -227,12 +226,12 @@ impl<'a> Search<'a> {
     }
 
     fn place(&mut self, from: &Vertex, index: u32, cursor: usize, meter: &mut Meter) {
-        let (instance, class, vm_type) = (self.instance, cursor / 2, usize::from(from.vm_type));
-        let (excuses, is_excused) = (instance.classes(), cursor % 2 == 1);
-        if self.fields[class] == 0 || (is_excused && self.fields[excuses] == 0) || !instance.runs(class, vm_type) {
+        let (instance, kind, vm_type) = (self.instance, cursor / 2, usize::from(from.vm_type));
+        let (excuses, is_excused) = (instance.kinds(), cursor % 2 == 1);
+        if self.fields[kind] == 0 || (is_excused && self.fields[excuses] == 0) || !instance.runs(kind, vm_type) {
             return;
         }
-        let latency = instance.latency(class, vm_type);
+        let latency = instance.latency(kind, vm_type);
         let mut next = Vertex {
             parent: index,
             cursor: cursor as u8,
@@ -243,13 +242,13 @@ impl<'a> Search<'a> {
         meter.spend(1);
         if !is_excused {
             next.clock += latency;
-            next.slack = (from.slack - latency).min(instance.due(class) - instance.alone(class, vm_type));
+            next.slack = (from.slack - latency).min(instance.due(kind) - instance.alone(kind, vm_type));
             if !self.account(&mut next, from, meter) {
                 return;
             }
         }
-        meter.spend(6 + instance.classes() / 2);
-        self.taking(class, &mut next, |search, next| match is_excused {
+        meter.spend(6 + instance.kinds() / 2);
+        self.taking(kind, &mut next, |search, next| match is_excused {
             true => search.taking(excuses, next, |search, next| search.push(next.clone())),
             false => search.push(next.clone()),
         });
@@ -257,14 +256,14 @@ impl<'a> Search<'a> {
 
     /// Adds the query just placed to the goal's accounts; false if that rules the vertex out.
     fn account(&mut self, next: &mut Vertex, from: &Vertex, meter: &mut Meter) -> bool {
-        let (instance, class, vm_type) = (self.instance, next.first_class(), usize::from(next.vm_type));
+        let (instance, kind, vm_type) = (self.instance, next.first_kind(), usize::from(next.vm_type));
         let spare = self.known - next.closed;
         match instance.target {
             Target::Total { .. } => {
-                let latency = instance.latency(class, vm_type);
+                let latency = instance.latency(kind, vm_type);
                 let delays: Micros =
-                    self.open_classes(from).map(|other| latency.min(instance.latency(other, vm_type))).sum();
-                next.measure += instance.alone(class, vm_type) + delays;
+                    self.open_kinds(from).map(|other| latency.min(instance.latency(other, vm_type))).sum();
+                next.measure += instance.alone(kind, vm_type) + delays;
             }
             Target::Rank { .. } => next.measure = next.measure.max(next.clock),
             Target::Each { .. } if next.slack >= 0 => {}
@@ -272,7 +271,7 @@ impl<'a> Search<'a> {
                 if instance.penalty.charge(-next.slack as f64, 0.0) > spare {
                     return false;
                 }
-                let mut vm = Vm::holding(vm_type, std::iter::once(class).chain(self.open_classes(from)));
+                let mut vm = Vm::holding(vm_type, std::iter::once(kind).chain(self.open_kinds(from)));
                 self.orders_exact &= order::arrange(instance, &mut vm);
                 meter.spend(20 + order::exact_work(&vm).unwrap_or(0));
                 next.open_penalty = avoidable_penalty(instance, &vm);
@@ -284,11 +283,11 @@ impl<'a> Search<'a> {
     fn close(&mut self, from: &Vertex, index: u32, vm_type: usize) {
         let instance = self.instance;
         let room = if let Target::Rank { .. } = instance.target { from.measure - from.clock } else { from.slack };
-        let fits = |class: usize| {
-            instance.latency(class, vm_type) <= room && instance.alone(class, vm_type) <= instance.due(class)
+        let fits = |kind: usize| {
+            instance.latency(kind, vm_type) <= room && instance.alone(kind, vm_type) <= instance.due(kind)
         };
-        let wanted = |class: usize| self.fields[class] > 0 && self.always_wanted[class * instance.types() + vm_type];
-        if (0..instance.classes()).any(|class| wanted(class) && fits(class)) {
+        let wanted = |kind: usize| self.fields[kind] > 0 && self.always_wanted[kind * instance.types() + vm_type];
+        if (0..instance.kinds()).any(|kind| wanted(kind) && fits(kind)) {
             return;
         }
         let closed = self.cost_so_far(from);
@@ -317,9 +316,9 @@ impl<'a> Search<'a> {
     }
 
     fn push(&mut self, vertex: Vertex) {
-        let classes = self.instance.classes();
+        let kinds = self.instance.kinds();
         let new_vms = self.cap_field.iter().map(|field| field.map_or(MOST_QUERIES, |field| self.fields[field])).sum();
-        let rest = Rest { counts: &self.fields[..classes], excused: self.fields[classes], new_vms };
+        let rest = Rest { counts: &self.fields[..kinds], excused: self.fields[kinds], new_vms };
         let estimate = (self.cost_so_far(&vertex) + self.heuristic.estimate(&vertex, &rest)).max(vertex.estimate);
         if estimate <= self.known {
             let quanta = (estimate.money / self.quantum).round() as u64;
@@ -328,18 +327,18 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The classes on the vertex's open VM, from the last placed to the first.
-    fn open_classes<'s>(&'s self, vertex: &'s Vertex) -> impl Iterator<Item = usize> + 's {
+    /// The kinds on the vertex's open VM, from the last placed to the first.
+    fn open_kinds<'s>(&'s self, vertex: &'s Vertex) -> impl Iterator<Item = usize> + 's {
         std::iter::successors(Some(vertex), |vertex| Some(&self.vertices[vertex.parent as usize]))
             .take(usize::from(vertex.held))
-            .map(Vertex::first_class)
+            .map(Vertex::first_kind)
     }
 
     fn plan(&self, goal: u32) -> Plan {
         let mut vms = Vec::new();
         let mut vertex = &self.vertices[goal as usize];
         while let Some(vm_type) = vertex.open_type() {
-            vms.push(Vm::holding(vm_type, self.open_classes(vertex)));
+            vms.push(Vm::holding(vm_type, self.open_kinds(vertex)));
             // Past its queries, and past the closed vertex before them.
             (0..=vertex.held).for_each(|_| vertex = &self.vertices[vertex.parent as usize]);
         }

@@ -9,7 +9,7 @@ pub const CLOSED: u8 = u8::MAX;
 
 #[derive(Clone)]
 pub struct Vertex {
-    /// Queries left of each class, then excuses left, then VMs left of each capped type.
+    /// Queries left of each kind, then excuses left, then VMs left of each capped type.
     pub packed: u128,
     /// Rent and per-query penalties of the closed VMs, and the open VM's penalties.
     pub closed: Score,
@@ -23,7 +23,7 @@ pub struct Vertex {
     pub measure: Micros,
     pub parent: u32,
     pub vm_type: u8,
-    /// Twice the class placed last, plus one if that query is excused.
+    /// Twice the kind placed last, plus one if that query is excused.
     pub cursor: u8,
     pub held: u8,
     pub fleet_hint: Cell<u8>,
@@ -36,7 +36,7 @@ impl Vertex {
         (self.vm_type != CLOSED).then_some(usize::from(self.vm_type))
     }
 
-    pub fn first_class(&self) -> usize {
+    pub fn first_kind(&self) -> usize {
         usize::from(self.cursor / 2)
     }
 }

@@ -1,13 +1,13 @@
 //! A bound on the number of VMs that some queries need, as dual feasible functions give for bin packing.
 
-/// Sets of weights by class. In each, the queries that one VM runs on time weigh at most 1.
+/// Sets of weights by kind. In each, the queries that one VM runs on time weigh at most 1.
 #[derive(Clone, Default)]
 pub struct Weights(pub Vec<Vec<f64>>);
 
 impl Weights {
-    /// The same sets over the listed classes.
-    pub fn select(&self, classes: &[usize]) -> Self {
-        Self(self.0.iter().map(|set| classes.iter().map(|&class| set[class]).collect()).collect())
+    /// The same sets over the listed kinds.
+    pub fn select(&self, kinds: &[usize]) -> Self {
+        Self(self.0.iter().map(|set| kinds.iter().map(|&kind| set[kind]).collect()).collect())
     }
 
     /// The fewest VMs that can run these queries on time.

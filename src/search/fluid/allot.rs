@@ -17,7 +17,7 @@ const TRIFLE: f64 = 0.002;
 const STEPS_A_PAIR: u64 = 1000;
 const MOST_STEPS: u64 = 5_000_000;
 const FIRST_CANDIDATE_PATIENCE: u64 = 4;
-/// With more pairs of a class and a type, that would not be enough.
+/// With more pairs of a kind and a type, that would not be enough.
 const MOST_COLUMNS: usize = 20_000;
 
 /// Short queries with deadlines of their own are far from fluid, and often do better on this many times the VMs.
@@ -36,7 +36,7 @@ pub struct Quota {
     pub vm_type: usize,
     /// The type's queries, which only it can run, with the VMs that it should need as its cap.
     pub instance: Instance,
-    /// Both by class: the queries that may be late, and when the others should finish.
+    /// Both by kind: the queries that may be late, and when the others should finish.
     pub excused: Vec<u64>,
     pub pace: Vec<Micros>,
 }
@@ -55,7 +55,7 @@ fn cheapest_candidate(
     least_saving: f64,
     control: &Control,
 ) -> Option<Candidate> {
-    if instance.classes() * instance.types() > MOST_COLUMNS {
+    if instance.kinds() * instance.types() > MOST_COLUMNS {
         return None;
     }
     let usual_steps = (STEPS_A_PAIR * instance.queries().min(MOST_STEPS).pow(2)).min(MOST_STEPS);
@@ -97,20 +97,20 @@ fn allotment(instance: &Instance, Candidate { bound, relaxation, solution, .. }:
     Allotment { quotas, percentile: relaxation.due(0), cost: *bound }
 }
 
-/// By class, when its queries finish if the slots share all work evenly: on average under an average goal, and otherwise
+/// By kind, when its queries finish if the slots share all work evenly: on average under an average goal, and otherwise
 /// at the latest, but no sooner than they are due.
 fn pace(instance: &Instance, vm_type: usize, slots: u64, counts: &[u64]) -> Vec<Micros> {
-    let mut pace: Vec<Micros> = (0..instance.classes()).map(|class| instance.due(class)).collect();
-    let mut classes: Vec<usize> = (0..counts.len()).filter(|&class| counts[class] > 0).collect();
-    classes.sort_by_key(|&class| (instance.due(class), instance.latency(class, vm_type)));
+    let mut pace: Vec<Micros> = (0..instance.kinds()).map(|kind| instance.due(kind)).collect();
+    let mut kinds: Vec<usize> = (0..counts.len()).filter(|&kind| counts[kind] > 0).collect();
+    kinds.sort_by_key(|&kind| (instance.due(kind), instance.latency(kind, vm_type)));
     let mut clock = instance.vm_types[vm_type].boot_time as f64;
-    for class in classes {
-        let latency = instance.latency(class, vm_type) as f64;
-        let work = latency * counts[class] as f64 / slots as f64;
+    for kind in kinds {
+        let latency = instance.latency(kind, vm_type) as f64;
+        let work = latency * counts[kind] as f64 / slots as f64;
         match instance.target {
-            Target::Each { .. } => pace[class] = pace[class].max((clock + work) as Micros),
+            Target::Each { .. } => pace[kind] = pace[kind].max((clock + work) as Micros),
             Target::Total { .. } => {
-                pace[class] = instance.alone(class, vm_type).max((clock + (work + latency) / 2.0) as Micros);
+                pace[kind] = instance.alone(kind, vm_type).max((clock + (work + latency) / 2.0) as Micros);
             }
             Target::Rank { .. } => {}
         }
@@ -123,16 +123,16 @@ fn pace(instance: &Instance, vm_type: usize, slots: u64, counts: &[u64]) -> Vec<
 fn spend(quotas: &mut [Quota], budget: f64) {
     let (mut least, mut waits) = (0.0, 0.0);
     for Quota { instance, pace, .. } in quotas.iter() {
-        for class in instance.present() {
-            least += instance.counts[class] as f64 * instance.earliest(class) as f64;
-            waits += instance.counts[class] as f64 * (pace[class] - instance.earliest(class)) as f64;
+        for kind in instance.present() {
+            least += instance.counts[kind] as f64 * instance.earliest(kind) as f64;
+            waits += instance.counts[kind] as f64 * (pace[kind] - instance.earliest(kind)) as f64;
         }
     }
     let stretch = (budget - least).max(0.0) / waits.max(1.0);
     for Quota { instance, pace, .. } in quotas {
-        for class in instance.present() {
-            let earliest = instance.earliest(class);
-            pace[class] = earliest + duration::scale(pace[class] - earliest, stretch);
+        for kind in instance.present() {
+            let earliest = instance.earliest(kind);
+            pace[kind] = earliest + duration::scale(pace[kind] - earliest, stretch);
         }
     }
 }

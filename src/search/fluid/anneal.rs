@@ -111,7 +111,7 @@ fn attempt(queues: &mut Queues, temperature: f64, [mut places, mut dice]: [Dice;
     let back = target.jobs[other].job;
     // If only one of the two is deferred, they can trade their places, that, or both.
     let (for_source, for_target) = match (job.is_deferred == back.is_deferred, dice.below(3)) {
-        (true, _) if job.class == back.class => return,
+        (true, _) if job.kind == back.kind => return,
         (true, _) | (false, 0) => (back, job),
         (false, 1) => (job.flipped(), back.flipped()),
         (false, _) => (back.flipped(), job.flipped()),

@@ -111,7 +111,7 @@ impl<'a> Tree<'a> {
         self.is_plunging = false;
         let (instance, ceiling) = (self.instance, self.ceiling);
         let (relaxation, fixed) = (node.case.relaxation(instance), node.case.fixed_cost(instance));
-        meter.spend(self.open.len() / 2 + 4 * instance.classes());
+        meter.spend(self.open.len() / 2 + 4 * instance.kinds());
         let solution = self.solver.solve(
             &relaxation,
             &node.limits,
@@ -189,11 +189,11 @@ impl<'a> Tree<'a> {
         let is_percentile = matches!(instance.target, Target::Rank { .. });
         let late =
             types.filter(|_| is_percentile && self.trifle == 0.0).map(|vm_type| weighed(Quantity::Late(vm_type), 1.0));
-        let placed = instance.present().flat_map(|class| {
+        let placed = instance.present().flat_map(|kind| {
             instance
-                .types_running(class)
-                .filter(move |&vm_type| instance.running_cost(class, vm_type) >= self.trifle)
-                .map(move |vm_type| weighed(Quantity::Placed { class, vm_type }, instance.fastest(class) as f64))
+                .types_running(kind)
+                .filter(move |&vm_type| instance.running_cost(kind, vm_type) >= self.trifle)
+                .map(move |vm_type| weighed(Quantity::Placed { kind, vm_type }, instance.fastest(kind) as f64))
         });
         most_fractional(placed).or_else(|| most_fractional(late))
     }

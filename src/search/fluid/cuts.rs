@@ -20,7 +20,7 @@ const LEAST_FLEET: f64 = 0.25;
 /// `delay ≥ Σ by_query × queries − by_slot × slots`.
 pub struct Cut {
     pub vm_type: usize,
-    /// By class.
+    /// By kind.
     pub by_query: Vec<f64>,
     pub by_slot: f64,
 }
@@ -34,22 +34,21 @@ impl Cut {
 /// Finds the cuts of one VM type.
 pub struct Separator {
     vm_type: usize,
-    /// Both have only the classes that the type runs.
+    /// Both have only the kinds that the type runs.
     shortest_first: Vec<usize>,
     by_deadline: Vec<usize>,
 }
 
 impl Separator {
     pub fn new(instance: &Instance, vm_type: usize) -> Self {
-        let mut shortest_first: Vec<usize> =
-            instance.present().filter(|&class| instance.runs(class, vm_type)).collect();
-        shortest_first.sort_by_key(|&class| instance.latency(class, vm_type));
+        let mut shortest_first: Vec<usize> = instance.present().filter(|&kind| instance.runs(kind, vm_type)).collect();
+        shortest_first.sort_by_key(|&kind| instance.latency(kind, vm_type));
         let mut by_deadline = shortest_first.clone();
-        by_deadline.sort_by_key(|&class| instance.due(class));
+        by_deadline.sort_by_key(|&kind| instance.due(kind));
         Self { vm_type, shortest_first, by_deadline }
     }
 
-    /// The deepest cut found, for these `queries` by class on this many slots.
+    /// The deepest cut found, for these `queries` by kind on this many slots.
     pub fn cut(&self, instance: &Instance, queries: &[f64], slots: f64, meter: &mut Meter) -> Cut {
         meter.spend(10 + 3 * queries.len());
         if let Target::Total { .. } = instance.target {
@@ -68,22 +67,22 @@ impl Separator {
     /// A VM's sum of response times counts, for each k, all its queries but the k longest. For any θ those add up to
     /// at least Σ min(latency, θ) − kθ. That is exact where θ is the latency that has k longer ones for each slot.
     fn by_positions(&self, instance: &Instance, queries: &[f64], slots: f64) -> Cut {
-        let latency = |class: usize| instance.latency(class, self.vm_type) as f64;
+        let latency = |kind: usize| instance.latency(kind, self.vm_type) as f64;
         let mut cut = Cut { vm_type: self.vm_type, by_query: vec![0.0; queries.len()], by_slot: 0.0 };
-        // Each class supplies the θ of the positions k from `first` up to `next`.
+        // Each kind supplies the θ of the positions k from `first` up to `next`.
         let (mut longer, mut first, mut positions) = (0.0, 1.0, Vec::new());
-        for &class in self.shortest_first.iter().rev() {
-            longer += queries[class];
+        for &kind in self.shortest_first.iter().rev() {
+            longer += queries[kind];
             let next = (longer / slots).ceil().max(first);
-            cut.by_slot += latency(class) * (next - first) * (first + next - 1.0) / 2.0;
-            positions.push((class, first, next));
+            cut.by_slot += latency(kind) * (next - first) * (first + next - 1.0) / 2.0;
+            positions.push((kind, first, next));
             first = next;
         }
         let mut shorter_thetas = 0.0;
-        for (class, first, next) in positions.into_iter().rev() {
-            shorter_thetas += (next - first) * latency(class);
-            cut.by_query[class] =
-                instance.alone(class, self.vm_type) as f64 + (first - 1.0) * latency(class) + shorter_thetas;
+        for (kind, first, next) in positions.into_iter().rev() {
+            shorter_thetas += (next - first) * latency(kind);
+            cut.by_query[kind] =
+                instance.alone(kind, self.vm_type) as f64 + (first - 1.0) * latency(kind) + shorter_thetas;
         }
         cut
     }
@@ -91,15 +90,15 @@ impl Separator {
     /// The multiplier falls by each step's height at its time, and ends at zero.
     fn by_multiplier(&self, instance: &Instance, steps: &[Step], meter: &mut Meter) -> Cut {
         let integral = Integral::new(instance.vm_types[self.vm_type].boot_time, steps);
-        let mut by_query = vec![0.0; instance.classes()];
-        for &class in &self.shortest_first {
-            let (latency, due) = (instance.latency(class, self.vm_type), instance.due(class));
-            let finish = due.max(instance.alone(class, self.vm_type));
-            let mut least = delay(instance, class, finish) + integral.until(finish) - integral.until(finish - latency);
+        let mut by_query = vec![0.0; instance.kinds()];
+        for &kind in &self.shortest_first {
+            let (latency, due) = (instance.latency(kind, self.vm_type), instance.due(kind));
+            let finish = due.max(instance.alone(kind, self.vm_type));
+            let mut least = delay(instance, kind, finish) + integral.until(finish) - integral.until(finish - latency);
             // To run any later pays only if the query then starts at a step.
             let mut passed = 0;
             for (index, step) in steps.iter().enumerate().filter(|(_, step)| step.time + latency > finish) {
-                let (finish, delay) = (step.time + latency, delay(instance, class, step.time + latency));
+                let (finish, delay) = (step.time + latency, delay(instance, kind, step.time + latency));
                 if delay >= least {
                     break;
                 }
@@ -107,17 +106,17 @@ impl Separator {
                 least = least.min(delay + integral.after(passed, finish) - integral.after(index, step.time));
             }
             meter.spend(2 + passed / 2);
-            by_query[class] = if least.is_finite() { least } else { 0.0 };
+            by_query[kind] = if least.is_finite() { least } else { 0.0 };
         }
         Cut { vm_type: self.vm_type, by_query, by_slot: steps.last().map_or(0.0, |last| integral.until(last.time)) }
     }
 }
 
 /// What a query that finishes then adds to its type's delay. It is infinite past a hard deadline.
-pub fn delay(instance: &Instance, class: usize, finish: Micros) -> f64 {
+pub fn delay(instance: &Instance, kind: usize, finish: Micros) -> f64 {
     match instance.target {
-        Target::Each { .. } => instance.charge(class, (finish - instance.due(class)) as f64).or_infinite(),
-        Target::Rank { .. } => f64::from(u8::from(finish > instance.due(class))),
+        Target::Each { .. } => instance.charge(kind, (finish - instance.due(kind)) as f64).or_infinite(),
+        Target::Rank { .. } => f64::from(u8::from(finish > instance.due(kind))),
         Target::Total { .. } => finish as f64,
     }
 }
@@ -178,18 +177,18 @@ impl Load<'_> {
         let boot = instance.vm_types[self.vm_type].boot_time;
         let (mut kept, mut work_of, mut work) = (BinaryHeap::new(), vec![0.0; self.queries.len()], 0.0);
         let mut put_out: Vec<Step> = Vec::new();
-        for &class in by_deadline.iter().filter(|&&class| self.queries[class] > 0.0 && instance.due(class) > boot) {
-            let (latency, due) = (instance.latency(class, self.vm_type) as f64, instance.due(class));
+        for &kind in by_deadline.iter().filter(|&&kind| self.queries[kind] > 0.0 && instance.due(kind) > boot) {
+            let (latency, due) = (instance.latency(kind, self.vm_type) as f64, instance.due(kind));
             let fee = match instance.target {
-                _ if instance.alone(class, self.vm_type) > due => 0.0,
+                _ if instance.alone(kind, self.vm_type) > due => 0.0,
                 Target::Rank { .. } => 1.0,
-                _ => instance.penalty.charge(0.0, instance.new_miss(class)).money,
+                _ => instance.penalty.charge(0.0, instance.new_miss(kind)).money,
             };
             let cost = if rate.is_finite() { rate + fee / latency } else { 1.0 };
             // The bits of numbers that are not negative sort as the numbers do.
-            kept.push(Reverse((cost.to_bits(), class)));
-            work_of[class] = latency * self.queries[class];
-            work += work_of[class];
+            kept.push(Reverse((cost.to_bits(), kind)));
+            work_of[kind] = latency * self.queries[kind];
+            work += work_of[kind];
             let room = self.slots * (due - boot) as f64;
             while let Some(&Reverse((cost, cheapest))) = kept.peek().filter(|_| work > room) {
                 let height = f64::from_bits(cost);
@@ -217,9 +216,9 @@ impl Load<'_> {
         let stride = slots.max(total / MOST_STEPS);
         let (mut rank, mut counted) = (total - ((total / stride).ceil() - 1.0) * stride, 0.0);
         let (mut steps, mut clock) = (Vec::new(), instance.vm_types[self.vm_type].boot_time);
-        for &class in shortest_first {
-            let (latency, due) = (instance.latency(class, self.vm_type), instance.due(class));
-            counted += self.queries[class];
+        for &kind in shortest_first {
+            let (latency, due) = (instance.latency(kind, self.vm_type), instance.due(kind));
+            counted += self.queries[kind];
             while rank <= counted * (1.0 + 1e-12) {
                 // Where the stride is longer than a round of the slots, one step stands for several queries.
                 let queries = (stride / slots).min((rank / slots).ceil());

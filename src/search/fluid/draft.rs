@@ -4,7 +4,7 @@ use crate::problem::Micros;
 
 #[derive(Clone, Copy)]
 pub struct Job {
-    pub class: usize,
+    pub kind: usize,
     /// It runs after all that are not. Under a percentile goal these are the queries that may be late, and where a miss
     /// has a fee they are the ones that were given up on.
     pub is_deferred: bool,

@@ -22,7 +22,7 @@ pub enum Quantity {
     /// A type's late queries under a percentile goal.
     Late(usize),
     Placed {
-        class: usize,
+        kind: usize,
         vm_type: usize,
     },
 }
@@ -44,14 +44,14 @@ impl Limit {
 #[derive(Clone, Default)]
 pub struct Start {
     cuts: Vec<Rc<Cut>>,
-    /// By class, the type that ran most of it.
+    /// By kind, the type that ran most of it.
     homes: Vec<usize>,
 }
 
 pub struct Solution {
     /// Holds for every plan within the limits that is cheaper than the cutoff.
     pub bound: f64,
-    /// All by type, and `queries` then by class.
+    /// All by type, and `queries` then by kind.
     pub vms: Vec<f64>,
     pub delays: Vec<f64>,
     pub queries: Vec<Vec<f64>>,
@@ -63,7 +63,7 @@ impl Solution {
         match quantity {
             Quantity::Vms(vm_type) => self.vms[vm_type],
             Quantity::Late(vm_type) => self.delays[vm_type],
-            Quantity::Placed { class, vm_type } => self.queries[vm_type][class],
+            Quantity::Placed { kind, vm_type } => self.queries[vm_type][kind],
         }
     }
 }
@@ -151,7 +151,7 @@ struct Program<'a> {
     instance: &'a Instance,
     cutoff: f64,
     simplex: Simplex,
-    /// The column for the share of a class that a type runs, by type and then class.
+    /// The column for the share of a kind that a type runs, by type and then kind.
     shares: Vec<Vec<Option<usize>>>,
     /// By type, the columns for its VMs and its delay.
     vms: Vec<usize>,
@@ -161,7 +161,7 @@ struct Program<'a> {
 }
 
 impl<'a> Program<'a> {
-    /// `None` if no plan within the limits is cheaper than the cutoff, because some class has nowhere to run.
+    /// `None` if no plan within the limits is cheaper than the cutoff, because some kind has nowhere to run.
     fn new(
         solver: &'a Solver,
         instance: &'a Instance,
@@ -176,7 +176,7 @@ impl<'a> Program<'a> {
             types.clone().map(|vm_type| simplex.add_column(overhead(vm_type) / solver.unit, Vec::new())).collect();
         let delay_cost = if let Target::Each { .. } = instance.target { 1.0 } else { 0.0 };
         let delays = types.clone().map(|_| simplex.add_column(delay_cost, Vec::new())).collect();
-        let (shares, cuts) = (vec![vec![None; instance.classes()]; instance.types()], Vec::new());
+        let (shares, cuts) = (vec![vec![None; instance.kinds()]; instance.types()], Vec::new());
         let mut program = Self { solver, instance, cutoff, simplex, shares, vms, delays, cuts };
 
         let is_barred = |vm_type: usize| {
@@ -184,10 +184,10 @@ impl<'a> Program<'a> {
             limits.iter().any(bars)
         };
         let allowed: Vec<usize> = types.clone().filter(|&vm_type| !is_barred(vm_type)).collect();
-        for class in instance.present() {
-            program.add_class(class, &allowed, start.homes.get(class).copied())?;
+        for kind in instance.present() {
+            program.add_kind(kind, &allowed, start.homes.get(kind).copied())?;
         }
-        meter.spend(100 + 12 * instance.classes() * allowed.len());
+        meter.spend(100 + 12 * instance.kinds() * allowed.len());
         program.add_goal();
         for &vm_type in &allowed {
             program.add_minimum_bill(vm_type);
@@ -205,19 +205,19 @@ impl<'a> Program<'a> {
         Some(program)
     }
 
-    fn add_class(&mut self, class: usize, allowed: &[usize], home: Option<usize>) -> Option<()> {
+    fn add_kind(&mut self, kind: usize, allowed: &[usize], home: Option<usize>) -> Option<()> {
         let instance = self.instance;
         let mut options = Vec::new();
-        for &vm_type in allowed.iter().filter(|&&vm_type| instance.runs(class, vm_type)) {
-            let running = instance.running_cost(class, vm_type);
+        for &vm_type in allowed.iter().filter(|&&vm_type| instance.runs(kind, vm_type)) {
+            let running = instance.running_cost(kind, vm_type);
             let penalty = match instance.target {
-                Target::Each { .. } => delay(instance, class, instance.alone(class, vm_type)),
+                Target::Each { .. } => delay(instance, kind, instance.alone(kind, vm_type)),
                 _ => 0.0,
             };
             if running + penalty <= self.cutoff {
                 let column =
-                    self.simplex.add_column(running * instance.counts[class] as f64 / self.solver.unit, Vec::new());
-                self.shares[vm_type][class] = Some(column);
+                    self.simplex.add_column(running * instance.counts[kind] as f64 / self.solver.unit, Vec::new());
+                self.shares[vm_type][kind] = Some(column);
                 options.push((column, if home == Some(vm_type) { -1.0 } else { running + penalty }));
             }
         }
@@ -228,8 +228,8 @@ impl<'a> Program<'a> {
 
     /// Entries for a type's shares, from a coefficient for each query.
     fn by_query(&self, vm_type: usize, each: impl Fn(usize) -> f64) -> Vec<(usize, f64)> {
-        let columns = self.shares[vm_type].iter().enumerate().filter_map(|(class, &column)| Some((class, column?)));
-        columns.map(|(class, column)| (column, each(class) * self.instance.counts[class] as f64)).collect()
+        let columns = self.shares[vm_type].iter().enumerate().filter_map(|(kind, &column)| Some((kind, column?)));
+        columns.map(|(kind, column)| (column, each(kind) * self.instance.counts[kind] as f64)).collect()
     }
 
     /// Under a shared goal, the types' delays add up to no more than it allows.
@@ -249,7 +249,7 @@ impl<'a> Program<'a> {
         let (instance, vm) = (self.instance, &self.instance.vm_types[vm_type]);
         let prepaid = (vm.min_billed - vm.boot_time) as f64;
         if prepaid > 0.0 {
-            let mut entries = self.by_query(vm_type, |class| instance.latency(class, vm_type) as f64 / prepaid);
+            let mut entries = self.by_query(vm_type, |kind| instance.latency(kind, vm_type) as f64 / prepaid);
             entries.push((self.vms[vm_type], -(instance.slots(vm_type) as f64)));
             let shortfall_cost = (vm.price_per_micro() * prepaid / self.solver.unit).min(FORBIDDEN);
             self.simplex.add_row(Row { need: 0.0, shortfall_cost }, entries);
@@ -261,9 +261,9 @@ impl<'a> Program<'a> {
         let entries: Vec<(usize, f64)> = match quantity {
             Quantity::Vms(vm_type) => vec![(self.vms[vm_type], sign)],
             Quantity::Late(vm_type) => vec![(self.delays[vm_type], sign)],
-            Quantity::Placed { class, vm_type } => {
-                let count = self.instance.counts[class] as f64;
-                self.shares[vm_type][class].map(|column| (column, sign * count)).into_iter().collect()
+            Quantity::Placed { kind, vm_type } => {
+                let count = self.instance.counts[kind] as f64;
+                self.shares[vm_type][kind].map(|column| (column, sign * count)).into_iter().collect()
             }
         };
         self.simplex.add_row(Row { need: sign * value, shortfall_cost: FORBIDDEN }, entries);
@@ -271,7 +271,7 @@ impl<'a> Program<'a> {
 
     fn add_cut(&mut self, cut: Rc<Cut>, meter: &mut Meter) {
         let (vm_type, scale) = (cut.vm_type, self.solver.scale(&cut));
-        let mut entries = self.by_query(vm_type, |class| -cut.by_query[class] / scale);
+        let mut entries = self.by_query(vm_type, |kind| -cut.by_query[kind] / scale);
         entries.push((self.vms[vm_type], self.instance.slots(vm_type) as f64 * cut.by_slot / scale));
         entries.push((self.delays[vm_type], self.solver.delay_unit / scale));
         meter.spend(2 * entries.len());
@@ -294,20 +294,19 @@ impl<'a> Program<'a> {
                 .collect()
         };
         let queries: Vec<Vec<f64>> = self.shares.iter().map(of_type).collect();
-        let home =
-            |class: usize| (0..instance.types()).max_by(|&a, &b| queries[a][class].total_cmp(&queries[b][class]));
+        let home = |kind: usize| (0..instance.types()).max_by(|&a, &b| queries[a][kind].total_cmp(&queries[b][kind]));
         let tight = self.cuts.iter().filter(|&&(_, row)| duals[row] > 0.0).map(|(cut, _)| cut.clone());
-        meter.spend(20 + instance.classes() * (2 * instance.types() + self.cuts.len() / 4));
+        meter.spend(20 + instance.kinds() * (2 * instance.types() + self.cuts.len() / 4));
         Solution {
             bound: self.lagrangian_bound(&duals),
             vms: self.vms.iter().map(|&column| amount(column)).collect(),
             delays: self.delays.iter().map(|&column| amount(column) * self.solver.delay_unit).collect(),
-            start: Start { cuts: tight.collect(), homes: (0..instance.classes()).filter_map(home).collect() },
+            start: Start { cuts: tight.collect(), homes: (0..instance.kinds()).filter_map(home).collect() },
             queries,
         }
     }
 
-    /// With the rows priced at these duals, each class takes its cheapest type. VMs and delays have no negative reduced
+    /// With the rows priced at these duals, each kind takes its cheapest type. VMs and delays have no negative reduced
     /// cost at the optimum. Short of it, they are taken to be as large as they can be in a plan below the cutoff.
     fn lagrangian_bound(&self, duals: &[f64]) -> f64 {
         let (instance, &Solver { unit, delay_unit, .. }) = (self.instance, self.solver);
@@ -321,9 +320,9 @@ impl<'a> Program<'a> {
             }
         };
         let mut bound = self.simplex.worth(duals);
-        for class in instance.present() {
+        for kind in instance.present() {
             bound +=
-                self.shares.iter().filter_map(|shares| shares[class]).map(reduced_cost).fold(f64::INFINITY, f64::min);
+                self.shares.iter().filter_map(|shares| shares[kind]).map(reduced_cost).fold(f64::INFINITY, f64::min);
         }
         for vm_type in 0..instance.types() {
             let most_vms = (instance.queries() as f64)

@@ -63,7 +63,7 @@ pub struct Queues<'a> {
 impl<'a> Queues<'a> {
     pub fn new(instance: &'a Instance, draft: &Draft) -> Self {
         let first_due = match instance.target {
-            Target::Each { .. } => instance.present().map(|class| instance.due(class)).min().unwrap_or(0),
+            Target::Each { .. } => instance.present().map(|kind| instance.due(kind)).min().unwrap_or(0),
             Target::Rank { .. } => draft.percentile,
             Target::Total { .. } => 0,
         };
@@ -129,14 +129,14 @@ impl<'a> Queues<'a> {
     /// `None` if the type cannot run it.
     pub fn placed(&self, job: Job, vm_type: usize) -> Option<Placed> {
         let due = match self.instance.target {
-            Target::Each { .. } => self.instance.due(job.class),
+            Target::Each { .. } => self.instance.due(job.kind),
             Target::Rank { .. } if job.is_deferred => Micros::MAX,
             Target::Rank { .. } => self.percentile,
             Target::Total { .. } => 0,
         };
         let (rank, latency) =
-            (if job.is_deferred { Micros::MAX } else { due }, self.instance.latency(job.class, vm_type));
-        self.instance.runs(job.class, vm_type).then_some(Placed { job, rank, latency, due })
+            (if job.is_deferred { Micros::MAX } else { due }, self.instance.latency(job.kind, vm_type));
+        self.instance.runs(job.kind, vm_type).then_some(Placed { job, rank, latency, due })
     }
 
     pub fn set_stiffness(&mut self, stiffness: f64) {
@@ -171,7 +171,7 @@ impl<'a> Queues<'a> {
         if self.overdraft.is_some() {
             return lateness;
         }
-        let fee = if self.fee > 0.0 { self.fee * self.instance.new_miss(placed.job.class) } else { 0.0 };
+        let fee = if self.fee > 0.0 { self.fee * self.instance.new_miss(placed.job.kind) } else { 0.0 };
         if placed.job.is_deferred { self.rate * lateness + fee } else { self.penalty(lateness, fee) }
     }
 
@@ -250,7 +250,7 @@ impl<'a> Queues<'a> {
 
     pub fn plan(&mut self) -> Plan {
         self.work += 20 * self.instance.queries() as usize;
-        let vm = |queue: &Queue| (Vm::holding(queue.vm_type, queue.jobs.iter().map(|placed| placed.job.class)), 1);
+        let vm = |queue: &Queue| (Vm::holding(queue.vm_type, queue.jobs.iter().map(|placed| placed.job.kind)), 1);
         Plan { vms: self.all.iter().map(vm).collect() }.arranged(self.instance)
     }
 

@@ -1,5 +1,5 @@
 //! Best-first branching: on how a shared goal is missed, on the number of VMs of each type, and
-//! on how many queries of each class a type runs.
+//! on how many queries of each kind a type runs.
 
 use rustc_hash::FxHashSet;
 
@@ -214,10 +214,10 @@ impl<'a> Tree<'a> {
         if instance.has_slots() {
             return Vec::new();
         }
-        let on_types = |class| {
+        let on_types = |kind| {
             instance
-                .types_running(class)
-                .map(move |vm_type| (Measure::Placed { class, vm_type }, instance.fastest(class) as f64))
+                .types_running(kind)
+                .map(move |vm_type| (Measure::Placed { kind, vm_type }, instance.fastest(kind) as f64))
         };
         instance.present().flat_map(on_types).collect()
     }

@@ -10,7 +10,7 @@ use crate::search::simplex::Entries;
 #[derive(Clone, Debug)]
 pub struct Column {
     pub vm: Vm,
-    /// Its queries, one run for each class.
+    /// Its queries, one run for each kind.
     pub held: Vec<Run>,
     pub is_tail: bool,
     pub cost: f64,
@@ -39,10 +39,10 @@ impl Column {
     }
 
     /// Where a type has idle time to fill, its [`Measure::Idle`] row pays for running a tail.
-    pub fn tail(instance: &Instance, class: usize, vm_type: usize) -> Self {
-        let running = if can_idle(instance, vm_type) { 0.0 } else { instance.running_cost(class, vm_type) };
-        let cost = running + instance.charge(class, 1.0).money;
-        let vm = Vm::holding(vm_type, [class]);
+    pub fn tail(instance: &Instance, kind: usize, vm_type: usize) -> Self {
+        let running = if can_idle(instance, vm_type) { 0.0 } else { instance.running_cost(kind, vm_type) };
+        let cost = running + instance.charge(kind, 1.0).money;
+        let vm = Vm::holding(vm_type, [kind]);
         Self { held: vm.queue.clone(), vm, is_tail: true, cost, end: 0, response_sum: 0.0 }
     }
 }
@@ -63,9 +63,9 @@ pub enum Measure {
     Places(usize),
     /// Real VMs of one type, or of all. A pattern fills one slot, and so counts for a part of one.
     Vms(Option<usize>),
-    /// Queries of a class in the patterns of a type.
+    /// Queries of a kind in the patterns of a type.
     Placed {
-        class: usize,
+        kind: usize,
         vm_type: usize,
     },
 }
@@ -103,9 +103,9 @@ impl Constraint {
 impl Measure {
     pub fn of(self, instance: &Instance, column: &Column) -> f64 {
         let Column { vm, is_tail, .. } = column;
-        let count = |class| column.held.iter().find(|run| run.class == class).map_or(0.0, |run| run.count as f64);
+        let count = |kind| column.held.iter().find(|run| run.kind == kind).map_or(0.0, |run| run.count as f64);
         match (self, is_tail) {
-            (Self::Queries(class), _) => count(class),
+            (Self::Queries(kind), _) => count(kind),
             (Self::Budget, false) => column.response_sum,
             (Self::Budget, true) => 1.0,
             (
@@ -113,11 +113,11 @@ impl Measure {
                 _,
             ) if vm_type != vm.vm_type => 0.0,
             (Self::Idle(vm_type), false) => (instance.vm_types[vm_type].min_billed - column.end).max(0) as f64,
-            (Self::Idle(vm_type), true) => -instance.latency(vm.queue[0].class, vm_type) as f64,
+            (Self::Idle(vm_type), true) => -instance.latency(vm.queue[0].kind, vm_type) as f64,
             (Self::Places(_), false) => most_tails(instance),
             (Self::Places(_), true) => -1.0,
             (Self::Vms(_), false) => 1.0 / instance.slots(vm.vm_type) as f64,
-            (Self::Placed { class, .. }, false) => count(class),
+            (Self::Placed { kind, .. }, false) => count(kind),
             (Self::Vms(_) | Self::Placed { .. }, true) => 0.0,
         }
     }
@@ -130,14 +130,14 @@ pub fn most_tails(instance: &Instance) -> f64 {
     }
 }
 
-/// The rows of one program. The first is the demand for class 0, and so on for every class.
+/// The rows of one program. The first is the demand for kind 0, and so on for every kind.
 #[derive(Clone)]
 pub struct Rows(pub Vec<Constraint>);
 
 impl Rows {
     /// `typical` is a response time, to keep the rows that count time near 1.
     pub fn of(instance: &Instance, typical: f64) -> Self {
-        let demand = |(class, &count): (usize, &u64)| Constraint::at_least(Measure::Queries(class), count as f64);
+        let demand = |(kind, &count): (usize, &u64)| Constraint::at_least(Measure::Queries(kind), count as f64);
         let mut rows: Vec<Constraint> = instance.counts.iter().enumerate().map(demand).collect();
         match instance.reachable {
             Target::Total { budget } => {
@@ -169,13 +169,13 @@ impl Rows {
         Self(rows)
     }
 
-    pub fn demand(&self, classes: usize) -> Vec<u64> {
-        self.0[..classes].iter().map(|row| row.need.max(0.0).round() as u64).collect()
+    pub fn demand(&self, kinds: usize) -> Vec<u64> {
+        self.0[..kinds].iter().map(|row| row.need.max(0.0).round() as u64).collect()
     }
 
     pub fn entries(&self, instance: &Instance, column: &Column) -> Entries {
-        let mut entries: Entries = column.held.iter().map(|run| (run.class, run.count as f64)).collect();
-        let others = self.0.iter().enumerate().skip(instance.classes());
+        let mut entries: Entries = column.held.iter().map(|run| (run.kind, run.count as f64)).collect();
+        let others = self.0.iter().enumerate().skip(instance.kinds());
         let others = others.map(|(index, row)| (index, row.weight * row.measure.of(instance, column)));
         entries.extend(others.filter(|&(_, value)| value != 0.0));
         entries
@@ -208,8 +208,8 @@ impl Pool {
         let trimmed = |vm: &Vm| {
             let mut kept = Vm::new(vm.vm_type);
             for (run, start, latency) in vm.timed(instance) {
-                let late = if keeps_late { 0 } else { overrun(start, latency, run.count, instance.due(run.class)).0 };
-                kept.push(run.class, run.count - late);
+                let late = if keeps_late { 0 } else { overrun(start, latency, run.count, instance.due(run.kind)).0 };
+                kept.push(run.kind, run.count - late);
             }
             kept
         };
@@ -217,7 +217,7 @@ impl Pool {
         most_used.sort_by_key(|(_, copies)| std::cmp::Reverse(*copies));
         most_used
             .iter()
-            .take(3 * instance.classes())
+            .take(3 * instance.kinds())
             .map(|(vm, _)| self.add(Column::pattern(instance, trimmed(vm))))
             .collect()
     }

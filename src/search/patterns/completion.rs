@@ -4,7 +4,7 @@ use crate::problem::Micros;
 
 #[derive(Clone, Copy)]
 pub struct Item {
-    pub class: usize,
+    pub kind: usize,
     pub count: u64,
     pub latency: Micros,
     pub due: Micros,

@@ -54,7 +54,7 @@ impl Dive<'_> {
         Settled {
             rows: rows.clone(),
             plan: Plan::default(),
-            tails: vec![0; self.instance.classes()],
+            tails: vec![0; self.instance.kinds()],
             cost: 0.0,
             depth: 0,
         }
@@ -72,7 +72,7 @@ impl Dive<'_> {
         discrepancies: usize,
         meter: &mut Meter,
     ) {
-        let left: u64 = settled.rows.demand(self.instance.classes()).iter().sum();
+        let left: u64 = settled.rows.demand(self.instance.kinds()).iter().sum();
         if left <= EXACT_QUERIES || meter.is_spent() || settled.depth >= MOST_DEPTH {
             return self.finish(&settled, meter);
         }
@@ -127,7 +127,7 @@ impl Dive<'_> {
 
     fn settle(&self, settled: &mut Settled, column: usize, copies: u64) -> bool {
         let column = &self.master.pool.columns[column];
-        let wanted = column.held.iter().map(|run| settled.rows.0[run.class].need.round() as u64 / run.count).min();
+        let wanted = column.held.iter().map(|run| settled.rows.0[run.kind].need.round() as u64 / run.count).min();
         let vm_type = column.vm.vm_type;
         let allowed = self.instance.vm_types[vm_type].cap() - settled.plan.vms_by_type(self.instance.types())[vm_type];
         let copies = copies.min(wanted.unwrap_or(0)).min(if column.is_tail { u64::MAX } else { allowed });
@@ -137,7 +137,7 @@ impl Dive<'_> {
         settled.rows.settle(self.relaxation, column, copies);
         settled.cost += column.cost * copies as f64;
         match column.is_tail {
-            true => settled.tails[column.vm.queue[0].class] += copies,
+            true => settled.tails[column.vm.queue[0].kind] += copies,
             false => settled.plan.vms.push((column.vm.clone(), copies)),
         }
         true
@@ -146,7 +146,7 @@ impl Dive<'_> {
     /// Plans whatever is not settled, and offers the result.
     fn finish(&mut self, settled: &Settled, meter: &mut Meter) {
         let instance = self.instance;
-        let mut left = settled.rows.demand(instance.classes());
+        let mut left = settled.rows.demand(instance.kinds());
         let mut plan = settled.plan.clone();
         let queries: u64 = left.iter().sum();
         let rest = Remainder::new(instance, &plan, &left, self.relaxation.due(0), settled.tails.iter().sum());
@@ -159,7 +159,7 @@ impl Dive<'_> {
             plan = rest.join(plan, &found);
             left.fill(0);
         }
-        meter.spend(10 * queries as usize + 40 * plan.vms.len() * instance.classes().min(20));
+        meter.spend(10 * queries as usize + 40 * plan.vms.len() * instance.kinds().min(20));
         self.best.offer(instance, overflow::complete(instance, plan, &left, &settled.tails));
     }
 
@@ -171,16 +171,16 @@ impl Dive<'_> {
         for vm_type in 0..instance.types() {
             deal.vms[vm_type] = measure(Measure::Vms(Some(vm_type))).round() as u64;
         }
-        for class in instance.present() {
+        for kind in instance.present() {
             let mut shares: Vec<(usize, f64)> = instance
-                .types_running(class)
-                .map(|vm_type| (vm_type, measure(Measure::Placed { class, vm_type })))
+                .types_running(kind)
+                .map(|vm_type| (vm_type, measure(Measure::Placed { kind, vm_type })))
                 .collect();
             shares.sort_by(|a, b| a.1.total_cmp(&b.1));
-            let mut left = instance.counts[class];
+            let mut left = instance.counts[kind];
             for (position, &(vm_type, share)) in shares.iter().enumerate() {
                 let count = if position + 1 == shares.len() { left } else { (share.round() as u64).min(left) };
-                deal.counts[vm_type][class] = count;
+                deal.counts[vm_type][kind] = count;
                 left -= count;
             }
         }

@@ -1,4 +1,4 @@
-//! Lower bounds on the number of VMs that hold for every workload of the same classes, so that a
+//! Lower bounds on the number of VMs that hold for every workload of the same kinds, so that a
 //! few linear programs sharpen A* on thousands of samples.
 
 use super::columns::Rows;
@@ -8,21 +8,21 @@ use crate::problem::{Instance, Meter, Micros, Penalty, Target, VmType};
 use crate::search::astar::Weights;
 use crate::search::first_fit;
 
-const MOST_CLASSES: usize = 24;
-/// More of a class than a VM in a sample can hold.
+const MOST_KINDS: usize = 24;
+/// More of a kind than a VM in a sample can hold.
 const PLENTY: u64 = 100;
 
 /// One set for each mix. Empty unless there is one VM type and deadlines differ, as elsewhere
 /// the plain heuristic is nearly as good.
 pub fn dual_weights(like: &Instance, mixes: impl Iterator<Item = Vec<u64>>, meter: &mut Meter) -> Weights {
-    let classes = 0..like.classes();
-    let deadlines: Vec<Micros> = classes.clone().map(|class| like.due(class)).collect();
-    if like.types() > 1 || like.classes() > MOST_CLASSES || deadlines.iter().all(|&due| due == deadlines[0]) {
+    let kinds = 0..like.kinds();
+    let deadlines: Vec<Micros> = kinds.clone().map(|kind| like.due(kind)).collect();
+    if like.types() > 1 || like.kinds() > MOST_KINDS || deadlines.iter().all(|&due| due == deadlines[0]) {
         return Weights::default();
     }
     let unit_vm = VmType { boot_time: like.vm_types[0].boot_time, ..VmType::new("", 0.0, 1.0) };
-    let latencies = classes.map(|class| like.latency(class, 0)).collect();
-    let plenty = vec![PLENTY; like.classes()];
+    let latencies = kinds.map(|kind| like.latency(kind, 0)).collect();
+    let plenty = vec![PLENTY; like.kinds()];
     let base = Instance::new([unit_vm].into(), latencies, plenty.clone(), Target::Each { deadlines }, Penalty::HARD);
     let mut sets: Vec<Vec<f64>> = Vec::new();
     for mix in mixes {

@@ -22,7 +22,7 @@ pub enum Lateness {
 pub struct Knapsack<'a> {
     pub instance: &'a Instance,
     pub vm_type: usize,
-    /// What the duals make one query of each class worth, and how many are wanted.
+    /// What the duals make one query of each kind worth, and how many are wanted.
     pub values: &'a [f64],
     pub demand: &'a [u64],
     pub bill: NetBill,
@@ -69,13 +69,13 @@ struct Label {
 }
 
 impl Knapsack<'_> {
-    /// The classes that could add to a queue's profit.
+    /// The kinds that could add to a queue's profit.
     pub fn candidates(&self) -> impl Iterator<Item = usize> + '_ {
         let boot = self.instance.vm_types[self.vm_type].boot_time;
-        (0..self.demand.len()).filter(move |&class| {
-            self.demand[class] > 0
-                && self.instance.runs(class, self.vm_type)
-                && self.values[class] > self.bill.at(self.instance.alone(class, self.vm_type)) - self.bill.at(boot)
+        (0..self.demand.len()).filter(move |&kind| {
+            self.demand[kind] > 0
+                && self.instance.runs(kind, self.vm_type)
+                && self.values[kind] > self.bill.at(self.instance.alone(kind, self.vm_type)) - self.bill.at(boot)
         })
     }
 
@@ -89,17 +89,17 @@ impl Knapsack<'_> {
         } else {
             vm.price_per_micro()
         };
-        let item = |class: usize| {
-            let (latency, due) = (instance.latency(class, vm_type), instance.due(class));
-            let density = self.values[class] / latency as f64 - running_cost;
+        let item = |kind: usize| {
+            let (latency, due) = (instance.latency(kind, vm_type), instance.due(kind));
+            let density = self.values[kind] / latency as f64 - running_cost;
             let grace =
-                if lateness == Lateness::InOrder { (self.values[class] / rate).min(NEVER as f64) as Micros } else { 0 };
+                if lateness == Lateness::InOrder { (self.values[kind] / rate).min(NEVER as f64) as Micros } else { 0 };
             let fitting = if lateness == Lateness::CutOff {
                 u64::MAX
             } else {
                 ((due + grace - vm.boot_time).max(0) / latency) as u64
             };
-            Item { class, count: self.demand[class].min(fitting), latency, due, density, horizon: due + grace }
+            Item { kind, count: self.demand[kind].min(fitting), latency, due, density, horizon: due + grace }
         };
         let mut items: Vec<Item> = self.candidates().map(item).filter(|item| item.count > 0).collect();
         match lateness {
@@ -123,7 +123,7 @@ impl Knapsack<'_> {
         meter.spend(items.len().pow(2));
 
         let empty = Label { clock: vm.boot_time, profit: -self.bill.at(vm.boot_time), step: 0 };
-        // Each step is its predecessor, a class and a count.
+        // Each step is its predecessor, a kind and a count.
         let mut trail: Vec<(u32, usize, u64)> = vec![(0, 0, 0)];
         let mut records = if empty.profit > self.least_profit { vec![0] } else { Vec::new() };
         let mut best = empty.profit.max(self.least_profit).max(greedy_profit);
@@ -137,7 +137,7 @@ impl Knapsack<'_> {
                 extended.clear();
                 extended.extend(labels.iter().filter_map(|label| self.extend(label, &item, count, lateness)));
                 merge(&labels, &extended, &mut merged, |step| {
-                    trail.push((step, item.class, count));
+                    trail.push((step, item.kind, count));
                     trail.len() as u32 - 1
                 });
                 if let Some(top) = merged.last().filter(|top| top.profit > best) {
@@ -189,8 +189,8 @@ impl Knapsack<'_> {
         let on_time: Vec<Item> = items.iter().map(|item| Item { horizon: item.due, ..*item }).collect();
         let (mut vm, mut value) = (Vm::new(self.vm_type), 0.0);
         fill(&on_time, densest_first, self.instance.vm_types[self.vm_type].boot_time, true, |item, work, _| {
-            vm.push(item.class, (work / item.latency) as u64);
-            value += self.values[item.class] * (work / item.latency) as f64;
+            vm.push(item.kind, (work / item.latency) as u64);
+            value += self.values[item.kind] * (work / item.latency) as f64;
         });
         let profit = value - self.bill.at(vm.end(self.instance));
         (vm, profit)
@@ -200,14 +200,14 @@ impl Knapsack<'_> {
     fn extend(&self, label: &Label, item: &Item, count: u64, lateness: Lateness) -> Option<Label> {
         let mut clock = label.clock + item.latency * count as Micros;
         let mut profit =
-            label.profit + self.values[item.class] * count as f64 - (self.bill.at(clock) - self.bill.at(label.clock));
+            label.profit + self.values[item.kind] * count as f64 - (self.bill.at(clock) - self.bill.at(label.clock));
         if clock > item.due {
             let (late, misses) = match lateness {
                 Lateness::Forbidden => return None,
                 Lateness::CutOff => ((std::mem::replace(&mut clock, item.due) - item.due) as f64, 0.0),
                 Lateness::InOrder => {
                     let (misses, late) = overrun(label.clock, item.latency, count, item.due);
-                    (late, misses as f64 * self.instance.new_miss(item.class))
+                    (late, misses as f64 * self.instance.new_miss(item.kind))
                 }
             };
             profit -= self.instance.penalty.charge(late, misses).or_infinite();

@@ -72,22 +72,21 @@ impl Master {
         Self { pool: Pool::default(), unit: money_unit(instance, known), gap: 0.0, termination: Termination::Branch }
     }
 
-    /// Columns that make a program feasible from its first round: the known plan's, each class on
+    /// Columns that make a program feasible from its first round: the known plan's, each kind on
     /// VMs of its own, and the tails.
     pub fn seed(&mut self, instance: &Instance, known: &Plan) -> Vec<usize> {
         let mut basis = self.pool.add_plan(instance, known);
         let pace = Pace::new(instance);
-        for class in instance.present() {
-            let Some(vm_type) = pace.opening_type(class, instance.counts[class] - 1, &vec![0; instance.types()]) else {
+        for kind in instance.present() {
+            let Some(vm_type) = pace.opening_type(kind, instance.counts[kind] - 1, &vec![0; instance.types()]) else {
                 continue;
             };
-            let fitting =
-                (pace.steady(class) - instance.vm_types[vm_type].boot_time) / instance.latency(class, vm_type);
+            let fitting = (pace.steady(kind) - instance.vm_types[vm_type].boot_time) / instance.latency(kind, vm_type);
             let mut vm = Vm::new(vm_type);
-            vm.push(class, (fitting.max(1) as u64).min(instance.counts[class]));
+            vm.push(kind, (fitting.max(1) as u64).min(instance.counts[kind]));
             basis.push(self.pool.add(Column::pattern(instance, vm)));
-            for vm_type in instance.types_running(class).filter(|_| has_tails(instance)) {
-                self.pool.add(Column::tail(instance, class, vm_type));
+            for vm_type in instance.types_running(kind).filter(|_| has_tails(instance)) {
+                self.pool.add(Column::tail(instance, kind, vm_type));
             }
         }
         basis

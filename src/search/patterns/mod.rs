@@ -1,12 +1,12 @@
-//! Branch and price (Barnhart et al., 1998) over VM patterns. Its work follows the number of classes, not of queries.
+//! Branch and price (Barnhart et al., 1998) over VM patterns. Its work follows the number of kinds, not of queries.
 //!
-//! A *pattern* p is one VM: a type, and a_cp queries of each class c in their best order. Its cost is its bill and its
+//! A *pattern* p is one VM: a type, and a_cp queries of each kind c in their best order. Its cost is its bill and its
 //! queries' own penalties. The *master program* chooses how many VMs x_p run each pattern, as Gilmore and Gomory (1961)
 //! do for cutting stock:
 //!
 //! ```text
 //! minimize    Σ_p cost_p · x_p
-//! subject to  Σ_p a_cp · x_p ≥ count_c               for each class c
+//! subject to  Σ_p a_cp · x_p ≥ count_c               for each kind c
 //!             Σ_{p of type t} x_p ≤ max_vms_t        for each type t with a cap
 //!             Σ_p responses_p · x_p ≤ budget         under an average goal, or else the excess is paid for
 //!             x ≥ 0
@@ -39,17 +39,17 @@ use super::{Incumbent, Tolerance};
 use crate::problem::groups::{Groups, Rounding};
 use crate::problem::{Instance, Meter, Plan};
 
-/// Beyond this many classes, the linear program works on groups of them.
-pub const MOST_CLASSES: usize = 100;
+/// Beyond this many kinds, the linear program works on groups of them.
+pub const MOST_KINDS: usize = 100;
 
 /// Improves `best`, and returns a bound on the cost of every plan that scores no worse. One is `known` already.
 pub fn solve(instance: &Instance, best: &mut Incumbent, tolerance: Tolerance, known: f64, meter: &mut Meter) -> f64 {
-    let groups = Groups::of(instance, MOST_CLASSES);
+    let groups = Groups::of(instance, MOST_KINDS);
     let strict = instance.penalty.is_hard().then(|| instance.with(instance.counts.clone(), instance.reachable.clone()));
     let grouped = |rounding| groups.instance(strict.as_ref().unwrap_or(instance), rounding);
-    let group_of = groups.index(instance.classes());
+    let group_of = groups.index(instance.kinds());
     let from_best = |grouped: &Instance, plan: &Plan| {
-        let plan = plan.renumbered(|class| group_of[class]);
+        let plan = plan.renumbered(|kind| group_of[kind]);
         let plan = if plan.is_valid_for(grouped) { plan.arranged(grouped) } else { super::first_fit::start(grouped) };
         Incumbent::new(grouped, plan)
     };

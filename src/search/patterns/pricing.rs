@@ -8,7 +8,7 @@ use super::columns::{Column, Measure, Rows, has_tails, most_tails};
 use super::knapsack::{Found, Knapsack, Lateness, NetBill};
 use crate::problem::{Instance, Meter, Micros, Score, Target, Vm};
 
-/// The search in any order may keep this many times as many labels as the beam, since it has one list for all classes.
+/// The search in any order may keep this many times as many labels as the beam, since it has one list for all kinds.
 const ANY_ORDER_WIDTH: usize = 16;
 /// Halvings of the blend between two bills. The bound gains little from more.
 const BLEND_ROUNDS: usize = 8;
@@ -39,13 +39,13 @@ impl PricingProblem<'_> {
     /// Unless `prove` is set, stops at the first kind of search that finds a pattern.
     pub fn solve(&self, vm_type: usize, beam: usize, prove: bool, meter: &mut Meter) -> Generated {
         let instance = self.instance;
-        let mut values = vec![0.0; instance.classes()];
+        let mut values = vec![0.0; instance.kinds()];
         let (mut vm_value, mut idle_value, mut time_cost) = (0.0, 0.0, 0.0);
         for (row, dual) in self.rows.0.iter().zip(self.duals) {
             let dual = dual * row.weight;
             match row.measure {
-                Measure::Queries(class) => values[class] += dual,
-                Measure::Placed { class, vm_type: on } if on == vm_type => values[class] += dual,
+                Measure::Queries(kind) => values[kind] += dual,
+                Measure::Placed { kind, vm_type: on } if on == vm_type => values[kind] += dual,
                 Measure::Vms(on) if on.is_none_or(|on| on == vm_type) => {
                     vm_value += dual / instance.slots(vm_type) as f64
                 }
@@ -94,7 +94,7 @@ fn lateness_can_pay(knapsack: &Knapsack) -> bool {
     let instance = knapsack.instance;
     matches!(instance.target, Target::Each { .. })
         && !has_tails(instance)
-        && knapsack.candidates().any(|class| instance.charge(class, 1.0).or_infinite() < knapsack.values[class])
+        && knapsack.candidates().any(|kind| instance.charge(kind, 1.0).or_infinite() < knapsack.values[kind])
 }
 
 /// Whether shortest first is the best order for any set of these queries, and is deadline order.
@@ -102,7 +102,7 @@ fn one_order_is_best(knapsack: &Knapsack) -> bool {
     let (instance, Target::Each { deadlines }) = (knapsack.instance, &knapsack.instance.target) else { return false };
     let mut keys: Vec<(Micros, Micros, Micros)> = knapsack
         .candidates()
-        .map(|class| (instance.due(class), instance.latency(class, knapsack.vm_type), deadlines[class]))
+        .map(|kind| (instance.due(kind), instance.latency(kind, knapsack.vm_type), deadlines[kind]))
         .collect();
     keys.sort_unstable();
     let misses_are_free = instance.penalty.charge(0.0, 1.0) == Score::ZERO;
@@ -140,15 +140,15 @@ fn by_response_time(knapsack: &Knapsack, time_cost: f64, meter: &mut Meter) -> F
 /// sums of the counts, and for such a function this greedy choice is exact.
 fn greedy_queue(knapsack: &Knapsack, time_cost: f64, running_cost: f64, meter: &mut Meter) -> Option<(Vm, f64)> {
     let (instance, vm_type) = (knapsack.instance, knapsack.vm_type);
-    let classes: Vec<usize> = knapsack.candidates().collect();
-    let delays: Vec<f64> = classes.iter().map(|&class| time_cost * instance.latency(class, vm_type) as f64).collect();
-    let first_profit = |&class: &usize| {
-        knapsack.values[class]
-            - running_cost * instance.latency(class, vm_type) as f64
-            - time_cost * instance.alone(class, vm_type) as f64
+    let kinds: Vec<usize> = knapsack.candidates().collect();
+    let delays: Vec<f64> = kinds.iter().map(|&kind| time_cost * instance.latency(kind, vm_type) as f64).collect();
+    let first_profit = |&kind: &usize| {
+        knapsack.values[kind]
+            - running_cost * instance.latency(kind, vm_type) as f64
+            - time_cost * instance.alone(kind, vm_type) as f64
     };
-    let mut margins: Vec<f64> = classes.iter().map(first_profit).collect();
-    let (mut counts, mut profit) = (vec![0; classes.len()], 0.0);
+    let mut margins: Vec<f64> = kinds.iter().map(first_profit).collect();
+    let (mut counts, mut profit) = (vec![0; kinds.len()], 0.0);
     loop {
         let (next, margin) = margins
             .iter()
@@ -157,7 +157,7 @@ fn greedy_queue(knapsack: &Knapsack, time_cost: f64, running_cost: f64, meter: &
         if margin <= 0.0 {
             break;
         }
-        meter.spend(1 + classes.len() / 8);
+        meter.spend(1 + kinds.len() / 8);
         if meter.is_spent() {
             return None;
         }
@@ -165,11 +165,11 @@ fn greedy_queue(knapsack: &Knapsack, time_cost: f64, running_cost: f64, meter: &
         counts[next] += 1;
         let delay = delays[next];
         margins.iter_mut().zip(&delays).for_each(|(margin, &own)| *margin -= if own < delay { own } else { delay });
-        if counts[next] == knapsack.demand[classes[next]] {
+        if counts[next] == knapsack.demand[kinds[next]] {
             margins[next] = f64::NEG_INFINITY;
         }
     }
     let mut vm = Vm::new(vm_type);
-    classes.iter().zip(counts).for_each(|(&class, count)| vm.push(class, count));
+    kinds.iter().zip(counts).for_each(|(&kind, count)| vm.push(kind, count));
     Some((vm, profit))
 }

@@ -38,7 +38,7 @@ impl<'a> Program<'a> {
         basis: &[usize],
         meter: &mut Meter,
     ) -> Self {
-        let (demand, mut simplex) = (rows.demand(instance.classes()), Simplex::default());
+        let (demand, mut simplex) = (rows.demand(instance.kinds()), Simplex::default());
         for (index, row) in rows.0.iter().enumerate() {
             let cost = row.shortfall_cost.map_or(FORBIDDEN, |cost| (cost / unit).min(FORBIDDEN));
             let shortfall_cost = if demand.get(index) == Some(&0) { 0.0 } else { cost };
@@ -69,9 +69,9 @@ impl<'a> Program<'a> {
         }
         let (mut vm, mut wanted) = (Vm::new(column.vm.vm_type), self.demand.clone());
         for run in &column.vm.queue {
-            let count = run.count.min(wanted[run.class]);
-            wanted[run.class] -= count;
-            vm.push(run.class, count);
+            let count = run.count.min(wanted[run.kind]);
+            wanted[run.kind] -= count;
+            vm.push(run.kind, count);
         }
         pool.add(Column::pattern(self.instance, vm))
     }
@@ -81,7 +81,7 @@ impl<'a> Program<'a> {
             Target::Rank { deadline, .. } => column.end <= deadline || column.vm.queue.is_empty(),
             _ => true,
         };
-        on_time && column.cost.is_finite() && column.held.iter().all(|run| run.count <= self.demand[run.class])
+        on_time && column.cost.is_finite() && column.held.iter().all(|run| run.count <= self.demand[run.kind])
     }
 
     fn add(&mut self, index: usize, column: &Column) -> usize {
@@ -174,10 +174,10 @@ impl<'a> Program<'a> {
 
     /// How far below zero the reduced costs of a plan's tails can add up to.
     fn most_saved_by_tails(&self, pool: &Pool, duals: &[f64]) -> f64 {
-        let (duals, mut savings) = (self.in_units(duals), vec![0.0_f64; self.instance.classes()]);
+        let (duals, mut savings) = (self.in_units(duals), vec![0.0_f64; self.instance.kinds()]);
         for &(index, number) in self.columns.iter().filter(|&&(index, _)| pool.columns[index].is_tail) {
-            let class = pool.columns[index].vm.queue[0].class;
-            savings[class] = savings[class].max(-self.simplex.reduced_cost(number, &duals) * self.unit);
+            let kind = pool.columns[index].vm.queue[0].kind;
+            savings[kind] = savings[kind].max(-self.simplex.reduced_cost(number, &duals) * self.unit);
         }
         savings.iter().zip(&self.demand).map(|(saving, &count)| saving * count as f64).sum()
     }
@@ -186,7 +186,7 @@ impl<'a> Program<'a> {
     /// limited by the rows, as in Lasdon's bound (1970), and by their overheads and their bills, as in Farley's (1990).
     fn most_saved_by_patterns(&self, savings: &[f64], cutoff: f64) -> f64 {
         let instance = self.instance;
-        let running = |(class, &count): (usize, &u64)| count as f64 * instance.least_running_cost(class);
+        let running = |(kind, &count): (usize, &u64)| count as f64 * instance.least_running_cost(kind);
         let running: f64 = self.demand.iter().enumerate().map(running).sum();
         let within = |money: f64, each_costs: fn(&VmType) -> f64| {
             let saving = savings.iter().zip(&*instance.vm_types).filter(|(saving, _)| **saving > 0.0);

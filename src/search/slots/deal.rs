@@ -8,12 +8,12 @@ use crate::problem::{Instance, Plan, Timeline, Vm, WholeVm, order, whole_vms};
 use crate::search::Incumbent;
 
 /// Deals queries to this many slots of a type, and arranges each.
-pub fn deal(instance: &Instance, vm_type: usize, slots: u64, classes: &[usize]) -> Vec<Vm> {
-    let mut dealt = vec![Vm::new(vm_type); classes.len().min(slots as usize)];
+pub fn deal(instance: &Instance, vm_type: usize, slots: u64, kinds: &[usize]) -> Vec<Vm> {
+    let mut dealt = vec![Vm::new(vm_type); kinds.len().min(slots as usize)];
     let mut timeline = Timeline::of_vm(0, vec![instance.vm_types[vm_type].boot_time; dealt.len()]);
-    for &class in classes {
-        let booking = timeline.run(0, instance.latency(class, vm_type)).expect("there is a slot");
-        dealt[booking.slot].push(class, 1);
+    for &kind in kinds {
+        let booking = timeline.run(0, instance.latency(kind, vm_type)).expect("there is a slot");
+        dealt[booking.slot].push(kind, 1);
     }
     for vm in &mut dealt {
         order::arrange(instance, vm);
@@ -22,9 +22,9 @@ pub fn deal(instance: &Instance, vm_type: usize, slots: u64, classes: &[usize]) 
 }
 
 /// Graham's order, which leaves the slots' ends closest together.
-pub fn longest_first(instance: &Instance, vm_type: usize, classes: &[usize]) -> Vec<usize> {
-    let mut sorted = classes.to_vec();
-    sorted.sort_by_key(|&class| Reverse(instance.latency(class, vm_type)));
+pub fn longest_first(instance: &Instance, vm_type: usize, kinds: &[usize]) -> Vec<usize> {
+    let mut sorted = kinds.to_vec();
+    sorted.sort_by_key(|&kind| Reverse(instance.latency(kind, vm_type)));
     sorted
 }
 
@@ -43,10 +43,10 @@ pub fn fill(instance: &Instance, plan: Plan) -> Plan {
             continue;
         }
         let (vm_type, width) = (whole_vm.vm_type, instance.slots(whole_vm.vm_type));
-        let classes: Vec<usize> = whole_vm.starts(instance).iter().map(|start| start.class).collect();
+        let kinds: Vec<usize> = whole_vm.starts(instance).iter().map(|start| start.kind).collect();
         // In order of start, no query starts later than it did.
-        let safe = deal(instance, vm_type, width, &classes);
-        let even = deal(instance, vm_type, width, &longest_first(instance, vm_type, &classes));
+        let safe = deal(instance, vm_type, width, &kinds);
+        let even = deal(instance, vm_type, width, &longest_first(instance, vm_type, &kinds));
         let better = if is_no_worse(instance, &even, &safe) { &even } else { &safe };
         for (vm, other) in safe.iter().zip(better) {
             in_order.add(vm, copies);
@@ -66,7 +66,7 @@ fn has_idle_slot(instance: &Instance, whole_vm: &WholeVm) -> bool {
         Some((shortest, _)) if is_full => shortest.end(instance),
         _ => instance.vm_types[whole_vm.vm_type].boot_time,
     };
-    let last_start = |vm: &Vm| vm.queue.last().map(|run| vm.end(instance) - instance.latency(run.class, vm.vm_type));
+    let last_start = |vm: &Vm| vm.queue.last().map(|run| vm.end(instance) - instance.latency(run.kind, vm.vm_type));
     whole_vm.slots.iter().any(|(vm, _)| last_start(vm) > Some(first_free))
 }
 

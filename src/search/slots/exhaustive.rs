@@ -24,15 +24,15 @@ struct Search<'a> {
 /// Improves `best`, and says whether it is now known to be optimal.
 pub fn search(instance: &Instance, best: &mut Incumbent, meter: &mut Meter) -> bool {
     let mut alone = Vec::new();
-    for class in longest_first(instance) {
-        let fastest = instance.types_running(class).min_by_key(|&vm_type| instance.alone(class, vm_type));
-        let vm = Vm::holding(fastest.expect("some type runs each class"), [class]);
+    for kind in longest_first(instance) {
+        let fastest = instance.types_running(kind).min_by_key(|&vm_type| instance.alone(kind, vm_type));
+        let vm = Vm::holding(fastest.expect("some type runs each kind"), [kind]);
         let load = Load::of(instance, &vm);
-        alone.extend(std::iter::repeat_n((vm, load), instance.counts[class] as usize));
+        alone.extend(std::iter::repeat_n((vm, load), instance.counts[kind] as usize));
     }
     let mut running = vec![0.0; alone.len() + 1];
     for (query, (vm, _)) in alone.iter().enumerate().rev() {
-        running[query] = running[query + 1] + instance.least_running_cost(vm.queue[0].class);
+        running[query] = running[query + 1] + instance.least_running_cost(vm.queue[0].kind);
     }
     let mut search = Search { instance, alone, running, slots: Vec::new(), orders_exact: true, ends: Vec::new() };
     search.place(0, 0, best, meter);
@@ -47,16 +47,16 @@ impl Search<'_> {
             return;
         }
         let instance = self.instance;
-        let Some(class) = self.class_of(query) else {
+        let Some(kind) = self.kind_of(query) else {
             best.offer(instance, self.slots.iter().map(|(vm, _)| vm.clone()).collect::<Plan>());
             return;
         };
-        let (in_use, is_followed_by_equal) = (self.slots.len(), self.class_of(query + 1) == Some(class));
+        let (in_use, is_followed_by_equal) = (self.slots.len(), self.kind_of(query + 1) == Some(kind));
         let next_first = |slot: usize| if is_followed_by_equal { slot } else { 0 };
-        for vm_type in instance.types_running(class) {
+        for vm_type in instance.types_running(kind) {
             let rented = self.slots.iter().filter(|(vm, _)| vm.vm_type == vm_type).count();
             if (rented as u64) < instance.vm_types[vm_type].cap() {
-                let vm = Vm::holding(vm_type, [class]);
+                let vm = Vm::holding(vm_type, [kind]);
                 let load = Load::of(instance, &vm);
                 self.slots.push((vm, load));
                 self.place(query + 1, next_first(in_use), best, meter);
@@ -65,10 +65,10 @@ impl Search<'_> {
         }
         for slot in first_slot..in_use {
             let mut vm = self.slots[slot].0.clone();
-            if !instance.runs(class, vm.vm_type) || self.slots[first_slot..slot].iter().any(|(other, _)| *other == vm) {
+            if !instance.runs(kind, vm.vm_type) || self.slots[first_slot..slot].iter().any(|(other, _)| *other == vm) {
                 continue;
             }
-            vm.push(class, 1);
+            vm.push(kind, 1);
             self.orders_exact &= order::arrange(instance, &mut vm);
             let load = Load::of(instance, &vm);
             let before = std::mem::replace(&mut self.slots[slot], (vm, load));
@@ -77,8 +77,8 @@ impl Search<'_> {
         }
     }
 
-    fn class_of(&self, query: usize) -> Option<usize> {
-        self.alone.get(query).map(|(vm, _)| vm.queue[0].class)
+    fn kind_of(&self, query: usize) -> Option<usize> {
+        self.alone.get(query).map(|(vm, _)| vm.queue[0].kind)
     }
 
     /// A bound on the plans that place the queries from `query` on. It is left rough once it reaches `enough`.

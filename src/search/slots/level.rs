@@ -56,7 +56,7 @@ enum Aim {
 /// Stops early once the plan costs no more than `enough`.
 pub fn improve(instance: &Instance, best: &mut Incumbent, enough: f64, meter: &mut Meter) {
     while !meter.is_spent() && !best.costs_at_most(instance, enough) {
-        meter.spend(instance.classes() + 20 * best.plan.vms.iter().map(|(vm, _)| 2 + vm.queue.len()).sum::<usize>());
+        meter.spend(instance.kinds() + 20 * best.plan.vms.iter().map(|(vm, _)| 2 + vm.queue.len()).sum::<usize>());
         if !sweep(instance, &best.plan, meter).is_some_and(|plan| best.offer(instance, plan)) {
             return;
         }
@@ -69,7 +69,7 @@ fn sweep(instance: &Instance, plan: &Plan, meter: &mut Meter) -> Option<Plan> {
         Target::Rank { deadline, .. } => deadline + price(instance, plan).violation as Micros,
         _ => 0,
     };
-    let rest = Remainder::new(instance, &settled, &window.counts(instance.classes()), percentile, 0)?;
+    let rest = Remainder::new(instance, &settled, &window.counts(instance.kinds()), percentile, 0)?;
     let part = rest.instance.clone().billed(Billing::ByVm);
     let mut leveller = Leveller::new(&part, &rest.renumbered(&window));
     for slot in 0..leveller.slots.len() {
@@ -188,11 +188,10 @@ impl<'a> Leveller<'a> {
     /// The trades that shorten `from` and have `to` end by `latest`, the most even first.
     fn list_trades(&self, from: usize, to: usize, latest: Micros, trades: &mut Vec<Trade>) {
         let (giver, taker) = (&self.slots[from], &self.slots[to]);
-        let on =
-            |slot: &Slot, class: Option<usize>| class.map_or(0, |class| self.instance.latency(class, slot.vm.vm_type));
+        let on = |slot: &Slot, kind: Option<usize>| kind.map_or(0, |kind| self.instance.latency(kind, slot.vm.vm_type));
         trades.clear();
-        for out in giver.vm.queue.iter().map(|run| run.class) {
-            for back in taker.vm.queue.iter().map(|run| Some(run.class)).chain([None]) {
+        for out in giver.vm.queue.iter().map(|run| run.kind) {
+            for back in taker.vm.queue.iter().map(|run| Some(run.kind)).chain([None]) {
                 let given = giver.end - on(giver, Some(out)) + on(giver, back);
                 let taken = taker.end + on(taker, Some(out)) - on(taker, back);
                 if given < giver.end && taken <= latest {

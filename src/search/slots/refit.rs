@@ -81,24 +81,23 @@ fn replacements(instance: &Instance, taken: &Plan, kept: &Plan, meter: &mut Mete
     let mut starts: Vec<(Micros, usize)> = Vec::new();
     for vm in taken.each_vm() {
         for (run, first, latency) in vm.timed(instance) {
-            starts.extend((0..run.count as Micros).map(|before| (first + before * latency, run.class)));
+            starts.extend((0..run.count as Micros).map(|before| (first + before * latency, run.kind)));
         }
     }
     starts.sort_unstable();
-    let in_order: Vec<usize> = starts.into_iter().map(|(_, class)| class).collect();
-    let work = |vm_type: usize| in_order.iter().map(|&class| instance.latency(class, vm_type) as f64).sum::<f64>();
+    let in_order: Vec<usize> = starts.into_iter().map(|(_, kind)| kind).collect();
+    let work = |vm_type: usize| in_order.iter().map(|&kind| instance.latency(kind, vm_type) as f64).sum::<f64>();
     let (rented, mut plans) = (kept.vms_by_type(instance.types()), Vec::new());
-    for vm_type in (0..instance.types()).filter(|&vm_type| in_order.iter().all(|&class| instance.runs(class, vm_type)))
-    {
+    for vm_type in (0..instance.types()).filter(|&vm_type| in_order.iter().all(|&kind| instance.runs(kind, vm_type))) {
         let needed = taken.vm_count() as f64 * work(vm_type) / work(taken.vms[0].0.vm_type);
         let by_length = longest_first(instance, vm_type, &in_order);
         for slots in slot_counts(instance, vm_type, rented[vm_type], (needed as u64).min(queries)) {
-            for classes in [&in_order, &by_length] {
+            for kinds in [&in_order, &by_length] {
                 if meter.is_spent() {
                     return plans;
                 }
                 meter.spend(steps);
-                let dealt: Plan = deal(instance, vm_type, slots, classes).into_iter().collect();
+                let dealt: Plan = deal(instance, vm_type, slots, kinds).into_iter().collect();
                 plans.push(Plan { vms: kept.vms.iter().cloned().chain(dealt.vms).collect() });
             }
         }

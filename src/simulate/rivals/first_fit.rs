@@ -45,8 +45,8 @@ impl<'a> FirstFit<'a> {
     }
 
     fn choose_vm(&mut self, job: &Job, now: Micros, output: &mut Output) -> Option<VmId> {
-        let (catalog, home) = (self.catalog, self.homes[job.class.template]);
-        let latency = |vm_type: usize| job.class.planned_latency(catalog, vm_type);
+        let (catalog, home) = (self.catalog, self.homes[job.kind.template]);
+        let latency = |vm_type: usize| job.kind.planned_latency(catalog, vm_type);
         let on_new = |vm_type: usize| catalog.vm_types[vm_type].lead_time() + latency(vm_type);
         let latest = job.deadline.max(now + on_new(home));
         let fitting = (0..catalog.vm_types.len()).filter(|&vm_type| latest - latency(vm_type) >= now);
@@ -76,7 +76,7 @@ impl Policy for FirstFit<'_> {
         } else if let Event::Finished { job, vm: id, .. } = event
             && let Some((vm, slot)) = self.vms.get_mut(&id).zip(self.slot_of.remove(&job.id))
         {
-            let work = vm.slots[slot].1 - job.class.planned_latency(self.catalog, vm.vm_type);
+            let work = vm.slots[slot].1 - job.kind.planned_latency(self.catalog, vm.vm_type);
             vm.slots[slot] = (now + work, work);
             self.releases.insert((vm.paid_until, id));
             self.index(id);
@@ -84,13 +84,13 @@ impl Policy for FirstFit<'_> {
     }
 
     fn decide(&mut self, now: Micros, output: &mut Output) -> Option<Micros> {
-        self.waiting.sort_by_key(|job| self.homes[job.class.template]);
+        self.waiting.sort_by_key(|job| self.homes[job.kind.template]);
         for job in std::mem::take(&mut self.waiting) {
             let id = self.choose_vm(&job, now, output).expect("a type at its cap has a VM");
             let BoundVm { vm_type, slots, .. } = self.vms.get_mut(&id).expect("it was just chosen");
             // A VM is billed until its last slot ends, so within it the slot that is free first is used.
             let slot = (0..slots.len()).min_by_key(|&slot| slots[slot].0).unwrap_or(0);
-            let latency = job.class.planned_latency(self.catalog, *vm_type);
+            let latency = job.kind.planned_latency(self.catalog, *vm_type);
             slots[slot] = (now.max(slots[slot].0) + latency, slots[slot].1 + latency);
             self.index(id);
             self.slot_of.insert(job.id, slot);

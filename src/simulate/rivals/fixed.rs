@@ -28,7 +28,7 @@ pub fn run_fixed(catalog: &Catalog, arrivals: &[Arrival], homes: &[usize], sizes
     }
     let mut end = from;
     while let Some(query) = dependencies.take_released(NEVER) {
-        let vm_type = homes[arrivals[query].class.template];
+        let vm_type = homes[arrivals[query].kind.template];
         let (first, timeline) = &mut timelines[vm_type];
         let booking = timeline.run(ready_at[query], arrivals[query].actual.latency(catalog, vm_type));
         let timeline::Booking { vm, slot, start, finish } = booking.expect("each home has a VM");

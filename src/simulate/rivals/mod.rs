@@ -23,12 +23,12 @@ pub use self::threshold::{Script, Step, Threshold, Thresholds};
 use crate::learn::Model;
 use crate::online::autoscale::{Action, Reason, Scaling};
 use crate::online::{Output, VmId};
-use crate::problem::{Catalog, Class, Micros, NEVER};
+use crate::problem::{Catalog, Kind, Micros, NEVER};
 
 /// By template, the type that it runs on: `preferred` where it can, and otherwise the least late and then the cheapest.
 pub fn homes(Model { catalog, goal, .. }: &Model, preferred: Option<usize>) -> Vec<usize> {
     let home = |template: usize| {
-        let latency = |vm_type: usize| Class::of_template(template).planned_latency(catalog, vm_type);
+        let latency = |vm_type: usize| Kind::of_template(template).planned_latency(catalog, vm_type);
         let key = |&vm_type: &usize| {
             let end = catalog.vm_types[vm_type].lead_time() + latency(vm_type);
             let lateness = (end - goal.deadline_of(&catalog.templates[template])).max(0);

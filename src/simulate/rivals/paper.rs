@@ -108,7 +108,7 @@ impl Paper {
 
     fn bind(&mut self, job: Job, (vm, slot): Slot, vm_type: usize, output: &mut Output) {
         let (latency, backlog) = (
-            job.class.latency(&self.state.estimator.model.catalog, vm_type),
+            job.kind.latency(&self.state.estimator.model.catalog, vm_type),
             self.backlogs.entry((vm, slot)).or_default(),
         );
         backlog.jobs.push_back((job, latency));
@@ -147,7 +147,7 @@ impl Paper {
         let mut rented = if left_over.is_empty() { Vec::new() } else { self.rented(now) };
         for job in left_over {
             let finish =
-                |vm: &RentedSlot| vm.free_at + job.class.latency(&self.state.estimator.model.catalog, vm.vm_type);
+                |vm: &RentedSlot| vm.free_at + job.kind.latency(&self.state.estimator.model.catalog, vm.vm_type);
             let (slot, soonest) =
                 rented.iter_mut().min_by_key(|(_, vm)| finish(vm)).expect("a type at its limit has a VM");
             soonest.free_at = finish(soonest);

@@ -71,7 +71,7 @@ impl<'a> Threshold<'a> {
 impl Policy for Threshold<'_> {
     fn observe(&mut self, event: Event, now: Micros) {
         match event {
-            Event::Waiting(job) => self.groups[self.homes[job.class.template]].waiting.push_back(job.id),
+            Event::Waiting(job) => self.groups[self.homes[job.kind.template]].waiting.push_back(job.id),
             Event::Vm(VmState { id, vm_type, requested, .. }) => {
                 let (terms, group) = (&self.catalog.vm_types[vm_type], &mut self.groups[vm_type]);
                 let goes_at = terms.paid_until(requested).max(now + self.thresholds.idle);
