@@ -28,7 +28,9 @@ CREATE CAST (wisedb.role AS oid) WITHOUT FUNCTION AS IMPLICIT;
 -- A change of type fills the column in without firing anybody's triggers.
 ALTER TABLE wisedb.queue ADD COLUMN submitter wisedb.role;
 ALTER TABLE wisedb.queue ALTER COLUMN submitter TYPE wisedb.role USING submitted_by::wisedb.role;
-ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false, ADD COLUMN gateway bigint;
+ALTER TABLE wisedb.queue ADD COLUMN replace_rows boolean DEFAULT false, ADD COLUMN gateway bigint, ADD COLUMN class text;
+ALTER TABLE wisedb.vm_types
+    ADD COLUMN max_total_vms integer CONSTRAINT max_total_vms_is_at_least_1 CHECK (max_total_vms >= 1);
 ALTER TABLE wisedb.vms ADD COLUMN address text;
 ALTER TABLE wisedb._results ADD COLUMN fields jsonb, ADD COLUMN columns text[], ADD COLUMN types text[];
 ALTER TYPE wisedb.job ADD ATTRIBUTE submitter text, ADD ATTRIBUTE replace_rows boolean;
@@ -50,12 +52,16 @@ DROP FUNCTION wisedb._grant_again, wisedb._copy_as, wisedb._result_table;
 
 -- No command adds a column to a function's result, and DROP FUNCTION would fail on users' views of it.
 UPDATE pg_catalog.pg_proc
-SET proargnames = proargnames || '{user_name, database, application}',
-    proallargtypes = proallargtypes || '{text, text, text}'::regtype[]::oid[],
-    proargmodes = proargmodes || '{t, t, t}'
-WHERE oid = 'wisedb.read_log(bytea)'::regprocedure;
+SET proargnames = proargnames || names, proallargtypes = proallargtypes || types::oid[],
+    proargmodes = proargmodes || pg_catalog.array_fill('t'::"char", ARRAY[pg_catalog.cardinality(names)])
+FROM (VALUES ('read_log'::name, '{user_name, database, application}'::text[], '{text, text, text}'::regtype[]),
+             ('simulate', '{class}', '{text}'), ('_forecast', '{class}', '{text}'), ('_past_runs', '{class}', '{text}'),
+             ('_past_templates', '{classes}', '{"text[]"}')) AS added (function, names, types)
+WHERE pronamespace = 'wisedb'::regnamespace AND proname = function;
 
 -- From here to the closing mark, scripts/refresh_upgrade.py copies from sql/install/.
+COMMENT ON COLUMN wisedb.vm_types.max_total_vms IS
+    'The most VMs of this type over all models; NULL for no cap. A change needs no retrain.';
 
 CREATE OR REPLACE TRIGGER create_template BEFORE INSERT OR UPDATE OF template, vm_type ON wisedb.latencies
     FOR EACH ROW EXECUTE FUNCTION wisedb._before_latency();
@@ -94,12 +100,16 @@ COMMENT ON COLUMN wisedb.vms.planned_by IS
     'Why it was requested: forecast or tree for queries that waited, standby, rhythm, min_fleet, pipeline or batch.';
 COMMENT ON COLUMN wisedb.vms.address IS 'The host and port at which gateways reach its server.';
 
+CREATE INDEX queue_class_outcomes ON wisedb.queue (model, class, finished_at)
+    WHERE state IN ('done', 'failed') AND class IS NOT NULL;
+
 CREATE INDEX queue_moves ON wisedb.queue (gateway) WHERE gateway IS NOT NULL AND finished_at IS NULL;
 COMMENT ON COLUMN wisedb.queue.submitted_by IS 'The name that its submitter had at the time.';
 COMMENT ON COLUMN wisedb.queue.result_table IS 'A table in this database that its rows are inserted into.';
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
 COMMENT ON COLUMN wisedb.queue.replace_rows IS 'Whether result_table is emptied as its rows arrive.';
 COMMENT ON COLUMN wisedb.queue.gateway IS 'The number of the gateway that moved it, and that runs it for a client.';
+COMMENT ON COLUMN wisedb.queue.class IS 'A name in wisedb.classes, whose goals it has; NULL for the model''s own goal.';
 
 CREATE OR REPLACE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
@@ -191,6 +201,7 @@ DECLARE
     has_unusual boolean := false;
     has_steps boolean := false;
     has_appends boolean := false;
+    needs_permits boolean := false;
     is_started boolean;
 BEGIN
     FOR odd IN
@@ -200,21 +211,28 @@ BEGIN
                    EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
                    state = 'waiting' AND position IS NULL AS is_new,
                    num_nonnulls(deadline, run_at, after) > 0 AS is_step,
-                   result_table IS NOT NULL AND replace_rows IS NOT TRUE AS appends
+                   result_table IS NOT NULL AND replace_rows IS NOT TRUE AS appends,
+                   class IS NOT NULL OR EXISTS (SELECT FROM wisedb.permits) AS may_be_refused
             FROM inserted
             WHERE finished_at IS NULL
         ) each
-        WHERE is_step OR appends OR NOT is_new OR NOT is_known
+        WHERE is_step OR appends OR may_be_refused OR NOT is_new OR NOT is_known
     LOOP
         has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
         has_steps := has_steps OR odd.is_step;
         has_appends := has_appends OR odd.appends;
+        needs_permits := needs_permits OR odd.may_be_refused;
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
                       HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
+    IF needs_permits THEN
+        PERFORM wisedb._check_submission((array_agg(submitter))[1], model, class, count(deadline) > 0)
+        FROM inserted WHERE finished_at IS NULL AND NOT wisedb._is_restoring()
+        GROUP BY submitter::oid, model, class;
+    END IF;
     IF has_steps THEN
         PERFORM wisedb._admit_steps(ARRAY(
             SELECT id FROM inserted WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0
@@ -368,9 +386,33 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after ON wisedb.queue FOR EACH ROW
+CREATE OR REPLACE FUNCTION wisedb._before_retiming() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF wisedb._is_subscriber() THEN
+        RETURN NEW;
+    ELSIF NEW.after IS DISTINCT FROM OLD.after THEN
+        RAISE 'the "after" of query % cannot be changed', OLD.id
+            USING ERRCODE = 'feature_not_supported', HINT = 'Cancel the query, and submit it again.';
+    END IF;
+    PERFORM wisedb._check_time('deadline', NEW.deadline), wisedb._check_time('run_at', NEW.run_at);
+    PERFORM wisedb._check_class(NEW.model, NEW.class) WHERE NEW.class IS NOT NULL;
+    IF NEW.state = 'placed' THEN
+        SELECT 'waiting', NULL, NULL, NULL, NULL, NULL
+        INTO NEW.state, NEW.vm, NEW.position, NEW.planned_start, NEW.planned_type, NEW.other_types;
+    END IF;
+    INSERT INTO wisedb._changes (query, vm) VALUES (OLD.id, OLD.vm);
+    PERFORM wisedb._wake(true);
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._before_retiming IS
+    'Internal: has a row placed again when its deadline, start time or class changes.';
+
+CREATE OR REPLACE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after, class ON wisedb.queue FOR EACH ROW
     WHEN (OLD.finished_at IS NULL
-          AND (NEW.deadline, NEW.run_at, NEW.after) IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after))
+          AND (NEW.deadline, NEW.run_at, NEW.after, NEW.class)
+              IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after, OLD.class))
     EXECUTE FUNCTION wisedb._before_retiming();
 
 ALTER TABLE wisedb.queue
@@ -381,16 +423,17 @@ ALTER TABLE wisedb.queue
 
 CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
     id bigint, model text, template text, state text, waits_for bigint[], run_at timestamptz, deadline timestamptz,
-    needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval
+    needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval, class text
 ) LANGUAGE sql STABLE SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
     SELECT q.id, q.model, q.template, q.state, coalesce(wisedb._undone(q.after), '{}'), q.run_at,
-           coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
+           coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish, q.class
     FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
     WHERE (q.state = 'waiting' OR q.state = 'placed' OR q.state = 'running')
       AND (q.submitter = (SELECT wisedb._caller()::wisedb.role)
            OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
 $$;
+COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the earliest that its goals give it.';
 
 CREATE OR REPLACE FUNCTION wisedb._enqueue_jobs(model_name text, workload jsonb, path text)
 RETURNS TABLE (id bigint, entry_id jsonb)
@@ -401,17 +444,92 @@ DECLARE
 BEGIN
     INSERT INTO wisedb.queue (
         id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
-        replace_rows, run_at, deadline, after
+        replace_rows, run_at, deadline, after, class
     )
     SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
            nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
            wisedb._table_on_path(entry->>'result_table', path), coalesce((entry->>'replace_rows')::boolean, false),
-           j.run_at, j.deadline, nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
+           j.run_at, j.deadline, nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}'), entry->>'class'
     FROM wisedb._read_jobs(model_name, workload) j
     LEFT JOIN jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place) USING (place);
     RETURN QUERY
     SELECT ids[place], CASE WHEN bool_or(entry->'id' <> 'null') OVER () THEN entry->'id' ELSE to_jsonb(place) END
     FROM jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._enqueue_batch(model_name text, workload jsonb, method text)
+RETURNS TABLE (id bigint, entry_id jsonb, vm bigint, planned_start timestamptz)
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_column
+DECLARE
+    list jsonb := CASE jsonb_typeof(workload) WHEN 'array' THEN workload ELSE '[]' END;
+    numbered jsonb;
+    over_cap text;
+BEGIN
+    -- Entries are matched to the plan's rows by their place in the list.
+    SELECT jsonb_agg(
+        CASE jsonb_typeof(entry) WHEN 'object' THEN entry - 'payload' || jsonb_build_object('id', place) ELSE entry END
+        ORDER BY place
+    )
+    INTO numbered
+    FROM jsonb_array_elements(list) WITH ORDINALITY AS entries (entry, place);
+
+    RETURN QUERY
+    WITH plan AS (
+        SELECT *, clock_timestamp() AS at FROM wisedb.schedule(model_name, coalesce(numbered, workload), method)
+    ),
+    start AS (SELECT min(at) AS at FROM plan),
+    fleet AS (
+        SELECT vm, vm_type, nextval('wisedb.vms_id_seq') AS id
+        FROM (SELECT DISTINCT vm, vm_type FROM plan ORDER BY vm) vms
+    ),
+    rented AS (
+        INSERT INTO wisedb.vms (
+            id, model, vm_type, requested_at, pinned, planned_by, price_per_hour, startup_cost, min_billed, slots
+        )
+        SELECT f.id, model_name, f.vm_type, start.at, true, 'batch',
+               t.price_per_hour, t.startup_cost, t.min_billed, t.slots
+        FROM fleet f JOIN wisedb._model_vm_types t ON t.model = model_name AND t.vm_type = f.vm_type, start
+    ),
+    queries AS (
+        SELECT nextval('wisedb.queue_id_seq') AS id, f.id AS vm, p.seq, p.template, p.start, e.entry
+        FROM plan p
+        JOIN fleet f USING (vm)
+        LEFT JOIN jsonb_array_elements(list) WITH ORDINALITY AS e (entry, place) ON e.place = p.id
+    ),
+    queued AS (
+        INSERT INTO wisedb.queue (
+            id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start,
+            class
+        )
+        SELECT q.id, model_name, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
+               nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start,
+               CASE WHEN EXISTS (SELECT FROM wisedb.classes WHERE model = model_name) THEN entry->>'class' END
+        FROM queries q, start
+    )
+    SELECT q.id, q.entry->'id', q.vm, start.at + q.start FROM queries q, start ORDER BY q.vm, q.seq;
+
+    SELECT t.vm_type INTO over_cap FROM wisedb._model_vm_types t
+    WHERE t.model = model_name
+      AND t.max_vms < (
+          SELECT count(*) FROM wisedb.vms v WHERE (v.model, v.vm_type) = (t.model, t.vm_type) AND v.released_at IS NULL
+      );
+    IF FOUND THEN
+        RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name, over_cap
+            USING ERRCODE = 'configuration_limit_exceeded',
+                  HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+    END IF;
+    SELECT t.name INTO over_cap FROM wisedb.vm_types t
+    WHERE t.max_total_vms < (
+              SELECT count(*) FROM wisedb.vms v WHERE v.vm_type = t.name AND (v.released_at IS NULL OR machine <> 'stopped')
+          )
+      AND EXISTS (SELECT FROM wisedb.vms v WHERE (v.model, v.vm_type) = (model_name, t.name) AND v.released_at IS NULL AND pinned);
+    IF FOUND THEN
+        RAISE 'with the VMs that there are already, the plan exceeds max_total_vms of VM type "%"', over_cap
+            USING ERRCODE = 'configuration_limit_exceeded',
+                  HINT = 'Wait for the fleets to drain, or INSERT the queries into the queue.';
+    END IF;
 END
 $$;
 
@@ -440,6 +558,25 @@ BEGIN
     WHERE id = ANY (free) AND state = 'running';
 END
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb._take_away(vm bigint) RETURNS boolean LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_planned boolean;
+BEGIN
+    SELECT requested_at > clock_timestamp() INTO is_planned FROM wisedb.vms
+    WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
+    IF is_planned THEN
+        RETURN wisedb._end_vm(vm, 'released');
+    ELSIF FOUND THEN
+        UPDATE wisedb.vms SET retiring = true WHERE id = vm;
+        PERFORM wisedb._unplace(vm);
+    END IF;
+    RETURN false;
+END
+$$;
+COMMENT ON FUNCTION wisedb._take_away IS
+    'Internal: has a VM go once its queries are done, so that another model can have its place. True if it has gone.';
 
 CREATE OR REPLACE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
@@ -1084,6 +1221,14 @@ LEFT JOIN (
            avg((planned_by = 'tree')::integer) FILTER (WHERE NOT pinned)::float8 AS tree_share
     FROM wisedb.vms WHERE requested_at <= statement_timestamp() GROUP BY model
 ) v ON v.model = m.name;
+
+CREATE OR REPLACE FUNCTION wisedb.simulate(
+    model text, arrivals jsonb,
+    policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
+) RETURNS TABLE (
+    vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
+    arrival interval, vm_requested interval, vm_released interval, slot integer, class text
+) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
 COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed, threshold or autoscaler.';
 
@@ -1152,13 +1297,14 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._attend IS 'Internal: makes this session the sign that a gateway is alive.';
 
-CREATE OR REPLACE FUNCTION wisedb._move(gateway bigint, model text, submitter name, query text, latency interval) RETURNS bigint
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION wisedb._move(
+    gateway bigint, model text, submitter name, query text, latency interval, application_name text
+) RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     queued bigint;
 BEGIN
-    INSERT INTO wisedb.queue (gateway, model, submitted_by, query, latency)
-    VALUES (gateway, model, submitter, query, latency)
+    INSERT INTO wisedb.queue (gateway, model, submitted_by, query, latency, class)
+    VALUES (gateway, model, submitter, query, latency, wisedb._class_for(submitter::wisedb.role, model, application_name))
     RETURNING id INTO queued;
     RETURN queued;
 END
@@ -1178,6 +1324,7 @@ BEGIN
            CASE WHEN q.retry_at > statement_timestamp() THEN 'its last replica failed'
                 WHEN v.id = ANY (q.failed_on) OR v.seen_at < statement_timestamp() - lease / 3
                 THEN 'its replica has failed, and may yet come back'
+                WHEN v.id IS NULL AND q.position IS NOT NULL THEN 'no slot is free for it yet'
                 WHEN v.id IS NULL THEN 'the worker has not placed it yet'
                 WHEN v.state = 'ready' THEN 'the replicas are busy'
                 WHEN v.requested_at > statement_timestamp() THEN 'a replica is put off, so that more can share it'
@@ -1249,7 +1396,8 @@ RETURNS TABLE (at timestamptz, duration interval, query text, user_name text, da
 COMMENT ON FUNCTION wisedb.read_log IS
     'A row for each timed statement in a server log: stderr, csvlog or jsonlog, also as platforms hand them out.';
 
-CREATE OR REPLACE FUNCTION wisedb._past_runs(history regclass) RETURNS TABLE (at timestamptz, duration interval, query text)
+CREATE OR REPLACE FUNCTION wisedb._past_runs(history regclass)
+RETURNS TABLE (at timestamptz, duration interval, query text, class text)
     LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     types jsonb := (
@@ -1260,6 +1408,7 @@ DECLARE
     view_hint CONSTANT text := 'Make a view with the columns at timestamptz, duration interval and query text. '
                                'For a number of milliseconds, write ms * interval ''1 ms''.';
     is_from_pg_cron boolean := NOT types ? 'at' AND types ?& '{start_time, end_time, command}';
+    class_column text := CASE WHEN types ? 'class' THEN 'left(class::text, 200)' ELSE 'NULL::text' END;
     wanted record;
 BEGIN
     FOR wanted IN
@@ -1280,15 +1429,62 @@ BEGIN
         RETURN QUERY EXECUTE format(
             'SELECT start_time::timestamptz,
                     CASE WHEN isfinite(start_time) AND isfinite(end_time) AND %s THEN end_time - start_time END,
-                    command::text
+                    command::text, %s
              FROM %s',
             -- The time until a failure says nothing of how long the job takes.
             CASE WHEN types ? 'status' THEN $sql$status::text IS DISTINCT FROM 'failed'$sql$ ELSE 'true' END,
-            history);
+            class_column, history);
     ELSE
-        RETURN QUERY EXECUTE format('SELECT at::timestamptz, duration::interval, query::text FROM %s', history);
+        RETURN QUERY EXECUTE format('SELECT at::timestamptz, duration::interval, query::text, %s FROM %s', class_column, history);
     END IF;
 END
+$$;
+
+CREATE OR REPLACE FUNCTION wisedb._past_goals(history regclass) RETURNS TABLE (class text, goal text, during text)
+    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = history AND attname = 'goal' AND NOT attisdropped) THEN
+        RETURN QUERY EXECUTE format(
+            'SELECT DISTINCT left(class::text, 200), goal::text, NULL::text FROM %s
+             WHERE class IS NOT NULL AND goal IS NOT NULL ORDER BY 1, 2',
+            history);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._past_goals IS 'Internal: the goals that a history with classes gives them in a column.';
+
+CREATE OR REPLACE FUNCTION wisedb._past_templates(history regclass, min_duration interval)
+RETURNS TABLE (
+    kind text, name text, query text, calls bigint, mean_seconds float8, stddev_seconds float8,
+    first_start timestamptz, last_finish timestamptz, starts timestamptz[], seconds float8[], classes text[]
+) LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    WITH runs AS (
+        SELECT at, date_part('epoch', duration) AS seconds, query, class,
+               coalesce(wisedb.fingerprint(query), query, '') AS fingerprint,
+               coalesce(at BETWEEN '1900-01-01' AND '9999-01-01' AND duration BETWEEN '0' AND '3650 days', false)
+                   AS is_usable
+        FROM wisedb._past_runs(history)
+    ),
+    templates AS (
+        SELECT is_usable, fingerprint, coalesce(min(query COLLATE "C"), '') AS query, count(*) AS calls,
+               avg(seconds) FILTER (WHERE is_usable) AS mean, stddev_pop(seconds) FILTER (WHERE is_usable) AS stddev,
+               min(at) AS first_start, max(at + seconds * interval '1 s') FILTER (WHERE is_usable) AS last_finish,
+               array_agg(at) AS starts, array_agg(seconds) AS seconds,
+               CASE WHEN count(class) > 0 THEN array_agg(coalesce(class, '')) END AS classes
+        FROM runs
+        GROUP BY is_usable, fingerprint
+    )
+    SELECT kind,
+           CASE WHEN kind = 'replayed' THEN coalesce(
+               wisedb._template_of(query COLLATE "default"),
+               'q_' || left(encode(sha256(convert_to(fingerprint, getdatabaseencoding())), 'hex'), 8)
+           ) END,
+           query, calls, mean, stddev, first_start, last_finish, starts, seconds, classes
+    FROM templates, LATERAL (
+        SELECT CASE WHEN NOT is_usable THEN 'unusable'
+                    WHEN mean < date_part('epoch', min_duration) THEN 'trivial'
+                    ELSE 'replayed' END
+    ) AS k (kind)
 $$;
 
 CREATE OR REPLACE FUNCTION wisedb._advise(history regclass, vm_type text, goal wisedb.goal, vms integer, min_duration interval)
@@ -1336,7 +1532,8 @@ CREATE TABLE wisedb._demand (
     vm_type text NOT NULL,
     watched bigint NOT NULL,
     loads   bytea NOT NULL,
-    PRIMARY KEY (model, hour, vm_type)
+    class   text NOT NULL DEFAULT '',
+    PRIMARY KEY (model, hour, vm_type, class)
 );
 COMMENT ON TABLE wisedb._demand IS
     'Internal: each model''s arrivals. watched has a bit for each minute, and loads 11 bytes for each busy one.';
@@ -1409,7 +1606,7 @@ BEGIN
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION wisedb._note_calendar IS 'Internal: tells the worker that min_fleet or holidays changed.';
+COMMENT ON FUNCTION wisedb._note_calendar IS 'Internal: tells the worker that min_fleet, holidays or classes changed.';
 
 CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.min_fleet
     FOR EACH ROW EXECUTE FUNCTION wisedb._note_calendar();
@@ -1421,24 +1618,30 @@ CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE OR TRUNCA
 
 CREATE OR REPLACE FUNCTION wisedb._follow_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dependent text;
 BEGIN
-    IF current_setting('session_replication_role') = 'replica' AND wisedb._is_subscriber() THEN
-        -- The publisher's own changes follow.
-    ELSIF TG_OP = 'UPDATE' THEN
-        UPDATE wisedb.min_fleet SET model = NEW.name WHERE model = OLD.name AND NEW.name <> OLD.name;
-        UPDATE wisedb._demand SET model = NEW.name WHERE model = OLD.name AND NEW.name <> OLD.name;
-    ELSIF TG_OP = 'DELETE' THEN
-        DELETE FROM wisedb.min_fleet WHERE model = OLD.name;
-        DELETE FROM wisedb._demand WHERE model = OLD.name;
-    ELSE
-        DELETE FROM wisedb.min_fleet;
-        DELETE FROM wisedb._demand;
+    -- On a subscriber the publisher's own changes follow.
+    IF current_setting('session_replication_role') = 'replica' AND wisedb._is_subscriber() OR NEW.name = OLD.name THEN
+        RETURN NULL;
+    END IF;
+    FOREACH dependent IN ARRAY '{min_fleet, _demand, classes, permits, class_rules}'::text[] LOOP
+        EXECUTE format(
+            CASE TG_OP
+                WHEN 'UPDATE' THEN 'UPDATE wisedb.%I SET model = $2 WHERE model = $1'
+                WHEN 'DELETE' THEN 'DELETE FROM wisedb.%I WHERE model = $1'
+                ELSE 'DELETE FROM wisedb.%I'
+            END,
+            dependent
+        ) USING OLD.name, NEW.name;
+    END LOOP;
+    IF TG_OP = 'TRUNCATE' THEN
         INSERT INTO wisedb._changes SELECT FROM wisedb._worker() WHERE pid IS NOT NULL;
     END IF;
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION wisedb._follow_model IS 'Internal: renames or deletes the minimum fleets and demand of a model.';
+COMMENT ON FUNCTION wisedb._follow_model IS 'Internal: renames or deletes what other tables hold of a model.';
 
 CREATE OR REPLACE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._follow_model();
@@ -1492,12 +1695,12 @@ $$;
 COMMENT ON FUNCTION wisedb.forget_demand IS 'Has a model forget when its work comes, and learn afresh.';
 
 CREATE OR REPLACE FUNCTION wisedb._rhythms(model text)
-RETURNS TABLE (vm_type text, rhythm text, next_at timestamptz, queries bigint, vms integer)
+RETURNS TABLE (vm_type text, rhythm text, next_at timestamptz, queries bigint, vms integer, class text)
     LANGUAGE c SECURITY DEFINER ROWS 10 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_rhythms';
 COMMENT ON FUNCTION wisedb._rhythms IS 'Internal: one model''s rows of the view rhythms.';
 
 CREATE OR REPLACE VIEW wisedb.rhythms AS
-SELECT m.name AS model, r.vm_type, r.rhythm, r.next_at, r.queries, r.vms
+SELECT m.name AS model, r.vm_type, r.rhythm, r.next_at, r.queries, r.vms, r.class
 FROM wisedb.models m, wisedb._rhythms(m.name) r
 WHERE EXISTS (SELECT FROM wisedb._demand WHERE model = m.name);
 COMMENT ON VIEW wisedb.rhythms IS 'When each model has learned that work comes, and the VMs that it has ready for it.';
@@ -1507,6 +1710,268 @@ COMMENT ON COLUMN wisedb.rhythms.rhythm IS 'All of it in words, with times in th
 COMMENT ON COLUMN wisedb.rhythms.next_at IS 'When its work is next expected to begin.';
 COMMENT ON COLUMN wisedb.rhythms.queries IS 'How many usually come each time.';
 COMMENT ON COLUMN wisedb.rhythms.vms IS 'The most that are held for it; 0 if its queries can wait for a boot.';
+COMMENT ON COLUMN wisedb.rhythms.class IS 'The class whose queries these are, if they have one.';
+
+CREATE TABLE wisedb.classes (
+    model  text NOT NULL,
+    name   text NOT NULL CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),
+    goal   wisedb.goal NOT NULL,
+    during wisedb.time_window
+);
+
+CREATE INDEX classes_by_name ON wisedb.classes (model, name);
+
+ALTER TABLE wisedb.classes REPLICA IDENTITY FULL;
+COMMENT ON TABLE wisedb.classes IS 'The goals of each class of a model''s queries. A change needs no retrain.';
+COMMENT ON COLUMN wisedb.classes.model IS 'The model whose queue and fleet the class shares.';
+COMMENT ON COLUMN wisedb.classes.name IS 'What queue.class names. Several rows give a class several goals.';
+COMMENT ON COLUMN wisedb.classes.goal IS 'It is judged on the class''s own queries.';
+COMMENT ON COLUMN wisedb.classes.during IS 'The hours of arrival that it is for; NULL for those that no other row is.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_model(model text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM FROM wisedb.models WHERE name = model FOR KEY SHARE;
+    IF NOT FOUND THEN
+        RAISE 'model "%" does not exist', left(model, 200)
+            USING ERRCODE = 'undefined_object', HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_model IS 'Internal: raises an error unless a model exists, and keeps it so.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_class(model text, class text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM wisedb.classes c WHERE (c.model, c.name) = (_check_class.model, class)) THEN
+        RAISE 'class "%" does not exist in model "%"', left(class, 200), model
+            USING ERRCODE = 'undefined_object', HINT = (
+                SELECT coalesce('Its classes are: ' || string_agg(DISTINCT name, ', ' ORDER BY name) || '.',
+                                'It has no classes. Add one to wisedb.classes, or leave the class out.')
+                FROM wisedb.classes c WHERE c.model = _check_class.model
+            );
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_class IS 'Internal: raises an error that lists a model''s classes, unless it has this one.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_class_goal(model text, goal wisedb.goal) RETURNS boolean
+    LANGUAGE c STABLE STRICT SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_check_class_goal';
+COMMENT ON FUNCTION wisedb._check_class_goal IS 'Internal: raises an error if a goal names a template that a model lacks.';
+
+CREATE OR REPLACE FUNCTION wisedb._after_class() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_gone boolean := TG_OP <> 'INSERT'
+        AND NOT EXISTS (SELECT FROM wisedb.classes WHERE (model, name) = (OLD.model, OLD.name));
+BEGIN
+    IF wisedb._is_restoring() OR wisedb._is_subscriber() THEN
+        RETURN NULL;
+    END IF;
+    IF is_gone THEN
+        PERFORM wisedb._keep_live_class(OLD.model, OLD.name);
+    END IF;
+    IF NEW.name IS NOT NULL THEN
+        PERFORM wisedb._check_model(NEW.model);
+        PERFORM wisedb._check_class_goal(NEW.model, NEW.goal) WHERE NEW.goal IS DISTINCT FROM OLD.goal;
+        IF (SELECT count(*) > 1000 OR count(*) FILTER (WHERE name = NEW.name) > 32
+            FROM wisedb.classes WHERE model = NEW.model) THEN
+            RAISE 'a class may have at most 32 rows, and a model 1000'
+                USING ERRCODE = 'program_limit_exceeded', HINT = 'One window can name several days, as Mon-Fri does.';
+        END IF;
+    END IF;
+    IF is_gone AND NEW.model = OLD.model THEN
+        UPDATE wisedb.permits SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
+        UPDATE wisedb.class_rules SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
+        UPDATE wisedb._demand SET class = NEW.name
+        WHERE (model, class) = (OLD.model, OLD.name)
+          AND NOT EXISTS (SELECT FROM wisedb._demand WHERE (model, class) = (NEW.model, NEW.name));
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._after_class IS 'Internal: checks a class''s row, and passes a change of name on.';
+
+CREATE OR REPLACE TRIGGER check_class AFTER INSERT OR UPDATE OR DELETE ON wisedb.classes
+    FOR EACH ROW EXECUTE FUNCTION wisedb._after_class();
+
+CREATE OR REPLACE FUNCTION wisedb._keep_live_class(model text, class text) RETURNS void LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    live record;
+BEGIN
+    SELECT q.model, q.class INTO live FROM wisedb.queue q
+    WHERE (state = 'waiting' OR state = 'placed' OR state = 'running')
+      AND (q.model, q.class) = (coalesce(_keep_live_class.model, q.model), coalesce(_keep_live_class.class, q.class))
+    LIMIT 1;
+    IF FOUND THEN
+        RAISE 'class "%" of model "%" has unfinished queries', live.class, live.model
+            USING ERRCODE = 'object_in_use',
+                  HINT = 'Let them finish, or cancel them with wisedb.cancel. To change its goal, UPDATE its row.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._keep_live_class IS
+    'Internal: raises an error if a class, or with NULLs any class, has unfinished queries.';
+
+CREATE OR REPLACE FUNCTION wisedb._after_all_classes() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM wisedb._keep_live_class(NULL, NULL) WHERE NOT wisedb._is_subscriber();
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._after_all_classes IS 'Internal: refuses to truncate classes that have unfinished queries.';
+
+CREATE OR REPLACE TRIGGER check_classes AFTER TRUNCATE ON wisedb.classes EXECUTE FUNCTION wisedb._after_all_classes();
+
+CREATE OR REPLACE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.classes
+    FOR EACH ROW EXECUTE FUNCTION wisedb._note_calendar();
+
+CREATE OR REPLACE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.classes EXECUTE FUNCTION wisedb._note_calendar();
+
+ALTER TABLE wisedb.classes
+    ENABLE ALWAYS TRIGGER check_class,
+    ENABLE ALWAYS TRIGGER check_classes,
+    ENABLE ALWAYS TRIGGER note_change,
+    ENABLE ALWAYS TRIGGER note_truncate;
+
+CREATE TYPE wisedb.standing AS (
+    class text, goal wisedb.goal, during text, goal_met boolean, queries bigint, attainment float8, penalty float8,
+    mean_response interval, p95_response interval, worst_response interval
+);
+COMMENT ON TYPE wisedb.standing IS 'How one goal of one class stands on the queries that it applied to.';
+
+CREATE OR REPLACE FUNCTION wisedb._standings(model text) RETURNS SETOF wisedb.standing
+    LANGUAGE c STABLE ROWS 3 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_standings';
+COMMENT ON FUNCTION wisedb._standings IS 'Internal: each of a model''s goals, judged on its last finished queries.';
+
+CREATE OR REPLACE VIEW wisedb.class_status AS
+SELECT m.name AS model, s.*, coalesce(q.backlog, 0) AS backlog, coalesce(q.running, 0) AS running
+FROM wisedb.models m
+CROSS JOIN wisedb._standings(m.name) s
+LEFT JOIN (
+    SELECT model, coalesce(class, '') AS class,
+           count(*) FILTER (WHERE state <> 'running') AS backlog, count(*) FILTER (WHERE state = 'running') AS running
+    FROM wisedb.queue WHERE state = 'waiting' OR state = 'placed' OR state = 'running' GROUP BY 1, 2
+) q ON (q.model, q.class) = (m.name, coalesce(s.class, ''))
+WHERE s.class IS NOT NULL OR s.queries > 0 OR q.model IS NOT NULL;
+COMMENT ON VIEW wisedb.class_status IS
+    'For each class and goal, how its last wisedb.goal_window finished queries stand, and what is unfinished.';
+COMMENT ON COLUMN wisedb.class_status.class IS 'NULL for the model''s own goal, which is shown once a query has had it.';
+COMMENT ON COLUMN wisedb.class_status.goal_met IS 'NULL until a query has finished under it.';
+COMMENT ON COLUMN wisedb.class_status.attainment IS 'The share that were done on time. A failed one was not.';
+COMMENT ON COLUMN wisedb.class_status.penalty IS 'What the goal charges for those that were done.';
+COMMENT ON COLUMN wisedb.class_status.backlog IS 'The class''s queries that have not started.';
+
+CREATE OR REPLACE FUNCTION wisedb.simulate_classes(
+    model text, arrivals jsonb,
+    policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
+) RETURNS SETOF wisedb.standing
+    LANGUAGE c STABLE ROWS 3 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate_classes';
+COMMENT ON FUNCTION wisedb.simulate_classes IS 'How each class stands against each of its goals in the run from simulate.';
+
+CREATE CAST (text AS wisedb.role) WITH INOUT AS ASSIGNMENT;
+
+CREATE CAST (name AS wisedb.role) WITH INOUT AS ASSIGNMENT;
+
+CREATE TABLE wisedb.permits (
+    model    text NOT NULL,
+    role     wisedb.role NOT NULL,
+    class    text,
+    deadline boolean NOT NULL DEFAULT false,
+    CONSTRAINT is_for_a_class_or_for_deadlines CHECK (class IS NULL OR NOT deadline)
+);
+COMMENT ON TABLE wisedb.permits IS
+    'Once a model, a class or the use of deadline has a row here, only the roles that have one may submit with it.';
+COMMENT ON COLUMN wisedb.permits.model IS 'With no class and no deadline, the row is for the model as a whole.';
+COMMENT ON COLUMN wisedb.permits.role IS 'Its members have the permit too. Compare role::text with a name.';
+COMMENT ON COLUMN wisedb.permits.class IS 'The class that it may name.';
+COMMENT ON COLUMN wisedb.permits.deadline IS 'Whether the row is for giving queries deadlines of their own.';
+
+CREATE TABLE wisedb.class_rules (
+    model            text NOT NULL,
+    class            text NOT NULL,
+    role             wisedb.role,
+    application_name text CONSTRAINT application_name_is_at_most_200_characters CHECK (length(application_name) <= 200)
+);
+COMMENT ON TABLE wisedb.class_rules IS 'The class that a gateway gives each client. The most specific rule wins.';
+COMMENT ON COLUMN wisedb.class_rules.model IS 'The gateway''s --model.';
+COMMENT ON COLUMN wisedb.class_rules.class IS 'A rule is passed over if the client has no permit for this.';
+COMMENT ON COLUMN wisedb.class_rules.role IS 'The role that the client logged in as, or is a member of; NULL for any.';
+COMMENT ON COLUMN wisedb.class_rules.application_name IS 'A pattern as LIKE takes, with no escapes; NULL for any.';
+
+ALTER TABLE wisedb.permits REPLICA IDENTITY FULL;
+
+ALTER TABLE wisedb.class_rules REPLICA IDENTITY FULL;
+
+CREATE OR REPLACE FUNCTION wisedb._before_rule() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    -- A model or a class that is renamed takes its rules along, whatever has become of their roles.
+    IF wisedb._is_restoring() OR NEW.model IS NULL OR TG_OP = 'UPDATE' AND pg_trigger_depth() > 1 THEN
+        RETURN NEW;
+    ELSIF NEW.role::text = '' THEN
+        RAISE 'the role does not exist'
+            USING ERRCODE = 'undefined_object', HINT = 'Create it first, and give its name without double quotes.';
+    END IF;
+    PERFORM wisedb._check_model(NEW.model);
+    PERFORM wisedb._check_class(NEW.model, NEW.class) WHERE NEW.class IS NOT NULL;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION wisedb._before_rule IS 'Internal: checks the model, class and role of a permit or a rule.';
+
+CREATE OR REPLACE TRIGGER check_rule BEFORE INSERT OR UPDATE ON wisedb.permits
+    FOR EACH ROW EXECUTE FUNCTION wisedb._before_rule();
+
+CREATE OR REPLACE TRIGGER check_rule BEFORE INSERT OR UPDATE ON wisedb.class_rules
+    FOR EACH ROW EXECUTE FUNCTION wisedb._before_rule();
+
+ALTER TABLE wisedb.permits ENABLE ALWAYS TRIGGER check_rule;
+
+ALTER TABLE wisedb.class_rules ENABLE ALWAYS TRIGGER check_rule;
+
+CREATE OR REPLACE FUNCTION wisedb._is_permitted(submitter wisedb.role, model text, class text, deadline boolean) RETURNS boolean
+    LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT coalesce(bool_or(coalesce(pg_has_role($1::oid, p.role::oid, 'MEMBER'), false)), true)
+    FROM wisedb.permits p WHERE p.model = $2 AND p.class IS NOT DISTINCT FROM $3 AND p.deadline = $4
+$$;
+COMMENT ON FUNCTION wisedb._is_permitted IS 'Internal: whether a role may use a model, one of its classes, or deadlines.';
+
+CREATE OR REPLACE FUNCTION wisedb._check_submission(submitter wisedb.role, model text, class text, has_deadline boolean)
+    RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    denied text := CASE
+        WHEN NOT wisedb._is_permitted(submitter, model, NULL, false) THEN ''
+        WHEN class IS NOT NULL AND NOT wisedb._is_permitted(submitter, model, class, false)
+            THEN format('class "%s" of ', class)
+        WHEN has_deadline AND NOT wisedb._is_permitted(submitter, model, NULL, true) THEN 'deadlines of its own in '
+    END;
+BEGIN
+    IF denied IS NOT NULL THEN
+        RAISE 'role "%" may not use %model "%"', submitter, denied, model
+            USING ERRCODE = 'insufficient_privilege', HINT = 'An admin can add the role to wisedb.permits.';
+    ELSIF class IS NOT NULL THEN
+        PERFORM wisedb._check_class(model, class);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._check_submission IS 'Internal: refuses a query whose class is unknown, or that lacks a permit.';
+
+CREATE OR REPLACE FUNCTION wisedb._class_for(client wisedb.role, model text, application_name text) RETURNS text
+    LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT r.class FROM wisedb.class_rules r
+    WHERE r.model = $2 AND (r.application_name IS NULL OR $3 LIKE r.application_name ESCAPE '')
+      AND (r.role IS NULL OR r.role::oid = $1::oid
+           OR pg_has_role($1::oid, r.role::oid, 'MEMBER') AND NOT (SELECT rolsuper FROM pg_roles WHERE oid = $1::oid))
+      AND EXISTS (SELECT FROM wisedb.classes c WHERE (c.model, c.name) = (r.model, r.class))
+      AND wisedb._is_permitted($1, r.model, r.class, false)
+    ORDER BY r.application_name IS NULL, r.role IS NULL, r.role::oid <> $1::oid,
+             length(replace(r.application_name, '%', '')) DESC, r.class COLLATE "C"
+    LIMIT 1
+$$;
+COMMENT ON FUNCTION wisedb._class_for IS 'Internal: the class that the rules give a gateway''s client; NULL if none does.';
 
 CREATE OR REPLACE VIEW wisedb._foreign_triggers AS
 SELECT t.oid, t.tgname AS name, c.oid::regclass AS relation, c.relkind = 'v' AS is_on_view,
@@ -1520,7 +1985,8 @@ WHERE c.oid IN ('wisedb.queue'::regclass, 'wisedb.vms'::regclass, 'wisedb._chang
                 'wisedb.vm_types'::regclass, 'wisedb._counters'::regclass, 'wisedb.inbox'::regclass,
                 'wisedb._results'::regclass, 'wisedb._provisioners'::regclass, 'wisedb._calibrations'::regclass,
                 'wisedb._waits'::regclass, 'wisedb.min_fleet'::regclass, 'wisedb.holidays'::regclass,
-                'wisedb._demand'::regclass)
+                'wisedb._demand'::regclass, 'wisedb.classes'::regclass, 'wisedb.permits'::regclass,
+                'wisedb.class_rules'::regclass)
   AND NOT t.tgisinternal AND t.tgenabled <> 'D'
   AND NOT (p.pronamespace = c.relnamespace AND (t.tgenabled = 'A' OR c.relkind = 'v' AND t.tgname = 'forward'));
 COMMENT ON POLICY all_rows ON wisedb.queue IS
@@ -1532,7 +1998,7 @@ WITH functions (levels, names) AS (VALUES
         '{max_goal, per_query_goal, average_goal, percentile_goal, _check_goal, schedule, schedule_cost, estimate_cost,
           fit_budget, explain, report, simulate, simulate_cost, fingerprint, _template_of, _worker, _attainment,
           read_log, find_templates, advise, advise_report, _history, _past_runs, _past_templates, _advise,
-          _advise_report, _confine, _rhythms}'::name[]),
+          _advise_report, _confine, _rhythms, _standings, simulate_classes, _past_goals, _time_zone}'::name[]),
     ('{read, submit, admin}',
         '{_caller, result, result_csv, result_columns, wait, _first_part, _distinct_keys, _csv_field, _visible_query,
           _await_finish, _is_uncommitted, _forecast}'),
@@ -1546,7 +2012,7 @@ WITH functions (levels, names) AS (VALUES
         '{train, retrain, retrain_drifted, shift, recommend, enqueue, import_latencies, record_latencies,
           record_queue_latencies, discover_templates, _source, _statements, _readable, _record, _store_latency,
           _discover, _is_restoring, _as_if_alone, _slowdown_at, _hold_calibration, learn_demand, forget_demand,
-          _learn_demand, _hold_demand, _check_window, _time_zone}')
+          _learn_demand, _hold_demand, _check_window}')
 )
 SELECT levels, 'EXECUTE', format('ROUTINE wisedb.%I(%s)', proname, pg_get_function_identity_arguments(p.oid))
 FROM functions
@@ -1557,15 +2023,18 @@ UNION ALL VALUES
     ('{read, admin}', 'SELECT',
         'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models, wisedb.status, wisedb.drift'),
     ('{read, admin}', 'SELECT', 'wisedb.min_fleet, wisedb.holidays, wisedb.rhythms'),
+    ('{read, admin}', 'SELECT', 'wisedb.class_status, wisedb.permits, wisedb.class_rules'),
+    ('{read, submit, admin}', 'SELECT', 'wisedb.classes'),
     ('{read, execute, admin}', 'SELECT', 'wisedb.vms, wisedb.fleet'),
     ('{read, submit, admin}', 'SELECT', 'wisedb.queue, wisedb._results, wisedb.forecast'),
     ('{submit, admin}', 'INSERT (model, template, latency, vm_type, query, payload)', 'wisedb.queue, wisedb.inbox'),
     ('{submit, admin}', 'INSERT (timeout, keep_result, result_table, deadline, run_at, after)', 'wisedb.queue'),
-    ('{submit, admin}', 'INSERT (replace_rows)', 'wisedb.queue'),
+    ('{submit, admin}', 'INSERT (replace_rows, class)', 'wisedb.queue'),
     ('{submit, admin}', 'USAGE', 'SEQUENCE wisedb.queue_id_seq'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._counters'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.vm_types, wisedb.templates, wisedb.latencies, wisedb.models'),
     ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.min_fleet, wisedb.holidays'),
+    ('{admin}', 'INSERT, UPDATE, DELETE', 'wisedb.classes, wisedb.permits, wisedb.class_rules'),
     ('{admin}', 'SELECT, INSERT, UPDATE, DELETE', 'wisedb._demand'),
     ('{admin}', 'DELETE', 'wisedb.queue');
 
@@ -1575,9 +2044,16 @@ SELECT pg_catalog.pg_extension_config_dump('wisedb.holidays', '');
 
 SELECT pg_catalog.pg_extension_config_dump('wisedb._demand', '');
 
+SELECT pg_catalog.pg_extension_config_dump('wisedb.classes', '');
+
+SELECT pg_catalog.pg_extension_config_dump('wisedb.permits', '');
+
+SELECT pg_catalog.pg_extension_config_dump('wisedb.class_rules', '');
+
 -- End of the copied statements.
 
-REVOKE ALL ON wisedb.min_fleet, wisedb.holidays, wisedb._demand, wisedb.rhythms FROM PUBLIC;
+REVOKE ALL ON wisedb.min_fleet, wisedb.holidays, wisedb._demand, wisedb.rhythms, wisedb.classes, wisedb.class_status,
+    wisedb.permits, wisedb.class_rules FROM PUBLIC;
 
 -- New objects have what PUBLIC and default privileges give, and should have only what each role's levels do. A role
 -- gets just the new parts of its levels, so that nothing which was revoked by hand comes back.

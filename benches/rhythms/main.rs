@@ -26,7 +26,8 @@ fn measure(stream: &Stream, policies: &[&str]) -> Result<serde_json::Value> {
     let settings = Settings { samples: SAMPLES, ..Settings::default() };
     let Trained { model, samples, .. } = train(&catalog, &stream.goal, settings, control)?;
     let simulation = Simulation { model: Arc::new(model), arrivals: &arrivals, agenda: &Agenda::default(), control };
-    let judged = [(&stream.goal, simulation.learned_by()..WHOLE_RUN.end)];
+    let goals = simulation.goals();
+    let judged = [(&goals, simulation.learned_by()..WHOLE_RUN.end)];
     let mut line = serde_json::json!({"family": stream.family, "stream": stream.name, "arrivals": arrivals.len()});
     for &policy in policies {
         let outcome = match policy {
@@ -38,7 +39,7 @@ fn measure(stream: &Stream, policies: &[&str]) -> Result<serde_json::Value> {
                 simulation.run(Choice::Wisedb, samples.clone(), options)?
             }
         };
-        line[policy] = simulation.price_within(&outcome, &stream.goal, judged[0].1.clone()).total().into();
+        line[policy] = simulation.price_within(&outcome, &goals, judged[0].1.clone()).total().into();
     }
     Ok(line)
 }

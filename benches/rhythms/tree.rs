@@ -90,11 +90,11 @@ fn labels(simulation: &Simulation, samples: &Samples) -> Result<Vec<usize>> {
     let minutes = calendar.minute_at(0)..calendar.minute_at(simulation.learned_by());
     memory.watch(minutes.start..=minutes.end);
     for arrival in simulation.arrivals.iter().filter(|arrival| arrival.at < simulation.learned_by()) {
-        memory.arrive(0, calendar.zero + arrival.at, arrival.actual.latency(catalog, 0));
+        memory.arrive(0, arrival.kind.class, calendar.zero + arrival.at, arrival.actual.latency(catalog, 0));
     }
     let mut policy = policy(simulation, samples, Memory::default());
     policy.rhythms.memory = Arc::new(memory);
-    policy.planning().in_hindsight(0, minutes, simulation.control)
+    policy.planning().in_hindsight((0, 0), minutes, simulation.control)
 }
 
 fn run(simulation: &Simulation, samples: &Samples, floors: impl Iterator<Item = usize>) -> Result<Outcome> {
@@ -105,7 +105,8 @@ fn run(simulation: &Simulation, samples: &Samples, floors: impl Iterator<Item = 
     // An outlook with no season at all is taken for an empty one.
     prospects[0].season = Season::Weekly;
     let mut policy = policy(simulation, samples, Memory::default());
-    policy.adopt(Done::Planned((vec![Outlook::new(0, prospects, Reserve::default())], Vec::new())));
+    policy
+        .adopt(Done::Planned(([((0, 0), Outlook::new(0, prospects, Reserve::default()))].into(), Default::default())));
     let do_chore = |policy: &mut Adaptive| {
         policy.take_chore().and_then(|chore| chore.run(simulation.control).ok()).is_some_and(|done| policy.adopt(done))
     };
@@ -125,6 +126,6 @@ pub fn best_run(simulation: &Simulation, samples: &Samples) -> Result<Outcome> {
         }
     }
     let judged = simulation.learned_by()..WHOLE_RUN.end;
-    let cost = |outcome: &Outcome| simulation.price_within(outcome, &simulation.model.goal, judged.clone()).total();
+    let cost = |outcome: &Outcome| simulation.price_within(outcome, &simulation.goals(), judged.clone()).total();
     Ok(outcomes.into_iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).expect("there are depths"))
 }

@@ -14,7 +14,8 @@ CREATE TABLE wisedb.vm_types (
     slowdown       float8 NOT NULL DEFAULT 1
                    CONSTRAINT slowdown_is_from_1_to_10000 CHECK (slowdown BETWEEN 1 AND 10000),
     warm_up        interval NOT NULL DEFAULT '0'
-                   CONSTRAINT warm_up_is_from_0_to_3650_days CHECK (warm_up BETWEEN '0' AND '3650 days')
+                   CONSTRAINT warm_up_is_from_0_to_3650_days CHECK (warm_up BETWEEN '0' AND '3650 days'),
+    max_total_vms  integer CONSTRAINT max_total_vms_is_at_least_1 CHECK (max_total_vms >= 1)
 );
 COMMENT ON TABLE wisedb.vm_types IS 'The kinds of VM that can be rented, and how each is billed.';
 COMMENT ON COLUMN wisedb.vm_types.name IS 'Your name for the type.';
@@ -26,6 +27,8 @@ COMMENT ON COLUMN wisedb.vm_types.max_vms IS 'The most VMs of this type in one p
 COMMENT ON COLUMN wisedb.vm_types.slots IS 'How many queries a VM runs at once. It is billed until the last one ends.';
 COMMENT ON COLUMN wisedb.vm_types.slowdown IS 'How many times longer a query takes while all the slots are busy.';
 COMMENT ON COLUMN wisedb.vm_types.warm_up IS 'The time that a new VM loses to cold caches.';
+COMMENT ON COLUMN wisedb.vm_types.max_total_vms IS
+    'The most VMs of this type over all models; NULL for no cap. A change needs no retrain.';
 
 CREATE TABLE wisedb.templates (
     name    text PRIMARY KEY CONSTRAINT name_has_1_to_200_characters CHECK (length(name) BETWEEN 1 AND 200),

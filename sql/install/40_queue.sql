@@ -114,7 +114,8 @@ CREATE TABLE wisedb.queue (
     after         bigint[],
     submitter     wisedb.role,
     replace_rows  boolean DEFAULT false,
-    gateway       bigint
+    gateway       bigint,
+    class         text
 ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 1000);
 CREATE INDEX queue_waiting ON wisedb.queue (position, id) WHERE state = 'waiting';
 CREATE INDEX queue_placed ON wisedb.queue (vm, position) WHERE state = 'placed';
@@ -123,6 +124,8 @@ CREATE INDEX queue_lanes ON wisedb.queue (model, planned_type, position, id)
 CREATE INDEX queue_running ON wisedb.queue (vm) WHERE state = 'running';
 CREATE INDEX queue_finished ON wisedb.queue (finished_at) WHERE finished_at IS NOT NULL;
 CREATE INDEX queue_outcomes ON wisedb.queue (model, finished_at) WHERE state IN ('done', 'failed');
+CREATE INDEX queue_class_outcomes ON wisedb.queue (model, class, finished_at)
+    WHERE state IN ('done', 'failed') AND class IS NOT NULL;
 CREATE INDEX queue_moves ON wisedb.queue (gateway) WHERE gateway IS NOT NULL AND finished_at IS NULL;
 COMMENT ON TABLE wisedb.queue IS
     'Online queries. INSERT a model and a template, latency or query; the worker places it.';
@@ -159,6 +162,7 @@ COMMENT ON COLUMN wisedb.queue.after IS 'The rows that must be done before it st
 COMMENT ON COLUMN wisedb.queue.submitter IS 'The role that it belongs to. Compare submitter::text with a name.';
 COMMENT ON COLUMN wisedb.queue.replace_rows IS 'Whether result_table is emptied as its rows arrive.';
 COMMENT ON COLUMN wisedb.queue.gateway IS 'The number of the gateway that moved it, and that runs it for a client.';
+COMMENT ON COLUMN wisedb.queue.class IS 'A name in wisedb.classes, whose goals it has; NULL for the model''s own goal.';
 
 -- A default could not tell a dump that has the column from an older one that has only the name.
 CREATE FUNCTION wisedb._set_submitter() RETURNS trigger LANGUAGE plpgsql AS $$
@@ -263,6 +267,7 @@ DECLARE
     has_unusual boolean := false;
     has_steps boolean := false;
     has_appends boolean := false;
+    needs_permits boolean := false;
     is_started boolean;
 BEGIN
     FOR odd IN
@@ -272,21 +277,28 @@ BEGIN
                    EXISTS (SELECT FROM wisedb.models WHERE name = model) AS is_known,
                    state = 'waiting' AND position IS NULL AS is_new,
                    num_nonnulls(deadline, run_at, after) > 0 AS is_step,
-                   result_table IS NOT NULL AND replace_rows IS NOT TRUE AS appends
+                   result_table IS NOT NULL AND replace_rows IS NOT TRUE AS appends,
+                   class IS NOT NULL OR EXISTS (SELECT FROM wisedb.permits) AS may_be_refused
             FROM inserted
             WHERE finished_at IS NULL
         ) each
-        WHERE is_step OR appends OR NOT is_new OR NOT is_known
+        WHERE is_step OR appends OR may_be_refused OR NOT is_new OR NOT is_known
     LOOP
         has_unusual := has_unusual OR NOT (odd.is_new AND odd.is_known);
         has_steps := has_steps OR odd.is_step;
         has_appends := has_appends OR odd.appends;
+        needs_permits := needs_permits OR odd.may_be_refused;
         IF NOT (odd.is_known OR wisedb._is_restoring()) THEN
             RAISE 'model "%" does not exist', left(odd.model, 200)
                 USING ERRCODE = 'undefined_object',
                       HINT = 'See wisedb.models for the names, or make it with wisedb.train.';
         END IF;
     END LOOP;
+    IF needs_permits THEN
+        PERFORM wisedb._check_submission((array_agg(submitter))[1], model, class, count(deadline) > 0)
+        FROM inserted WHERE finished_at IS NULL AND NOT wisedb._is_restoring()
+        GROUP BY submitter::oid, model, class;
+    END IF;
     IF has_steps THEN
         PERFORM wisedb._admit_steps(ARRAY(
             SELECT id FROM inserted WHERE finished_at IS NULL AND num_nonnulls(deadline, run_at, after) > 0

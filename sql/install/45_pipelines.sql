@@ -209,6 +209,7 @@ BEGIN
             USING ERRCODE = 'feature_not_supported', HINT = 'Cancel the query, and submit it again.';
     END IF;
     PERFORM wisedb._check_time('deadline', NEW.deadline), wisedb._check_time('run_at', NEW.run_at);
+    PERFORM wisedb._check_class(NEW.model, NEW.class) WHERE NEW.class IS NOT NULL;
     IF NEW.state = 'placed' THEN
         SELECT 'waiting', NULL, NULL, NULL, NULL, NULL
         INTO NEW.state, NEW.vm, NEW.position, NEW.planned_start, NEW.planned_type, NEW.other_types;
@@ -219,10 +220,11 @@ BEGIN
 END
 $$;
 COMMENT ON FUNCTION wisedb._before_retiming IS
-    'Internal: has a row placed again when its deadline or start time moves.';
-CREATE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after ON wisedb.queue FOR EACH ROW
+    'Internal: has a row placed again when its deadline, start time or class changes.';
+CREATE TRIGGER retime BEFORE UPDATE OF deadline, run_at, after, class ON wisedb.queue FOR EACH ROW
     WHEN (OLD.finished_at IS NULL
-          AND (NEW.deadline, NEW.run_at, NEW.after) IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after))
+          AND (NEW.deadline, NEW.run_at, NEW.after, NEW.class)
+              IS DISTINCT FROM (OLD.deadline, OLD.run_at, OLD.after, OLD.class))
     EXECUTE FUNCTION wisedb._before_retiming();
 
 ALTER TABLE wisedb.queue
@@ -246,11 +248,11 @@ COMMENT ON FUNCTION wisedb._undone IS 'Internal: those of these rows that are no
 
 CREATE FUNCTION wisedb._forecast() RETURNS TABLE (
     id bigint, model text, template text, state text, waits_for bigint[], run_at timestamptz, deadline timestamptz,
-    needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval
+    needed_by timestamptz, expected_start timestamptz, expected_finish timestamptz, slack interval, class text
 ) LANGUAGE sql STABLE SECURITY DEFINER
     SET search_path = pg_catalog, pg_temp SET enable_nestloop = off SET jit = off AS $$
     SELECT q.id, q.model, q.template, q.state, coalesce(wisedb._undone(q.after), '{}'), q.run_at,
-           coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish
+           coalesce(e.deadline, q.deadline), e.needed_by, e.start, e.finish, e.needed_by - e.finish, q.class
     FROM wisedb.queue q LEFT JOIN wisedb._expectations() e USING (id)
     WHERE (q.state = 'waiting' OR q.state = 'placed' OR q.state = 'running')
       AND (q.submitter = (SELECT wisedb._caller()::wisedb.role)
@@ -262,7 +264,7 @@ CREATE VIEW wisedb.forecast AS SELECT * FROM wisedb._forecast();
 COMMENT ON VIEW wisedb.forecast IS
     'For each unfinished query: what it waits for, when it should finish, and its slack.';
 COMMENT ON COLUMN wisedb.forecast.waits_for IS 'The rows in its after that are not done yet.';
-COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the one that the goal gives it.';
+COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the earliest that its goals give it.';
 COMMENT ON COLUMN wisedb.forecast.needed_by IS 'Its deadline, or sooner if the rows that wait for it need that.';
 COMMENT ON COLUMN wisedb.forecast.expected_start IS 'When it started or should start. NULL if that cannot be told.';
 COMMENT ON COLUMN wisedb.forecast.expected_finish IS 'When it should finish, with the VMs that are going to be rented.';

@@ -34,12 +34,12 @@ DECLARE
 BEGIN
     INSERT INTO wisedb.queue (
         id, model, template, latency, vm_type, query, payload, timeout, keep_result, result_table,
-        replace_rows, run_at, deadline, after
+        replace_rows, run_at, deadline, after, class
     )
     SELECT ids[place], model_name, entry->>'template', j.latency, entry->>'vm_type', entry->>'query',
            nullif(entry->'payload', 'null'), j.timeout, coalesce((entry->>'keep_result')::boolean, false),
            wisedb._table_on_path(entry->>'result_table', path), coalesce((entry->>'replace_rows')::boolean, false),
-           j.run_at, j.deadline, nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}')
+           j.run_at, j.deadline, nullif(ARRAY(SELECT ids[parent] FROM unnest(j.after) parent), '{}'), entry->>'class'
     FROM wisedb._read_jobs(model_name, workload) j
     LEFT JOIN jsonb_array_elements(jobs) WITH ORDINALITY AS e (entry, place) USING (place);
     RETURN QUERY
@@ -91,10 +91,12 @@ BEGIN
     ),
     queued AS (
         INSERT INTO wisedb.queue (
-            id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start
+            id, model, template, latency, vm_type, query, payload, state, vm, position, arrived_at, planned_start,
+            class
         )
         SELECT q.id, model_name, q.template, (entry->>'latency')::interval, entry->>'vm_type', entry->>'query',
-               nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start
+               nullif(entry->'payload', 'null'), 'placed', q.vm, q.seq, start.at, start.at + q.start,
+               CASE WHEN EXISTS (SELECT FROM wisedb.classes WHERE model = model_name) THEN entry->>'class' END
         FROM queries q, start
     )
     SELECT q.id, q.entry->'id', q.vm, start.at + q.start FROM queries q, start ORDER BY q.vm, q.seq;
@@ -108,6 +110,16 @@ BEGIN
         RAISE 'with the VMs that model "%" already has, the plan exceeds max_vms of VM type "%"', model_name, over_cap
             USING ERRCODE = 'configuration_limit_exceeded',
                   HINT = 'Wait for its fleet to drain, or INSERT the queries into the queue.';
+    END IF;
+    SELECT t.name INTO over_cap FROM wisedb.vm_types t
+    WHERE t.max_total_vms < (
+              SELECT count(*) FROM wisedb.vms v WHERE v.vm_type = t.name AND (v.released_at IS NULL OR machine <> 'stopped')
+          )
+      AND EXISTS (SELECT FROM wisedb.vms v WHERE (v.model, v.vm_type) = (model_name, t.name) AND v.released_at IS NULL AND pinned);
+    IF FOUND THEN
+        RAISE 'with the VMs that there are already, the plan exceeds max_total_vms of VM type "%"', over_cap
+            USING ERRCODE = 'configuration_limit_exceeded',
+                  HINT = 'Wait for the fleets to drain, or INSERT the queries into the queue.';
     END IF;
 END
 $$;

@@ -106,6 +106,25 @@ $$;
 COMMENT ON FUNCTION wisedb._retire_vms IS
     'Internal: marks a model''s VMs whose type is gone or past its cap, and gives the others its slots.';
 
+CREATE FUNCTION wisedb._take_away(vm bigint) RETURNS boolean LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_planned boolean;
+BEGIN
+    SELECT requested_at > clock_timestamp() INTO is_planned FROM wisedb.vms
+    WHERE id = vm AND released_at IS NULL FOR NO KEY UPDATE SKIP LOCKED;
+    IF is_planned THEN
+        RETURN wisedb._end_vm(vm, 'released');
+    ELSIF FOUND THEN
+        UPDATE wisedb.vms SET retiring = true WHERE id = vm;
+        PERFORM wisedb._unplace(vm);
+    END IF;
+    RETURN false;
+END
+$$;
+COMMENT ON FUNCTION wisedb._take_away IS
+    'Internal: has a VM go once its queries are done, so that another model can have its place. True if it has gone.';
+
 CREATE FUNCTION wisedb._sweep_vm(vm bigint, silent_since timestamptz) RETURNS void LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

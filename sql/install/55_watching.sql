@@ -109,7 +109,7 @@ CREATE FUNCTION wisedb.simulate(
     policy text DEFAULT 'wisedb', queue_length integer DEFAULT 1, idle interval DEFAULT '2 min'
 ) RETURNS TABLE (
     vm integer, vm_type text, seq integer, id bigint, template text, start interval, finish interval, late boolean,
-    arrival interval, vm_requested interval, vm_released interval, slot integer
+    arrival interval, vm_requested interval, vm_released interval, slot integer, class text
 ) LANGUAGE c STABLE SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_simulate';
 COMMENT ON FUNCTION wisedb.simulate IS
     'Replays arrivals on a virtual clock, under the policy wisedb, tree, greedy, fixed, threshold or autoscaler.';

@@ -18,13 +18,14 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._attend IS 'Internal: makes this session the sign that a gateway is alive.';
 
-CREATE FUNCTION wisedb._move(gateway bigint, model text, submitter name, query text, latency interval) RETURNS bigint
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION wisedb._move(
+    gateway bigint, model text, submitter name, query text, latency interval, application_name text
+) RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     queued bigint;
 BEGIN
-    INSERT INTO wisedb.queue (gateway, model, submitted_by, query, latency)
-    VALUES (gateway, model, submitter, query, latency)
+    INSERT INTO wisedb.queue (gateway, model, submitted_by, query, latency, class)
+    VALUES (gateway, model, submitter, query, latency, wisedb._class_for(submitter::wisedb.role, model, application_name))
     RETURNING id INTO queued;
     RETURN queued;
 END
@@ -44,6 +45,7 @@ BEGIN
            CASE WHEN q.retry_at > statement_timestamp() THEN 'its last replica failed'
                 WHEN v.id = ANY (q.failed_on) OR v.seen_at < statement_timestamp() - lease / 3
                 THEN 'its replica has failed, and may yet come back'
+                WHEN v.id IS NULL AND q.position IS NOT NULL THEN 'no slot is free for it yet'
                 WHEN v.id IS NULL THEN 'the worker has not placed it yet'
                 WHEN v.state = 'ready' THEN 'the replicas are busy'
                 WHEN v.requested_at > statement_timestamp() THEN 'a replica is put off, so that more can share it'

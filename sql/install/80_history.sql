@@ -25,7 +25,8 @@ END
 $$;
 COMMENT ON FUNCTION wisedb._history IS 'Internal: finds the relation that holds a history.';
 
-CREATE FUNCTION wisedb._past_runs(history regclass) RETURNS TABLE (at timestamptz, duration interval, query text)
+CREATE FUNCTION wisedb._past_runs(history regclass)
+RETURNS TABLE (at timestamptz, duration interval, query text, class text)
     LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     types jsonb := (
@@ -36,6 +37,7 @@ DECLARE
     view_hint CONSTANT text := 'Make a view with the columns at timestamptz, duration interval and query text. '
                                'For a number of milliseconds, write ms * interval ''1 ms''.';
     is_from_pg_cron boolean := NOT types ? 'at' AND types ?& '{start_time, end_time, command}';
+    class_column text := CASE WHEN types ? 'class' THEN 'left(class::text, 200)' ELSE 'NULL::text' END;
     wanted record;
 BEGIN
     FOR wanted IN
@@ -56,25 +58,38 @@ BEGIN
         RETURN QUERY EXECUTE format(
             'SELECT start_time::timestamptz,
                     CASE WHEN isfinite(start_time) AND isfinite(end_time) AND %s THEN end_time - start_time END,
-                    command::text
+                    command::text, %s
              FROM %s',
             -- The time until a failure says nothing of how long the job takes.
             CASE WHEN types ? 'status' THEN $sql$status::text IS DISTINCT FROM 'failed'$sql$ ELSE 'true' END,
-            history);
+            class_column, history);
     ELSE
-        RETURN QUERY EXECUTE format('SELECT at::timestamptz, duration::interval, query::text FROM %s', history);
+        RETURN QUERY EXECUTE format('SELECT at::timestamptz, duration::interval, query::text, %s FROM %s', class_column, history);
     END IF;
 END
 $$;
 COMMENT ON FUNCTION wisedb._past_runs IS 'Internal: the rows of a history, or of pg_cron''s job_run_details.';
 
+CREATE FUNCTION wisedb._past_goals(history regclass) RETURNS TABLE (class text, goal text, during text)
+    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = history AND attname = 'goal' AND NOT attisdropped) THEN
+        RETURN QUERY EXECUTE format(
+            'SELECT DISTINCT left(class::text, 200), goal::text, NULL::text FROM %s
+             WHERE class IS NOT NULL AND goal IS NOT NULL ORDER BY 1, 2',
+            history);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION wisedb._past_goals IS 'Internal: the goals that a history with classes gives them in a column.';
+
 CREATE FUNCTION wisedb._past_templates(history regclass, min_duration interval)
 RETURNS TABLE (
     kind text, name text, query text, calls bigint, mean_seconds float8, stddev_seconds float8,
-    first_start timestamptz, last_finish timestamptz, starts timestamptz[], seconds float8[]
+    first_start timestamptz, last_finish timestamptz, starts timestamptz[], seconds float8[], classes text[]
 ) LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WITH runs AS (
-        SELECT at, date_part('epoch', duration) AS seconds, query,
+        SELECT at, date_part('epoch', duration) AS seconds, query, class,
                coalesce(wisedb.fingerprint(query), query, '') AS fingerprint,
                coalesce(at BETWEEN '1900-01-01' AND '9999-01-01' AND duration BETWEEN '0' AND '3650 days', false)
                    AS is_usable
@@ -84,7 +99,8 @@ RETURNS TABLE (
         SELECT is_usable, fingerprint, coalesce(min(query COLLATE "C"), '') AS query, count(*) AS calls,
                avg(seconds) FILTER (WHERE is_usable) AS mean, stddev_pop(seconds) FILTER (WHERE is_usable) AS stddev,
                min(at) AS first_start, max(at + seconds * interval '1 s') FILTER (WHERE is_usable) AS last_finish,
-               array_agg(at) AS starts, array_agg(seconds) AS seconds
+               array_agg(at) AS starts, array_agg(seconds) AS seconds,
+               CASE WHEN count(class) > 0 THEN array_agg(coalesce(class, '')) END AS classes
         FROM runs
         GROUP BY is_usable, fingerprint
     )
@@ -93,7 +109,7 @@ RETURNS TABLE (
                wisedb._template_of(query COLLATE "default"),
                'q_' || left(encode(sha256(convert_to(fingerprint, getdatabaseencoding())), 'hex'), 8)
            ) END,
-           query, calls, mean, stddev, first_start, last_finish, starts, seconds
+           query, calls, mean, stddev, first_start, last_finish, starts, seconds, classes
     FROM templates, LATERAL (
         SELECT CASE WHEN NOT is_usable THEN 'unusable'
                     WHEN mean < date_part('epoch', min_duration) THEN 'trivial'

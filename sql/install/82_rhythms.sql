@@ -30,7 +30,8 @@ CREATE TABLE wisedb._demand (
     vm_type text NOT NULL,
     watched bigint NOT NULL,
     loads   bytea NOT NULL,
-    PRIMARY KEY (model, hour, vm_type)
+    class   text NOT NULL DEFAULT '',
+    PRIMARY KEY (model, hour, vm_type, class)
 );
 COMMENT ON TABLE wisedb._demand IS
     'Internal: each model''s arrivals. watched has a bit for each minute, and loads 11 bytes for each busy one.';
@@ -103,7 +104,7 @@ BEGIN
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION wisedb._note_calendar IS 'Internal: tells the worker that min_fleet or holidays changed.';
+COMMENT ON FUNCTION wisedb._note_calendar IS 'Internal: tells the worker that min_fleet, holidays or classes changed.';
 CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON wisedb.min_fleet
     FOR EACH ROW EXECUTE FUNCTION wisedb._note_calendar();
 CREATE TRIGGER note_truncate AFTER TRUNCATE ON wisedb.min_fleet EXECUTE FUNCTION wisedb._note_calendar();
@@ -112,24 +113,30 @@ CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON wised
 
 CREATE FUNCTION wisedb._follow_model() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dependent text;
 BEGIN
-    IF current_setting('session_replication_role') = 'replica' AND wisedb._is_subscriber() THEN
-        -- The publisher's own changes follow.
-    ELSIF TG_OP = 'UPDATE' THEN
-        UPDATE wisedb.min_fleet SET model = NEW.name WHERE model = OLD.name AND NEW.name <> OLD.name;
-        UPDATE wisedb._demand SET model = NEW.name WHERE model = OLD.name AND NEW.name <> OLD.name;
-    ELSIF TG_OP = 'DELETE' THEN
-        DELETE FROM wisedb.min_fleet WHERE model = OLD.name;
-        DELETE FROM wisedb._demand WHERE model = OLD.name;
-    ELSE
-        DELETE FROM wisedb.min_fleet;
-        DELETE FROM wisedb._demand;
+    -- On a subscriber the publisher's own changes follow.
+    IF current_setting('session_replication_role') = 'replica' AND wisedb._is_subscriber() OR NEW.name = OLD.name THEN
+        RETURN NULL;
+    END IF;
+    FOREACH dependent IN ARRAY '{min_fleet, _demand, classes, permits, class_rules}'::text[] LOOP
+        EXECUTE format(
+            CASE TG_OP
+                WHEN 'UPDATE' THEN 'UPDATE wisedb.%I SET model = $2 WHERE model = $1'
+                WHEN 'DELETE' THEN 'DELETE FROM wisedb.%I WHERE model = $1'
+                ELSE 'DELETE FROM wisedb.%I'
+            END,
+            dependent
+        ) USING OLD.name, NEW.name;
+    END LOOP;
+    IF TG_OP = 'TRUNCATE' THEN
         INSERT INTO wisedb._changes SELECT FROM wisedb._worker() WHERE pid IS NOT NULL;
     END IF;
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION wisedb._follow_model IS 'Internal: renames or deletes the minimum fleets and demand of a model.';
+COMMENT ON FUNCTION wisedb._follow_model IS 'Internal: renames or deletes what other tables hold of a model.';
 CREATE TRIGGER cascade_row AFTER UPDATE OF name OR DELETE ON wisedb.models
     FOR EACH ROW EXECUTE FUNCTION wisedb._follow_model();
 CREATE TRIGGER cascade_all AFTER TRUNCATE ON wisedb.models EXECUTE FUNCTION wisedb._follow_model();
@@ -179,12 +186,12 @@ $$;
 COMMENT ON FUNCTION wisedb.forget_demand IS 'Has a model forget when its work comes, and learn afresh.';
 
 CREATE FUNCTION wisedb._rhythms(model text)
-RETURNS TABLE (vm_type text, rhythm text, next_at timestamptz, queries bigint, vms integer)
+RETURNS TABLE (vm_type text, rhythm text, next_at timestamptz, queries bigint, vms integer, class text)
     LANGUAGE c SECURITY DEFINER ROWS 10 SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'wisedb_rhythms';
 COMMENT ON FUNCTION wisedb._rhythms IS 'Internal: one model''s rows of the view rhythms.';
 
 CREATE VIEW wisedb.rhythms AS
-SELECT m.name AS model, r.vm_type, r.rhythm, r.next_at, r.queries, r.vms
+SELECT m.name AS model, r.vm_type, r.rhythm, r.next_at, r.queries, r.vms, r.class
 FROM wisedb.models m, wisedb._rhythms(m.name) r
 WHERE EXISTS (SELECT FROM wisedb._demand WHERE model = m.name);
 COMMENT ON VIEW wisedb.rhythms IS 'When each model has learned that work comes, and the VMs that it has ready for it.';
@@ -194,3 +201,4 @@ COMMENT ON COLUMN wisedb.rhythms.rhythm IS 'All of it in words, with times in th
 COMMENT ON COLUMN wisedb.rhythms.next_at IS 'When its work is next expected to begin.';
 COMMENT ON COLUMN wisedb.rhythms.queries IS 'How many usually come each time.';
 COMMENT ON COLUMN wisedb.rhythms.vms IS 'The most that are held for it; 0 if its queries can wait for a boot.';
+COMMENT ON COLUMN wisedb.rhythms.class IS 'The class whose queries these are, if they have one.';

@@ -19,8 +19,8 @@ pub fn draw(case: &Case, comparisons: &[Comparison]) -> String {
     let mut out = String::new();
     axis.draw(&mut out, "Cost a month");
     for (place, comparison) in comparisons.iter().enumerate() {
-        let class = if comparison.goal == case.goal { "middle strong" } else { "middle faint" };
-        text(&mut out, x(place), axis.bottom + 18.0, class, &label(&comparison.goal.metric.to_string(), 34));
+        let class = if comparison.factor == 1.0 { "middle strong" } else { "middle faint" };
+        text(&mut out, x(place), axis.bottom + 18.0, class, &label(&name_of(comparison, case), 34));
         let ours = format!("wisedb {}", money(costs[place][4]));
         text(&mut out, x(place), axis.bottom + 34.0, class, &ours);
     }
@@ -38,9 +38,17 @@ pub fn draw(case: &Case, comparisons: &[Comparison]) -> String {
                 x(place),
                 y(place),
                 money(costs[place][policy]),
-                escape(&comparison.goal.metric.to_string())
+                escape(&name_of(comparison, case))
             );
         }
     }
     svg(axis.bottom + 42.0, "The cost of each policy under each goal", &out)
+}
+
+fn name_of(comparison: &Comparison, case: &Case) -> String {
+    if case.classes.is_empty() {
+        comparison.goal.metric.to_string()
+    } else {
+        format!("deadlines × {}", comparison.factor)
+    }
 }

@@ -5,7 +5,7 @@
 
 use super::Case;
 use super::replay::{BUCKETS, Replay, most_at_once};
-use crate::problem::{Control, Goal, Micros, Result};
+use crate::problem::{Control, Goals, Micros, Result};
 use crate::simulate::rivals::{best_fixed_size, run_fixed};
 
 pub fn replay(case: &Case, vms: usize, learned_by: Micros) -> Replay {
@@ -26,7 +26,7 @@ fn least_size(case: &Case) -> usize {
     work.div_ceil(case.past.period() as u128 * u128::from(case.vm_type().slots)) as usize
 }
 
-pub fn best_size(case: &Case, goal: &Goal, control: &Control) -> Result<usize> {
+pub fn best_size(case: &Case, goals: &Goals, control: &Control) -> Result<usize> {
     let vm_type = case.vm_type();
     let spans =
         case.arrivals.iter().zip(case.durations()).map(|(arrival, duration)| (arrival.at, arrival.at + duration));
@@ -34,7 +34,7 @@ pub fn best_size(case: &Case, goal: &Goal, control: &Control) -> Result<usize> {
     let most = without_waits.min(vm_type.cap().max(case.current_vms as u64)) as usize;
     best_fixed_size(
         least_size(case)..=most,
-        |vms| replay(case, vms, 0).price(case, goal),
+        |vms| replay(case, vms, 0).price(case, goals),
         |vms, _| rent(case, vms),
         control,
     )

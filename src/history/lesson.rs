@@ -4,10 +4,11 @@ use super::past::{Past, estimate};
 use crate::advise::charts::counted;
 use crate::online::rhythm::{Homes, Memory};
 use crate::problem::calendar::Calendar;
+use crate::problem::classes::{ClassId, NO_CLASS};
 use crate::problem::duration::{self, DAY, HOUR, MINUTE, scale};
 use crate::problem::error::Warning;
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Catalog, Error, Kind, Micros, Result, SECOND, Template};
+use crate::problem::{Catalog, Error, Goals, Kind, Micros, Result, SECOND, Template};
 
 /// No more of a history than its last months could be remembered.
 const LONGEST: Micros = 124 * DAY;
@@ -27,7 +28,7 @@ pub fn least_duration(catalog: &Catalog) -> Micros {
 
 impl Lesson {
     /// `now` is since 1970.
-    pub fn new(past: &Past, catalog: &Catalog, now: Micros) -> Result<Self> {
+    pub fn new(past: &Past, catalog: &Catalog, goals: &Goals, now: Micros) -> Result<Self> {
         let starts = past.runs().map(|run| run.start).filter(|start| (now - LONGEST_DURATION..=now).contains(start));
         let (Some(first), Some(last)) = (starts.clone().min(), starts.max()) else { return Err(nothing_in(past, now)) };
         let (first, homes) = (first.max(last - LONGEST), Homes::new(catalog));
@@ -35,7 +36,9 @@ impl Lesson {
         // Trivial statements show that the log went on.
         let watched = (past.from.clamp(last - LONGEST, first), past.until.min(now).clamp(last, last + STALE));
         lesson.memory.watch(watched.0.div_euclid(MINUTE)..=watched.1.div_euclid(MINUTE));
-        let mut unknown = 0;
+        let classes: Vec<Option<ClassId>> =
+            [Some(NO_CLASS)].into_iter().chain(past.classes.iter().map(|name| goals.class(name))).collect();
+        let (mut unknown, mut classless) = (0, 0);
         for template in &past.templates {
             // The model's latencies are those of its VMs, where the history's may be another machine's.
             let (mean, _) = estimate(template.runs.iter());
@@ -43,7 +46,9 @@ impl Lesson {
             let (home, factor) = known
                 .map_or((homes.main(), 1.0), |kind| (homes.of(kind), homes.work(kind, catalog) as f64 / mean as f64));
             for run in template.runs.iter().filter(|run| (first..=last).contains(&run.start)) {
-                lesson.memory.arrive(home, run.start, scale(run.duration, factor));
+                let class = classes[usize::from(run.class)];
+                classless += u64::from(class.is_none() && goals.has_classes());
+                lesson.memory.arrive(home, class.unwrap_or(NO_CLASS), run.start, scale(run.duration, factor));
                 (lesson.queries, unknown) = (lesson.queries + 1, unknown + u64::from(known.is_none()));
             }
         }
@@ -57,6 +62,8 @@ impl Lesson {
         lesson.remark(past.trivial_runs, &trivial, "Such statements are best run where they are.");
         let hint = "If they will not be queued for this model, leave them out with a view, and teach it again.";
         lesson.remark(unknown, "counted, although they match no template of the model", hint);
+        let hint = "Add the class to wisedb.classes, and teach it again.";
+        lesson.remark(classless, "counted as of no class, as the model lacks theirs", hint);
         if now - watched.1 > STALE {
             let message = format!("the history ended {} days ago", (now - watched.1) / DAY);
             lesson

@@ -11,25 +11,21 @@ use super::verdict::{description, verdict};
 use super::{Case, chart_of_goals, chart_of_week};
 use crate::advise::charts::{LABELS, PLOT, count, escape, label, money, rect, svg, text};
 use crate::advise::html::{document, key};
-use crate::advise::tighten::scaled;
 use crate::online::Options;
 use crate::online::rhythm::Line;
 use crate::problem::duration::{self, HOUR, MINUTE};
-use crate::problem::{Control, Goal, Micros, Result};
+use crate::problem::{Control, Micros, Result};
 
-/// The other goals that are shown have the case's deadlines times these.
-const TIGHTER: [f64; 1] = [0.5];
-const LOOSER: [f64; 2] = [2.0, 4.0];
+/// The goals that are shown have the case's deadlines times these.
+const FACTORS: [f64; 4] = [0.5, 1.0, 2.0, 4.0];
 const MOST_TEMPLATES_SHOWN: usize = 10;
 const MOST_RHYTHMS_SHOWN: usize = 8;
 
 pub fn page(name: &str, case: &Case, remarks: &Remarks, options: Options, control: &Control) -> Result<String> {
     // A goal at the edge of what is allowed has no neighbour on that side.
-    let others = |factors: &[f64]| factors.iter().filter_map(|&by| scaled(&case.goal, by).ok()).collect::<Vec<Goal>>();
-    let tighter = others(&TIGHTER);
-    let own = tighter.len();
-    let comparisons = compare(case, &[tighter, vec![case.goal.clone()], others(&LOOSER)].concat(), options, control)?;
-    let own = &comparisons[own];
+    let factors: Vec<f64> = FACTORS.into_iter().filter(|&factor| case.scaled(factor).is_ok()).collect();
+    let comparisons = compare(case, &factors, options, control)?;
+    let own = &comparisons[factors.partition_point(|&factor| factor < 1.0)];
 
     let keys = own.rows().map(|row| key(&format!("class=\"{}\"", row.policy.name()), row.policy.name())).concat();
     let body = format!(
@@ -59,14 +55,17 @@ fn subject(case: &Case) -> String {
     let (past, vm_type) = (&case.past, case.vm_type());
     let [from, until] = [past.from, past.until].map(|time| local_time(past, time).format("%Y-%m-%d %H:%M"));
     let (sign, offset) = (if past.utc_offset(past.from) < 0 { '-' } else { '+' }, past.utc_offset(past.from).abs());
+    let goals = match case.classes.is_empty() {
+        true => format!("The goal is <b>{}</b>.", escape(&case.goal.to_string())),
+        false => "Each class has goals of its own, which are listed at the end.".into(),
+    };
     format!(
         "The history runs from {from} to {until}, UTC{sign}{:02}:{:02}. A VM of type {} costs {} an hour. \
-         The goal is <b>{}</b>.",
+         {goals}",
         offset / HOUR,
         offset % HOUR / MINUTE,
         escape(&vm_type.name),
-        vm_type.price_per_hour,
-        escape(&case.goal.to_string())
+        vm_type.price_per_hour
     )
 }
 
@@ -104,7 +103,7 @@ fn table<const COLUMNS: usize>(header: [&str; COLUMNS], rows: impl Iterator<Item
 
 fn policy_table(comparison: &Comparison) -> String {
     let header = ["policy", "", "most VMs", "cost of the period", "mean response", "95% within", "worst", "goal"];
-    let rows = comparison.rows().map(|row| {
+    let rows = comparison.rows_with_apart().map(|row| {
         [
             row.policy.name().into(),
             if row.policy == comparison.wisedb.policy { String::new() } else { escape(&description(row.policy)) },
@@ -116,7 +115,7 @@ fn policy_table(comparison: &Comparison) -> String {
             if row.price.goal_met() { "met" } else { "<span class=\"alert\">missed</span>" }.into(),
         ]
     });
-    table(header, rows.into_iter())
+    table(header, rows)
 }
 
 fn rhythms(lines: &[Line]) -> String {

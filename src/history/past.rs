@@ -4,15 +4,21 @@
 //! runs would give their durations away, so rare templates share one estimate.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::advise::tighten::scaled;
+use crate::online::Agenda;
 use crate::problem::calendar::Calendar;
+use crate::problem::classes::{ClassId, MOST_GOALS_A_CLASS, MOST_GOALS_A_MODEL, NO_CLASS};
 use crate::problem::duration::{self, DAY, HOUR, MINUTE};
 use crate::problem::goal::percentile_rank;
 use crate::problem::limits::{ARRIVALS, LONGEST_DURATION, WORK_YEARS};
-use crate::problem::{Arrival, Catalog, Error, Goal, Kind, Metric, Micros, Result, SECOND, Template, VmType};
+use crate::problem::{
+    Arrival, Catalog, ClassGoal, Error, Goal, Goals, Kind, Metric, Micros, Result, SECOND, Template, VmType,
+};
 
 /// With this many runs, a query's own duration is at most a fifth of its estimate. A week of nights has that many.
 pub const FEWEST_RUNS: usize = 5;
@@ -22,6 +28,8 @@ const POOL: &str = "(other queries)";
 /// Without a goal, this share of queries is to finish within a multiple of what they took, plus a boot.
 const DEFAULT_FRACTION: f64 = 0.95;
 const DEFAULT_SLACK: Micros = 2;
+/// Each class is also replayed alone, so a column with more values than this is not taken for classes.
+pub const MOST_CLASSES: usize = 30;
 pub const MONTH: Micros = 30 * DAY;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,6 +37,8 @@ pub struct Run {
     /// Since 1970.
     pub start: Micros,
     pub duration: Micros,
+    /// Among the past's own.
+    pub class: ClassId,
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +52,9 @@ pub struct PastTemplate {
 pub struct Past {
     /// Those that are not trivial.
     pub templates: Vec<PastTemplate>,
+    /// The names of its classes in order, and the goals that any of them have been given.
+    pub classes: Vec<String>,
+    pub class_goals: Vec<ClassGoal>,
     /// A template is trivial if its mean is below this.
     pub min_duration: Micros,
     pub trivial_runs: u64,
@@ -62,6 +75,8 @@ pub struct Case {
     pub catalog: Catalog,
     pub goal: Goal,
     pub is_goal_assumed: bool,
+    /// At least one for each class of the past.
+    pub classes: Vec<ClassGoal>,
     /// The templates that the goal gave a deadline, and the history has no run of.
     pub absent_from_goal: Vec<String>,
     /// In order of time, which counts from `past.from`.
@@ -86,6 +101,26 @@ pub fn estimate<'a>(runs: impl Iterator<Item = &'a Run> + Clone) -> (Micros, Mic
 }
 
 impl Past {
+    /// Takes the name of each run's class, by template. An empty name or list is no class.
+    pub fn set_classes(&mut self, names: &[Vec<String>]) {
+        let mut all = BTreeSet::new();
+        all.extend(names.iter().flatten().filter(|name| !name.is_empty()));
+        self.classes = all.into_iter().take(MOST_GOALS_A_MODEL).cloned().collect();
+        for (template, names) in self.templates.iter_mut().zip(names) {
+            for (run, name) in template.runs.iter_mut().zip(names) {
+                run.class = self.classes.binary_search(name).map_or(NO_CLASS, |index| index as ClassId + 1);
+            }
+        }
+    }
+
+    /// Treats all its runs as of no class.
+    pub fn forget_classes(&mut self) {
+        self.classes.clear();
+        for run in self.templates.iter_mut().flat_map(|template| &mut template.runs) {
+            run.class = NO_CLASS;
+        }
+    }
+
     pub fn runs(&self) -> impl Iterator<Item = &Run> + Clone {
         self.templates.iter().flat_map(|template| &template.runs)
     }
@@ -141,11 +176,11 @@ impl Case {
         WORK_YEARS.check((seconds * vm_type.slowdown / duration::seconds(365 * DAY)) as u64)?;
         // The order of a table's rows must not change the advice.
         for template in &mut past.templates {
-            template.runs.sort_by_cached_key(|run| (run.start, shuffled(run.duration)));
+            template.runs.sort_by_cached_key(|run| (run.start, shuffled(run.duration), run.class));
         }
         past.templates.sort_by_cached_key(|template| (Reverse(template.seconds().to_bits()), template.name.clone()));
-        let is_goal_assumed = goal.is_none();
-        let mut goal = goal.map_or_else(|| default_goal(&past, &vm_type), Ok)?;
+        let (is_goal_assumed, classes) = (goal.is_none(), class_goals(&past, &vm_type, goal.as_ref())?);
+        let mut goal = goal.map_or_else(|| default_goal(past.runs(), &vm_type), Ok)?;
         let (mut named, mut absent_from_goal) = (Vec::new(), Vec::new());
         if let Metric::PerQuery { deadlines, .. } = &mut goal.metric {
             let is_absent = |name: &String| past.templates.iter().all(|template| template.name != *name);
@@ -158,14 +193,31 @@ impl Case {
 
         let mut arrivals = Vec::new();
         for (template, name) in past.templates.iter().zip(name_of) {
-            let kind = Kind::of_template(catalog.template(&name)?);
+            let number = catalog.template(&name)?;
             for run in &template.runs {
+                let kind = Kind { class: run.class, ..Kind::of_template(number) };
                 let actual = Kind { own: Some((run.duration.max(1), 0)), ..kind };
                 arrivals.push(Arrival { actual, ..Arrival::new(kind, run.start - past.from) });
             }
         }
         arrivals.sort_by_key(|arrival| arrival.at);
-        Ok(Self { past, catalog, goal, is_goal_assumed, absent_from_goal, arrivals, pooled_runs, current_vms })
+        Ok(Self { past, catalog, goal, is_goal_assumed, classes, absent_from_goal, arrivals, pooled_runs, current_vms })
+    }
+
+    /// Its own goal and its agenda, with every deadline multiplied by this.
+    pub fn scaled(&self, by: f64) -> Result<(Goal, Agenda)> {
+        let scale = |goal: &Goal| if by == 1.0 { Ok(goal.clone()) } else { scaled(goal, by) };
+        let classes = self.classes.iter().map(|row| Ok(ClassGoal { goal: scale(&row.goal)?, ..row.clone() }));
+        let agenda = Agenda {
+            calendar: self.past.calendar.clone(),
+            classes: classes.collect::<Result<_>>()?,
+            ..Agenda::default()
+        };
+        Ok((scale(&self.goal)?, agenda))
+    }
+
+    pub fn goals(&self) -> Goals {
+        Goals::new(&self.catalog, &self.goal, &self.classes, &self.past.calendar)
     }
 
     pub fn vm_type(&self) -> &VmType {
@@ -225,9 +277,25 @@ impl Estimates {
     }
 }
 
+/// A class that has no goal of its own gets the one that is `given` for all, or else one that fits its runs.
+fn class_goals(past: &Past, vm_type: &VmType, given: Option<&Goal>) -> Result<Vec<ClassGoal>> {
+    let mut rows = Vec::new();
+    for (name, class) in past.classes.iter().zip(1..) {
+        let before = rows.len();
+        rows.extend(past.class_goals.iter().filter(|row| row.class == *name).take(MOST_GOALS_A_CLASS).cloned());
+        if rows.len() == before {
+            let goal = given
+                .cloned()
+                .map_or_else(|| default_goal(past.runs().filter(|run| run.class == class), vm_type), Ok)?;
+            rows.push(ClassGoal { class: name.clone(), goal, during: None });
+        }
+    }
+    Ok(rows)
+}
+
 /// A goal that a fleet which starts VMs on demand can meet, and that leaves results about as prompt as they were.
-fn default_goal(past: &Past, vm_type: &VmType) -> Result<Goal> {
-    let mut durations: Vec<Micros> = past.runs().map(|run| run.duration).collect();
+fn default_goal<'a>(runs: impl Iterator<Item = &'a Run>, vm_type: &VmType) -> Result<Goal> {
+    let mut durations: Vec<Micros> = runs.map(|run| run.duration).collect();
     let rank = percentile_rank(DEFAULT_FRACTION, durations.len() as u64) as usize;
     let usual = duration::scale(*durations.select_nth_unstable(rank - 1).1, vm_type.slowdown).min(LONGEST_DURATION);
     let deadline = (DEFAULT_SLACK * usual + vm_type.lead_time()).clamp(1, LONGEST_DURATION);

@@ -1,10 +1,11 @@
 //! What a reader must know before trusting a comparison: what was left out, and what was assumed.
 
 use super::past::{FEWEST_RUNS, PastTemplate};
-use super::replay::{lateness, most_at_once};
+use super::replay::{judge, most_at_once};
 use super::{Case, fixed};
 use crate::advise::charts::{count, counted};
 use crate::problem::Micros;
+use crate::problem::classes::NO_CLASS;
 use crate::problem::duration::{self, DAY, HOUR};
 use crate::problem::error::{Warning, quoted};
 
@@ -123,7 +124,7 @@ fn about_the_period(case: &Case, remarks: &mut Remarks) {
 }
 
 fn about_the_goal(case: &Case, remarks: &mut Remarks) {
-    if case.is_goal_assumed {
+    if case.is_goal_assumed && case.past.runs().any(|run| run.class == NO_CLASS) {
         remarks.note(
             format!("no goal was given, so the goal is \"{}\"", case.goal),
             "That is twice the time within which 95% of the queries ran, plus a boot. Pass a goal to use your own.",
@@ -135,8 +136,20 @@ fn about_the_goal(case: &Case, remarks: &mut Remarks) {
             "wisedb.find_templates lists the names that the history has.",
         );
     }
-    let is_met_after =
-        |wait: Micros| lateness(case, &case.goal, case.durations().map(|time| wait + time).collect()).goal_met();
+    for row in &case.classes {
+        let during = row.during.as_ref().map_or(String::new(), |window| format!(" during {}", window.text));
+        let is_given = !case.is_goal_assumed || case.past.class_goals.contains(row);
+        let hint =
+            "That is assumed from its runs. Give the history a column goal, or the class a row in wisedb.classes.";
+        remarks.note(
+            format!("class {} has the goal \"{}\"{during}", quoted(&row.class), row.goal),
+            if is_given { "" } else { hint },
+        );
+    }
+    let is_met_after = |wait: Micros| {
+        let responses: Vec<Micros> = case.durations().map(|time| wait + time).collect();
+        judge(&case.catalog, &case.goals(), &case.arrivals, &responses).goal_met()
+    };
     if !is_met_after(0) {
         remarks.note(
             "no fleet can meet the goal, because queries take too long even if they never wait".into(),

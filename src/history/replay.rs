@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Case;
 use crate::problem::goal::percentile_rank;
-use crate::problem::{Goal, Kind, Micros, Price, judge};
+use crate::problem::{Arrival, Catalog, Goals, Micros, Price};
 use crate::simulate::Outcome;
 
 /// A period is drawn in this many equal parts, which is about one for every two points of a chart's width.
@@ -43,20 +43,19 @@ impl Replay {
         Self { responses, rent: outcome.price.rental, early_rent, most_vms, sizes }
     }
 
-    pub fn price(&self, case: &Case, goal: &Goal) -> Price {
-        let mut price = Price { rental: self.rent, ..lateness(case, goal, self.responses.clone()) };
+    pub fn price(&self, case: &Case, goals: &Goals) -> Price {
+        let mut price = Price { rental: self.rent, ..judge(&case.catalog, goals, &case.arrivals, &self.responses) };
         price.score.money = price.total();
         price
     }
 
     /// The total cost before and after this time. A shared goal is judged on each part's arrivals alone.
-    pub fn parts(&self, case: &Case, goal: &Goal, learned_by: Micros) -> [f64; 2] {
+    pub fn parts(&self, case: &Case, goals: &Goals, learned_by: Micros) -> [f64; 2] {
         let early = case.arrivals.partition_point(|arrival| arrival.at < learned_by);
-        let kinds: Vec<Kind> = case.arrivals.iter().map(|arrival| arrival.kind).collect();
         let penalty = |part: Range<usize>| {
-            judge(&case.catalog, goal, &kinds[part.clone()], self.responses[part].to_vec()).penalty
+            judge(&case.catalog, goals, &case.arrivals[part.clone()], &self.responses[part]).penalty
         };
-        [self.early_rent + penalty(0..early), self.rent - self.early_rent + penalty(early..kinds.len())]
+        [self.early_rent + penalty(0..early), self.rent - self.early_rent + penalty(early..case.arrivals.len())]
     }
 
     pub fn summary(mut self) -> Summary {
@@ -70,9 +69,9 @@ impl Replay {
 }
 
 /// The penalty and the violation of these response times.
-pub fn lateness(case: &Case, goal: &Goal, responses: Vec<Micros>) -> Price {
-    let kinds: Vec<Kind> = case.arrivals.iter().map(|arrival| arrival.kind).collect();
-    judge(&case.catalog, goal, &kinds, responses)
+pub fn judge(catalog: &Catalog, goals: &Goals, arrivals: &[Arrival], responses: &[Micros]) -> Price {
+    goals
+        .judge(catalog, arrivals.iter().zip(responses).map(|(arrival, &response)| (arrival.kind, arrival.at, response)))
 }
 
 pub fn most_at_once(spans: impl Iterator<Item = (Micros, Micros)>) -> u64 {

@@ -22,6 +22,7 @@ pub fn description(policy: Policy) -> String {
             autoscaling(thresholds)
         ),
         Policy::Wisedb => "wisedb".into(),
+        Policy::Apart => "wisedb with a fleet for each class".into(),
     }
 }
 
@@ -87,11 +88,22 @@ pub fn verdict(case: &Case, comparison: &Comparison, remarks: &Remarks) -> Strin
         let name = short_name(rival.policy);
         sentences.push(format!("It would save nothing over {name}, which would cost {cost} a month{miss}."));
     }
+    sentences.extend(comparison.apart.as_ref().map(|apart| sharing(case, wisedb, apart)));
     sentences.extend(once_learned(comparison));
     if !remarks.doubts.is_empty() {
         sentences.push(format!("Take care: {}.", remarks.doubts.join("; ")));
     }
     sentences.join(" ")
+}
+
+fn sharing(case: &Case, shared: &Row, apart: &Row) -> String {
+    let (ours, theirs) = (shared.price.total(), apart.price.total());
+    let against = format!("a fleet for each, which would cost {} a month", money(case.monthly(theirs)));
+    if !is_cheaper(shared, apart) {
+        return format!("One fleet for all the classes saves nothing against {against}.");
+    }
+    let (saving, share) = (money(case.monthly(theirs - ours)), (100.0 * (1.0 - ours / theirs)).floor());
+    format!("One fleet for all the classes saves {saving} a month, or {share}%, against {against}.")
 }
 
 /// The whole period includes the days on which a rhythm was still unknown, which a model pays for only once. The rest

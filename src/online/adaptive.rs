@@ -11,13 +11,13 @@ use super::job::{Job, QueryId};
 use super::options::{Knobs, Options};
 use super::pipeline::Expectation;
 use super::policy::{Output, Policy};
-use super::rhythm::{Habits, Memory, Outlook, Planning, Rhythms};
+use super::rhythm::{Habits, Memory, Outlooks, Planning, Rhythms};
 use super::scheduler::Scheduler;
 use super::state::State;
 use super::tree::{Training, TreeCache, WaitedTree};
 use crate::learn::{Model, Samples};
 use crate::problem::duration::scale;
-use crate::problem::{Control, Micros, Result};
+use crate::problem::{Control, Goals, Micros, Result};
 
 pub struct Adaptive {
     scheduler: Scheduler,
@@ -35,7 +35,7 @@ pub enum Chore {
 }
 
 pub enum Done {
-    Planned((Vec<Outlook>, Vec<Habits>)),
+    Planned((Outlooks, Habits)),
     Tuned(Knobs),
     Trained(WaitedTree),
 }
@@ -53,7 +53,8 @@ impl Chore {
 impl Adaptive {
     pub fn new(model: Arc<Model>, samples: Samples, options: Options, agenda: Agenda, memory: Memory) -> Self {
         let (trees, rhythms) = (TreeCache::new(model.clone(), samples), Rhythms::new(memory, &model.catalog));
-        let scheduler = Scheduler::new(Estimator::new(model, options), agenda, Some(trees));
+        let goals = Arc::new(agenda.goals(&model));
+        let scheduler = Scheduler::new(Estimator::new(model, goals, options), agenda, Some(trees));
         Self { scheduler, tuner: Tuner::default(), rhythms, plan_due: None }
     }
 
@@ -61,7 +62,21 @@ impl Adaptive {
         &self.scheduler.state.estimator.model
     }
 
-    pub(super) fn state(&self) -> &State {
+    pub fn goals(&self) -> &Arc<Goals> {
+        &self.scheduler.state.estimator.goals
+    }
+
+    /// See [`Scheduler::set_quota`].
+    pub fn set_quota(&mut self, lane: usize, quota: Option<usize>, now: Micros) -> bool {
+        self.scheduler.set_quota(lane, quota, now)
+    }
+
+    /// See [`Scheduler::wants_at`].
+    pub fn wants_at(&self, lane: usize) -> Option<Micros> {
+        self.scheduler.wants_at(lane)
+    }
+
+    pub fn state(&self) -> &State {
         &self.scheduler.state
     }
 
@@ -89,11 +104,14 @@ impl Adaptive {
 
     pub fn set_options(&mut self, options: Options) {
         if options.anticipates != self.state().estimator.options.anticipates {
-            self.scheduler.anticipate(vec![Outlook::default(); self.state().lanes()]);
+            self.scheduler.anticipate(Outlooks::new());
             self.rhythms.plan_at = Micros::MIN;
         }
         let estimator = &mut self.scheduler.state.estimator;
-        (estimator.options, estimator.ledger.window) = (options, options.goal_window);
+        estimator.options = options;
+        for ledger in &mut estimator.ledgers {
+            ledger.window = options.goal_window;
+        }
     }
 
     pub fn planning(&self) -> Planning {
@@ -135,11 +153,7 @@ impl Adaptive {
         let is_plan = matches!(done, Done::Planned(_));
         match (done, &mut self.scheduler.trees) {
             (Done::Planned((mut outlooks, habits)), _) => {
-                let (memory, calendar) = (&self.rhythms.memory, &self.scheduler.state.agenda.calendar);
-                let last_arrival = memory.counted_until().map(|until| until - calendar.zero);
-                for (vm_type, outlook) in outlooks.iter_mut().enumerate() {
-                    outlook.count(|at| memory.queries(vm_type, calendar.minute_at(at)), last_arrival);
-                }
+                self.planning().count(&mut outlooks);
                 self.rhythms.habits = habits;
                 self.scheduler.anticipate(outlooks);
             }
@@ -207,7 +221,7 @@ impl Policy for Adaptive {
         if now <= ends && self.rhythms.advance(&agenda.calendar, now) && estimator.options.anticipates {
             self.plan_due = Some(now);
             if has_no_plan {
-                self.scheduler.anticipate(vec![Outlook::awaited(now); self.state().lanes()]);
+                self.scheduler.await_outlooks(now);
             }
         }
         let plan_at = Some(self.rhythms.plan_at).filter(|&at| at < ends && now <= ends);

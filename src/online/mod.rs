@@ -37,6 +37,7 @@ mod options;
 pub mod pipeline;
 mod placement;
 mod policy;
+pub mod quota;
 pub mod rhythm;
 pub mod routing;
 mod scheduler;

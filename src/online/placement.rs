@@ -105,7 +105,8 @@ impl Placer {
 
     fn place_lane(&mut self, pool: &Pool, state: &State, now: Micros, placements: &mut Vec<Placement>) -> bool {
         let (lane, written_rows) = (state.queue.lane(pool.vm_type), &mut self.lanes_written[pool.vm_type]);
-        if lane.is_empty() {
+        let open = lane.open();
+        if open.jobs == 0 {
             *written_rows = Written::default();
             return false;
         }
@@ -121,9 +122,9 @@ impl Placer {
         let most = placements.len() + ROWS_A_CYCLE;
         let head = HEAD_ROWS + pool.free_slots();
         // The whole lane is played out only when the new jobs are a fair share of it.
-        let is_whole = written_rows.unwritten.len().min(ROWS_A_CYCLE) * JOBS_PER_ARRIVAL >= lane.len();
-        let (before, mut work_left) = (std::mem::take(&mut written_rows.head), lane.work());
-        for (index, queued) in lane.iter().take(if is_whole { usize::MAX } else { head }).enumerate() {
+        let is_whole = written_rows.unwritten.len().min(ROWS_A_CYCLE) * JOBS_PER_ARRIVAL >= open.jobs;
+        let (before, mut work_left) = (std::mem::take(&mut written_rows.head), open.work);
+        for (index, queued) in lane.iter_open().take(if is_whole { usize::MAX } else { head }).enumerate() {
             let placement = run(&mut takers, queued);
             work_left -= queued.work;
             let is_new = placements.len() < most && written_rows.unwritten.remove(&placement.query);
@@ -143,11 +144,11 @@ impl Placer {
         while placements.len() + deep.len() < most
             && let Some(query) = written_rows.unwritten.pop_first()
         {
-            deep.extend(state.queue.get(query).filter(|queued| queued.place.lane == pool.vm_type));
+            deep.extend(state.queue.get(query).filter(|queued| queued.place.lane == pool.vm_type && !queued.is_held));
         }
         if !deep.is_empty() {
             deep.sort_by_key(|queued| queued.place.rank);
-            let later = written_rows.unwritten.len() as f64 * lane.work() / lane.len() as f64;
+            let later = written_rows.unwritten.len() as f64 * open.work / open.jobs as f64;
             takers.timeline.spread(work_left - later - deep.iter().map(|queued| queued.work).sum::<f64>());
             placements.extend(deep.into_iter().map(|queued| run(&mut takers, queued)));
         }

@@ -10,6 +10,8 @@ use crate::problem::Micros;
 pub enum Decision {
     /// Put a job in the shared queue, or move it there.
     Queue { job: Job, place: Place },
+    /// Keep a job out of the shared queue for now, or take it back from there.
+    Hold { query: QueryId },
     /// Give a job the place that it is to take the moment that its last parent is done.
     Reserve { query: QueryId, place: Place },
     /// Bind a job to one slot, which runs its own jobs in order of position. Only rivals do this.

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::agenda::Agenda;
-use super::autoscale::{Autoscaler, Reason, Turn, release_overdue, release_unfit};
-use super::estimate::{Estimator, delays};
+use super::autoscale::{Autoscaler, Reason, Turn, release_overdue, release_unfit, triage};
+use super::estimate::Estimator;
 use super::event::{Event, Place, VmId, VmState};
 use super::job::{Job, QueryId};
 use super::pipeline::{Expectation, Pipelines};
 use super::policy::{Decision, Output, Policy};
-use super::rhythm::{Homes, Outlook};
-use super::routing::{candidates, in_better_lane, queued_in, route, written_off};
-use super::state::{Queued, Running, State};
+use super::rhythm::{Homes, Outlooks, is_patient};
+use super::routing::{Gate, candidates, in_better_lane, queued_in, route, written_off};
+use super::state::{Queued, Running, State, reach};
 use super::tree::{TreeCache, repack};
 use crate::problem::{Micros, NEVER};
 
@@ -19,8 +19,9 @@ pub struct Scheduler {
     pub state: State,
     /// `None` leaves the tree out.
     pub trees: Option<TreeCache>,
-    /// By lane: its autoscaler, and when it has its next turn.
+    /// By lane: its autoscaler, its gate, and when it has its next turn.
     autoscalers: Vec<Autoscaler>,
+    gates: Vec<Gate>,
     turns_at: Vec<Micros>,
     pipelines: Pipelines,
     /// Jobs whose place has changed since the last decisions.
@@ -33,6 +34,7 @@ impl Scheduler {
         let (homes, state) = (Homes::new(&estimator.model.catalog), State::new(estimator, agenda));
         Self {
             autoscalers: (0..state.lanes()).map(Autoscaler::new).collect(),
+            gates: (0..state.lanes()).map(Gate::new).collect(),
             turns_at: vec![Micros::MIN; state.lanes()],
             pipelines: Pipelines::default(),
             untold: Vec::new(),
@@ -68,17 +70,45 @@ impl Scheduler {
         if !self.is_step(job.id)
             && let Some(queued) = queued_in(lane, job, &self.state.estimator)
         {
-            self.autoscalers[lane].arrive(queued, &self.state);
-            self.autoscalers[self.homes.of(job.kind)].outlook.arrive(job.arrival);
+            self.autoscalers[lane].demand.arrive(queued, &self.state);
+            let (home, goals) = (self.homes.of(job.kind), &self.state.estimator.goals);
+            if !is_patient(goals, job.allowed(), queued.work as Micros, self.state.fleet.pool(home).lead_time()) {
+                self.autoscalers[home].demand.count(&job);
+            }
         }
     }
 
-    /// Takes an outlook for each lane.
-    pub fn anticipate(&mut self, outlooks: Vec<Outlook>) {
-        for (autoscaler, outlook) in self.autoscalers.iter_mut().zip(outlooks) {
-            autoscaler.outlook = outlook;
+    pub fn anticipate(&mut self, mut outlooks: Outlooks) {
+        for (lane, autoscaler) in self.autoscalers.iter_mut().enumerate() {
+            let own = outlooks.extract_if(.., |&(home, _), _| home == lane);
+            autoscaler.demand.anticipate(own.map(|((_, class), outlook)| (class, outlook)).collect());
         }
         self.turns_at.fill(Micros::MIN);
+    }
+
+    /// Changes no fleet for the rhythms' sake until it has been given outlooks.
+    pub fn await_outlooks(&mut self, now: Micros) {
+        for autoscaler in &mut self.autoscalers {
+            autoscaler.demand.await_plan(now);
+        }
+        self.turns_at.fill(Micros::MIN);
+    }
+
+    /// Sets how many VMs of a type other models leave this one, or with `None` that they have no say.
+    pub fn set_quota(&mut self, lane: usize, quota: Option<usize>, now: Micros) -> bool {
+        let pool = self.state.fleet.pool_mut(lane);
+        let is_tight = |quota: Option<usize>| quota.is_some_and(|quota| quota <= pool.rented() + pool.deferred().len());
+        let matters = pool.quota != quota && (is_tight(pool.quota) || is_tight(quota));
+        pool.quota = quota;
+        if matters {
+            self.review_soon(lane, now);
+        }
+        matters
+    }
+
+    /// When the jobs of a lane want a VM that its quota denies them.
+    pub fn wants_at(&self, lane: usize) -> Option<Micros> {
+        self.autoscalers[lane].wants_at
     }
 
     /// Something has happened in the lane, so it has a turn at once.
@@ -100,7 +130,7 @@ impl Scheduler {
             return Some(queued.job);
         }
         if let Some((lane, run)) = self.state.fleet.stop(id, now) {
-            self.state.estimator.ledger.expect(-run.entry);
+            self.state.estimator.ledger_counting_on(&run.job).expect(-run.entry);
             self.stir(lane);
             return Some(run.job);
         }
@@ -110,9 +140,15 @@ impl Scheduler {
     }
 
     fn enqueue(&mut self, queued: Queued, now: Micros) {
+        let lane = queued.place.lane;
+        let queued = Queued { is_held: self.gates[lane].holds(queued.reach), ..queued };
         self.state.insert(queued);
-        self.autoscalers[queued.place.lane].timer.add(&queued, &self.state, now);
-        self.stir(queued.place.lane);
+        // A job that walks into a kept slot changes nothing for the long ones that wait.
+        let (jobs, pool) = (self.state.queue.lane(lane), self.state.fleet.pool(lane));
+        if queued.is_held || !jobs.has_held() || jobs.open().jobs > pool.free_slots() {
+            self.autoscalers[lane].timer.add(&queued, &self.state, now);
+        }
+        self.stir(lane);
     }
 
     /// Gives queued jobs other places.
@@ -135,8 +171,13 @@ impl Scheduler {
     }
 
     fn as_planned(&self, job: Job, place: Place) -> Option<Queued> {
-        let work = self.state.estimator.estimate(&job, place.lane)?.mean();
-        Some(Queued { work, is_planned: true, ..Queued::unweighed(job, place) })
+        let duration = self.state.estimator.estimate(&job, place.lane)?;
+        Some(Queued {
+            work: duration.mean(),
+            reach: reach(&job, duration),
+            is_planned: true,
+            ..Queued::unweighed(job, place)
+        })
     }
 
     /// Gives the steps that are queued the places that a new plan has for them.
@@ -144,8 +185,10 @@ impl Scheduler {
         for (id, place) in steps {
             let Some(&before) = self.state.queue.get(id) else { continue };
             if let Some(queued) = self.as_planned(before.job, place) {
-                self.state.insert(queued);
-                self.untold.extend((before.place != place).then_some(id));
+                let is_same = (before.place.lane, before.reach) == (place.lane, queued.reach);
+                let is_held = if is_same { before.is_held } else { self.gates[place.lane].holds(queued.reach) };
+                self.state.insert(Queued { is_held, ..queued });
+                self.untold.extend(((before.place, before.is_held) != (place, is_held)).then_some(id));
             }
         }
         self.turns_at.fill(Micros::MIN);
@@ -159,11 +202,10 @@ impl Scheduler {
         }
         let (job, State { fleet, estimator, .. }) = (known.unwrap_or(job), &mut self.state);
         let started = fleet.warm_by(vm, started);
-        let entry = estimator
-            .estimate(&job, lane)
-            .map_or(0.0, |duration| estimator.ledger.entry(delays(&job, duration, started)));
-        fleet.start(vm, Running { job, started, entry }, now);
-        estimator.ledger.expect(entry);
+        let expected = |duration| (estimator.entry(&job, duration, started), reach(&job, duration));
+        let (entry, reach) = estimator.estimate(&job, lane).map_or((0.0, 0), expected);
+        fleet.start(vm, Running { job, started, entry, reach }, now);
+        estimator.ledger_counting_on(&job).expect(entry);
         self.stir(lane);
     }
 
@@ -200,6 +242,9 @@ impl Scheduler {
                 self.move_jobs(other, false, now);
             }
         }
+        if self.state.estimator.goals.has_classes() {
+            self.untold.extend(self.gates[lane].admit(&mut self.state, now));
+        }
         let (jobs, timer) = (self.state.queue.lane(lane), &mut self.autoscalers[lane].timer);
         let plan_changes_at = self.pipelines.wanted(lane, now).1;
         if plan_changes_at < NEVER && jobs.is_all_planned() {
@@ -218,6 +263,7 @@ impl Scheduler {
         self.rearrange(written_off(self.state.queue.lane(lane), &self.state.estimator, now));
         if self.state.may_rent(lane) == 0 {
             self.move_jobs(lane, false, now);
+            self.rearrange(triage(lane, &self.state, now));
         }
         let (autoscaler, _, turn) = self.turn(lane, now, output);
         let (growth, is_burst) = (autoscaler.growth(&turn), autoscaler.timer.is_burst());
@@ -266,8 +312,9 @@ impl Policy for Scheduler {
             }
             Event::Queued(job, place) => {
                 self.forget(job.id, now);
-                // The model may have changed since, so that other types can run it.
-                match queued_in(place.lane, job, &self.state.estimator) {
+                // The model may have changed since, so that other types can run it, and so may its classes' goals.
+                let has_classes = self.state.estimator.goals.has_classes();
+                match queued_in(place.lane, job, &self.state.estimator).filter(|_| !has_classes) {
                     Some(queued) if queued.place.stand_ins == place.stand_ins => {
                         self.count_arrival(job, place.lane);
                         self.enqueue(Queued { place, ..queued }, now);
@@ -314,7 +361,10 @@ impl Policy for Scheduler {
             self.follow_plan(steps);
         }
         for (query, place) in self.pipelines.take_reservations() {
-            output.decisions.push(Decision::Reserve { query, place });
+            let step = self.job(query).and_then(|job| self.as_planned(job, place));
+            if step.is_none_or(|step| !self.gates[place.lane].holds(step.reach)) {
+                output.decisions.push(Decision::Reserve { query, place });
+            }
         }
         for lane in 0..self.state.lanes() {
             if self.turns_at[lane] <= now {
@@ -324,8 +374,12 @@ impl Policy for Scheduler {
         self.untold.sort_unstable();
         self.untold.dedup();
         for id in self.untold.drain(..) {
-            if let Some(&Queued { job, place, .. }) = self.state.queue.get(id) {
-                output.decisions.push(Decision::Queue { job, place });
+            if let Some(&Queued { job, place, is_held, .. }) = self.state.queue.get(id) {
+                output.decisions.push(if is_held {
+                    Decision::Hold { query: id }
+                } else {
+                    Decision::Queue { job, place }
+                });
             }
         }
         let times =

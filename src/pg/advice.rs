@@ -128,6 +128,7 @@ fn explain_workload(call: &mut Call) -> Result<()> {
 
 fn report(call: &mut Call) -> Result<()> {
     let request = Request::read(call)?;
+    request.refuse_classes("report")?;
     let goals = spi::read(
         "SELECT DISTINCT other.goal FROM wisedb.models own JOIN wisedb.models other
            ON coalesce(own.strategy_of, own.name) IN (other.strategy_of, other.name)

@@ -1,15 +1,17 @@
-//! The clock, the holidays and the minimum fleets, from the server's time zones and the users' tables.
+//! The clock, the holidays and the rest of the agenda, from the server's time zones and the users' tables.
 
 use pgrx::pg_sys;
 
 use super::call::Call;
+use super::datum::{POSTGRES_EPOCH, now};
 use super::encoding::to_server;
-use super::spi;
+use super::{classes, spi};
+use crate::learn::Model;
 use crate::online::{Agenda, Minimum};
 use crate::problem::calendar::{Calendar, Minute};
 use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::window::Window;
-use crate::problem::{Catalog, Micros, Result, SECOND};
+use crate::problem::{Catalog, Goals, Micros, Result, SECOND};
 
 export!(check_window as "wisedb_check_window");
 
@@ -84,5 +86,18 @@ pub fn agenda(model: &str, catalog: &Catalog, calendar: Calendar) -> Result<Agen
             });
         }
     }
-    Ok(Agenda { calendar, min_fleet, ..Agenda::default() })
+    Ok(Agenda { calendar, min_fleet, classes: classes::read(model)?, ..Agenda::default() })
+}
+
+/// A model's goals as its worker has them, for the times of the queue's rows.
+pub fn live_goals(name: &str, model: &Model) -> Result<Goals> {
+    goals(name, model, Zone::Database, POSTGRES_EPOCH)
+}
+
+/// `zero` is their time 0, since 1970.
+pub fn goals(name: &str, model: &Model, zone: Zone, zero: Micros) -> Result<Goals> {
+    let classes = classes::read(name)?;
+    let has_windows = classes.iter().any(|row| row.during.is_some());
+    let calendar = if has_windows { read(zone, zero, POSTGRES_EPOCH + now()) } else { Calendar::default() };
+    Ok(Goals::new(&model.catalog, &model.goal, &classes, &calendar))
 }

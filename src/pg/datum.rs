@@ -8,6 +8,9 @@ use super::encoding::{from_server, to_server};
 use crate::problem::duration::DAY;
 use crate::problem::{Micros, NEVER};
 
+/// PostgreSQL counts time from 2000, which is this long after 1970.
+pub const POSTGRES_EPOCH: Micros = 10_957 * DAY;
+
 /// Laid out as PostgreSQL's interval, so that it can be passed without a copy.
 #[repr(C)]
 #[derive(Clone, Copy)]

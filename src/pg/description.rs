@@ -2,8 +2,9 @@
 
 use super::spi;
 use crate::learn::Model;
+use crate::problem::classes::NO_CLASS;
 use crate::problem::limits::LONGEST_DURATION;
-use crate::problem::{Error, Kind, Micros, Result};
+use crate::problem::{Error, Goals, Kind, Micros, Result};
 
 /// A time that someone wrote by hand must not overflow the scheduler's sums.
 pub fn sane(time: Micros, now: Micros) -> Micros {
@@ -18,19 +19,20 @@ pub struct Description {
     pub release: Micros,
     pub has_run_at: bool,
     pub deadline: Option<Micros>,
+    class: Option<String>,
 }
 
 impl Description {
-    /// Takes the row's `template`, `latency`, `vm_type`, `arrived_at`, `run_at` and `deadline`.
+    /// Takes the row's `template`, `latency`, `vm_type`, `arrived_at`, `run_at`, `deadline` and `class`.
     pub fn read(row: &mut spi::Row, now: Micros) -> Self {
         let (template, latency, vm_type) = (row.take(), row.take(), row.take());
         let [arrived, run_at, deadline] = [(); 3].map(|()| row.take::<Option<Micros>>().map(|time| sane(time, now)));
         let release = arrived.map(|arrived| arrived.min(now)).max(run_at).unwrap_or(now);
-        Self { template, latency, vm_type, release, has_run_at: run_at.is_some(), deadline }
+        Self { template, latency, vm_type, release, has_run_at: run_at.is_some(), deadline, class: row.take() }
     }
 
     /// An error says why the model cannot run it.
-    pub fn kind(&self, model: &Model) -> Result<Kind> {
+    pub fn kind(&self, model: &Model, goals: &Goals) -> Result<Kind> {
         if self.template.is_none() && self.latency.is_none() {
             return Err(Error::invalid(
                 "its query matches no template",
@@ -41,12 +43,12 @@ impl Description {
         let template = self.template.as_deref();
         let template = template.filter(|name| self.latency.is_none() || model.catalog.template(name).is_ok());
         let kind = Kind::resolve(&model.catalog, template, self.latency, self.vm_type.as_deref())?;
-        Ok(self.with_deadline(kind, model))
+        Ok(Kind { template: kind.template, own: kind.own, ..self.of_any_template(goals) })
     }
 
-    /// A model that has been given an average or percentile goal since has no use for the row's deadline.
-    pub fn with_deadline(&self, kind: Kind, model: &Model) -> Kind {
-        let deadline = self.deadline.filter(|_| !model.goal.is_shared());
-        Kind { deadline: deadline.map(|deadline| deadline - self.release), ..kind }
+    /// What is known of it without its template. If its class has been deleted, it has the model's own goal.
+    pub fn of_any_template(&self, goals: &Goals) -> Kind {
+        let class = self.class.as_deref().and_then(|name| goals.class(name)).unwrap_or(NO_CLASS);
+        Kind { deadline: self.deadline.map(|deadline| deadline - self.release), class, ..Kind::of_template(0) }
     }
 }

@@ -4,8 +4,8 @@ use rustc_hash::FxHashMap;
 
 use super::call::Call;
 use super::compute::compute;
-use super::datum::{Text, Time, interval};
-use super::plans::{Backend, POSTGRES_EPOCH};
+use super::datum::{POSTGRES_EPOCH, Text, Time, interval};
+use super::plans::Backend;
 use super::{encoding, messages, spi};
 use crate::history::log::{self, Loss, Losses, Stamp, Statement, Zone};
 use crate::problem::duration::{HOUR, MINUTE};

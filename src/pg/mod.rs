@@ -6,6 +6,7 @@ mod advice;
 mod attainment;
 mod calendar;
 mod caller;
+mod classes;
 mod compute;
 mod datum;
 mod delivery;

@@ -6,40 +6,54 @@ use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode as Code, PgTryBuilder, pg_sys};
 use rustc_hash::FxHashMap;
 
+use super::calendar::{self, Zone};
 use super::call::Call;
 use super::compute::compute;
-use super::datum::{Text, Time, ToSql, interval};
+use super::datum::{POSTGRES_EPOCH, Text, Time, ToSql, interval};
 use super::encoding::to_server;
-use super::{messages, spi, store};
-use crate::batch::{self, Method, Planned, Planner};
+use super::{classes, messages, spi, store};
+use crate::batch::{self, ByClass, Method, Planned, Planner};
 use crate::learn::Model;
+use crate::problem::classes::{NO_CLASS, names_of};
 use crate::problem::error::quoted;
 use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Catalog, Error, Fault, Host, Instance, Micros, Price, Result, Score, Target, Workload, duration};
 
 export!(schedule as "wisedb_schedule", schedule_cost as "wisedb_schedule_cost");
 
-/// PostgreSQL counts time from 2000, which is this long after 1970.
-pub const POSTGRES_EPOCH: Micros = 10_957 * duration::DAY;
-
 /// A model and a workload, from a function's first two arguments.
 pub struct Request {
     pub name: String,
     pub model: Model,
     pub workload: Workload,
+    /// If any of its jobs has a class.
+    by_class: Option<ByClass>,
 }
 
-/// Remembers the last texts it matched, as a list tends to repeat them.
 #[derive(Default)]
-pub struct Backend(FxHashMap<String, Option<String>>);
+pub struct Backend {
+    /// The last texts that it matched, as a list tends to repeat them.
+    templates: FxHashMap<String, Option<String>>,
+    classes: Vec<String>,
+}
+
+impl Backend {
+    pub fn of(model: &str) -> Result<Self> {
+        Ok(Self { templates: FxHashMap::default(), classes: names_of(&classes::read(model)?) })
+    }
+}
 
 impl Host for Backend {
     fn template_of(&mut self, query: &str) -> Result<Option<String>> {
-        if self.0.len() > 1000 {
-            self.0.clear();
+        if self.templates.len() > 1000 {
+            self.templates.clear();
         }
         let look_up = || spi::first(spi::read("SELECT wisedb._template_of($1)", &[&query])).flatten();
-        Ok(self.0.entry(query.into()).or_insert_with(look_up).clone())
+        Ok(self.templates.entry(query.into()).or_insert_with(look_up).clone())
+    }
+
+    fn classes(&self) -> &[String] {
+        &self.classes
     }
 
     fn timestamp(&self, text: &str) -> Option<Micros> {
@@ -96,13 +110,32 @@ pub fn list_argument(call: &Call, index: usize, name: &str) -> Result<String> {
 impl Request {
     pub fn read(call: &Call) -> Result<Arc<Self>> {
         let name: String = call.arg(0, "model")?;
-        let model = store::load(&name)?;
-        let workload = Workload::parse(&list_argument(call, 1, "workload")?, &model.catalog, &mut Backend::default())?;
-        Ok(Arc::new(Self { name, model, workload }))
+        let (mut model, mut backend) = (store::load(&name)?, Backend::of(&name)?);
+        store::apply_total_caps(&mut model.catalog.vm_types);
+        let mut workload = Workload::parse(&list_argument(call, 1, "workload")?, &model.catalog, &mut backend)?;
+        let mut by_class = None;
+        if workload.kinds.iter().any(|kind| kind.class != NO_CLASS) {
+            let goals = calendar::goals(&name, &model, Zone::Session, backend.now())?;
+            by_class = Some(ByClass::new(goals, &mut model, &mut workload)?);
+        }
+        Ok(Arc::new(Self { name, model, workload, by_class }))
+    }
+
+    /// For a function that knows only one goal.
+    pub fn refuse_classes(&self, function: &str) -> Result<()> {
+        if self.by_class.is_none() {
+            return Ok(());
+        }
+        Err(Error::new(
+            Fault::Unsupported,
+            format!("{function} cannot honour a job's class"),
+            "Leave the classes out, or use wisedb.schedule_cost.",
+        ))
     }
 
     /// For a function that works from the model's goal alone.
     pub fn refuse_deadlines(&self, function: &str) -> Result<()> {
+        self.refuse_classes(function)?;
         if !self.workload.has_deadlines() {
             return Ok(());
         }
@@ -117,6 +150,9 @@ impl Request {
     pub fn plan(self: &Arc<Self>, method: Method, wants_bound: bool) -> Result<(Instance, Planned)> {
         let request = self.clone();
         let (instance, planned) = compute(move |control| {
+            if let Some(by_class) = &request.by_class {
+                return by_class.plan(&request.model, &request.workload, method, wants_bound, control);
+            }
             let planner = Planner::new(&request.model, &request.workload, control)?;
             let mut planned = planner.plan(method)?;
             if wants_bound {
@@ -169,7 +205,7 @@ fn explain_miss(instance: &Instance, planned: &Planned) {
         let (name, cap) = (quoted(&instance.vm_types[vm_type].name), instance.whole_cap(vm_type));
         messages::warn(
             &format!("the goal is not met: VM type {name} is at its max_vms of {cap}"),
-            "Raise max_vms and retrain the model, loosen the goal, or run fewer queries.",
+            "Raise max_vms and retrain the model, or max_total_vms if that is lower. Or loosen the goal, or run fewer queries.",
         );
     } else if planned.price.penalty > 0.0 {
         messages::notice("the plan misses the goal, as its penalty costs less than meeting it would");

@@ -81,6 +81,18 @@ pub fn read_vm_types(scope: &Scope) -> Vec<VmType> {
     vm_types
 }
 
+/// Holds each type to its `max_total_vms`, for a plan or a simulation that has no other model to share that with.
+pub fn apply_total_caps(vm_types: &mut [VmType]) {
+    let sql = "SELECT t.* FROM (SELECT NULL::integer) AS defaults (max_total_vms), LATERAL (
+                   SELECT name, max_total_vms FROM wisedb.vm_types WHERE max_total_vms IS NOT NULL) t";
+    for mut row in spi::read(sql, &[]) {
+        let (name, cap): (String, i64) = (row.take(), row.take());
+        if let Some(vm_type) = vm_types.iter_mut().find(|vm_type| vm_type.name == name) {
+            vm_type.max_vms = Some(vm_type.cap().min(cap as u64) as u32);
+        }
+    }
+}
+
 fn read_tables(scope: &Scope) -> Result<(Vec<VmType>, Vec<Template>)> {
     let mut sizes = spi::read(
         "SELECT (SELECT count(*) FROM wisedb.templates WHERE $1 IS NULL OR name = ANY ($1::text[])),

@@ -3,24 +3,25 @@
 use rustc_hash::FxHashMap;
 
 use super::call::Call;
-use super::datum::{List, Time, interval, now};
+use super::datum::{List, POSTGRES_EPOCH, Time, interval, now};
 use super::description::Description;
-use super::plans::{Backend, POSTGRES_EPOCH, list_argument};
-use super::{messages, spi, store};
+use super::plans::{Backend, list_argument};
+use super::{calendar, messages, spi, store};
 use crate::learn::Model;
 use crate::online::QueryId;
 use crate::problem::jobs::{Jobs, TimeZero};
 use crate::problem::limits::{HORIZON, WORKLOAD_BYTES};
 use crate::problem::precedence::{earliest_finishes, topological_order};
 use crate::problem::reach::{self, Promise, Reach};
-use crate::problem::{Error, Micros, Result};
+use crate::problem::{Error, Goals, Micros, Result};
 
 export!(read_jobs as "wisedb_read_jobs", earliest_ends as "wisedb_earliest_ends");
 
 fn read_jobs(call: &mut Call) -> Result<()> {
-    let (model, json) = (store::load(&call.arg::<String>(0, "model")?)?, list_argument(call, 1, "workload")?);
+    let name: String = call.arg(0, "model")?;
+    let (model, json) = (store::load(&name)?, list_argument(call, 1, "workload")?);
     WORKLOAD_BYTES.check(json.len() as u64)?;
-    let (jobs, mut rows) = (Jobs::parse(&json, &model.catalog, TimeZero::Now, &mut Backend::default())?, call.rows());
+    let (jobs, mut rows) = (Jobs::parse(&json, &model.catalog, TimeZero::Now, &mut Backend::of(&name)?)?, call.rows());
     let Some(Jobs { list, zero, .. }) = jobs else { return Ok(()) };
     let time = |offset: Micros| Time(zero + offset - POSTGRES_EPOCH);
     for (job, place) in list.into_iter().zip(1_i64..) {
@@ -45,15 +46,17 @@ struct Step {
 }
 
 fn read_steps(new: &Vec<QueryId>, now: Micros) -> Vec<Step> {
+    // Until ALTER EXTENSION UPDATE has run, the table has no class, which then comes from the outer query.
     let rows = spi::read(
-        "SELECT q.id, model, left(template, 201), latency, left(vm_type, 201), arrived_at, run_at, deadline,
+        "SELECT step.* FROM (SELECT NULL::text) AS defaults (class), LATERAL (
+         SELECT q.id, model, left(template, 201), latency, left(vm_type, 201), arrived_at, run_at, deadline, class,
                 is_new, CASE WHEN is_new THEN after END, CASE state WHEN 'running' THEN started_at END,
                 (SELECT max(not_before) FROM wisedb._waits WHERE child = q.id)
          FROM (SELECT id, bool_or(is_new) AS is_new
                FROM (SELECT unnest($1), true
                      UNION ALL SELECT unnest(after), false FROM wisedb.queue WHERE id = ANY ($1)) named (id, is_new)
                GROUP BY id) each
-         JOIN wisedb.queue q USING (id) WHERE finished_at IS NULL ORDER BY id",
+         JOIN wisedb.queue q USING (id) WHERE finished_at IS NULL ORDER BY id) step",
         &[new],
     );
     let step = |mut row: spi::Row| Step {
@@ -97,13 +100,14 @@ fn earliest_ends(call: &mut Call) -> Result<()> {
     names.sort_unstable();
     names.dedup();
     // The worker fails the rows of a model that cannot be read, and those that it cannot run.
-    let models: Vec<(&str, Model)> =
-        names.into_iter().filter_map(|name| Some((name, store::load(name).ok()?))).collect();
-    let reaches: Vec<Reach> = models.iter().map(|(name, model)| reach_of(name, model, now)).collect();
+    let load = |name: &str| store::load(name).and_then(|model| Ok((calendar::live_goals(name, &model)?, model))).ok();
+    let models: Vec<(&str, (Goals, Model))> = names.into_iter().filter_map(|name| Some((name, load(name)?))).collect();
+    let reaches: Vec<Reach> = models.iter().map(|(name, (_, model))| reach_of(name, model, now)).collect();
     let model_of = |step: &Step| models.binary_search_by_key(&step.model.as_str(), |&(name, _)| name).ok();
     let kind_of = |step: &Step| {
-        let model = model_of(step)?;
-        Some((model, step.description.kind(&models[model].1).ok()?))
+        let number = model_of(step)?;
+        let (_, (goals, model)) = &models[number];
+        Some((number, step.description.kind(model, goals).ok()?))
     };
     let finishes = earliest_finishes(&order, &parents, |place, parents_done| {
         let step = &steps[place];
@@ -115,15 +119,13 @@ fn earliest_ends(call: &mut Call) -> Result<()> {
 
     let mut promises = vec![Vec::new(); models.len()];
     for (step, &finish) in steps.iter().zip(&finishes).filter(|(step, _)| step.is_new) {
-        if let Some(model) = model_of(step).filter(|_| step.description.deadline.is_some()) {
-            models[model].1.goal.check_own_deadline()?;
+        let Some((number, (goals, _))) = model_of(step).map(|number| (number, &models[number].1)) else { continue };
+        let (kind, release) = (kind_of(step).map(|(_, kind)| kind), step.description.release);
+        if step.description.deadline.is_some() {
+            goals.check_own_deadline(kind.unwrap_or(step.description.of_any_template(goals)), release)?;
         }
-        if let Some((number, kind)) = kind_of(step)
-            && let (_, Model { catalog, goal, .. }) = &models[number]
-            && !goal.is_shared()
-        {
-            let deadline = step.description.release + kind.allowed(catalog, goal);
-            promises[number].push(Promise { id: step.id, kind, finish, deadline });
+        if let Some((kind, allowed)) = kind.and_then(|kind| Some((kind, goals.promised(kind, release)?))) {
+            promises[number].push(Promise { id: step.id, kind, finish, deadline: release + allowed });
         }
     }
     for warning in reaches.iter().zip(promises).filter_map(|(reach, promises)| reach.warning(promises)) {

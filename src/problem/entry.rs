@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::classes::{ClassId, NO_CLASS, class_named};
 use super::duration::Span;
 use super::error::{quoted, shortened};
 use super::limits::{self, check_delay, check_duration};
@@ -18,6 +19,11 @@ pub const FORMS: &str = r#"A workload is counts, like {"report": 500}, a list, l
 pub trait Host {
     /// The name of the template that a SQL text belongs to.
     fn template_of(&mut self, query: &str) -> Result<Option<String>>;
+
+    /// The names of the model's classes, in order.
+    fn classes(&self) -> &[String] {
+        &[]
+    }
 
     /// The microseconds since 1970 of a timestamp, if the host can read it.
     fn timestamp(&self, _text: &str) -> Option<Micros> {
@@ -56,6 +62,7 @@ pub struct Fields<'a> {
     query: Option<&'a RawValue>,
     latency: Option<&'a RawValue>,
     vm_type: Option<&'a RawValue>,
+    class: Option<&'a RawValue>,
     pub at: Option<&'a RawValue>,
     actual: Option<&'a RawValue>,
     after: Option<&'a RawValue>,
@@ -99,7 +106,14 @@ impl<'a> Fields<'a> {
                 return Err(Error::unmatched_query(&query));
             }
         }
-        Kind::resolve(catalog, template.as_deref(), latency, text_field("vm_type", self.vm_type)?.as_deref())
+        let kind =
+            Kind::resolve(catalog, template.as_deref(), latency, text_field("vm_type", self.vm_type)?.as_deref())?;
+        // A list of whole rows may have had a column of that name, with another meaning, before there were classes.
+        Ok(Kind { class: if host.classes().is_empty() { NO_CLASS } else { self.class(host)? }, ..kind })
+    }
+
+    pub fn class(&self, host: &dyn Host) -> Result<ClassId> {
+        text_field("class", self.class)?.map_or(Ok(NO_CLASS), |name| class_named(host.classes(), &name))
     }
 
     /// The query as it turns out, where `kind` is what was expected.

@@ -16,12 +16,13 @@ use super::moment::Moment;
 use super::precedence::topological_order;
 use super::{Catalog, Error, Fault, Host, Kind, Micros, Result};
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "id",
     "template",
     "query",
     "latency",
     "vm_type",
+    "class",
     "payload",
     "at",
     "actual",
@@ -140,7 +141,7 @@ fn read(json: &str, catalog: &Catalog, zero: TimeZero, host: &mut dyn Host) -> R
             return Err(Error::invalid(message, "Write it without quotes."));
         }
     }
-    let kind = fields.kind(catalog, host)?;
+    let kind = Kind { class: fields.class(host)?, ..fields.kind(catalog, host)? };
     let timeout = duration_field("timeout", field("timeout"))?;
     let entry = Entry {
         id: fields.id(),

@@ -2,6 +2,7 @@
 
 pub mod calendar;
 pub mod catalog;
+pub mod classes;
 pub mod control;
 pub mod duration;
 mod entry;
@@ -27,6 +28,7 @@ pub mod workload;
 mod workload_json;
 
 pub use catalog::{Catalog, Template, VmType};
+pub use classes::{ClassGoal, Goals};
 pub use control::{Control, Meter};
 pub use duration::{Micros, NEVER, SECOND};
 pub use entry::Host;

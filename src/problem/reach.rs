@@ -1,7 +1,7 @@
 //! Deadlines that no schedule could meet, because of the path to a job or because of the caps on VMs.
 
 use super::precedence::{earliest_finishes, topological_order};
-use super::{Arrival, Catalog, Goal, Kind, Micros, NEVER, VmType, duration};
+use super::{Arrival, Catalog, Goals, Kind, Micros, NEVER, VmType, duration};
 
 /// What a catalog's VMs could do at best.
 pub struct Reach<'a> {
@@ -67,10 +67,10 @@ impl<'a> Reach<'a> {
 }
 
 /// Says which job, of those with a deadline, a start time or parents, no policy could finish in time.
-pub fn hopeless_deadline(catalog: &Catalog, goal: &Goal, arrivals: &[Arrival]) -> Option<String> {
+pub fn hopeless_deadline(catalog: &Catalog, goals: &Goals, arrivals: &[Arrival]) -> Option<String> {
     let is_step =
         |arrival: &Arrival| arrival.kind.deadline.is_some() || arrival.run_at.is_some() || !arrival.after.is_empty();
-    if goal.is_shared() || !arrivals.iter().any(is_step) {
+    if !arrivals.iter().any(is_step) {
         return None;
     }
     let reach = Reach::new(catalog, arrivals[0].at);
@@ -78,7 +78,7 @@ pub fn hopeless_deadline(catalog: &Catalog, goal: &Goal, arrivals: &[Arrival]) -
     let finish = |job: usize, ready: Micros| reach.finish(arrivals[job].kind, ready.max(arrivals[job].release()));
     let finishes = earliest_finishes(&topological_order(&parents).ok()?, &parents, finish);
     let promise = |((arrival, finish), place): ((&Arrival, Micros), i64)| {
-        let deadline = arrival.release() + arrival.kind.allowed(catalog, goal);
+        let deadline = arrival.release() + goals.promised(arrival.kind, arrival.release())?;
         is_step(arrival).then_some(Promise { id: arrival.id.unwrap_or(place), kind: arrival.kind, finish, deadline })
     };
     reach.warning(arrivals.iter().zip(finishes).zip(1..).filter_map(promise).collect())

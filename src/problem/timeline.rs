@@ -35,6 +35,8 @@ pub struct Booking {
 #[derive(Clone, Default)]
 pub struct Timeline {
     slots: BinaryHeap<Reverse<Slot>>,
+    /// Slots that the next queries must leave alone, the first to be free first.
+    aside: Vec<Reverse<Slot>>,
     leases: Vec<Lease>,
 }
 
@@ -57,7 +59,16 @@ impl Timeline {
 
     pub fn clear(&mut self) {
         self.slots.clear();
+        self.aside.clear();
         self.leases.clear();
+    }
+
+    /// Has the next queries leave alone this many slots: those that are free first.
+    pub fn set_aside(&mut self, slots: usize) {
+        if self.aside.len() != slots {
+            self.slots.extend(self.aside.drain(..));
+            self.aside.extend(std::iter::from_fn(|| self.slots.pop()).take(slots));
+        }
     }
 
     /// When the next query could start; `None` if there is no VM.
@@ -101,7 +112,12 @@ impl Timeline {
 
     /// What the VMs cost if each is released as soon as its last query ends.
     pub fn bill(&self, terms: &VmType) -> f64 {
-        self.leases.iter().map(|lease| terms.bill(lease.end - lease.requested)).sum()
+        self.bill_beyond(0, terms)
+    }
+
+    /// The same, where the first VMs are paid for anyway.
+    pub fn bill_beyond(&self, paid: usize, terms: &VmType) -> f64 {
+        self.leases.iter().skip(paid).map(|lease| terms.bill(lease.end - lease.requested)).sum()
     }
 }
 

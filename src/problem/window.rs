@@ -12,6 +12,8 @@ const EXCEPT_HOLIDAYS: &str = "except holidays";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Window {
+    /// As it was written.
+    pub text: String,
     /// The days on which it opens, from Monday.
     days: [bool; 7],
     /// Minutes since that day's midnight. It may close on the next day.
@@ -42,15 +44,16 @@ impl FromStr for Window {
     }
 }
 
-fn parse(text: &str) -> std::result::Result<Window, String> {
+fn parse(written: &str) -> std::result::Result<Window, String> {
     // Documents and `wisedb.rhythms` write ranges with longer dashes.
-    let text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase().replace(['–', '—'], "-");
+    let text = written.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase().replace(['–', '—'], "-");
     let rest = text.strip_suffix(EXCEPT_HOLIDAYS).unwrap_or(&text);
     let (days, hours) = rest.split_at(rest.find(|c: char| c.is_ascii_digit()).unwrap_or(rest.len()));
     if text.is_empty() {
         return Err("it is empty".into());
     }
     Ok(Window {
+        text: written.into(),
         days: if days.is_empty() { [true; 7] } else { parse_days(days)? },
         hours: if hours.is_empty() { 0..MINUTES_A_DAY } else { parse_hours(hours)? },
         skips_holidays: rest.len() < text.len(),

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::classes::{ClassId, NO_CLASS};
 use super::duration::{self, DAY};
 use super::error::quoted;
 use super::limits::{self, LONGEST_DURATION, check_duration};
@@ -15,11 +16,12 @@ pub struct Kind {
     pub own: Option<(Micros, usize)>,
     /// The response time that it is allowed, in place of the goal's. It may have run out already.
     pub deadline: Option<Micros>,
+    pub class: ClassId,
 }
 
 impl Kind {
     pub fn of_template(template: usize) -> Self {
-        Self { template, own: None, deadline: None }
+        Self { template, own: None, deadline: None, class: NO_CLASS }
     }
 
     /// The response time that it is allowed: its own, or else the goal's.

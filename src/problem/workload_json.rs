@@ -63,6 +63,11 @@ impl Arrival {
         self.run_at.map_or(self.at, |run_at| run_at.max(self.at))
     }
 
+    /// What [`Goals`](super::Goals) judges it by, if it finishes at this time.
+    pub fn finishing(&self, finish: Micros) -> (Kind, Micros, Micros) {
+        (self.kind, self.release(), finish - self.release())
+    }
+
     /// The arrivals in order of time, and their time 0 since 1970 if they have dates.
     pub fn parse_all(json: &str, catalog: &Catalog, host: &mut dyn Host) -> Result<(Vec<Self>, Option<Micros>)> {
         limits::WORKLOAD_BYTES.check(json.len() as u64)?;

@@ -7,6 +7,7 @@ mod outcome;
 pub mod rivals;
 mod tuning;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use self::choice::Choice;
@@ -17,12 +18,13 @@ pub use self::tuning::{Objective, Setting, Tuning};
 use crate::learn::{Model, Samples};
 use crate::online::rhythm::Memory;
 use crate::online::rhythm::main_home;
-use crate::online::sim::{Faults, NoWorker, Simulator, Submission};
+use crate::online::sim::{Faults, NoWorker, Record, Simulator, Submission};
 use crate::online::{Adaptive, Agenda, Job, Options, Policy, QueryId};
 use crate::problem::calendar::{MINUTES_A_DAY, day_of};
+use crate::problem::classes::ClassId;
 use crate::problem::duration::DAY;
 use crate::problem::limits::WORK_YEARS;
-use crate::problem::{Arrival, Control, Goal, Micros, NEVER, Price, Result, VmType};
+use crate::problem::{Arrival, Control, Goals, Micros, NEVER, Price, Result, VmType};
 
 /// Policies that learn are given this long, or two thirds of a shorter run.
 const LEARNING: Micros = 21 * DAY;
@@ -38,24 +40,31 @@ pub struct Simulation<'a> {
 impl Simulation<'_> {
     pub fn run(&self, choice: Choice, samples: Samples, options: Options) -> Result<Outcome> {
         self.check_size()?;
-        if self.arrivals.iter().any(|arrival| arrival.kind.deadline.is_some()) {
-            self.model.goal.check_own_deadline()?;
+        let goals = self.goals();
+        for arrival in self.arrivals.iter().filter(|arrival| arrival.kind.deadline.is_some()) {
+            goals.check_own_deadline(arrival.kind, arrival.release())?;
         }
 
         match choice {
             Choice::Wisedb => Ok(self.run_with(&Faults::default(), &samples, options)?.0),
-            Choice::Tree => self.replay(&mut Paper::new(self.model.clone(), samples, options), |policy| {
-                if let Some(Ok(model)) = policy.trees.take_training().map(|training| training.run(self.control)) {
-                    policy.trees.add(model);
-                }
-                false
-            }),
+            Choice::Tree => {
+                self.replay(&mut Paper::new(self.model.clone(), Arc::new(goals), samples, options), |policy| {
+                    if let Some(Ok(model)) = policy.trees.take_training().map(|training| training.run(self.control)) {
+                        policy.trees.add(model);
+                    }
+                    false
+                })
+            }
             Choice::Greedy => self.replay(&mut FirstFit::new(&self.model.catalog, homes(&self.model, None)), |_| false),
             Choice::Threshold(thresholds) => self.with(Setting { thresholds, timetable: None }),
-            Choice::Autoscaler => self.with(Tuning::new(self, &[(&self.model.goal, WHOLE_RUN)]).autoscalers()?[0]),
-            Choice::Timetable => Ok(self.timetables(std::slice::from_ref(&self.model.goal))?.remove(0).1),
+            Choice::Autoscaler => self.with(Tuning::new(self, &[(&goals, WHOLE_RUN)]).autoscalers()?[0]),
+            Choice::Timetable => Ok(self.timetables(&[goals])?.remove(0).1),
             Choice::Fixed => self.best_of(0..self.model.catalog.vm_types.len(), |vm_type| self.best_fixed(vm_type)),
         }
+    }
+
+    pub fn goals(&self) -> Goals {
+        self.agenda.goals(&self.model)
     }
 
     /// Bounds every time in the run, even if one VM should run everything.
@@ -87,7 +96,7 @@ impl Simulation<'_> {
 
     /// For each goal, the timetable that is best once it has learned, and a run of it. Until then, the run has
     /// whichever is best for that time.
-    pub fn timetables(&self, goals: &[Goal]) -> Result<Vec<(Setting, Outcome)>> {
+    pub fn timetables(&self, goals: &[Goals]) -> Result<Vec<(Setting, Outcome)>> {
         let (since, needs) = (self.learned_by(), self.needs());
         let objectives: Vec<Objective> =
             goals.iter().flat_map(|goal| [(goal, WHOLE_RUN.start..since), (goal, since..WHOLE_RUN.end)]).collect();
@@ -104,10 +113,14 @@ impl Simulation<'_> {
     }
 
     fn needs(&self) -> Needs<'_> {
-        let (Model { catalog, goal, .. }, homes) = (&*self.model, homes(&self.model, None));
+        let (catalog, goals, homes) = (&self.model.catalog, self.goals(), homes(&self.model, None));
         let main = main_home(&homes);
         let runs = self.arrivals.iter().filter(|arrival| homes[arrival.kind.template] == main).map(|arrival| {
-            [arrival.release(), arrival.actual.latency(catalog, main), arrival.kind.allowed(catalog, goal).max(1)]
+            [
+                arrival.release(),
+                arrival.actual.latency(catalog, main),
+                Job::new(0, arrival.kind, arrival.release(), &goals).allowed(),
+            ]
         });
         Needs::new(runs, &catalog.vm_types[main], &self.agenda.calendar)
     }
@@ -178,14 +191,39 @@ impl Simulation<'_> {
         Ok((self.outcome(simulator.finish(&mut policy, do_chore)?), policy))
     }
 
+    /// The worker's policy with a fleet for each class; `None` if there is only one. No job may wait for another.
+    pub fn apart(&self, samples: &Samples, options: Options) -> Result<Option<Outcome>> {
+        let mut by_class: BTreeMap<ClassId, Vec<usize>> = BTreeMap::new();
+        for (query, arrival) in self.arrivals.iter().enumerate() {
+            by_class.entry(arrival.kind.class).or_default().push(query);
+        }
+        if by_class.len() < 2 {
+            return Ok(None);
+        }
+        let mut record = Record { vms: Vec::new(), placements: 0 };
+        for queries in by_class.into_values() {
+            let arrivals: Vec<Arrival> = queries.iter().map(|&query| self.arrivals[query].clone()).collect();
+            let alone = Simulation { model: self.model.clone(), arrivals: &arrivals, ..*self };
+            let (mut outcome, _) = alone.run_with(&Faults::default(), samples, options)?;
+            for run in outcome.vms.iter_mut().flat_map(|vm| &mut vm.runs) {
+                run.query = queries[run.query];
+            }
+            record.vms.append(&mut outcome.vms);
+            record.placements += outcome.placements;
+        }
+        record.vms.sort_by_key(|vm| vm.requested);
+        Ok(Some(self.outcome(record)))
+    }
+
     fn replay<P: Policy>(&self, policy: &mut P, between: impl FnMut(&mut P) -> bool) -> Result<Outcome> {
         let (trace, faults) = (self.trace(), Faults::default());
         Ok(self.outcome(Simulator::new(&trace, &self.model.catalog, &faults, self.control).finish(policy, between)?))
     }
 
     pub fn trace(&self) -> Vec<Submission> {
+        let goals = self.goals();
         let submission = |(arrival, id): (&Arrival, QueryId)| {
-            let job = Job::new(id, arrival.kind, arrival.release(), &self.model);
+            let job = Job::new(id, arrival.kind, arrival.release(), &goals);
             Submission { job, actual: arrival.actual, submitted: arrival.at, after: arrival.after.clone() }
         };
         self.arrivals.iter().zip(0..).map(submission).collect()

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Simulation;
 use crate::online::autoscale::Reason;
 use crate::online::sim::{Record, Rental};
-use crate::problem::{Arrival, Catalog, Goal, Kind, Micros, NEVER, Price, judge};
+use crate::problem::{Arrival, Catalog, Goals, Kind, Micros, NEVER, Price};
 use crate::search::bound;
 
 /// The span that holds all of a run.
@@ -32,6 +32,11 @@ impl Outcome {
         self.vms.iter().map(part).fold(0.0, |sum, part| sum + part)
     }
 
+    /// Each query's kind, arrival and response time.
+    pub fn finished<'a>(&'a self, arrivals: &'a [Arrival]) -> impl Iterator<Item = (Kind, Micros, Micros)> + 'a {
+        self.vms.iter().flat_map(|vm| &vm.runs).map(|run| arrivals[run.query].finishing(run.finish))
+    }
+
     /// The share of the VMs that were rented on the tree's plan; `None` if there were none at all.
     pub fn tree_share(&self) -> Option<f64> {
         let by_tree = self.vms.iter().filter(|vm| vm.reason == Reason::TreePlan).count();
@@ -40,30 +45,23 @@ impl Outcome {
 }
 
 impl Simulation<'_> {
-    /// The goal judged on the arrivals of a span, and the rent of that span.
-    pub fn price_within(&self, outcome: &Outcome, goal: &Goal, span: Range<Micros>) -> Price {
-        if span == WHOLE_RUN && *goal == self.model.goal {
+    /// The goals judged on the arrivals of a span, and the rent of that span.
+    pub fn price_within(&self, outcome: &Outcome, goals: &Goals, span: Range<Micros>) -> Price {
+        if span == WHOLE_RUN && *goals == self.goals() {
             return outcome.price;
         }
-        let (catalog, mut kinds, mut responses) = (&self.model.catalog, Vec::new(), Vec::new());
-        for run in outcome.vms.iter().flat_map(|vm| &vm.runs) {
-            let arrival = &self.arrivals[run.query];
-            if span.contains(&arrival.release()) {
-                kinds.push(Kind { deadline: arrival.kind.deadline, ..arrival.actual });
-                responses.push(run.finish - arrival.release());
-            }
-        }
-        let mut price = Price { rental: outcome.rent_within(catalog, span), ..judge(catalog, goal, &kinds, responses) };
+        let (catalog, queries) = (&self.model.catalog, outcome.finished(self.arrivals));
+        let lateness = goals.judge(catalog, queries.filter(|(_, arrival, _)| span.contains(arrival)));
+        let mut price = Price { rental: outcome.rent_within(catalog, span), ..lateness };
         price.score.money = price.total();
         price
     }
 
     pub fn outcome(&self, record: Record) -> Outcome {
         let Self { model, arrivals, .. } = self;
-        let kinds: Vec<Kind> =
-            arrivals.iter().map(|arrival| Kind { deadline: arrival.kind.deadline, ..arrival.actual }).collect();
-        let mut price =
-            judge(&model.catalog, &model.goal, &kinds, record.responses(arrivals.iter().map(Arrival::release)));
+        let responses = arrivals.iter().zip(record.responses(arrivals.iter().map(Arrival::release)));
+        let queries = responses.map(|(arrival, response)| (arrival.kind, arrival.release(), response));
+        let mut price = self.goals().judge(&model.catalog, queries);
         let vm_types = &model.catalog.vm_types;
         price.vms = record.vms.len() as u64;
         price.startup = record.vms.iter().map(|vm| vm_types[vm.vm_type].startup_cost).fold(0.0, |sum, cost| sum + cost);
@@ -84,7 +82,7 @@ impl Simulation<'_> {
         let lower_bound = if arrivals.is_empty() {
             0.0
         } else {
-            bound::one_vm_or_more(vm_types, kinds.iter().map(least_running).sum())
+            bound::one_vm_or_more(vm_types, arrivals.iter().map(|arrival| least_running(&arrival.actual)).sum())
         };
         Outcome { vms: record.vms, lower_bound: lower_bound.min(price.total()), price, placements: record.placements }
     }

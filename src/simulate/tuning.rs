@@ -9,7 +9,7 @@ use super::Simulation;
 use super::outcome::Outcome;
 use super::rivals::timetable::{FILLS, FOLDS, Needs, QUANTILES, Timetable};
 use super::rivals::{Script, Step, Thresholds};
-use crate::problem::{Goal, Micros, Result, SECOND, Score};
+use crate::problem::{Goals, Micros, Result, SECOND, Score};
 
 /// From a VM for each query to hardly ever a second one.
 const QUEUE_LENGTHS: [usize; 11] = [1, 2, 3, 4, 5, 8, 12, 20, 40, 100, 1000];
@@ -20,8 +20,8 @@ const MINIMUMS: Range<usize> = 0..4;
 const FIRST_LENGTHS: [usize; 2] = [1, 4];
 const FIRST_IDLES: [Micros; 3] = [0, 600, 3600];
 
-/// A goal, judged on the arrivals and the rent of a span.
-pub type Objective<'a> = (&'a Goal, Range<Micros>);
+/// Goals, judged on the arrivals and the rent of a span.
+pub type Objective<'a> = (&'a Goals, Range<Micros>);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Setting {

@@ -16,7 +16,7 @@ fn past(templates: &[(&str, Vec<(i64, i64)>)]) -> Past {
     let template = |(name, runs): &(&str, Vec<(i64, i64)>)| PastTemplate {
         name: name.to_string(),
         query: format!("SELECT '{name}'"),
-        runs: runs.iter().map(|&(start, duration)| Run { start, duration }).collect(),
+        runs: runs.iter().map(|&(start, duration)| Run { start, duration, class: 0 }).collect(),
     };
     let past = Past { templates: templates.iter().map(template).collect(), min_duration: SECOND, ..Past::default() };
     Past { until: past.runs().map(|run| run.start + run.duration).max().unwrap(), ..past }
@@ -32,7 +32,7 @@ fn nights() -> Past {
 }
 
 fn advise(case: &Case) -> Comparison {
-    compare(case, std::slice::from_ref(&case.goal), Options::DEFAULT, &Control::new(2)).unwrap().remove(0)
+    compare(case, &[1.0], Options::DEFAULT, &Control::new(2)).unwrap().remove(0)
 }
 
 fn verdict_on(case: &Case) -> String {

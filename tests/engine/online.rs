@@ -222,7 +222,7 @@ impl Unanswered {
         for _ in 0..arrivals {
             self.queries += 1;
             let kind = Kind::of_template(self.queries as usize % 10);
-            self.scheduler.observe(Event::Waiting(Job::new(self.queries, kind, now, self.scheduler.model())), now);
+            self.scheduler.observe(Event::Waiting(Job::new(self.queries, kind, now, self.scheduler.goals())), now);
         }
         let mut new_vm_id = || {
             self.vms += 1;

@@ -112,7 +112,15 @@ fn with_exact_latencies_a_hard_deadline_is_met_whenever_the_critical_path_allows
         let deadline = boot + critical_path(&jobs, fastest) * [tightest, 110, 150, 300, 120][seed as usize % 5] / 100;
         let (jobs, trained) = (due_by(deadline, jobs), trained(catalog, &goal("max 1 day")));
         assert!(simulate(&trained, &jobs, Choice::Wisedb).price.goal_met(), "{seed}");
-        assert_eq!(hopeless_deadline(&trained.model.catalog, &trained.model.goal, &jobs), None, "{seed}");
+        assert_eq!(
+            hopeless_deadline(
+                &trained.model.catalog,
+                &wisedb::problem::Goals::of(&trained.model.catalog, &trained.model.goal),
+                &jobs
+            ),
+            None,
+            "{seed}"
+        );
     }
 }
 

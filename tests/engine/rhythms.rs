@@ -323,13 +323,13 @@ fn the_memory_stays_under_a_megabyte_and_keeps_the_edges_of_months() {
     let (mut memory, calendar) = (Memory::default(), Calendar::default());
     for (spacing, first_day) in [(MINUTE, 170), (HOUR, 120)] {
         for at in (0..200 * DAY).step_by(spacing as usize) {
-            memory.arrive(0, calendar.zero + at, MINUTE);
+            memory.arrive(0, 0, calendar.zero + at, MINUTE);
         }
         memory.trim(&calendar);
         let loads: Vec<Load> = memory.hours.values().flat_map(|hour| hour.loads_of(0)).copied().collect();
         assert!(size_of_val(&loads[..]) + 200 * memory.hours.len() < 1_000_000);
         assert!(*memory.hours.keys().next().unwrap() * HOUR - calendar.zero < first_day * DAY);
-        assert!(Load::decode(&Load::encode(&loads)).eq(loads));
+        assert!(Load::decode(&Load::encode(loads.iter()), 0).eq(loads));
         memory = Memory::default();
     }
 }

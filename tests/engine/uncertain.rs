@@ -6,6 +6,7 @@ use rand::Rng;
 use wisedb::online::autoscale::Reason;
 use wisedb::online::estimate::Durations;
 use wisedb::online::{Agenda, Job, Options};
+use wisedb::problem::classes::GoalSet;
 use wisedb::problem::duration::{MINUTE, scale};
 use wisedb::problem::{Arrival, Catalog, Control, Kind, Micros, SECOND, Template, VmType};
 use wisedb::simulate::rivals::{Step, Thresholds};
@@ -20,7 +21,7 @@ fn log_normal(rng: &mut impl Rng, sigma: f64) -> f64 {
 }
 
 fn job(template: usize) -> Job {
-    Job { id: 0, kind: Kind::of_template(template), arrival: 0, release: 0, deadline: 0 }
+    Job { id: 0, kind: Kind::of_template(template), arrival: 0, release: 0, deadline: 0, goals: GoalSet::OWN, tier: 0 }
 }
 
 /// Templates whose durations are log-normal, on a type that takes a minute to boot.

@@ -5,6 +5,7 @@ use rand_chacha::ChaCha8Rng;
 use wisedb::online::state::{Queued, SharedQueue};
 use wisedb::online::{Job, Place};
 use wisedb::problem::Kind;
+use wisedb::problem::classes::GoalSet;
 
 use crate::cluster::Cluster;
 
@@ -56,7 +57,15 @@ fn claim_and_the_simulator_give_each_free_slot_the_same_query() {
         }
         let (mut queue, places) = (SharedQueue::new(TYPES.len()), random_places(rng));
         for (&place, id) in places.iter().zip(0..) {
-            let job = Job { id, kind: Kind::of_template(0), arrival: 0, release: 0, deadline: 1 };
+            let job = Job {
+                id,
+                kind: Kind::of_template(0),
+                arrival: 0,
+                release: 0,
+                deadline: 1,
+                goals: GoalSet::OWN,
+                tier: 0,
+            };
             queue.insert(Queued::unweighed(job, place));
             let others: Vec<&str> =
                 (0..TYPES.len()).filter(|each| place.stand_ins >> each & 1 == 1).map(|each| TYPES[each]).collect();

@@ -34,24 +34,43 @@ pub struct Growth {
     costs: Option<Comparison>,
     /// Why jobs are left to wait, if they are.
     wait: Option<(Reason, Option<Comparison>)>,
+    /// When it would request a VM, if other models left it room.
+    pub wants_at: Option<Micros>,
 }
 
 impl Growth {
+    fn none(now: Micros) -> Self {
+        Self { request: Request { vms: 0, at: now }, costs: None, wait: None, wants_at: None }
+    }
+
     pub fn is_at_once(&self) -> bool {
         self.request.vms > 0 && self.wait.is_none()
     }
 }
 
-pub fn growth(lane: usize, demand: &Demand, state: &State, now: Micros) -> Growth {
+/// `coming_at` is when a floor will next request a further VM.
+pub fn growth(lane: usize, demand: &Demand, coming_at: Option<Micros>, state: &State, now: Micros) -> Growth {
     let (pool, jobs, most) = (state.fleet.pool(lane), state.queue.lane(lane), state.may_rent(lane));
-    let none = Growth { request: Request { vms: 0, at: now }, costs: None, wait: None };
-    let wait = |reason, costs| Growth { wait: Some((reason, costs)), ..none };
-    if jobs.len() <= pool.free_slots() {
-        return none;
-    } else if most == 0 {
-        return wait(if pool.room() == 0 { Reason::Cap } else { Reason::BootLimit }, None);
+    if jobs.len() <= pool.free_slots() && !jobs.has_held() {
+        Growth::none(now)
+    } else if most > 0 {
+        worth(pool, most, demand, coming_at, state, now)
+    } else if pool.room() == 0 && pool.own_room() > 0 {
+        let Request { vms, at } = worth(pool, pool.own_room(), demand, None, state, now).request;
+        Growth { wants_at: (vms > 0).then_some(at), wait: Some((Reason::TotalCap, None)), ..Growth::none(now) }
+    } else {
+        Growth {
+            wait: Some((if pool.room() == 0 { Reason::Cap } else { Reason::BootLimit }, None)),
+            ..Growth::none(now)
+        }
     }
-    let forecast = Forecast::new(pool, jobs.iter().copied(), demand.expected_jobs(pool, now), &state.estimator, now);
+}
+
+/// With up to `most` more VMs.
+fn worth(pool: &Pool, most: usize, demand: &Demand, coming_at: Option<Micros>, state: &State, now: Micros) -> Growth {
+    let wait = |reason, costs| Growth { wait: Some((reason, costs)), ..Growth::none(now) };
+    let (jobs, expected) = (state.queue.lane(pool.vm_type).iter().copied(), demand.expected_jobs(pool, now));
+    let forecast = Forecast::new(pool, jobs, &expected, &state.estimator, now);
     if forecast.vms() > 0 {
         let chosen = Cost { vms: forecast.vms(), rent: 0.0, delay: forecast.unlucky_waiting() };
         let next_best = Cost { vms: chosen.vms + 1, rent: pool.terms.overhead(), delay: 0.0 };
@@ -64,18 +83,38 @@ pub fn growth(lane: usize, demand: &Demand, state: &State, now: Micros) -> Growt
     if vms == 0 {
         return wait(Reason::Backlog, costs);
     }
-    match deferral(&forecast, vms, pool, demand, &state.estimator.options, now) {
-        Some((at, deferring)) => {
-            Growth { request: Request { vms, at }, costs, ..wait(Reason::Patience, Some(deferring)) }
+    let options = &state.estimator.options;
+    let patient = deferral(&forecast, vms, pool, demand, options, now).map(|each| (Reason::Patience, each));
+    let later = coming_at.filter(|&at| {
+        options.patience > 0.0 && at >= now + 2 * NOTICE && patient.is_none_or(|(_, (sooner, _))| sooner < at)
+    });
+    let coming =
+        later.and_then(|at| Some((Reason::Coming, (at, waiting_for(&forecast, Request { vms, at }, pool, now)?))));
+    match coming.or(patient) {
+        Some((reason, (at, deferring))) => {
+            Growth { request: Request { vms, at }, costs, ..wait(reason, Some(deferring)) }
         }
-        None => Growth { request: Request { vms, at: now }, costs, wait: None },
+        None => Growth { request: Request { vms, at: now }, costs, ..Growth::none(now) },
     }
+}
+
+/// The costs of putting VMs off until one of them is to be started anyway, if that saves more than it risks. The jobs
+/// must still have a boot to spare, as the work that it is started for will go first.
+fn waiting_for(forecast: &Forecast, request: Request, pool: &Pool, now: Micros) -> Option<Comparison> {
+    let (at_once, hindered) =
+        (Request { at: now, ..request }, Request { at: request.at + pool.lead_time(), ..request });
+    let same = Cost { vms: forecast.vms() + request.vms, rent: 0.0, delay: 0.0 };
+    let chosen = Cost { delay: forecast.cost(hindered).delay - forecast.cost(at_once).delay, ..same };
+    let next_best = Cost { rent: pool.overhead(), ..same };
+    let has_time = forecast.slack(at_once, 1.0).0 >= hindered.at - now;
+    (has_time && chosen.total() <= next_best.total()).then_some(Comparison { chosen, next_best })
 }
 
 /// The cheapest fleet with up to `most` more VMs that are requested now, and all the fleets that were tried.
 pub fn best_size(forecast: &Forecast, pool: &Pool, most: usize, now: Micros) -> (Cost, Vec<Cost>) {
-    let most = most.min(forecast.jobs().len().div_ceil(pool.slots()));
-    let (least, mut tried) = (usize::from(forecast.vms() == 0).min(most), Vec::<Cost>::new());
+    let most = most.min((forecast.jobs().len() + forecast.most_kept()).div_ceil(pool.slots()));
+    let least = (forecast.most_kept() / pool.slots() + 1).saturating_sub(forecast.vms()).min(most);
+    let mut tried = Vec::<Cost>::new();
     let mut cost = |vms: usize| {
         let known = tried.iter().find(|cost| cost.vms == forecast.vms() + vms).copied();
         known.unwrap_or_else(|| *tried.push_mut(forecast.cost(Request { vms, at: now })))
@@ -114,12 +153,13 @@ fn deferral(
     now: Micros,
 ) -> Option<(Micros, Comparison)> {
     let at_once = Request { vms, at: now };
-    let allowed = forecast.jobs().map(Job::allowed).max()?;
     let waste = vms as f64 * pool.overhead();
     if options.patience == 0.0 || waste == 0.0 {
         return None;
     }
-    let mut delay = forecast.slack(at_once, options.patience).min(allowed).min(demand.horizon(now));
+    let (slack, tier) = forecast.slack(at_once, options.patience);
+    let allowed = forecast.jobs().filter(|job| job.tier <= tier).map(Job::allowed).max()?;
+    let mut delay = slack.min(allowed).min(demand.horizon(now));
     let shortest = scale(allowed, SHORTEST_DEFERRAL).max(2 * NOTICE);
     if delay < shortest {
         return None;
@@ -141,7 +181,7 @@ fn deferral(
 /// Requests the VMs. To save writes, one that is deferred already is left as it is until its
 /// time is near, unless it is needed sooner or may no longer be rented.
 pub fn grow(growth: Growth, reason: Reason, turn: &mut Turn) {
-    let Growth { request: mut later, costs, wait } = growth;
+    let Growth { request: mut later, costs, wait, .. } = growth;
     if growth.is_at_once() {
         for _ in 0..std::mem::take(&mut later.vms) {
             turn.rent_now(reason, costs);

@@ -46,12 +46,18 @@ pub enum Reason {
     Rhythm,
     /// The user wants this many VMs now.
     MinFleet,
+    /// Long jobs have the slots that are to be kept for an urgent class.
+    KeptSlots,
     /// Jobs are about to be retried.
     Retries,
     /// A VM is put off, so that more jobs may share its start-up.
     Patience,
+    /// A VM is put off until one is to be started anyway, for a rhythm or a minimum fleet.
+    Coming,
     /// The type is at its `max_vms`.
     Cap,
+    /// It is at its `max_total_vms`.
+    TotalCap,
     /// As many VMs are booting as may be.
     BootLimit,
     /// An idle VM is paid for already.
@@ -69,7 +75,7 @@ impl Reason {
     pub fn planned_by(self) -> &'static str {
         match self {
             Self::TreePlan => "tree",
-            Self::Spare | Self::Reserve => "standby",
+            Self::Spare | Self::Reserve | Self::KeptSlots => "standby",
             Self::Pipeline => "pipeline",
             Self::Rhythm => "rhythm",
             Self::MinFleet => "min_fleet",
@@ -77,7 +83,9 @@ impl Reason {
             // Nothing is rented for these.
             Self::Retries
             | Self::Patience
+            | Self::Coming
             | Self::Cap
+            | Self::TotalCap
             | Self::BootLimit
             | Self::Prepaid
             | Self::IdleTimeout

@@ -5,11 +5,13 @@
 
 use super::decision::{Reason, Turn};
 use super::demand::Demand;
+use super::keeping::vms_for_kept;
 use super::spares::spares;
 use super::surge::surge;
 use crate::online::estimate::Comparison;
 use crate::online::pipeline::Pipelines;
 use crate::online::rhythm::{Ahead, Holding, notice};
+use crate::online::state::Kept;
 use crate::problem::duration::MINUTE;
 use crate::problem::{Micros, NEVER};
 
@@ -32,11 +34,19 @@ pub enum Purpose {
     Keep,
 }
 
+/// The VMs that would be up even if no job waited.
+pub fn paid_vms(demand: &Demand, pipelines: &Pipelines, turn: &Turn) -> usize {
+    let is_for_others =
+        |floor: &&Floor| matches!(floor.reason, Reason::Spare | Reason::Reserve | Reason::Rhythm | Reason::MinFleet);
+    let floors = floors(Purpose::Keep, demand, pipelines, turn);
+    floors.iter().filter(is_for_others).map(|floor| floor.vms).max().unwrap_or(0)
+}
+
 pub fn floors(purpose: Purpose, demand: &Demand, pipelines: &Pipelines, turn: &Turn) -> Vec<Floor> {
     let (pool, now) = (turn.pool(), turn.now);
     let mut floors = Vec::new();
 
-    // Demand fades between arrivals, so only an arrival can call for another spare.
+    // Demand fades between arrivals, so only an arrival or a tighter goal can call for another spare.
     if purpose != (Purpose::Rent { has_arrivals: false }) {
         let (vms, costs) = spares(demand, pool, &turn.state.estimator, now);
         floors.push(Floor { reason: Reason::Spare, vms, costs, changes_at: NEVER });
@@ -58,17 +68,33 @@ pub fn floors(purpose: Purpose, demand: &Demand, pipelines: &Pipelines, turn: &T
         let (vms, changes_at) = agenda.minimum(turn.lane, notice(pool.lead_time()), now);
         floors.push(Floor { reason: Reason::MinFleet, vms, costs: None, changes_at: until_end(changes_at) });
 
-        let Ahead { rhythm, changes_at, reserve, .. } = demand.ahead;
         let floor = |reason: Reason, Holding { to_keep, to_rent, costs }, changes_at: Micros| Floor {
             reason,
             vms: if purpose == Purpose::Keep { to_keep } else { to_rent },
             costs,
             changes_at,
         };
-        floors.push(floor(Reason::Rhythm, rhythm, until_end(changes_at)));
-        if purpose != (Purpose::Rent { has_arrivals: false }) {
-            floors.push(floor(Reason::Reserve, reserve, agenda.ends));
+        for &Ahead { rhythm, changes_at, reserve, .. } in &demand.aheads {
+            floors.push(floor(Reason::Rhythm, rhythm, until_end(changes_at)));
+            if purpose != (Purpose::Rent { has_arrivals: false }) {
+                floors.push(floor(Reason::Reserve, reserve, agenda.ends));
+            }
         }
+        // Classes whose rhythms fall together share the slots that each would have left unused.
+        if demand.aheads.len() > 1 {
+            let counted = demand.aheads.iter().filter(|ahead| purpose == Purpose::Keep || ahead.rhythm.to_rent > 0);
+            let vms = counted.map(|ahead| ahead.slots(pool.slots())).sum::<usize>().div_ceil(pool.slots());
+            floors.push(Floor { reason: Reason::Rhythm, vms, costs: None, changes_at: NEVER });
+        }
+    }
+
+    if pool.kept != Kept::default() {
+        floors.push(Floor {
+            reason: Reason::KeptSlots,
+            vms: vms_for_kept(pool, turn.state, now),
+            costs: None,
+            changes_at: NEVER,
+        });
     }
 
     if purpose == Purpose::Keep {

@@ -6,7 +6,7 @@
 //! are slow or fast in spells, so each scenario also stretches all its jobs by a common factor. One
 //! more scenario, with a small weight, has everything run long together, since a steep penalty makes
 //! that rare case count. A scenario gives only a job's start. Its own duration is then taken as a
-//! whole distribution.
+//! whole distribution. A job that must leave slots to urgent classes passes over those that are free first.
 //!
 //! The scenarios are the same for every fleet that is asked about, so comparisons carry no noise.
 
@@ -15,11 +15,12 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use crate::online::estimate::{
-    Cost, DelayPrice, Delays, Estimate, Estimator, FEWEST_SCENARIOS, STRATA, UNLUCKY_WEIGHT, delays, shuffle, stratum,
+    Cost, Estimate, Estimator, FEWEST_SCENARIOS, STRATA, Tab, UNLUCKY_WEIGHT, shuffle, stratum,
 };
 use crate::online::event::Role;
-use crate::online::job::{Job, QueryId};
+use crate::online::job::{Job, QueryId, TIERS, Tier};
 use crate::online::state::{Phase, Pool, Priority, Queued, expected_finish, expected_ready};
+use crate::problem::classes::OWN_GOAL;
 use crate::problem::{Micros, NEVER, Timeline};
 
 /// In the unlucky scenario a running query takes as long as only this share do, as all are seldom slow at once.
@@ -50,6 +51,8 @@ struct Entry<'a> {
     in_spell: f64,
     /// Its duration in the unlucky scenario, apart from the spell.
     unlucky: f64,
+    /// The slots that it must leave to more urgent jobs.
+    leaves: usize,
     /// Decides which stratum it is in for each scenario.
     shuffle: usize,
 }
@@ -60,7 +63,9 @@ type Scratch = (Timeline, BinaryHeap<Reverse<Priority>>);
 pub struct Forecast<'a> {
     pool: &'a Pool,
     now: Micros,
-    delay_price: DelayPrice,
+    tab: RefCell<Tab<'a>>,
+    /// The VMs whose rent does not depend on these jobs.
+    paid_vms: usize,
     /// When each VM was requested.
     vms: Vec<Micros>,
     /// When each of their slots is free, VM by VM.
@@ -75,28 +80,53 @@ pub struct Forecast<'a> {
     scratch: RefCell<Scratch>,
 }
 
+/// Each goal is priced for the jobs of it that wait.
+fn open_tab<'a>(
+    pool: &Pool,
+    waiting: impl Iterator<Item = Queued> + Clone,
+    expected: &[Queued],
+    estimator: &'a Estimator,
+    now: Micros,
+) -> Tab<'a> {
+    let is_fixed = estimator.vm_types().len() > 1 && pool.is_fixed(&estimator.options, now);
+    let price = |goal: usize| {
+        let (mut queued, mut pledged) = (0, 0.0);
+        for each in waiting.clone().filter(|each| each.job.goals.iter().any(|its| its == goal)) {
+            queued += 1;
+            pledged += if estimator.counting_on(&each.job) == goal { each.pledge } else { 0.0 };
+        }
+        // Arrangements that are only tried have no known length, which gives them all the same prices.
+        let queued = queued.min(waiting.size_hint().0);
+        if is_fixed {
+            estimator.fixed_lane_price(goal, queued, pledged)
+        } else {
+            estimator.delay_price(goal, queued, pledged)
+        }
+    };
+    let (mut tab, jobs) = (Tab::new(&estimator.goals), waiting.clone().chain(expected.iter().copied()));
+    for goal in jobs.flat_map(|queued| queued.job.goals.iter()).chain([OWN_GOAL]) {
+        tab.open(goal, || price(goal));
+    }
+    tab
+}
+
 impl<'a> Forecast<'a> {
     /// `waiting` are in order of rank, and `expected` are jobs that may come, in order of arrival.
     pub fn new(
         pool: &'a Pool,
         waiting: impl Iterator<Item = Queued> + Clone,
-        expected: impl Iterator<Item = Queued>,
+        expected: &[Queued],
         estimator: &'a Estimator,
         now: Micros,
     ) -> Self {
-        let (queued, pledged) = (waiting.size_hint().0, waiting.clone().map(|queued| queued.pledge).sum());
-        let is_fixed = estimator.vm_types().len() > 1 && pool.is_fixed(&estimator.options, now);
         let mut forecast = Self {
             pool,
             now,
-            delay_price: if is_fixed {
-                estimator.fixed_lane_price(queued, pledged)
-            } else {
-                estimator.delay_price(queued, pledged)
-            },
+            tab: open_tab(pool, waiting.clone(), expected, estimator, now).into(),
+            paid_vms: pool.kept.paid_vms.min(pool.serving_count()),
             vms: Vec::with_capacity(pool.serving_count() + 1),
             slots: Vec::with_capacity(pool.serving_slots() + pool.slots()),
-            entries: Vec::with_capacity(waiting.size_hint().0 + expected.size_hint().1.unwrap_or(0)),
+            entries: Vec::with_capacity(waiting.size_hint().0 + expected.len()),
             waiting: 0,
             scenarios: 0,
             stretches: [0.0; STRATA + 1],
@@ -106,7 +136,7 @@ impl<'a> Forecast<'a> {
         let mut variance = 0.0;
         forecast.add_jobs(waiting, &mut variance, estimator);
         forecast.waiting = forecast.entries.len();
-        forecast.add_jobs(expected, &mut variance, estimator);
+        forecast.add_jobs(expected.iter().copied(), &mut variance, estimator);
         if is_uncertain || variance > 0.0 {
             forecast.choose_scenarios(estimator);
         }
@@ -146,7 +176,7 @@ impl<'a> Forecast<'a> {
     /// `variance` is that of all the work so far.
     fn add_jobs(&mut self, jobs: impl Iterator<Item = Queued>, variance: &mut f64, estimator: &'a Estimator) {
         let (mut stddev, pace) = (variance.sqrt(), estimator.pace.factor());
-        for Queued { job, place, .. } in jobs {
+        for Queued { job, place, reach, .. } in jobs {
             let Some(usual) = estimator.estimate(&job, self.pool.vm_type) else { continue };
             // Over several spells the stretch of the whole grows only as the root of their number.
             let spells = (self.entries.len() + 1) as f64 / SPELL_REACH;
@@ -157,7 +187,8 @@ impl<'a> Forecast<'a> {
             let more = variance.sqrt() - std::mem::replace(&mut stddev, variance.sqrt());
             let unlucky = duration.mean() + UNLUCKY_STDDEVS * more;
             let priority = Priority { rank: place.rank, id: self.entries.len() as QueryId };
-            self.entries.push(Entry { job, priority, duration, in_spell, unlucky, shuffle: shuffle(job.id) });
+            let leaves = self.pool.kept.from(reach);
+            self.entries.push(Entry { job, priority, duration, in_spell, unlucky, leaves, shuffle: shuffle(job.id) });
         }
     }
 
@@ -181,6 +212,11 @@ impl<'a> Forecast<'a> {
         self.entries.iter().map(|entry| &entry.job)
     }
 
+    /// The most slots that any of its jobs must leave.
+    pub fn most_kept(&self) -> usize {
+        self.entries.iter().map(|entry| entry.leaves).max().unwrap_or(0)
+    }
+
     /// Runs one scenario, tells `visit` each job's start, and returns the rent.
     fn play(&self, scenario: usize, request: Request, mut visit: impl FnMut(&Entry, Micros)) -> f64 {
         let (timeline, come) = &mut *self.scratch.borrow_mut();
@@ -194,6 +230,7 @@ impl<'a> Forecast<'a> {
         come.clear();
         let (mut next_waiting, mut next_expected) = (0, self.waiting);
         for _ in 0..self.entries.len() {
+            timeline.set_aside(self.entries[..self.waiting].get(next_waiting).map_or(0, |entry| entry.leaves));
             let Some(first_free) = timeline.first_free() else { return f64::INFINITY };
             while let Some(entry) = self.entries.get(next_expected)
                 && (entry.job.release <= first_free.max(self.now) || (next_waiting == self.waiting && come.is_empty()))
@@ -215,25 +252,30 @@ impl<'a> Forecast<'a> {
                 entry.duration.stratum(stratum(entry.shuffle, scenario))
             };
             let took = own + entry.in_spell * self.stretches[scenario] * entry.duration.mean();
-            visit(entry, first_free.max(entry.job.release));
-            timeline.run(entry.job.release, (took.max(0.0) + 0.5) as Micros);
+            timeline.set_aside(entry.leaves);
+            let Some(booking) = timeline.run(entry.job.release, (took.max(0.0) + 0.5) as Micros) else {
+                return f64::INFINITY;
+            };
+            visit(entry, booking.start);
         }
-        timeline.bill(&self.pool.terms)
+        timeline.bill_beyond(self.paid_vms, &self.pool.terms)
     }
 
     fn cost_in(&self, scenario: usize, request: Request) -> Cost {
-        let mut all = Delays::default();
-        let rent = self.play(scenario, request, |entry, start| all += delays(&entry.job, entry.duration, start));
-        Cost { vms: self.vms() + request.vms, rent, delay: self.delay_price.cost(all) }
+        let tab = &mut *self.tab.borrow_mut();
+        let rent = self.play(scenario, request, |entry, start| tab.add(&entry.job, entry.duration, start));
+        let delay = tab.settle();
+        Cost { vms: self.vms() + request.vms, rent, delay: if rent.is_finite() { delay } else { f64::INFINITY } }
     }
 
     /// What waiting would cost with no more VMs if everything ran long. It is quick to find, and seldom exceeded.
     pub fn unlucky_waiting(&self) -> f64 {
-        let mut least = Delays::default();
+        let unlucky = self.cost_in(UNLUCKY, Request { vms: 0, at: self.now }).delay;
+        let tab = &mut *self.tab.borrow_mut();
         for entry in &self.entries {
-            least += delays(&entry.job, entry.duration, self.now.max(entry.job.release));
+            tab.add(&entry.job, entry.duration, self.now.max(entry.job.release));
         }
-        self.cost_in(UNLUCKY, Request { vms: 0, at: self.now }).delay - self.delay_price.cost(least)
+        unlucky - tab.settle()
     }
 
     pub fn cost(&self, request: Request) -> Cost {
@@ -252,15 +294,15 @@ impl<'a> Forecast<'a> {
     }
 
     /// How much later the jobs that wait for these VMs could all start, with `patience` as the
-    /// share of each one's slack that may be used.
-    pub fn slack(&self, request: Request, patience: f64) -> Micros {
-        let (lead_time, mut least) = (self.pool.lead_time(), NEVER);
+    /// share of each one's slack that may be used. Also gives the tier of the job that has least.
+    pub fn slack(&self, request: Request, patience: f64) -> (Micros, Tier) {
+        let (lead_time, mut least) = (self.pool.lead_time(), (NEVER, TIERS));
         let middling = if self.scenarios == 0 { UNLUCKY } else { self.scenarios / 2 };
         self.play(middling, request, |Entry { job, duration, .. }, start| {
             let took = duration.mean() as Micros;
             let reserve = (1.0 - patience) * (job.allowed() - took - lead_time).max(0) as f64;
             if start >= request.at + lead_time {
-                least = least.min(job.deadline - reserve as Micros - took - start);
+                least = least.min((job.deadline - reserve as Micros - took - start, job.tier));
             }
         });
         least

@@ -5,6 +5,7 @@
 use super::decision::{Action, Reason, Turn};
 use super::demand::Demand;
 use super::floors::{Purpose, RETRY_AHEAD, floors};
+use super::stream::Stream;
 use crate::online::estimate::{Comparison, Cost, Estimator};
 use crate::online::event::{Role, VmId};
 use crate::online::options::SHORTEST_TIMER;
@@ -48,7 +49,7 @@ pub fn release_idle(demand: &Demand, pipelines: &Pipelines, turn: &mut Turn) -> 
     while let Some((vm, requested, since)) = turn.pool().first_unused() {
         let (pool, now) = (turn.pool(), turn.now);
         let (paid_until, time_out) =
-            (pool.terms.paid_until(requested), idle_time_out(demand, pool, &turn.state.estimator));
+            (pool.terms.paid_until(requested), idle_time_out(demand, pool, &turn.state.estimator, now));
         let idling =
             |vms: usize, time: Micros| Cost { vms, rent: pool.terms.price_per_micro() * time as f64, delay: 0.0 };
         let (kept, gone) =
@@ -78,23 +79,27 @@ pub fn release_idle(demand: &Demand, pipelines: &Pipelines, turn: &mut Turn) -> 
 }
 
 /// How long an idle VM is kept once it is not prepaid.
-fn idle_time_out(demand: &Demand, pool: &Pool, estimator: &Estimator) -> Micros {
-    let price = pool.terms.price_per_micro();
-    if price == 0.0 {
+fn idle_time_out(demand: &Demand, pool: &Pool, estimator: &Estimator, now: Micros) -> Micros {
+    if pool.terms.price_per_micro() == 0.0 {
         return pool.break_even_idle();
-    } else if demand.is_empty() {
-        return 0;
     }
-    let start_up = pool.terms.startup_cost / price + pool.lead_time() as f64;
+    // A class that fell silent long before the others says nothing of the next minutes.
+    let latest = demand.silence(now);
+    let current = demand.streams.iter().filter(|stream| stream.silence(now) - latest <= pool.break_even_idle());
+    current.map(|stream| time_out_for(stream, pool, estimator)).max().unwrap_or(0)
+}
+
+fn time_out_for(stream: &Stream, pool: &Pool, estimator: &Estimator) -> Micros {
+    let start_up = pool.terms.startup_cost / pool.terms.price_per_micro() + pool.lead_time() as f64;
 
     // Renting again costs a start-up for as many jobs as gather during their slack. For the last VM
     // that is dearer than idling if the gap and the slack together are shorter than a start-up.
-    let slack = demand.slack * estimator.options.patience;
-    let gap = demand.recent_gap().max(1.0 / demand.ahead.most_rate);
+    let slack = stream.slack * estimator.options.patience;
+    let gap = stream.recent_gap().max(1.0 / stream.ahead.most_rate);
     let is_worth_keeping = pool.serving_count() == 1 && gap + slack < start_up;
-    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - demand.duration).max(0.0);
+    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - stream.duration).max(0.0);
     // No VM waits for jobs that a rhythm says are over.
-    let is_likely = (demand.ahead.most_rate * start_up.max(1.0)).min(1.0);
+    let is_likely = (stream.ahead.most_rate * start_up.max(1.0)).min(1.0);
     let time_out = is_likely * estimator.knobs.idle * (start_up + unused_minimum);
     time_out.max(if is_worth_keeping { start_up - slack } else { 0.0 }).min(LONGEST_IDLE as f64) as Micros
 }

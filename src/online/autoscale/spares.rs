@@ -2,10 +2,13 @@
 //!
 //! The fleet is sized with a queueing model of the recent arrivals: n slots, where a job that has waited as long as a
 //! boot leaves for a new VM (the M/M/n+D queue of Baccelli and Hebuterne). That gives the idle time and the
-//! distribution of waits for each n, and the n with the least idle rent and delay together is kept.
+//! distribution of waits for each n, and the n with the least idle rent and delay together is kept. Urgent
+//! classes go first, so each tier is taken to queue only with itself and those.
 
-use super::demand::{Demand, WAITS};
+use super::demand::Demand;
+use super::stream::WAITS;
 use crate::online::estimate::{Comparison, Cost, Estimator};
+use crate::online::job::Tier;
 use crate::online::state::{LONGEST_IDLE, Pool};
 use crate::problem::Micros;
 use crate::problem::duration::HOUR;
@@ -17,25 +20,56 @@ const LEAST_HARM: f64 = 0.05;
 /// A further spare VM must win back its start-up within this many arrivals.
 const ARRIVALS_TO_PAY_BACK: f64 = 3.5;
 
+/// The streams of one tier.
+#[derive(Clone, Copy)]
+struct Level {
+    tier: Tier,
+    rate: f64,
+    /// A job's mean harm at each of [`WAITS`].
+    harm: [f64; WAITS.len()],
+    /// Of it and the more urgent ones together: the arrivals, the slots that they fill, and a job's mean duration.
+    all_rate: f64,
+    load: f64,
+    duration: f64,
+    /// Erlang's B formula, for the slots that have been counted.
+    blocked: f64,
+}
+
+/// The most urgent first. Patient jobs neither call for spares nor stand in the way of those that do.
+fn levels(demand: &Demand, boot: Micros, estimator: &Estimator, now: Micros) -> Vec<Level> {
+    let mut levels: Vec<Level> = Vec::new();
+    for stream in demand.streams.iter().filter(|stream| stream.is_stream() && !stream.is_patient) {
+        let (tier, rate, duration) = (stream.next.tier, stream.rate(boot, now), stream.duration);
+        let load = rate * duration * estimator.pace.factor().powf(PACE_POWER);
+        if load == 0.0 || stream.silence(now) > LONGEST_IDLE {
+            continue;
+        }
+        let harm = stream.harm(estimator).map(|harm| estimator.knobs.readiness * harm);
+        let mut level = Level { tier, rate, harm, all_rate: rate, load, duration, blocked: 1.0 };
+        if let Some(&before) = levels.last() {
+            (level.all_rate, level.load) = (rate + before.all_rate, load + before.load);
+            level.duration = (rate * duration + before.all_rate * before.duration) / level.all_rate;
+        }
+        if let Some(peers) = levels.pop_if(|before| before.tier == tier) {
+            level.rate += peers.rate;
+            level.harm = std::array::from_fn(|wait| (rate * harm[wait] + peers.rate * peers.harm[wait]) / level.rate);
+        }
+        levels.push(level);
+    }
+    levels
+}
+
 /// How many VMs to have even if they are idle, up to one more than there are, and what an hour of that costs.
 pub fn spares(demand: &Demand, pool: &Pool, estimator: &Estimator, now: Micros) -> (usize, Option<Comparison>) {
     let boot = pool.lead_time();
-    if boot == 0 || !demand.is_stream() || demand.silence(now) > LONGEST_IDLE {
-        return (0, None);
-    }
-    let (rates, rate) = (estimator.delay_price(0, 0.0).rates, demand.rate(boot, now));
-    let harm = demand.delays.map(|delays| estimator.knobs.readiness * (rates.of(delays) - rates.of(demand.delays[0])));
-    let load = rate * demand.duration * estimator.pace.factor().powf(PACE_POWER);
-    let (price, with_none) = (pool.terms.price_per_micro(), rate * harm[WAITS.len() - 1]);
-    if load == 0.0 || with_none <= LEAST_HARM * price * (load / pool.slots() as f64).sqrt().min(1.0) {
+    let mut levels = if boot == 0 { Vec::new() } else { levels(demand, boot, estimator, now) };
+    let Some(&Level { all_rate, load, .. }) = levels.last() else { return (0, None) };
+    let with_none: f64 = levels.iter().map(|level| level.rate * level.harm[WAITS.len() - 1]).sum();
+    if with_none <= LEAST_HARM * pool.terms.price_per_micro() * (load / pool.slots() as f64).sqrt().min(1.0) {
         return (0, None);
     }
 
-    let patience = boot as f64 / demand.duration;
-    let start_up = pool.overhead() * rate / ARRIVALS_TO_PAY_BACK;
-
-    // `blocked` is Erlang's B formula, for `counted` slots.
-    let (mut blocked, mut counted) = (1.0, 0);
+    let (start_up, mut counted) = (pool.overhead() * all_rate / ARRIVALS_TO_PAY_BACK, 0);
     let hourly = |vms: usize, rent: f64, delay: f64| Cost { vms, rent: rent * HOUR as f64, delay: delay * HOUR as f64 };
     let mut best = hourly(0, 0.0, with_none);
     let mut tried = vec![best];
@@ -43,11 +77,18 @@ pub fn spares(demand: &Demand, pool: &Pool, estimator: &Estimator, now: Micros) 
         let slots = vms * pool.slots();
         while counted + 1 < slots {
             counted += 1;
-            blocked = load * blocked / (counted as f64 + load * blocked);
+            for Level { load, blocked, .. } in &mut levels {
+                *blocked = *load * *blocked / (counted as f64 + *load * *blocked);
+            }
         }
-        let (gone, mean_harm) = impatient_queue(slots as f64, load, blocked, patience, &harm);
+        let (mut gone, mut delay) = (0.0, 0.0);
+        for level in &levels {
+            let patience = boot as f64 / level.duration;
+            let (leaving, mean_harm) = impatient_queue(slots as f64, level.load, level.blocked, patience, &level.harm);
+            (gone, delay) = (leaving, delay + level.rate * mean_harm);
+        }
         let idling = pool.terms.slot_price_per_micro() * (slots as f64 - load * (1.0 - gone));
-        let cost = hourly(vms, idling + if vms > pool.serving_count() { start_up } else { 0.0 }, rate * mean_harm);
+        let cost = hourly(vms, idling + if vms > pool.serving_count() { start_up } else { 0.0 }, delay);
         tried.push(cost);
         if cost.total() < best.total() {
             best = cost;

@@ -93,14 +93,16 @@ impl Tuner {
         // Floors that were drawn for the whole stream would swamp a thinned one.
         let is_whole = self.thinning == 0;
         let min_fleet = if is_whole { state.agenda.min_fleet.clone() } else { Vec::new() };
-        let Estimator { model, durations, options, knobs, ledger, .. } = estimator;
-        let (rates, trace) = (ledger.delay_price(0, 0.0).rates, kept.into_iter().zip(0..).map(submission).collect());
+        let Estimator { model, goals, durations, options, knobs, ledgers, .. } = estimator;
+        let rates = ledgers.iter().map(|ledger| ledger.delay_price(0, 0.0).rates).collect();
+        let trace = kept.into_iter().zip(0..).map(submission).collect();
         Some(Trial {
             model: model.clone(),
+            goals: goals.clone(),
             durations: durations.clone(),
             options: *options,
             knobs: *knobs,
-            agenda: Agenda { calendar: state.agenda.calendar.clone(), min_fleet, ends: last },
+            agenda: Agenda { calendar: state.agenda.calendar.clone(), min_fleet, ends: last, ..Agenda::default() },
             planning: (is_whole && options.anticipates).then(|| rhythms.planning(state)),
             rates,
             trace,

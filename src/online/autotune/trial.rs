@@ -6,10 +6,10 @@ use crate::learn::Model;
 use crate::online::agenda::Agenda;
 use crate::online::estimate::{Delays, Durations, Estimator, Rates};
 use crate::online::options::{Knobs, Options};
-use crate::online::rhythm::{Outlook, Planning};
+use crate::online::rhythm::{Outlooks, Planning};
 use crate::online::scheduler::Scheduler;
 use crate::online::sim::{Faults, Simulator, Submission};
-use crate::problem::{Control, Micros, Result};
+use crate::problem::{Control, Goals, Micros, Result};
 
 /// The values that each knob may take.
 const URGENCIES: [f64; 7] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
@@ -26,14 +26,15 @@ const STEPS_TO_IGNORE_SURGES: usize = 2;
 /// It takes a while, so its owner runs it aside.
 pub struct Trial {
     pub model: Arc<Model>,
+    pub goals: Arc<Goals>,
     pub durations: Arc<Durations>,
     pub options: Options,
     pub knobs: Knobs,
     pub agenda: Agenda,
     /// The replays have the floors that the rhythms gave at the time.
     pub planning: Option<Planning>,
-    /// What delay costs: the penalty, or the price of a shared goal's allowance.
-    pub rates: Rates,
+    /// By goal, what delay costs: the penalty, or the price of a shared goal's allowance.
+    pub rates: Vec<Rates>,
     pub trace: Vec<Submission>,
 }
 
@@ -50,7 +51,7 @@ impl Trial {
     pub fn run(&self, control: &Control) -> Result<Knobs> {
         let outlooks = match &self.planning {
             Some(planning) => planning.outlooks(self.start()..=self.agenda.ends, control)?.0,
-            None => Vec::new(),
+            None => Outlooks::new(),
         };
         let cost = |knobs: Knobs| self.cost(knobs, &outlooks, control);
         let (mut best, mut tried) = ((self.knobs, cost(self.knobs)?), vec![self.knobs]);
@@ -63,7 +64,7 @@ impl Trial {
                 others.extend(beside(&READINESSES, from.readiness).map(|readiness| Knobs { readiness, ..from }));
             }
             // Under a shared goal the ledger does the work of urgency.
-            if !self.model.goal.is_shared() {
+            if self.trace.iter().any(|each| !self.goals.are_all_shared(each.job.goals)) {
                 others.extend(beside(&URGENCIES, from.urgency).map(|urgency| Knobs { urgency, ..from }));
                 others.push(Knobs { heeds_surges: !from.heeds_surges, ..from });
             }
@@ -85,20 +86,27 @@ impl Trial {
         self.trace.first().map_or(0, |first| first.submitted)
     }
 
-    fn cost(&self, knobs: Knobs, outlooks: &[Outlook], control: &Control) -> Result<f64> {
+    fn cost(&self, knobs: Knobs, outlooks: &Outlooks, control: &Control) -> Result<f64> {
         let (catalog, first, faults) = (&self.model.catalog, Knobs::default(), Faults::default());
-        let estimator =
-            Estimator { durations: self.durations.clone(), knobs, ..Estimator::new(self.model.clone(), self.options) };
+        let estimator = Estimator {
+            durations: self.durations.clone(),
+            knobs,
+            ..Estimator::new(self.model.clone(), self.goals.clone(), self.options)
+        };
         let mut scheduler = Scheduler::new(estimator, self.agenda.clone(), None);
-        scheduler.anticipate(outlooks.to_vec());
+        scheduler.anticipate(outlooks.clone());
         let simulator = Simulator::new(&self.trace, catalog, &faults, control).starting_at(self.start());
         let record = simulator.finish(&mut scheduler, |_| false)?;
-        let (jobs, mut delays) = (self.trace.iter().map(|submission| &submission.job), Delays::default());
+        let (jobs, mut delays) =
+            (self.trace.iter().map(|submission| &submission.job), vec![Delays::default(); self.rates.len()]);
         for (response, job) in record.responses(jobs.clone().map(|job| job.arrival)).into_iter().zip(jobs) {
-            delays += Delays::of(response, job.allowed());
+            for goal in job.goals.iter() {
+                delays[goal] += Delays::of(response, job.seen_by(goal, &self.goals).allowed());
+            }
         }
         // The stream has not really ended, so nothing is charged for the idling after it.
-        let cost = record.rent(catalog, record.last_finish()) + self.rates.of(delays);
+        let cost = record.rent(catalog, record.last_finish())
+            + self.rates.iter().zip(delays).map(|(rates, delays)| rates.of(delays)).sum::<f64>();
         let distance = steps(&URGENCIES, first.urgency, knobs.urgency)
             + steps(&READINESSES, first.readiness, knobs.readiness)
             + steps(&IDLES, first.idle, knobs.idle)

@@ -1,4 +1,4 @@
-//! Where the goal stands, and the price that this puts on delay.
+//! Where one goal stands, and the price that this puts on delay.
 //!
 //! Under a max or per-query goal that price is the penalty itself. An average or percentile goal is
 //! shared: each query adds its part of the allowance to a balance, and takes out what it uses. No one
@@ -9,9 +9,8 @@
 use std::collections::VecDeque;
 
 use super::delay::{DelayPrice, Delays, Rates};
-use crate::learn::Model;
 use crate::problem::duration::HOUR;
-use crate::problem::{Metric, Micros, SECOND, VmType};
+use crate::problem::{Catalog, Goal, Metric, Micros, SECOND, VmType};
 
 /// Among plans of equal cost the quickest wins, as response time costs this share of rent.
 const HASTE: f64 = 1e-4;
@@ -53,7 +52,7 @@ const LASTING_SPARE: f64 = 0.3;
 const FEWEST_QUERIES: usize = 100;
 
 #[derive(Clone, Copy, Default)]
-enum Kind {
+enum Measure {
     /// Each query has its own deadline, and there is no balance.
     #[default]
     Each,
@@ -65,7 +64,7 @@ enum Kind {
 
 #[derive(Default)]
 pub struct Ledger {
-    kind: Kind,
+    measure: Measure,
     /// The shortest deadline.
     deadline: f64,
     /// The goal's penalty, or what stands in for that of a hard goal.
@@ -93,14 +92,13 @@ fn hard_miss(vm_types: &[VmType], overhead: f64, allowed: Micros) -> f64 {
 }
 
 impl Ledger {
-    pub fn new(model: &Model, window: usize) -> Self {
-        let Model { catalog, goal, .. } = model;
-        let kind = match goal.metric {
-            Metric::Max { .. } | Metric::PerQuery { .. } => Kind::Each,
-            Metric::Average { .. } => Kind::Average,
-            Metric::Percentile { fraction, .. } => Kind::Percentile { fraction },
+    pub fn new(catalog: &Catalog, goal: &Goal, shortest_deadline: Option<Micros>, window: usize) -> Self {
+        let measure = match goal.metric {
+            Metric::Max { .. } | Metric::PerQuery { .. } => Measure::Each,
+            Metric::Average { .. } => Measure::Average,
+            Metric::Percentile { fraction, .. } => Measure::Percentile { fraction },
         };
-        let deadline = catalog.templates.iter().map(|template| goal.deadline_of(template)).min().unwrap_or(HOUR).max(1);
+        let deadline = shortest_deadline.unwrap_or(HOUR).max(1);
         let costs = |of: &dyn Fn(&VmType) -> f64| {
             catalog.vm_types.iter().map(of).filter(|&cost| cost > 0.0).collect::<Vec<_>>()
         };
@@ -112,11 +110,11 @@ impl Ledger {
             least(&|vm| vm.share().bill(vm.lead_time())).unwrap_or(0.0).max(LEAST_OVERHEAD * rent * deadline as f64);
         let (mut per_micro, mut per_miss) = (goal.penalty_per_second / SECOND as f64, goal.penalty_per_miss);
         if goal.penalty().is_hard() {
-            let weight = if let Kind::Each = kind { HARD_LATENESS } else { HARD_SHARED_LATENESS };
+            let weight = if let Measure::Each = measure { HARD_LATENESS } else { HARD_SHARED_LATENESS };
             per_micro = weight * costs(&VmType::price_per_micro).into_iter().fold(rent, f64::max);
             per_miss = hard_miss(&catalog.vm_types, overhead, deadline);
         }
-        Self { kind, deadline: deadline as f64, per_micro, per_miss, rent, overhead, window, ..Self::default() }
+        Self { measure, deadline: deadline as f64, per_micro, per_miss, rent, overhead, window, ..Self::default() }
     }
 
     /// Under a hard goal, the price of missing a deadline that is not the goal's.
@@ -125,14 +123,14 @@ impl Ledger {
     }
 
     pub fn is_shared(&self) -> bool {
-        !matches!(self.kind, Kind::Each)
+        !matches!(self.measure, Measure::Each)
     }
 
     fn entry_rates(&self) -> Rates {
-        match self.kind {
-            Kind::Each => Rates::default(),
-            Kind::Average => Rates { query: self.deadline, response: -1.0, ..Rates::default() },
-            Kind::Percentile { fraction } => Rates { query: 1.0 - fraction, miss: -1.0, ..Rates::default() },
+        match self.measure {
+            Measure::Each => Rates::default(),
+            Measure::Average => Rates { query: self.deadline, response: -1.0, ..Rates::default() },
+            Measure::Percentile { fraction } => Rates { query: 1.0 - fraction, miss: -1.0, ..Rates::default() },
         }
     }
 
@@ -179,23 +177,28 @@ impl Ledger {
         self.price_at(self.balance().min(LASTING_SPARE * self.balance()), 0).rates
     }
 
+    /// The price of delays that would come too fast to be steered by, so that nothing to spare is counted on.
+    pub fn rates_unspared(&self) -> Rates {
+        self.price_at(self.balance().min(0.0), 0).rates
+    }
+
     fn price_at(&self, balance: f64, queued: usize) -> DelayPrice {
         let (queries, window) = (self.queries(queued).max(FEWEST_QUERIES) as f64, self.window.max(queued) as f64);
         // For one unit of the balance: the delays that it is made of, its usual price and its penalty.
         // `scale` is the fall in the balance that multiplies the price by e, and follows its noise.
-        let (unit, usual, penalty, scale) = match self.kind {
-            Kind::Each => {
+        let (unit, usual, penalty, scale) = match self.measure {
+            Measure::Each => {
                 let rates =
                     Rates { query: 0.0, response: HASTE * self.rent, miss: self.per_miss, lateness: self.per_micro };
                 return DelayPrice { rates, ..DelayPrice::default() };
             }
-            Kind::Average => (
+            Measure::Average => (
                 Rates { response: 1.0, ..Rates::default() },
                 AVERAGE_PRICE * self.overhead / self.deadline,
                 self.per_micro / queries,
                 AVERAGE_SCALE * self.deadline * window.sqrt(),
             ),
-            Kind::Percentile { fraction } => (
+            Measure::Percentile { fraction } => (
                 Rates { miss: 1.0, lateness: PERCENTILE_LATENESS / self.deadline, ..Rates::default() },
                 PERCENTILE_PRICE * self.overhead,
                 // One miss too many moves the percentile by about the gap between two late responses.

@@ -72,6 +72,11 @@ impl<'a> Leases<'a> {
         self.booting.front().filter(|_| self.booting.len() >= most).map_or(at, |first| first + self.lead_time)
     }
 
+    /// Whether a slot would be left once this many were kept.
+    pub fn has_more_free_than(&self, kept: usize) -> bool {
+        self.open.keys().take(kept + 1).map(|vm| self.pool.slots() - vm.running).sum::<usize>() > kept
+    }
+
     /// An idle VM that is found to have waited too long was released meanwhile.
     pub fn take_slot(&mut self, at: Micros) -> Option<usize> {
         while let Some((Precedence { running, vm }, since)) = self.open.pop_last() {

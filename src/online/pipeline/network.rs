@@ -6,7 +6,7 @@ use super::steps::Steps;
 use crate::online::estimate::Estimate;
 use crate::online::event::{Place, VmId};
 use crate::online::job::{Job, QueryId};
-use crate::online::state::{Queued, State};
+use crate::online::state::{Queued, State, reach};
 use crate::problem::precedence::topological_order;
 use crate::problem::{Micros, NEVER};
 
@@ -108,6 +108,12 @@ impl<'a> Network<'a> {
     /// Its mean duration, or [`NEVER`].
     pub fn mean(&self, task: usize, lane: usize) -> Micros {
         self.estimate(task, lane).map_or(NEVER, |duration| duration.mean().round() as Micros)
+    }
+
+    /// The slots that it must leave to more urgent jobs.
+    pub fn leaves(&self, task: usize, lane: usize) -> usize {
+        let reach = self.estimate(task, lane).map_or(0, |duration| reach(&self.tasks[task].job, duration));
+        self.state.fleet.pool(lane).kept.from(reach)
     }
 
     pub fn is_uncertain(&self) -> bool {

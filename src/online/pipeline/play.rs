@@ -231,6 +231,7 @@ impl<'a, 'b> Play<'a, 'b> {
 
     fn dispatch(&mut self, lane: usize, at: Micros) {
         while let Some(task) = self.first_ready(lane)
+            && self.played.leases[lane].has_more_free_than(self.network.leaves(task, lane))
             && let Some(vm) = self.played.leases[lane].take_slot(at)
         {
             for other in lanes_in(self.assignment.types[task].1) {
@@ -256,7 +257,8 @@ impl<'a, 'b> Play<'a, 'b> {
             }
             return false;
         }
-        let is_only_one = fleet.live == 0 && self.assignment.types[first].0 == lane;
+        let is_only_one = fleet.live * fleet.pool.slots() <= self.network.leaves(first, lane)
+            && self.assignment.types[first].0 == lane;
         let worth =
             self.limits.reluctance * (fleet.break_even_idle as f64) * ((fleet.live + 1) * fleet.pool.slots()) as f64;
         let is_urgent = self.assignment.dues[first] - self.network.mean(first, lane) < next_time;

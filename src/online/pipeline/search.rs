@@ -7,7 +7,7 @@ use super::assignment::{Assignment, THRIFTS};
 use super::leases::Leases;
 use super::network::{Network, Stage};
 use super::play::{Limits, Play, Played};
-use crate::online::estimate::{Comparison, Cost, DelayPrice, Delays, FEWEST_SCENARIOS, STRATA, delays};
+use crate::online::estimate::{Comparison, Cost, FEWEST_SCENARIOS, STRATA, Tab};
 use crate::online::event::Place;
 use crate::online::job::QueryId;
 
@@ -38,7 +38,7 @@ pub struct Search<'a, 'b> {
     network: &'b Network<'a>,
     counts_deferred: bool,
     scenarios: usize,
-    delay_price: DelayPrice,
+    tab: Tab<'a>,
     /// The jobs that have been played.
     pub work: usize,
     tried: Vec<Cost>,
@@ -53,26 +53,38 @@ fn is_less(cost: Cost, other: Cost) -> bool {
     cost.total() < other.total() * (1.0 - ROUNDING)
 }
 
-impl<'a, 'b> Search<'a, 'b> {
-    pub fn new(network: &'b Network<'a>, counts_deferred: bool) -> Self {
-        let (estimator, size) = (&network.state.estimator, network.tasks.len().max(1));
-        let is_uncertain = network.is_uncertain();
-        let mut delay_price = estimator.delay_price(size, estimator.ledger.pledged);
-        if !estimator.ledger.is_shared() {
+fn open_tab<'a>(network: &Network<'a>, is_uncertain: bool) -> Tab<'a> {
+    let (estimator, mut tab) = (&network.state.estimator, Tab::new(&network.state.estimator.goals));
+    let price = |goal: usize| {
+        let jobs = network.tasks.iter().map(|task| &task.job).filter(|job| job.goals.iter().any(|its| its == goal));
+        let (ledger, size) = (&estimator.ledgers[goal], jobs.clone().count());
+        let mut delay_price = estimator.delay_price(goal, size, ledger.pledged);
+        if !ledger.is_shared() {
             // Haste only breaks ties, however many jobs it adds up over.
             delay_price.rates.response /= size as f64;
-            if estimator.model.goal.penalty().is_hard() {
-                let allowed = network.tasks.iter().map(|task| task.job.allowed()).max().unwrap_or(0);
+            if estimator.goals.goal(goal).penalty().is_hard() {
+                let allowed = jobs.map(|job| job.seen_by(goal, &estimator.goals).allowed()).max().unwrap_or(0);
                 let weight = if is_uncertain { estimator.knobs.urgency } else { CERTAIN_MISS };
-                delay_price.rates.miss = weight * estimator.ledger.hard_miss(estimator.vm_types(), allowed);
+                delay_price.rates.miss = weight * ledger.hard_miss(estimator.vm_types(), allowed);
             }
         }
+        delay_price
+    };
+    for goal in network.tasks.iter().flat_map(|task| task.job.goals.iter()) {
+        tab.open(goal, || price(goal));
+    }
+    tab
+}
+
+impl<'a, 'b> Search<'a, 'b> {
+    pub fn new(network: &'b Network<'a>, counts_deferred: bool) -> Self {
+        let (size, is_uncertain) = (network.tasks.len().max(1), network.is_uncertain());
         let scenarios = (PRICING_BUDGET / size).clamp(FEWEST_SCENARIOS, STRATA);
         Self {
             network,
             counts_deferred,
             scenarios: if is_uncertain { scenarios } else { 1 },
-            delay_price,
+            tab: open_tab(network, is_uncertain),
             work: 0,
             tried: Vec::new(),
         }
@@ -168,11 +180,11 @@ impl<'a, 'b> Search<'a, 'b> {
         Priced { limits, cost }
     }
 
-    fn delay_cost(&self, played: &Played) -> f64 {
+    fn delay_cost(&mut self, played: &Played) -> f64 {
         if played.has_stranded {
             return f64::INFINITY;
         }
-        let (network, mut all) = (self.network, Delays::default());
+        let network = self.network;
         for (task, booking) in played.bookings.iter().enumerate() {
             let Some((booking, duration)) = booking.and_then(|each| Some((each, network.estimate(task, each.lane)?)))
             else {
@@ -180,9 +192,9 @@ impl<'a, 'b> Search<'a, 'b> {
             };
 
             if !matches!(network.tasks[task].stage, Stage::Running { .. }) {
-                all += delays(&network.tasks[task].job, duration, booking.start);
+                self.tab.add(&network.tasks[task].job, duration, booking.start);
             }
         }
-        self.delay_price.cost(all)
+        self.tab.settle()
     }
 }

@@ -52,8 +52,9 @@ impl<'a> Tables<'a> {
             return Ok(rows.len());
         }
         let (start, mut queries, mut rows) = (hour * MINUTES_AN_HOUR, Vec::new(), Vec::new());
-        for (minute, load) in self.past.loads(start - MARGINS.0..start + MINUTES_AN_HOUR + MARGINS.1) {
-            queries.extend(self.terms.queries((minute - start) * MINUTE, load));
+        for (minute, load, _) in self.past.loads(start - MARGINS.0..start + MINUTES_AN_HOUR + MARGINS.1) {
+            let at = self.past.calendar.time_of(self.past.calendar.utc(*minute));
+            queries.extend(self.terms.queries((minute - start) * MINUTE, load, at));
         }
         queries.sort_by_key(|query| query.arrival);
         if heft == Heft::Heavier {

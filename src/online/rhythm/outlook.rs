@@ -1,9 +1,10 @@
-//! What the rhythms expect of one lane in the coming minutes, set against what is really arriving.
+//! What the rhythms expect of one class in one lane in the coming minutes, set against what is really arriving.
 
 use super::prospect::{ABSENT, LATELY, Prospect};
 use super::reserve::Reserve;
 use super::season::Season;
 use super::tally::Holding;
+use crate::online::job::Tier;
 use crate::problem::duration::{MINUTE, scale};
 use crate::problem::{Micros, NEVER, SECOND};
 
@@ -14,8 +15,8 @@ const BOOT_MARGIN: (f64, Micros) = (0.02, 5 * SECOND);
 /// VMs wait this many minutes, or a boot if that is less, for work of at least so many expected queries.
 const GRACE: usize = 5;
 const LEAST_MISSED: f64 = 0.9;
-/// A plan takes a moment, but many models may be waiting for theirs.
-const LONGEST_WAIT_FOR_PLAN: Micros = 2 * MINUTE;
+/// Work is taken to use its mean load and this many roots of that.
+const SAFETY_ROOTS: f64 = 2.0;
 
 #[derive(Clone, Debug, Default)]
 pub struct Outlook {
@@ -25,8 +26,6 @@ pub struct Outlook {
     last_arrival: Option<Micros>,
     /// No minute that begins before this wants a VM, so that a turn need not look.
     first_wanted: Option<Micros>,
-    /// Until then a plan is awaited.
-    awaited_until: Option<Micros>,
 }
 
 /// What the outlook asks of a lane at one time.
@@ -40,12 +39,29 @@ pub struct Ahead {
     pub most_rate: f64,
     /// A backlog of up to this many is one that the rhythms foresaw.
     pub backlog: f64,
+    /// The most slots that the work of any minute until a boot from now would fill, and its least urgent tier.
+    pub load: (f64, Tier),
 }
 
 impl Default for Ahead {
     fn default() -> Self {
-        let (rhythm, reserve, backlog) = Default::default();
-        Self { rhythm, changes_at: NEVER, reserve, most_rate: f64::INFINITY, backlog }
+        let (rhythm, reserve, backlog, load) = Default::default();
+        Self { rhythm, changes_at: NEVER, reserve, most_rate: f64::INFINITY, backlog, load }
+    }
+}
+
+impl Ahead {
+    /// For a scheduler that has only just been loaded. Until its first plan, it neither releases a VM that the plan may
+    /// want, nor rents a spare that the plan may rule out.
+    pub fn awaited(until: Micros) -> Self {
+        let rhythm = Holding { to_keep: usize::MAX, ..Holding::default() };
+        Self { rhythm, changes_at: until, most_rate: 0.0, ..Self::default() }
+    }
+
+    /// The slots of its VMs that the rhythm's work is likely to use, by the square-root rule of staffing.
+    pub fn slots(&self, slots_a_vm: usize) -> usize {
+        let (load, _) = self.load;
+        ((load + SAFETY_ROOTS * load.sqrt()).ceil() as usize).min(self.rhythm.to_keep.saturating_mul(slots_a_vm))
     }
 }
 
@@ -61,12 +77,6 @@ impl Outlook {
             return Self::default();
         }
         Self { start, prospects, reserve, ..Self::default() }
-    }
-
-    /// For a scheduler that has only just been loaded. Until its first plan, it neither releases a VM that the plan may
-    /// want, nor rents a spare that the plan may rule out.
-    pub fn awaited(now: Micros) -> Self {
-        Self { awaited_until: Some(now + LONGEST_WAIT_FOR_PLAN), ..Self::default() }
     }
 
     /// Sets the arrivals so far, given those of the minute that begins at each time, and the last of all.
@@ -94,10 +104,6 @@ impl Outlook {
 
     /// `start_up` is the idle time that costs as much as starting a VM.
     pub fn ahead(&mut self, lead_time: Micros, start_up: Micros, now: Micros) -> Ahead {
-        if let Some(until) = self.awaited_until.filter(|&until| now < until) {
-            let rhythm = Holding { to_keep: usize::MAX, ..Holding::default() };
-            return Ahead { rhythm, changes_at: until, most_rate: 0.0, ..Ahead::default() };
-        }
         let Some(present) = self.minute(now) else { return Ahead::default() };
         let came: f64 =
             self.prospects[present.saturating_sub(LATELY as usize)..=present].iter().map(|each| each.came).sum();
@@ -121,13 +127,23 @@ impl Outlook {
                 self.prospects.iter().skip(present + spell.max(1)).take(minutes).map(|each| each.queries).sum();
             most_rate = MOST_OVER_EXPECTED * queries / (minutes as Micros * MINUTE) as f64;
         }
+        let soon = self.prospects[present..].iter().take((notice(lead_time) / MINUTE) as usize + 2);
         Ahead {
             rhythm,
             changes_at,
             reserve: self.reserve.holding(came, silence / MINUTE),
             most_rate,
             backlog: prospect.peak,
+            load: soon.fold((0.0, 0), |(load, tier), each| (each.load.max(load), each.tier.max(tier))),
         }
+    }
+
+    /// When more than this many VMs will next be requested, as far as the plan goes.
+    pub fn exceeds_at(&self, vms: usize, notice: Micros, now: Micros) -> Micros {
+        let larger = self.prospects.iter().enumerate().filter(|(_, prospect)| prospect.vms > vms);
+        let mut requests =
+            larger.map(|(minute, each)| self.starts(minute) + Micros::from(each.second) * SECOND - notice);
+        requests.find(|&at| at > now).unwrap_or(NEVER)
     }
 
     /// The VMs of work that was due just now and has mostly not come. Even work that was always punctual may be late.

@@ -1,10 +1,12 @@
-//! The memory of one VM type, laid out by the local clock so that any span is counted at once.
+//! The memory of one class on one VM type, laid out by the local clock so that any span is counted at once.
 //!
-//! Holidays are left out, as if nobody had watched them.
+//! Holidays are left out, as if nobody had watched them. Patient queries are left out, as if they had not come.
 
 use std::ops::Range;
 
 use super::memory::{Load, Memory};
+use super::terms::Terms;
+use crate::online::job::Tier;
 use crate::problem::calendar::{Calendar, Day, MINUTES_A_DAY, MINUTES_AN_HOUR, Minute, day_of};
 
 pub struct Past<'a> {
@@ -17,11 +19,11 @@ pub struct Past<'a> {
     watched: Vec<bool>,
     totals: Vec<f64>,
     /// In order of time.
-    loads: Vec<(Minute, Load)>,
+    loads: Vec<(Minute, Load, Tier)>,
 }
 
 impl<'a> Past<'a> {
-    pub fn new(memory: &Memory, vm_type: usize, calendar: &'a Calendar) -> Self {
+    pub fn new(memory: &Memory, vm_type: usize, terms: &Terms, calendar: &'a Calendar) -> Self {
         let mut past = Self {
             calendar,
             days: Vec::new(),
@@ -50,9 +52,10 @@ impl<'a> Past<'a> {
                 }
             }
             for &load in hour.loads_of(vm_type) {
-                if let Some(index) = index(load.minute.into()) {
+                let at = calendar.time_of(number * MINUTES_AN_HOUR + Minute::from(load.minute));
+                if let Some((index, tier)) = index(load.minute.into()).zip(terms.tier(&load, at)) {
                     past.totals[index + 1] += f64::from(load.queries);
-                    past.loads.push((start + Minute::from(load.minute), load));
+                    past.loads.push((start + Minute::from(load.minute), load, tier));
                 }
             }
         }
@@ -60,8 +63,8 @@ impl<'a> Past<'a> {
             past.totals[index] += past.totals[index - 1];
         }
         // The clock goes back once a year.
-        if !past.loads.is_sorted_by_key(|&(minute, _)| minute) {
-            past.loads.sort_by_key(|&(minute, _)| minute);
+        if !past.loads.is_sorted_by_key(|&(minute, ..)| minute) {
+            past.loads.sort_by_key(|&(minute, ..)| minute);
         }
         past
     }
@@ -98,7 +101,7 @@ impl<'a> Past<'a> {
     }
 
     pub fn last_arrival_before(&self, minute: Minute) -> Option<Minute> {
-        self.loads[..self.loads.partition_point(|&(at, _)| at < minute)].last().map(|&(at, _)| at)
+        self.loads[..self.loads.partition_point(|&(at, ..)| at < minute)].last().map(|&(at, ..)| at)
     }
 
     /// How many of the minutes that are laid out come before this one.
@@ -123,8 +126,8 @@ impl<'a> Past<'a> {
         self.totals[(place + reach + 1).min(self.watched.len())] - self.totals[place.saturating_sub(reach)]
     }
 
-    pub fn loads(&self, minutes: Range<Minute>) -> &[(Minute, Load)] {
-        let place = |minute: Minute| self.loads.partition_point(|&(at, _)| at < minute);
+    pub fn loads(&self, minutes: Range<Minute>) -> &[(Minute, Load, Tier)] {
+        let place = |minute: Minute| self.loads.partition_point(|&(at, ..)| at < minute);
         &self.loads[place(minutes.start)..place(minutes.end)]
     }
 }

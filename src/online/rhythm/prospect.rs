@@ -4,7 +4,9 @@ use super::analogs::Analog;
 use super::past::Past;
 use super::season::Season;
 use crate::online::estimate::Comparison;
+use crate::online::job::Tier;
 use crate::problem::calendar::Minute;
+use crate::problem::duration::{MINUTE, seconds};
 
 /// The minutes over which what came is compared with what was expected.
 pub const LATELY: Minute = 30;
@@ -26,6 +28,9 @@ pub struct Prospect {
     /// The arrivals that are expected in it, and those that came.
     pub queries: f64,
     pub came: f64,
+    /// The slots that their work would fill for the minute, and the least urgent of their tiers.
+    pub load: f64,
+    pub tier: Tier,
     /// How many its analogs had lately: the fewest and the usual until the leeway, and what two in three stay within.
     fewest: f64,
     usual: f64,
@@ -52,7 +57,11 @@ impl Prospect {
                 [-LATELY, -LEEWAY, -1, 0, 1, LEEWAY, LATELY].map(|offset| past.queries_before(at + offset));
             if next > present {
                 prospect.queries += weight * (next - present);
-                first = past.loads(at..at + 1).iter().map(|(_, load)| load.first).chain(first).min();
+                for &(_, load, tier) in past.loads(at..at + 1) {
+                    first = Some(load.first.min(first.unwrap_or(u8::MAX)));
+                    prospect.load += weight * f64::from(load.work) / seconds(MINUTE);
+                    prospect.tier = prospect.tier.max(tier);
+                }
             }
             overdue.push(due - oldest);
             possible.push(soon - oldest);

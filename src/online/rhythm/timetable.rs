@@ -15,6 +15,7 @@ use super::season::Season;
 use super::stand_in::Costs;
 use super::terms::Terms;
 use crate::online::estimate::{Comparison, Cost};
+use crate::online::job::Tier;
 use crate::problem::Result;
 use crate::problem::calendar::Minute;
 
@@ -75,7 +76,7 @@ fn spread_of_starts(past: &Past, minute: Minute, analogs: &[Analog]) -> Option<f
     let mut middles = Vec::new();
     for at in analogs.iter().map(|analog| minute - analog.lag) {
         let loads = past.loads(at - JITTER..at + JITTER + 1);
-        let moment = |(minute, load): &(Minute, Load)| {
+        let moment = |(minute, load, _): &(Minute, Load, Tier)| {
             f64::from(load.queries) * ((minute - at) as f64 + f64::from(load.first + load.last) / 120.0)
         };
         if past.around(at, JITTER) >= FEWEST_QUERIES && past.is_watched(at - JITTER) && past.is_watched(at + JITTER) {

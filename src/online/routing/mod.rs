@@ -2,14 +2,17 @@
 //!
 //! It joins the lane whose `quote` is least, which is what it would add to rent and delay there, and its `order` in
 //! the lane follows the goal. It moves when its lane cannot grow or another runs dry, and that one is clearly better.
+//! Where slots are kept for an urgent class, a `gate` holds long jobs back from them.
 //!
 //! Under an average or percentile goal, a lane that can grow rents what the goal needs. One that cannot must
 //! not be given more than the goal allows. So a job that joins it *pledges* its expected delay, which the
 //! ledger counts at once, and the next job pays the overdraft if nothing is left.
 
+mod gate;
 mod order;
 mod quote;
 
+pub use self::gate::Gate;
 use self::order::behind_shorter_jobs;
 pub use self::order::{SLACK_QUANTILE, rank, written_off};
 use self::quote::{Quote, quotes};
@@ -17,7 +20,7 @@ use crate::online::estimate::{Estimate, Estimator};
 use crate::online::event::Place;
 use crate::online::job::Job;
 use crate::online::options::SHORTEST_TIMER;
-use crate::online::state::{Lane, Queued, State};
+use crate::online::state::{Lane, Queued, State, reach};
 use crate::problem::Micros;
 use crate::problem::duration::scale;
 
@@ -55,7 +58,7 @@ pub fn queued_in(lane: usize, job: Job, estimator: &Estimator) -> Option<Queued>
         stand_ins |= u64::from(is_cheap && is_quick) << vm_type;
     }
     let place = Place { lane, rank: rank(&job, duration, estimator), stand_ins };
-    Some(Queued { work: duration.mean(), ..Queued::unweighed(job, place) })
+    Some(Queued { work: duration.mean(), reach: reach(&job, duration), ..Queued::unweighed(job, place) })
 }
 
 /// The jobs that are offered to the other lanes, each with the work that is ahead of it. A lane that has lost VMs

@@ -1,6 +1,6 @@
 //! What a job would add to rent and delay in each lane.
 
-use crate::online::estimate::{DelayPrice, Delays, Estimate, Estimator, delays};
+use crate::online::estimate::{DelayPrice, Estimate, Estimator, delays};
 use crate::online::job::Job;
 use crate::online::state::{Pool, Queued, State, expected_free};
 use crate::problem::Micros;
@@ -22,28 +22,34 @@ pub struct Quote {
     pub pledge: f64,
 }
 
-/// What delay costs a job that has pledged this much already.
-fn delay_price(pledged: f64, state: &State, now: Micros) -> DelayPrice {
+/// What delay costs a job that has pledged this much already, under each of its goals.
+fn delay_prices(job: &Job, pledged: f64, state: &State, now: Micros) -> Vec<DelayPrice> {
     let State { queue, fleet, estimator, .. } = state;
-    if !fleet.pools().iter().any(|pool| pool.is_fixed(&estimator.options, now)) {
-        return DelayPrice { overdraft: 0.0, ..estimator.delay_price(queue.len(), pledged) };
-    }
-    let delay_price = estimator.fixed_lane_price(queue.len(), pledged);
-    DelayPrice { spare: delay_price.spare.max(0.0), ..delay_price }
+    let has_fixed_lane = fleet.pools().iter().any(|pool| pool.is_fixed(&estimator.options, now));
+    let price = |goal: usize| {
+        let (queued, pledged) =
+            (queue.len_of(job.tier), if goal == estimator.counting_on(job) { pledged } else { 0.0 });
+        if !has_fixed_lane {
+            return DelayPrice { overdraft: 0.0, ..estimator.delay_price(goal, queued, pledged) };
+        }
+        let delay_price = estimator.fixed_lane_price(goal, queued, pledged);
+        DelayPrice { spare: delay_price.spare.max(0.0), ..delay_price }
+    };
+    job.goals.iter().map(price).collect()
 }
 
 /// `standing` is the job as it is queued already, and the work ahead of it.
 pub fn quotes(job: &Job, standing: Option<(&Queued, f64)>, state: &State, now: Micros) -> Vec<Quote> {
     let State { queue, fleet, estimator, .. } = state;
-    let delay_price = delay_price(standing.map_or(0.0, |(queued, _)| queued.pledge), state, now);
+    let delay_prices = &delay_prices(job, standing.map_or(0.0, |(queued, _)| queued.pledge), state, now);
     let mut quotes = Vec::new();
     for pool in fleet.pools() {
         let Some(duration) = estimator.estimate(job, pool.vm_type) else { continue };
         let own = standing.filter(|(queued, _)| queued.place.lane == pool.vm_type);
-        let (lane, pace) = (queue.lane(pool.vm_type), estimator.pace.factor());
-        let work_ahead = own.map_or(lane.work(), |(_, work)| work) * pace;
-        let usual_work = (!lane.is_empty()).then(|| (lane.work() * pace / lane.len() as f64).max(1.0));
-        quotes.push(Offer { job, duration, pool, estimator, delay_price, now }.quote(work_ahead, usual_work));
+        let (ahead, pace) = (queue.lane(pool.vm_type).up_to(job.tier), estimator.pace.factor());
+        let work_ahead = own.map_or(ahead.work, |(_, work)| work) * pace;
+        let usual_work = (ahead.jobs > 0).then(|| (ahead.work * pace / ahead.jobs as f64).max(1.0));
+        quotes.push(Offer { job, duration, pool, estimator, delay_prices, now }.quote(work_ahead, usual_work));
     }
 
     quotes
@@ -55,13 +61,13 @@ struct Offer<'a> {
     duration: Estimate<'a>,
     pool: &'a Pool,
     estimator: &'a Estimator,
-    delay_price: DelayPrice,
+    delay_prices: &'a [DelayPrice],
     now: Micros,
 }
 
 impl Offer<'_> {
-    fn delays(&self, wait: f64) -> Delays {
-        delays(self.job, self.duration, self.now + wait.min(HORIZON as f64) as Micros)
+    fn start(&self, wait: f64) -> Micros {
+        self.now + wait.min(HORIZON as f64) as Micros
     }
 
     /// Its wait, if the slots of `vms` share the work ahead and are free after `first_free`.
@@ -91,7 +97,11 @@ impl Offer<'_> {
 
     /// Its running and its delay.
     fn cost(&self, wait: f64) -> f64 {
-        self.pool.terms.slot_price_per_micro() * self.duration.mean() + self.delay_price.cost(self.delays(wait))
+        let delay = |(goal, price): (usize, &DelayPrice)| {
+            price.cost(delays(&self.job.seen_by(goal, &self.estimator.goals), self.duration, self.start(wait)))
+        };
+        let delay: f64 = self.job.goals.iter().zip(self.delay_prices).map(delay).sum();
+        self.pool.terms.slot_price_per_micro() * self.duration.mean() + delay
     }
 
     /// `usual_work` is the mean length of the lane's jobs, if it has any.
@@ -108,7 +118,10 @@ impl Offer<'_> {
             return quote(UNAVAILABLE);
         } else if pool.is_fixed(&estimator.options, now) {
             let wait = self.wait_in_turn(work_ahead, usual_work.unwrap_or(mean), may_rent);
-            return Quote { pledge: estimator.ledger.entry(self.delays(wait)), ..quote(self.cost(wait)) };
+            return Quote {
+                pledge: estimator.entry(self.job, self.duration, self.start(wait)),
+                ..quote(self.cost(wait))
+            };
         }
         let sampled = serving.min(SLOTS_SAMPLED.div_ceil(pool.slots()));
         let free_at =

@@ -205,6 +205,7 @@ impl<'a> Simulator<'a> {
     fn place(&mut self, decision: Decision) {
         match decision {
             Decision::Queue { job, place } => self.queue.insert(Queued::unweighed(job, place)),
+            Decision::Hold { query } => _ = self.queue.remove(query),
             Decision::Reserve { query, place } => return self.dependencies.reserve(query as usize, place),
             Decision::Bind { query, vm, slot, position } => {
                 if let Some(before) = self.bindings.insert(query as usize, (vm as usize, slot, position)) {

@@ -29,6 +29,10 @@ impl Fleet {
         &self.pools[vm_type]
     }
 
+    pub fn pool_mut(&mut self, vm_type: usize) -> &mut Pool {
+        &mut self.pools[vm_type]
+    }
+
     pub fn type_of(&self, vm: VmId) -> Option<usize> {
         self.type_of.get(&vm).copied()
     }
@@ -95,7 +99,10 @@ impl Fleet {
     /// Returns the VM's type.
     pub fn remove(&mut self, id: VmId) -> Option<usize> {
         let pool = &mut self.pools[self.type_of.remove(&id)?];
-        pool.take(id)?;
+        // Its machine keeps its place under the cap on all models until it has stopped.
+        if pool.take(id)?.phase != Phase::Deferred {
+            pool.quota = pool.quota.map(|quota| quota.saturating_sub(1));
+        }
         if pool.idle_since.len() > pool.idle().len() {
             pool.idle_since.pop_front();
         }

@@ -2,16 +2,18 @@
 //!
 //! - `queue` has the jobs that wait for a slot, and `postponed` those that wait for the clock.
 //! - `pool` has the VMs of one type and the limits on renting more, and `fleet` keeps all the pools in step with events.
-//! - `dispatch` is the rule for which job a free slot takes.
+//! - `dispatch` is the rule for which job a free slot takes, and `kept` says which slots long jobs must leave free.
 
 mod dispatch;
 mod fleet;
+mod kept;
 mod pool;
 mod postponed;
 mod queue;
 
 pub use self::dispatch::{Precedence, Priority};
 pub use self::fleet::Fleet;
+pub use self::kept::{Kept, reach};
 pub use self::pool::{LONGEST_IDLE, LiveVm, Phase, Pool, Running};
 use self::postponed::Postponed;
 pub use self::queue::{Lane, Queued, SharedQueue};
@@ -41,13 +43,13 @@ impl State {
     /// Adds a job or moves it, and keeps the ledger in step.
     pub fn insert(&mut self, queued: Queued) {
         let replaced = self.queue.get(queued.job.id).map_or(0.0, |earlier| earlier.pledge);
-        self.estimator.ledger.pledged += queued.pledge - replaced;
+        self.estimator.ledger_counting_on(&queued.job).pledged += queued.pledge - replaced;
         self.queue.insert(queued);
     }
 
     pub fn remove(&mut self, id: QueryId) -> Option<Queued> {
         let queued = self.queue.remove(id)?;
-        self.estimator.ledger.pledged -= queued.pledge;
+        self.estimator.ledger_counting_on(&queued.job).pledged -= queued.pledge;
         Some(queued)
     }
 

@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::dispatch::Precedence;
+use super::kept::Kept;
 use crate::online::event::{Role, VmId};
-use crate::online::job::Job;
+use crate::online::job::{Job, TIERS, Tier};
 use crate::online::options::Options;
 use crate::problem::duration::{HOUR, MINUTE, scale};
 use crate::problem::{Micros, VmType};
@@ -34,6 +35,8 @@ pub struct Running {
     pub started: Micros,
     /// What the ledger expects of it.
     pub entry: f64,
+    /// See [`reach`](super::reach).
+    pub reach: Tier,
 }
 
 #[derive(Clone)]
@@ -67,6 +70,9 @@ impl LiveVm {
 pub struct Pool {
     pub vm_type: usize,
     pub terms: VmType,
+    pub kept: Kept,
+    /// The most VMs that other models leave it, if the type has a cap over all of them.
+    pub quota: Option<usize>,
     pub(super) vms: BTreeMap<VmId, LiveVm>,
     /// By the time of their request.
     deferred: BTreeSet<(Micros, VmId)>,
@@ -75,6 +81,8 @@ pub struct Pool {
     idle: BTreeSet<(Micros, VmId)>,
     /// The free slots of all VMs that serve and are ready.
     free_slots: usize,
+    /// By reach, the queries that those VMs run.
+    running: [usize; TIERS],
     /// Since when there have been at least one, two, three... idle VMs. Which of them took a query
     /// is up to their executors, and should not decide how long the surplus is kept.
     pub(super) idle_since: VecDeque<Micros>,
@@ -93,11 +101,14 @@ impl Pool {
         Self {
             vm_type,
             terms: terms.clone(),
+            kept: Kept::default(),
+            quota: None,
             vms: BTreeMap::new(),
             deferred: BTreeSet::new(),
             booting: BTreeSet::new(),
             idle: BTreeSet::new(),
             free_slots: 0,
+            running: [0; TIERS],
             idle_since: VecDeque::new(),
             serving: 0,
             unfit: BTreeSet::new(),
@@ -138,6 +149,16 @@ impl Pool {
 
     pub fn free_slots(&self) -> usize {
         self.free_slots
+    }
+
+    /// The slots of the VMs that serve and are ready.
+    pub fn ready_slots(&self) -> usize {
+        self.free_slots + self.running.iter().sum::<usize>()
+    }
+
+    /// How many of them run a query of this reach.
+    pub fn running_with(&self, reach: Tier) -> usize {
+        self.running[reach]
     }
 
     pub fn deferred(&self) -> &BTreeSet<(Micros, VmId)> {
@@ -195,7 +216,7 @@ impl Pool {
     /// How many VMs may be requested now, the deferred ones among them. A type that has failed to
     /// boot gets one at a time until one does.
     pub fn may_rent(&self, options: &Options) -> usize {
-        let (rented, booting) = (self.vms.len() - self.deferred.len(), self.booting.len());
+        let (rented, booting) = (self.rented(), self.booting.len());
         self.most_booting(rented - booting, options).saturating_sub(booting).min(self.room())
     }
 
@@ -204,9 +225,19 @@ impl Pool {
         if self.failed_rounds > 0 { 1 } else { options.most_booting.max(ready) }
     }
 
-    /// How many more VMs its cap allows, the deferred ones among them.
+    /// How many more VMs its caps allow, the deferred ones among them.
     pub fn room(&self) -> usize {
-        (self.terms.cap() as usize).saturating_sub(self.vms.len() - self.deferred.len())
+        self.own_room().min(self.quota.map_or(usize::MAX, |quota| quota.saturating_sub(self.rented())))
+    }
+
+    /// The same, were there no other models.
+    pub fn own_room(&self) -> usize {
+        (self.terms.cap() as usize).saturating_sub(self.rented())
+    }
+
+    /// The VMs in any role that are not deferred.
+    pub fn rented(&self) -> usize {
+        self.vms.len() - self.deferred.len()
     }
 
     /// Whether the VMs that it will have are known, whatever waits for them: it is at its limit, or they are free.
@@ -241,6 +272,10 @@ impl Pool {
             Phase::Ready if machine.role == Role::Serving => {
                 let free = machine.free_slots(&self.terms);
                 self.free_slots = if is_in { self.free_slots + free } else { self.free_slots - free };
+                for run in machine.busy_slots(&self.terms) {
+                    let running = &mut self.running[run.reach];
+                    *running = if is_in { *running + 1 } else { *running - 1 };
+                }
                 if machine.running.is_empty() {
                     set(&mut self.idle, (machine.requested, id), is_in);
                 }

@@ -11,6 +11,7 @@ use crate::learn::policy::{walk, walk_onto};
 use crate::online::estimate::Estimator;
 use crate::online::job::Job;
 use crate::online::state::{Fleet, State};
+use crate::problem::classes::OWN_GOAL;
 use crate::problem::limits::LONGEST_DURATION;
 use crate::problem::{Control, Instance, Kind, Metric, Micros, NEVER, Target, VmType};
 use crate::search::Incumbent;
@@ -63,12 +64,13 @@ impl Batch {
             members[kind].push(*job);
         }
 
-        let (goal, balance) = (&estimator.model.goal, estimator.ledger.balance().max(0.0));
+        let (goal, ledger) = (&estimator.model.goal, &estimator.ledgers[OWN_GOAL]);
+        let balance = ledger.balance().max(0.0);
         let (target, penalty) = match goal.metric {
             Metric::Max { .. } | Metric::PerQuery { .. } => (Target::Each { deadlines: left }, goal.penalty()),
             Metric::Average { .. } => {
                 let budget = balance as i128 + jobs.iter().map(|job| i128::from(job.deadline - now)).sum::<i128>();
-                (Target::Total { budget }, goal.penalty().on_sum_of(estimator.ledger.queries(jobs.len()) as u64))
+                (Target::Total { budget }, goal.penalty().on_sum_of(ledger.queries(jobs.len()) as u64))
             }
             Metric::Percentile { fraction, .. } => {
                 let excused =

@@ -6,10 +6,10 @@
 use super::cache::TreeCache;
 use super::plan::{RentedSlot, TREE_JOBS, plan_by_tree};
 use crate::online::autoscale::{Forecast, best_size};
-use crate::online::estimate::delays;
 use crate::online::job::Job;
 use crate::online::routing::queued_in;
 use crate::online::state::{Pool, Queued, State, expected_free};
+use crate::problem::classes::GoalSet;
 use crate::problem::{Micros, Timeline};
 
 /// The most jobs then, which take some tens of milliseconds.
@@ -26,6 +26,10 @@ pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros)
     }
     let standing: Vec<Queued> =
         fleet.pools().iter().flat_map(|pool| queue.lane(pool.vm_type).iter().copied()).collect();
+    // The tree has learned the model's own goal, on VMs that it has to itself.
+    if standing.iter().any(|queued| queued.job.goals != GoalSet::OWN || queued.is_held) {
+        return None;
+    }
     let mut rented = Vec::new();
     for pool in fleet.pools() {
         let free_at = pool.serving().flat_map(|(_, machine)| expected_free(machine, pool, estimator, now));
@@ -59,14 +63,9 @@ pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros)
     let cost = |arrangement: &[Queued]| {
         let in_lane = |pool: &Pool| {
             let jobs = arrangement.iter().filter(|queued| queued.place.lane == pool.vm_type).copied();
-            best_size(
-                &Forecast::new(pool, jobs, std::iter::empty(), estimator, now),
-                pool,
-                state.may_rent(pool.vm_type),
-                now,
-            )
-            .0
-            .total()
+            best_size(&Forecast::new(pool, jobs, &[], estimator, now), pool, state.may_rent(pool.vm_type), now)
+                .0
+                .total()
         };
         fleet.pools().iter().map(in_lane).sum::<f64>()
     };
@@ -76,10 +75,7 @@ pub fn repack(state: &State, trees: &mut TreeCache, is_burst: bool, now: Micros)
         let Queued { job, place, .. } = queued;
         let duration =
             estimator.estimate(&job, place.lane).filter(|_| fleet.pool(place.lane).is_fixed(&estimator.options, now));
-        Queued {
-            pledge: duration.map_or(0.0, |duration| estimator.ledger.entry(delays(&job, duration, start))),
-            ..queued
-        }
+        Queued { pledge: duration.map_or(0.0, |duration| estimator.entry(&job, duration, start)), ..queued }
     };
     wins.then(|| rival.into_iter().zip(starts).map(pledged).collect())
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::live::Live;
+use super::quotas::Quotas;
 use super::rows::{QueryRow, State, VmRow};
 use super::waits;
 use super::writes::{self, Written};
@@ -34,6 +35,7 @@ pub struct Fleets {
     ended: Vec<QueryId>,
     /// Rows that no write could change, and when to try them again.
     passed_over: BTreeMap<QueryId, Micros>,
+    quotas: Quotas,
 }
 
 impl Fleets {
@@ -173,11 +175,19 @@ impl Fleets {
     /// Has each model decide and write. Returns when the first of them next wants to.
     pub fn act(&mut self, written: &mut Written, now: Micros) -> Option<Micros> {
         let (mut next, mut rested) = (Vec::new(), Vec::new());
+        let mut quotas = std::mem::take(&mut self.quotas);
+        quotas.share_out(&mut self.live().collect::<Vec<_>>(), now);
         for (name, fleet) in &mut self.models {
+            if let Loaded::Live(live) = fleet {
+                quotas.grant(name, live, now);
+            }
             match fleet {
                 Loaded::Live(live) if live.due_at() > now => next.push(live.due_at()),
                 Loaded::Live(live) => match attempt(|| live.act(name, written, now)) {
-                    Ok(()) => next.push(live.due_at()),
+                    Ok(added) => {
+                        quotas.count(added.into_iter());
+                        next.push(live.due_at());
+                    }
                     Err(error) => {
                         let message = format!("wisedb cannot schedule model {}: {error}", quoted(name));
                         messages::warn(&message, "Its rows are kept, and it will try again.");
@@ -188,6 +198,7 @@ impl Fleets {
                 Loaded::Resting(_) | Loaded::Unreadable(_) => {}
             }
         }
+        self.quotas = quotas;
         for name in rested {
             self.reload(Some(&name), now);
             next.push(now);

@@ -14,7 +14,7 @@ use crate::online::{
     Adaptive, Decision, Done, Event, Output, PastRun, Place, Placer, Policy, QueryId, Role, VmId, VmState,
 };
 use crate::pg::calendar::{self, Zone};
-use crate::pg::plans::POSTGRES_EPOCH;
+use crate::pg::datum::POSTGRES_EPOCH;
 use crate::pg::settings::OwnOptions;
 use crate::pg::{demand, store};
 use crate::problem::{Kind, Micros, NEVER, Result, SECOND};
@@ -43,7 +43,11 @@ fn load_policy(name: &str, now: Micros) -> Result<(Adaptive, OwnOptions)> {
     let samples = store::load_wait_samples(name, &model)?;
     let calendar = calendar::read(Zone::Database, POSTGRES_EPOCH, POSTGRES_EPOCH + now);
     let agenda = calendar::agenda(name, &model.catalog, calendar)?;
-    let memory = if calendar::has_tables() { demand::load(name, &model.catalog) } else { Memory::default() };
+    let memory = if calendar::has_tables() {
+        demand::load(name, &model.catalog, &agenda.goals(&model))
+    } else {
+        Memory::default()
+    };
     let mut policy = Adaptive::new(Arc::new(model), samples, own_options.in_force(), agenda, memory);
     if let Some(since) = demand_since {
         policy.rhythms.pass_over(POSTGRES_EPOCH + since.min(now));
@@ -62,9 +66,10 @@ impl Live {
         let past = |run: QueryRow| {
             let (vm, was_step) =
                 (run.vm.and_then(|vm| vms.get(&vm).copied()), run.has_parents || run.description.has_run_at);
-            Some(PastRun { job: run.job(&model).ok()?, vm, started: run.started, finished: run.finished, was_step })
+            Some(PastRun { job: run.job(&policy).ok()?, vm, started: run.started, finished: run.finished, was_step })
         };
-        policy.remember(runs.into_iter().filter_map(past).collect(), now);
+        let past = runs.into_iter().filter_map(past).collect();
+        policy.remember(past, now);
         let placer = Placer::new(model.catalog.vm_types.len());
         let (pinned, maybe_drained) = Default::default();
         Ok(Self { policy, own_options, saved_at: now, placer, pinned, maybe_drained, has_news: true, due_at: now })
@@ -128,7 +133,7 @@ impl Live {
     pub fn see_query(&mut self, row: QueryRow, now: Micros) -> Result<()> {
         let model = self.policy.model();
         let pinned_type = row.vm.and_then(|vm| self.pinned.get(&vm).copied());
-        let event = match (row.state, row.vm, row.job(model)) {
+        let event = match (row.state, row.vm, row.job(&self.policy)) {
             (State::Waiting | State::Placed, _, Err(error)) => return Err(error),
             (State::Placed, _, Ok(job))
                 if pinned_type.is_some_and(|vm_type| job.kind.runs_on(&model.catalog, vm_type)) =>
@@ -152,7 +157,7 @@ impl Live {
             _ if pinned_type.is_some() => Event::Dropped(row.id),
             // Its template may have left the model, but its VM must still count as busy.
             (State::Running, Some(vm), job) => {
-                let job = job.unwrap_or_else(|_| row.job_of(Kind::of_template(0), model));
+                let job = job.unwrap_or_else(|_| row.job_of(Kind::of_template(0), self.policy.goals()));
                 Event::Started { job, vm, at: row.started }
             }
             (State::Done, Some(vm), Ok(job)) => Event::Finished { job, vm, started: row.started, at: row.finished },
@@ -166,7 +171,7 @@ impl Live {
     /// When a row runs, if it has its place in a batch plan.
     pub fn expect_in_batch(&self, row: &QueryRow, now: Micros) -> Option<Expectation> {
         let (model, &vm_type) = (self.policy.model(), self.pinned.get(&row.vm?)?);
-        let job = row.job(model).ok().filter(|job| job.kind.runs_on(&model.catalog, vm_type))?;
+        let job = row.job(&self.policy).ok().filter(|job| job.kind.runs_on(&model.catalog, vm_type))?;
         let start = if row.state == State::Running { row.started } else { row.planned_start?.max(now) };
         let finish = now.max(start + job.kind.latency(&model.catalog, vm_type));
         Some(Expectation { job, due: job.deadline, times: Some((start, finish)) })
@@ -187,8 +192,23 @@ impl Live {
         Some(Place { lane: catalog.vm_type(row.planned_type.as_ref()?).ok()?, rank: row.position?, stand_ins })
     }
 
-    /// Lets the scheduler decide, and writes what it decides.
-    pub fn act(&mut self, name: &str, written: &mut Written, now: Micros) {
+    pub fn lane(&self, vm_type: &str) -> Option<usize> {
+        self.policy.model().catalog.vm_types.iter().position(|each| each.name == vm_type)
+    }
+
+    /// `free` gives the places that it may still take of a type that has a cap over all models.
+    pub fn set_free_places(&mut self, free: impl Fn(&str) -> Option<usize>, now: Micros) {
+        for lane in 0..self.policy.state().lanes() {
+            let pool = self.policy.state().fleet.pool(lane);
+            let quota = free(&pool.terms.name).map(|free| pool.rented() + pool.deferred().len() + free);
+            if self.policy.set_quota(lane, quota, now) {
+                self.due_at = Micros::MIN;
+            }
+        }
+    }
+
+    /// Lets the scheduler decide, and writes what it decides. Returns the type of each VM that it has added.
+    pub fn act(&mut self, name: &str, written: &mut Written, now: Micros) -> Vec<String> {
         let mut new_vms = Vec::new();
         let mut new_vm_id = || {
             new_vms.push(writes::new_vm_id());
@@ -214,17 +234,19 @@ impl Live {
         self.has_news = has_more;
 
         let catalog = &self.policy.model().catalog;
-        writes::request_vms(name, catalog, &scalings, &new_vms, written);
+        let added = writes::request_vms(name, catalog, &scalings, &new_vms, written);
+        writes::take_back(&decisions);
         writes::place(catalog, &placements, written);
         writes::reserve(catalog, &decisions);
         writes::end_vms(&scalings, written);
         writes::release_if_drained(self.maybe_drained.drain().collect(), written);
         if self.saved_at + SAVE_GAP <= now && !self.policy.rhythms.memory.unsaved.is_empty() {
             self.saved_at = now;
-            if writes::save_demand(name, catalog, &self.policy.rhythms.memory) {
+            if writes::save_demand(name, catalog, self.policy.goals(), &self.policy.rhythms.memory) {
                 Arc::make_mut(&mut self.policy.rhythms.memory).unsaved.clear();
             }
         }
         self.due_at = if has_more { now } else { next.unwrap_or(NEVER) };
+        added
     }
 }

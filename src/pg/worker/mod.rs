@@ -11,6 +11,7 @@ mod fleets;
 mod launch;
 mod live;
 mod process;
+mod quotas;
 mod registry;
 mod rhythms;
 mod rows;

@@ -171,7 +171,7 @@ fn lock_tables() -> bool {
         let in_every_version =
             [(c"queue", write), (c"vms", write), (c"_changes", write), (c"models", lock_rows), (c"vms_id_seq", write)];
         in_every_version.into_iter().all(|table| lock(table) == Some(true))
-            && [(c"_demand", write), (c"min_fleet", read), (c"holidays", read)]
+            && [(c"_demand", write), (c"min_fleet", read), (c"holidays", read), (c"classes", read), (c"vm_types", read)]
                 .into_iter()
                 .all(|table| lock(table) != Some(false))
     }

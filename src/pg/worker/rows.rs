@@ -1,11 +1,10 @@
 //! The rows of `queue` and `vms`, as the worker reads them.
 
-use crate::learn::Model;
-use crate::online::{Job, QueryId, Role, VmId, VmState};
+use crate::online::{Adaptive, Job, QueryId, Role, VmId, VmState};
 use crate::pg::datum::List;
 use crate::pg::description::{Description, sane};
 use crate::pg::spi::{self, Row};
-use crate::problem::{Catalog, Kind, Micros, Result};
+use crate::problem::{Catalog, Goals, Kind, Micros, Result};
 
 /// No name is longer than 200 characters, whatever a row says.
 macro_rules! queries {
@@ -16,11 +15,18 @@ macro_rules! queries {
         concat!(
             "SELECT id, model, state, vm, position, planned_type, other_types, failed_on, retry_at, planned_start,
                     started_at, finished_at, left(template, 201), latency, left(vm_type, 201), arrived_at, run_at,
-                    deadline, after IS NOT NULL, ",
+                    deadline, left(class, 201), after IS NOT NULL, ",
             $waits_for,
             " FROM wisedb.queue ",
             $rest
         )
+    };
+}
+
+/// For what a session reads too. Until ALTER EXTENSION UPDATE has run, the class comes from the outer query.
+macro_rules! in_any_version {
+    ($query:expr) => {
+        concat!("SELECT q.* FROM (SELECT NULL::text) AS defaults (class), LATERAL (", $query, ") q")
     };
 }
 
@@ -140,28 +146,28 @@ impl QueryRow {
 
     /// Every unfinished row as the calling statement sees it, with its parents.
     pub fn unfinished(now: Micros) -> impl Iterator<Item = Self> + use<> {
-        let sql = queries!(
+        let sql = in_any_version!(queries!(
             "wisedb._undone(after)",
             "WHERE state = 'waiting' OR state = 'placed' OR state = 'running' ORDER BY state <> 'running', id"
-        );
+        ));
         Self::read(spi::read(sql, &[]), now)
     }
 
     /// A model's last runs, oldest first.
     pub fn last_done(model: &str, most: usize, now: Micros) -> impl Iterator<Item = Self> + use<> {
-        let sql = queries!(
+        let sql = in_any_version!(queries!(
             "WHERE state = 'done' AND model = $1 AND finished_at IS NOT NULL ORDER BY finished_at DESC LIMIT $2"
-        );
+        ));
         Self::read(spi::run(sql, &[&model, &(most as i64)]), now).rev()
     }
 
     /// An error says why the model cannot run it.
-    pub fn job(&self, model: &Model) -> Result<Job> {
-        self.description.kind(model).map(|kind| self.job_of(kind, model))
+    pub fn job(&self, policy: &Adaptive) -> Result<Job> {
+        self.description.kind(policy.model(), policy.goals()).map(|kind| self.job_of(kind, policy.goals()))
     }
 
-    pub fn job_of(&self, kind: Kind, model: &Model) -> Job {
-        let job = Job::new(self.id, kind, self.description.release, model);
+    pub fn job_of(&self, kind: Kind, goals: &Goals) -> Job {
+        let job = Job::new(self.id, kind, self.description.release, goals);
         Job { release: self.retry_at.map_or(job.release, |at| at.max(job.release)), ..job }
     }
 }

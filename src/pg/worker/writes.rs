@@ -12,7 +12,7 @@ use crate::pg::datum::{Time, interval};
 use crate::pg::encoding::printable;
 use crate::pg::isolation::{attempt, write_what_can_be};
 use crate::pg::{demand, spi};
-use crate::problem::Catalog;
+use crate::problem::{Catalog, Goals};
 
 /// What came of a cycle's writes.
 #[derive(Default)]
@@ -28,9 +28,15 @@ pub fn new_vm_id() -> VmId {
     spi::first(spi::run("SELECT nextval('wisedb.vms_id_seq')", &[])).expect("a sequence gives a value")
 }
 
-/// `new_vms` are the ids that were handed out for these decisions.
-pub fn request_vms(model: &str, catalog: &Catalog, scalings: &[Scaling], new_vms: &[VmId], written: &mut Written) {
-    let mut requests = BTreeMap::new();
+/// `new_vms` are the ids that were handed out for these decisions. Returns the type of each of those.
+pub fn request_vms(
+    model: &str,
+    catalog: &Catalog,
+    scalings: &[Scaling],
+    new_vms: &[VmId],
+    written: &mut Written,
+) -> Vec<String> {
+    let (mut requests, mut added) = (BTreeMap::new(), Vec::new());
     for scaling in scalings {
         if let Action::Rent { vm, at } = scaling.action {
             requests.insert(vm, (&catalog.vm_types[scaling.vm_type], Time(at), scaling.reason.planned_by()));
@@ -39,6 +45,7 @@ pub fn request_vms(model: &str, catalog: &Catalog, scalings: &[Scaling], new_vms
     for (vm, (vm_type, at, planned_by)) in requests {
         // A provisioner may act on the row at once, so a crash must not take it back.
         let rows = if new_vms.binary_search(&vm).is_ok() {
+            added.push(vm_type.name.clone());
             spi::run(
                 "INSERT INTO wisedb.vms (id, requested_at, planned_by, model, vm_type,
                                          price_per_hour, startup_cost, min_billed, slots)
@@ -69,6 +76,12 @@ pub fn request_vms(model: &str, catalog: &Catalog, scalings: &[Scaling], new_vms
             written.skipped_vms.push(vm);
         }
     }
+    added
+}
+
+/// Has a VM make way for another model's. Says whether it has gone already.
+pub fn take_away(vm: VmId) -> bool {
+    attempt(|| spi::first(spi::run("SELECT wisedb._take_away($1)", &[&vm]))) == Ok(Some(true))
 }
 
 pub fn end_vms(scalings: &[Scaling], written: &mut Written) {
@@ -145,6 +158,22 @@ fn place_all(catalog: &Catalog, placements: &[Placement]) -> Vec<QueryId> {
     missed.into_iter().map(|mut row| row.take()).collect()
 }
 
+/// Takes the rows that are held out of the VMs' reach. One that is locked stays, and at worst takes a kept slot.
+pub fn take_back(decisions: &[Decision]) {
+    let held = decisions
+        .iter()
+        .filter_map(|decision| if let Decision::Hold { query } = decision { Some(*query) } else { None });
+    write_what_can_be(&held.collect::<Vec<_>>(), &mut |queries| {
+        spi::run(
+            "UPDATE wisedb.queue SET state = 'waiting', vm = NULL, planned_start = NULL, planned_type = NULL, other_types = NULL
+             WHERE id = ANY (ARRAY(
+                 SELECT id FROM wisedb.queue WHERE id = ANY ($1) AND state || '' = 'placed' FOR NO KEY UPDATE SKIP LOCKED
+             ))",
+            &[&queries.to_vec()],
+        );
+    });
+}
+
 /// Writes the places that rows take when their last parent is done. One that is skipped is placed a cycle later.
 pub fn reserve(catalog: &Catalog, decisions: &[Decision]) {
     let reservation = |decision: &Decision| match *decision {
@@ -177,12 +206,12 @@ fn type_names(catalog: &Catalog) -> Vec<&str> {
 }
 
 /// Says whether it could. It cannot while `learn_demand` holds the model, or has changed what the worker has yet to read.
-pub fn save_demand(model: &str, catalog: &Catalog, memory: &Memory) -> bool {
+pub fn save_demand(model: &str, catalog: &Catalog, goals: &Goals, memory: &Memory) -> bool {
     let is_held =
         !spi::run("SELECT FROM wisedb.models WHERE name = $1 FOR NO KEY UPDATE SKIP LOCKED", &[&model]).is_empty();
     is_held
         && spi::run("SELECT FROM wisedb._changes WHERE model = $1", &[&model]).is_empty()
-        && attempt(|| demand::save(model, catalog, memory)).is_ok()
+        && attempt(|| demand::save(model, catalog, goals, memory)).is_ok()
 }
 
 /// Tells clients that listen. A trigger cannot, as a transaction that has notified cannot be prepared.

@@ -13,7 +13,7 @@ use crate::online::estimate::Estimator;
 use crate::online::state::{Running, State, expected_finish, expected_ready};
 use crate::online::tree::{RentedSlot, TREE_JOBS, TreeCache, plan_by_tree};
 use crate::online::{Agenda, Decision, Event, Job, Options, Output, Policy, QueryId, VmId};
-use crate::problem::Micros;
+use crate::problem::{Goals, Micros};
 
 type Slot = (VmId, usize);
 
@@ -46,10 +46,10 @@ pub struct Paper {
 }
 
 impl Paper {
-    pub fn new(model: Arc<Model>, samples: Samples, options: Options) -> Self {
+    pub fn new(model: Arc<Model>, goals: Arc<Goals>, samples: Samples, options: Options) -> Self {
         Self {
             trees: TreeCache::new(model.clone(), samples),
-            state: State::new(Estimator::new(model, options), Agenda::default()),
+            state: State::new(Estimator::new(model, goals, options), Agenda::default()),
             backlogs: BTreeMap::new(),
             slot_of: FxHashMap::default(),
             arrivals: Vec::new(),
@@ -175,7 +175,7 @@ impl Paper {
         let Some(&(vm, slot)) = self.slot_of.get(&id) else { return };
         let backlog = self.backlogs.entry((vm, slot)).or_default();
         if let Some((job, latency)) = backlog.jobs.pop_front_if(|(job, _)| job.id == id) {
-            let run = Running { job, started, entry: 0.0 };
+            let run = Running { job, started, entry: 0.0, reach: 0 };
             (backlog.work, backlog.running) = (backlog.work - latency, Some(run));
             self.state.fleet.start(vm, run, started);
         }
@@ -192,7 +192,7 @@ impl Policy for Paper {
                 if let Some(backlog) = self.slot_of.remove(&job.id).and_then(|slot| self.backlogs.get_mut(&slot)) {
                     backlog.running = None;
                 }
-                self.state.estimator.ledger.finish(at - job.arrival, job.allowed());
+                self.state.estimator.finish(&job, at, None);
                 self.consider_release(vm);
             }
             Event::Vm(vm) => {

@@ -34,6 +34,8 @@ const ATTEND: &str = "
 
 pub struct Submission {
     pub submitter: String,
+    /// It and the submitter choose the class.
+    pub application_name: String,
     pub sql: String,
     pub expected: Duration,
 }
@@ -178,8 +180,15 @@ impl Clerk {
             return;
         }
         let latency = format!("{} microseconds", submission.expected.as_micros());
-        let parameters = [self.number.clone(), self.model.clone(), submission.submitter, submission.sql, latency];
-        match self.ask("SELECT wisedb._move($1, $2, $3, $4, $5)", &parameters.each_ref().map(String::as_bytes)) {
+        let parameters = [
+            self.number.clone(),
+            self.model.clone(),
+            submission.submitter,
+            submission.sql,
+            latency,
+            submission.application_name,
+        ];
+        match self.ask("SELECT wisedb._move($1, $2, $3, $4, $5, $6)", &parameters.each_ref().map(String::as_bytes)) {
             Ok(reply) => {
                 let id = reply.number(0).unwrap_or_default();
                 teller.send_replace(Standing::Waiting { reason: "it has just been queued".into(), seconds_left: None });
@@ -187,7 +196,7 @@ impl Clerk {
                 self.tellers.insert(id, teller);
             }
             Err(fault) if fault.may_pass => self.bear(Err(fault)),
-            // The message could quote the statement, unless it is about the model or the gateway's rights.
+            // The message could quote the statement, unless it is about the model or a role's rights.
             Err(fault) if fault.is(&["42704", "42501"]) => self.complaint.make("queue", &fault),
             Err(fault) => log!("the queue refused a statement with {}", fault.sqlstate.unwrap_or_default()),
         }

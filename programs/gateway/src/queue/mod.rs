@@ -4,14 +4,14 @@ mod clerk;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
 
 use tokio::sync::{oneshot, watch};
 use wisedb_client::fault::Result;
 use wisedb_client::mailbox::{Mailbox, Sender};
 use wisedb_client::pq::Server;
 
-use self::clerk::{Clerk, Ending, Letter, Submission};
+pub use self::clerk::Submission;
+use self::clerk::{Clerk, Ending, Letter};
 use crate::estimate::Estimator;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,12 +58,12 @@ impl Queue {
     }
 
     /// `None` if the queue is down.
-    pub fn submit(&'static self, submitter: String, sql: String, expected: Duration) -> Option<Ticket> {
+    pub fn submit(&'static self, submission: Submission) -> Option<Ticket> {
         if !self.is_up.load(SeqCst) {
             return None;
         }
         let (number, (teller, standing)) = (self.tickets.fetch_add(1, SeqCst), watch::channel(Standing::Unanswered));
-        self.clerk.send(Letter::Submit(number, Submission { submitter, sql, expected }, teller));
+        self.clerk.send(Letter::Submit(number, submission, teller));
         Some(Ticket { queue: self, number, standing, attempt: 0, outcome: Outcome::Cancelled })
     }
 

@@ -114,6 +114,12 @@ impl Snapshot {
         }
     }
 
+    /// A server keeps only ASCII of it.
+    pub fn application_name(&self) -> String {
+        let setting = self.settings.iter().find(|[name, _]| name == b"application_name");
+        setting.map_or(String::new(), |[_, value]| String::from_utf8_lossy(value).into())
+    }
+
     pub fn hides_notices(&self) -> bool {
         self.settings
             .iter()

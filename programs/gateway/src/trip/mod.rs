@@ -21,7 +21,7 @@ use self::waiting::Waiting;
 use crate::estimate::Reading;
 use crate::estimate::stopwatch::Stopwatch;
 use crate::gateway::Gateway;
-use crate::queue::{Outcome, Slot, Standing, Ticket};
+use crate::queue::{Outcome, Slot, Standing, Submission, Ticket};
 use crate::relay::{Halt, Relay};
 use crate::route::{Move, Snapshot};
 use crate::server::batch::Batch;
@@ -103,8 +103,12 @@ impl Traveller {
         waiting: &mut Waiting,
     ) -> Result<Result<Progress, String>, Halt> {
         const DOWN: &str = "the queue cannot take it";
-        let user = String::from_utf8_lossy(self.login.startup.get("user").unwrap_or_default()).into();
-        let ticket = self.gateway.queue.submit(user, moved.statement.sql.clone(), moved.expected);
+        let ticket = self.gateway.queue.submit(Submission {
+            submitter: String::from_utf8_lossy(self.login.startup.get("user").unwrap_or_default()).into(),
+            application_name: moved.snapshot.application_name(),
+            sql: moved.statement.sql.clone(),
+            expected: moved.expected,
+        });
         let Some(mut ticket) = ticket else { return Ok(Err(DOWN.into())) };
         if relay.during(timeout(QUEUE_ANSWER_TIME, ticket.answer())).await?.is_err() {
             return Ok(Err(DOWN.into()));

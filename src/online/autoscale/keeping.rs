@@ -1,0 +1,62 @@
+//! Which slots are kept for urgent classes, and the VMs that this takes.
+//!
+//! A tier is kept what its streams [need](super::need) while their jobs are coming, or what a rhythm expects before
+//! they do. It is never kept a whole VM that would not be up for it anyway, and never the last slot that the lane can
+//! have, so no class starves.
+
+use super::demand::Demand;
+use super::need::KEPT_FOR;
+use crate::online::job::TIERS;
+use crate::online::state::{Kept, Pool, State, expected_finish};
+use crate::problem::{Micros, NEVER};
+
+/// A silent stream that has a reserve keeps up to one slot in this many of a VM.
+const RESERVE_SHARE: usize = 4;
+
+/// `paid_vms` is the highest floor. Also returns when the answer changes if nothing arrives.
+pub fn kept(demand: &mut Demand, paid_vms: usize, pool: &Pool, state: &State, now: Micros) -> (Kept, Micros) {
+    let (mut kept, mut changes_at) = (Kept { paid_vms, ..Kept::default() }, NEVER);
+    let lane = state.queue.lane(pool.vm_type);
+    let is_in_use =
+        |&reach: &usize| lane.open_with(reach) + pool.running_with(reach) > 0 || lane.first_held(reach).is_some();
+    let longest_reach = (0..TIERS).rfind(is_in_use).unwrap_or(0);
+    for stream in demand.streams.iter_mut().filter(|stream| stream.next.tier < longest_reach) {
+        let silence = stream.silence(now);
+        if silence < KEPT_FOR {
+            changes_at = changes_at.min(now + KEPT_FOR - silence);
+            kept.slots[stream.next.tier] += stream.slots_needed(pool, &state.estimator, now);
+        } else if stream.ahead.reserve.to_keep > 0 {
+            kept.slots[stream.next.tier] +=
+                stream.slots_needed(pool, &state.estimator, now).min(pool.slots().div_ceil(RESERVE_SHARE));
+        }
+    }
+    let mut foreseen = [0; TIERS];
+    for ahead in &demand.aheads {
+        foreseen[ahead.load.1] += ahead.slots(pool.slots());
+    }
+    let most_slots = pool.serving_count().saturating_add(pool.room()).saturating_mul(pool.slots());
+    let most = paid_vms.saturating_mul(pool.slots()).max(pool.slots() - 1).min(most_slots.saturating_sub(1));
+    let mut needed = 0;
+    for (slots, foreseen) in kept.slots.iter_mut().zip(foreseen) {
+        needed += foreseen.max(*slots);
+        *slots = needed.min(most);
+    }
+    (kept, changes_at)
+}
+
+/// The VMs that it takes to have the kept slots, where long jobs took them first and will outlast a boot. A shortfall
+/// is put up with if it is no more than half of those slots, and half of a VM.
+pub fn vms_for_kept(pool: &Pool, state: &State, now: Micros) -> usize {
+    let mut vms = 0;
+    for reach in (1..TIERS).filter(|&reach| pool.kept.from(reach) > pool.kept.from(reach - 1)) {
+        let kept = pool.kept.from(reach).min(pool.kept.paid_vms.saturating_mul(pool.slots()));
+        let wanted = kept - kept.min(pool.slots()) / 2;
+        let running: usize = (reach..TIERS).map(|reach| pool.running_with(reach)).sum();
+        if wanted > 0 && running + wanted > pool.serving_slots() {
+            let runs = pool.serving().flat_map(|(_, machine)| &machine.running).filter(|run| run.reach >= reach);
+            let lasting = runs.filter(|run| expected_finish(run, pool, &state.estimator, now) > now + pool.lead_time());
+            vms = vms.max((lasting.count() + wanted).div_ceil(pool.slots()));
+        }
+    }
+    vms
+}
