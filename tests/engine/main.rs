@@ -3,6 +3,7 @@
 mod advice;
 mod allotment;
 mod cases;
+mod classes;
 mod faults;
 mod fuzz;
 mod history;
