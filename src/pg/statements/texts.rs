@@ -25,7 +25,7 @@ const SQL_ASCII: i32 = pg_sys::pg_enc::PG_SQL_ASCII as i32;
 const FUNCTION: &str = "
     SELECT p.oid::int8
     FROM pg_extension e
-    JOIN pg_depend d ON (d.refkindid, d.refobjid, d.deptype) = (e.tableoid, e.oid, 'e')
+    JOIN pg_depend d ON (d.refclassid, d.refobjid, d.deptype) = (e.tableoid, e.oid, 'e')
     JOIN pg_proc p ON (p.tableoid, p.oid) = (d.classid, d.objid) AND p.proname = e.extname
     JOIN pg_class v ON (v.relnamespace, v.relname) = (e.extnamespace, e.extname)
     WHERE e.extname = 'pg_stat_statements' AND v.oid = $1::regclass AND has_table_privilege(v.oid, 'SELECT')";
