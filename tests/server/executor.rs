@@ -59,9 +59,11 @@ fn it_outlives_restarts_of_either_server_and_stops_a_query_it_has_lost() {
     there.wait_for(IS_HELD, "1");
     target.stop("fast");
     db.wait_for("SELECT count(*) FROM wisedb.queue WHERE state = 'placed'", "2");
+    // The third may have been claimed for a session that the shutdown had not reached yet.
+    let lost: u32 = db.text("SELECT least(attempts, 1) FROM wisedb.queue WHERE id = 3").parse().unwrap();
     target.start();
     assert!(executor.finish().0);
-    db.expect("SELECT state, attempts FROM wisedb.queue ORDER BY id", "done|1\ndone|2\ndone|1");
+    db.expect("SELECT state, attempts FROM wisedb.queue ORDER BY id", &format!("done|1\ndone|2\ndone|{}", lost + 1));
 
     let mut held = gate(&target);
     let vm = submit(&mut db, &[HELD]);
