@@ -433,6 +433,8 @@ CREATE OR REPLACE FUNCTION wisedb._forecast() RETURNS TABLE (
       AND (q.submitter = (SELECT wisedb._caller()::wisedb.role)
            OR (SELECT has_table_privilege(wisedb._caller(), 'wisedb.models'::regclass, 'SELECT')))
 $$;
+
+CREATE OR REPLACE VIEW wisedb.forecast AS SELECT f.* FROM wisedb._forecast() f;
 COMMENT ON COLUMN wisedb.forecast.deadline IS 'Its own, or else the earliest that its goals give it.';
 
 CREATE OR REPLACE FUNCTION wisedb._enqueue_jobs(model_name text, workload jsonb, path text)
@@ -1486,6 +1488,15 @@ RETURNS TABLE (
                     ELSE 'replayed' END
     ) AS k (kind)
 $$;
+
+CREATE OR REPLACE FUNCTION wisedb.find_templates(history text, min_duration interval DEFAULT '1 s')
+RETURNS TABLE (name text, query text, calls bigint, latency interval, stddev interval) LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT name, query, calls, mean_seconds * interval '1 s', stddev_seconds * interval '1 s'
+    FROM wisedb._past_templates(wisedb._history(history), min_duration) AS found
+    WHERE kind = 'replayed'
+    ORDER BY calls * mean_seconds DESC, name;
+END;
 
 CREATE OR REPLACE FUNCTION wisedb._advise(history regclass, vm_type text, goal wisedb.goal, vms integer, min_duration interval)
 RETURNS SETOF wisedb.advice

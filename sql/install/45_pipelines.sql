@@ -260,7 +260,7 @@ CREATE FUNCTION wisedb._forecast() RETURNS TABLE (
 $$;
 COMMENT ON FUNCTION wisedb._forecast IS 'Internal: the rows of wisedb.forecast that the caller may see.';
 
-CREATE VIEW wisedb.forecast AS SELECT * FROM wisedb._forecast();
+CREATE VIEW wisedb.forecast AS SELECT f.* FROM wisedb._forecast() f;
 COMMENT ON VIEW wisedb.forecast IS
     'For each unfinished query: what it waits for, when it should finish, and its slack.';
 COMMENT ON COLUMN wisedb.forecast.waits_for IS 'The rows in its after that are not done yet.';

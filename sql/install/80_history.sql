@@ -122,7 +122,7 @@ CREATE FUNCTION wisedb.find_templates(history text, min_duration interval DEFAUL
 RETURNS TABLE (name text, query text, calls bigint, latency interval, stddev interval) LANGUAGE sql STABLE
 BEGIN ATOMIC
     SELECT name, query, calls, mean_seconds * interval '1 s', stddev_seconds * interval '1 s'
-    FROM wisedb._past_templates(wisedb._history(history), min_duration)
+    FROM wisedb._past_templates(wisedb._history(history), min_duration) AS found
     WHERE kind = 'replayed'
     ORDER BY calls * mean_seconds DESC, name;
 END;
