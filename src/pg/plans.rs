@@ -151,7 +151,7 @@ impl Request {
         let request = self.clone();
         let (instance, planned) = compute(move |control| {
             if let Some(by_class) = &request.by_class {
-                return by_class.plan(&request.model, &request.workload, method, wants_bound, control);
+                return by_class.plan(&request.model, method, wants_bound, control);
             }
             let planner = Planner::new(&request.model, &request.workload, control)?;
             let mut planned = planner.plan(method)?;
