@@ -112,6 +112,14 @@ impl Samples {
         )
     }
 
+    /// Drops those that break a cap that has been lowered since.
+    pub fn retain_valid(&mut self, model: &Model) {
+        let sampler = Sampler::with_groups(&model.catalog, model.group_of.clone());
+        self.0.retain(|Sample { plan, .. }| {
+            plan.is_valid_for(&sampler.instance(&model.goal, plan.counts(sampler.groups())))
+        });
+    }
+
     /// Reads the first `most`.
     pub fn load(json: &str, model: &Model, most: usize) -> Result<Self> {
         let (sampler, goal) = (Sampler::with_groups(&model.catalog, model.group_of.clone()), &model.goal);

@@ -22,11 +22,12 @@ fn run(call: &Call) -> Result<(Arc<Model>, Goals, Vec<Arrival>, Outcome)> {
     let name: String = call.arg(0, "model")?;
     let choice = Choice::new(&call.arg::<String>(2, "policy")?, call.arg(3, "queue_length")?, call.arg(4, "idle")?)?;
     let mut model = store::load(&name)?;
+    let (mut samples, options) = (store::load_wait_samples(&name, &model)?, store::load_options(&name)?.0.in_force());
     store::apply_total_caps(&mut model.catalog.vm_types);
+    samples.retain_valid(&model);
     let model = Arc::new(model);
     let (arrivals, zero) =
         Arrival::parse_all(&list_argument(call, 1, "arrivals")?, &model.catalog, &mut Backend::of(&name)?)?;
-    let (samples, options) = (store::load_wait_samples(&name, &model)?, store::load_options(&name)?.0.in_force());
     let calendar = zero.map_or_else(Calendar::default, |zero| calendar::read(Zone::Session, zero, zero));
     let agenda = calendar::agenda(&name, &model.catalog, calendar)?;
     let goals = agenda.goals(&model);

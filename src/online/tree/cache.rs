@@ -64,8 +64,9 @@ impl TreeCache {
         (model, model.key * self.step)
     }
 
-    /// The model that was last missed, if it is still missing.
+    /// The model that was last missed, if it is still missing and there is anything to learn it from.
     pub fn take_training(&mut self) -> Option<Training> {
+        self.samples.0.first()?;
         let key = self.missing.take().filter(|&key| self.cache.iter().all(|model| model.key != key))?;
         Some(Training { model: self.model.clone(), samples: self.samples.clone(), key, wait: key * self.step })
     }
