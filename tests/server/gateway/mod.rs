@@ -1,5 +1,6 @@
 //! The gateway, between real clients, a real primary and real standbys.
 
+mod classes;
 mod clients;
 mod differential;
 mod durations;
