@@ -51,7 +51,7 @@ pub struct Stream {
     pub slack: f64,
     /// Under each goal that its jobs may have, a job's mean delays after each of [`WAITS`].
     delays: Vec<(usize, [Delays; WAITS.len()])>,
-    /// When a job last came that found none waiting, and how many have come since.
+    /// When a job last came that found none of the stream waiting, and how many have come since.
     pub backlog: (Micros, usize),
     need: Need,
 }
@@ -84,6 +84,7 @@ impl Stream {
         let (job, boot) = (&queued.job, state.fleet.pool(queued.place.lane).lead_time());
         let Some(duration) = state.estimator.estimate(job, queued.place.lane) else { return };
         let last = self.recent.back().map_or(job.arrival, |&(at, _)| at);
+        let has_own_backlog = self.latest().next().is_some_and(|before| state.queue.get(before.id).is_some());
         if self.recent.len() >= ARRIVALS_KEPT {
             self.recent.pop_front();
         }
@@ -111,7 +112,7 @@ impl Stream {
         }
 
         let waiting = state.queue.lane(queued.place.lane).up_to(job.tier).jobs;
-        if waiting <= state.fleet.pool(queued.place.lane).free_slots() {
+        if waiting <= state.fleet.pool(queued.place.lane).free_slots() || (goals.has_classes() && !has_own_backlog) {
             self.backlog = (job.arrival, 0);
         }
         (self.backlog.1, self.has_arrivals) = (self.backlog.1 + 1, true);

@@ -33,8 +33,10 @@ fn surge_of(stream: &Stream, turn: &Turn) -> (usize, Option<Comparison>) {
     let (pool, estimator, now) = (turn.pool(), &turn.state.estimator, turn.now);
     let ((since, arrivals), boot) = (stream.backlog, pool.lead_time());
     let queued = turn.state.queue.lane(turn.lane).up_to(stream.next.tier);
-    let (age, waiting) = (now - since, queued.jobs.saturating_sub(pool.free_slots()));
-    let is_unforeseen = waiting > 1 && queued.jobs as f64 > stream.ahead.backlog;
+    // Another class's batch is no surge of this one.
+    let own = if estimator.goals.has_classes() { queued.jobs.min(arrivals) } else { queued.jobs };
+    let (age, waiting) = (now - since, queued.jobs.saturating_sub(pool.free_slots()).min(own));
+    let is_unforeseen = waiting > 1 && own as f64 > stream.ahead.backlog;
     if !is_unforeseen || pool.serving_count() == 0 || boot == 0 || age < scale(boot, LEAST_AGE) {
         return (0, None);
     }
