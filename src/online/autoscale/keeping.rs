@@ -36,12 +36,20 @@ pub fn kept(demand: &mut Demand, paid_vms: usize, pool: &Pool, state: &State, no
     }
     let most_slots = pool.serving_count().saturating_add(pool.room()).saturating_mul(pool.slots());
     let most = paid_vms.saturating_mul(pool.slots()).max(pool.slots() - 1).min(most_slots.saturating_sub(1));
-    let mut needed = 0;
-    for (slots, foreseen) in kept.slots.iter_mut().zip(foreseen) {
-        needed += foreseen.max(*slots);
-        *slots = needed.min(most);
-    }
+    kept.slots = within(most, std::array::from_fn(|tier| foreseen[tier].max(kept.slots[tier])));
     (kept, changes_at)
+}
+
+/// The running totals of what each tier needs, up to `most`. Urgent tiers are served first, but leave up to half for the
+/// later ones, whose jobs would otherwise have to wait behind the longest.
+fn within(most: usize, needs: [usize; TIERS]) -> [usize; TIERS] {
+    let mut total = 0;
+    std::array::from_fn(|tier| {
+        let later = needs[tier + 1..].iter().sum::<usize>().min(most / 2);
+        let least = (total + needs[tier].min(1)).min(most);
+        total = (total + needs[tier]).min(most.saturating_sub(later)).max(least);
+        total
+    })
 }
 
 /// The VMs that it takes to have the kept slots, where long jobs took them first and will outlast a boot. A shortfall
@@ -59,4 +67,23 @@ pub fn vms_for_kept(pool: &Pool, state: &State, now: Micros) -> usize {
         }
     }
     vms
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_most_urgent_tier_does_not_take_all_the_slots_that_can_be_kept() {
+        let kept = |most, first, second| {
+            let mut needs = [0; TIERS];
+            (needs[1], needs[2]) = (first, second);
+            within(most, needs)[..4].to_vec()
+        };
+        assert_eq!(kept(8, 3, 2), [0, 3, 5, 5]);
+        assert_eq!(kept(8, 9, 0), [0, 8, 8, 8]);
+        assert_eq!(kept(8, 9, 2), [0, 6, 8, 8]);
+        assert_eq!(kept(8, 9, 9), [0, 4, 8, 8]);
+        assert_eq!(kept(1, 9, 9), [0, 1, 1, 1]);
+    }
 }
