@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A night's work on one host: calibrate, train, submit and provision, with streaming standbys as the VMs. Then a
-# report from plain psql, through the gateway.
+# report from plain psql, through the gateway, and last a prompt and a patient class on the same standbys.
 # It fails if a result is wrong, but never for being slow. Expects with-postgres.sh.
 # fleet-demo.sh [short]
 # shellcheck source=scripts/common.sh
@@ -92,10 +92,22 @@ until port="$(grep -oP 'listening on .*:\K\d+' "$gateway_log")"; do
     kill -0 "${programs[1]}" || die "the gateway said: $(cat "$gateway_log")"
     sleep 0.05
 done
-"$WISEDB_PG_BIN/psql" -Xq -h 127.0.0.1 -p "$port" -U analyst -v ON_ERROR_STOP=1 -P pager=off -f "$examples/client.sql"
+client() { "$WISEDB_PG_BIN/psql" -Xq -h 127.0.0.1 -p "$port" -U analyst -v ON_ERROR_STOP=1 -P pager=off -f "$examples/client.sql"; }
+client
 await_quiet
 [[ $(ask "SELECT string_agg(state || ' ' || submitted_by, ',') FROM wisedb.queue WHERE gateway IS NOT NULL") == 'done analyst' ]] ||
     die 'the heavy query, and only that, should have moved'
+
+say 'Fourth act: a patient batch in the queue, and dashboards through the gateway while it runs'
+last_vm="$(ask 'SELECT max(id) FROM wisedb.vms')"
+sql -f "$examples/classes.sql"
+await "EXISTS (SELECT FROM wisedb.queue WHERE class = 'batch' AND started_at IS NOT NULL)"
+for _ in 1 2 3; do PGAPPNAME=dashboard client &>/dev/null || die "the gateway said: $(cat "$gateway_log")"; done
+await_quiet
+sql -c "SELECT vm, class, count(*) AS queries FROM wisedb.queue WHERE vm > $last_vm GROUP BY 1, 2 ORDER BY 1, 2" \
+    -c 'SELECT class, goal, queries, worst_response, goal_met FROM wisedb.class_status WHERE class IS NOT NULL'
+[[ $(ask "SELECT count(*) FROM wisedb.queue WHERE class = 'dashboards' AND state = 'done'") == 3 ]] ||
+    die 'the rule should have made three moved queries dashboards'
 
 say 'The results, against the same queries on the primary'
 sql -c 'SELECT * FROM results ORDER BY since, report, item LIMIT 3' -c 'CREATE TABLE wanted AS SELECT * FROM expected()'
