@@ -17,11 +17,12 @@
 //! | [`autotune`] | Which knobs would have served the recent jobs best? |
 //!
 //! Each folder imports only those above it. The loose files are the words that all share (`job`, `event`, `options`,
-//! `agenda`), what a policy must do (`policy`), and three that join the folders:
+//! `agenda`), what a policy must do (`policy`), and four that join the folders:
 //!
 //! - `scheduler` follows events, and gives each lane its turn to decide. Start reading there.
 //! - `adaptive` is the scheduler that learns, which the worker runs. It rebuilds what it knew after a restart.
 //! - `placement` turns the queue into the `vm` and `planned_start` that users see.
+//! - `quota` divides a VM type's total cap among the models, each of which has a scheduler of its own.
 //!
 //! A number that was chosen by experiment stands beside its use, with its reason. Those that bear on cost were tuned
 //! together and sit in a broad optimum. `cargo bench --bench online` shows whether a change moves any cost.

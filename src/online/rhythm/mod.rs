@@ -14,7 +14,7 @@
 //! | `prospect`, `outlook` | What does all that ask of a lane now, given what has really come? |
 //! | `lines` | How does it read to a person? |
 //!
-//! [`Rhythms`] hears the arrivals and says when a plan is due. A [`Planning`] is that plan's work, which is done aside.
+//! [`Rhythms`] hears the arrivals and says when a plan is due. `planning` is that plan's work, which is done aside.
 //! Each class is planned for as if it were alone, since one class's rhythm would hide another's.
 
 mod analogs;
