@@ -146,6 +146,20 @@ fn a_batch_leaves_slots_for_the_dashboards_even_at_the_cap_and_past_its_deadline
 }
 
 #[test]
+fn at_the_cap_no_slot_is_kept_at_the_price_of_a_hard_deadline_unless_for_another_hard_goal() {
+    // The loads take 100 minutes on eight slots, and 120 on seven.
+    let (glances, loads) = (every(30 * SECOND, 0..4 * HOUR, kind(1, GLANCE)), batch(40, 10 * MINUTE, kind(2, LOAD)));
+    let goals_met = |prompt: &str, glances: &[Arrival]| {
+        let classes = agenda(&[("a", prompt, ""), ("b", "max 110 min", "")]);
+        let run = run(Some(1), &classes, &[glances.to_vec(), loads.clone()]);
+        (run.worst(1, 0..DAY) <= 6 * MINUTE, run.worst(2, 0..DAY) <= 110 * MINUTE)
+    };
+    assert_eq!(goals_met("max 6 min, 0.001 per second", &glances), (false, true));
+    assert_eq!(goals_met("max 6 min", &glances), (true, false));
+    assert_eq!(goals_met("max 6 min", &glances[..1]), (true, true));
+}
+
+#[test]
 fn no_class_starves_under_a_flood_of_dearer_work() {
     let classes = agenda(&[("a", "max 2 min, 1 per second", ""), ("b", "max 30 min, 0.000001 per second", "")]);
     // This is more than a VM can run, and it lasts for longer than the others give way: 20 of their deadlines.

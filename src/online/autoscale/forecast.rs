@@ -19,7 +19,7 @@ use crate::online::estimate::{
 };
 use crate::online::event::Role;
 use crate::online::job::{Job, QueryId, TIERS, Tier};
-use crate::online::state::{Phase, Pool, Priority, Queued, expected_finish, expected_ready};
+use crate::online::state::{Kept, Phase, Pool, Priority, Queued, expected_finish, expected_ready};
 use crate::problem::classes::OWN_GOAL;
 use crate::problem::{Micros, NEVER, Timeline};
 
@@ -51,8 +51,7 @@ struct Entry<'a> {
     in_spell: f64,
     /// Its duration in the unlucky scenario, apart from the spell.
     unlucky: f64,
-    /// The slots that it must leave to more urgent jobs.
-    leaves: usize,
+    reach: Tier,
     /// Decides which stratum it is in for each scenario.
     shuffle: usize,
 }
@@ -66,6 +65,8 @@ pub struct Forecast<'a> {
     tab: RefCell<Tab<'a>>,
     /// The VMs whose rent does not depend on these jobs.
     paid_vms: usize,
+    /// The slots that long jobs must leave to more urgent ones.
+    pub kept: Kept,
     /// When each VM was requested.
     vms: Vec<Micros>,
     /// When each of their slots is free, VM by VM.
@@ -124,6 +125,7 @@ impl<'a> Forecast<'a> {
             now,
             tab: open_tab(pool, waiting.clone(), expected, estimator, now).into(),
             paid_vms: pool.kept.paid_vms.min(pool.serving_count()),
+            kept: pool.kept,
             vms: Vec::with_capacity(pool.serving_count() + 1),
             slots: Vec::with_capacity(pool.serving_slots() + pool.slots()),
             entries: Vec::with_capacity(waiting.size_hint().0 + expected.len()),
@@ -187,8 +189,7 @@ impl<'a> Forecast<'a> {
             let more = variance.sqrt() - std::mem::replace(&mut stddev, variance.sqrt());
             let unlucky = duration.mean() + UNLUCKY_STDDEVS * more;
             let priority = Priority { rank: place.rank, id: self.entries.len() as QueryId };
-            let leaves = self.pool.kept.from(reach);
-            self.entries.push(Entry { job, priority, duration, in_spell, unlucky, leaves, shuffle: shuffle(job.id) });
+            self.entries.push(Entry { job, priority, duration, in_spell, unlucky, reach, shuffle: shuffle(job.id) });
         }
     }
 
@@ -214,7 +215,7 @@ impl<'a> Forecast<'a> {
 
     /// The most slots that any of its jobs must leave.
     pub fn most_kept(&self) -> usize {
-        self.entries.iter().map(|entry| entry.leaves).max().unwrap_or(0)
+        self.entries.iter().map(|entry| self.kept.from(entry.reach)).max().unwrap_or(0)
     }
 
     /// Runs one scenario, tells `visit` each job's start, and returns the rent.
@@ -230,7 +231,9 @@ impl<'a> Forecast<'a> {
         come.clear();
         let (mut next_waiting, mut next_expected) = (0, self.waiting);
         for _ in 0..self.entries.len() {
-            timeline.set_aside(self.entries[..self.waiting].get(next_waiting).map_or(0, |entry| entry.leaves));
+            timeline.set_aside(
+                self.entries[..self.waiting].get(next_waiting).map_or(0, |entry| self.kept.from(entry.reach)),
+            );
             let Some(first_free) = timeline.first_free() else { return f64::INFINITY };
             while let Some(entry) = self.entries.get(next_expected)
                 && (entry.job.release <= first_free.max(self.now) || (next_waiting == self.waiting && come.is_empty()))
@@ -252,7 +255,7 @@ impl<'a> Forecast<'a> {
                 entry.duration.stratum(stratum(entry.shuffle, scenario))
             };
             let took = own + entry.in_spell * self.stretches[scenario] * entry.duration.mean();
-            timeline.set_aside(entry.leaves);
+            timeline.set_aside(self.kept.from(entry.reach));
             let Some(booking) = timeline.run(entry.job.release, (took.max(0.0) + 0.5) as Micros) else {
                 return f64::INFINITY;
             };
@@ -291,6 +294,15 @@ impl<'a> Forecast<'a> {
             cost.delay += weight * delay;
         }
         cost
+    }
+
+    /// By how much the jobs would together pass the deadlines that `deadline` gives them, if everything ran long.
+    pub fn unlucky_lateness(&self, request: Request, deadline: impl Fn(&Job) -> Option<Micros>) -> f64 {
+        let mut lateness = 0.0;
+        self.play(UNLUCKY, request, |Entry { job, duration, .. }, start| {
+            lateness += deadline(job).map_or(0.0, |due| ((start - due) as f64 + duration.mean()).max(0.0));
+        });
+        lateness
     }
 
     /// How much later the jobs that wait for these VMs could all start, with `patience` as the

@@ -2,11 +2,12 @@
 //!
 //! A tier is kept what its streams [need](super::need) while their jobs are coming, or what a rhythm expects before
 //! they do. It is never kept a whole VM that would not be up for it anyway, and never the last slot that the lane can
-//! have, so no class starves.
+//! have, so no class starves. Where the lane cannot grow, the slots are given up to save a hard deadline.
 
 use super::demand::Demand;
+use super::forecast::{Forecast, Request};
 use super::need::KEPT_FOR;
-use crate::online::job::TIERS;
+use crate::online::job::{Job, TIERS};
 use crate::online::state::{Kept, Pool, State, expected_finish};
 use crate::problem::{Micros, NEVER};
 
@@ -50,6 +51,34 @@ fn within(most: usize, needs: [usize; TIERS]) -> [usize; TIERS] {
         total = (total + needs[tier]).min(most.saturating_sub(later)).max(least);
         total
     })
+}
+
+/// Whether keeping these slots would make a job miss a hard deadline, even with all the VMs that the lane may have.
+/// They are never given up if they are for a stream whose own goal is hard.
+pub fn must_give_way(kept: Kept, demand: &Demand, pool: &Pool, state: &State, now: Micros) -> bool {
+    let (lane, goals) = (state.queue.lane(pool.vm_type), &*state.estimator.goals);
+    if pool.room() >= (lane.len() + kept.from(TIERS)).div_ceil(pool.slots()) {
+        return false;
+    }
+    let hard_goals = |job: &Job| job.goals.iter().filter(|&goal| goals.goal(goal).penalty().is_hard());
+    let deadline = |job: &Job| {
+        let own = hard_goals(job).filter(|&goal| !state.estimator.ledgers[goal].is_shared());
+        own.map(|goal| job.seen_by(goal, goals).deadline).min()
+    };
+    let longest_reach = lane.iter().filter(|queued| deadline(&queued.job).is_some()).map(|queued| queued.reach).max();
+    let Some(reach) = longest_reach.filter(|&reach| kept.from(reach) > 0) else { return false };
+    for stream in demand.streams.iter().filter(|stream| stream.is_stream() && stream.next.tier < reach) {
+        let is_coming = stream.silence(now) < KEPT_FOR || stream.ahead.slots(pool.slots()) > 0;
+        if is_coming && hard_goals(&stream.next).next().is_some() {
+            return false;
+        }
+    }
+    let mut forecast = Forecast::new(pool, lane.iter().copied(), &[], &state.estimator, now);
+    let [keeping, giving_way] = [kept, Kept::default()].map(|kept| {
+        forecast.kept = kept;
+        forecast.unlucky_lateness(Request { vms: pool.room(), at: now }, deadline)
+    });
+    giving_way < keeping
 }
 
 /// The VMs that it takes to have the kept slots, where long jobs took them first and will outlast a boot. A shortfall

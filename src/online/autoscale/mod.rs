@@ -40,7 +40,7 @@ pub use self::decision::{Action, Reason, Scaling, Scalings, Turn};
 use self::demand::Demand;
 use self::floors::{Purpose, floors, paid_vms};
 pub use self::forecast::Forecast;
-use self::keeping::kept;
+use self::keeping::{kept, must_give_way};
 use self::release::release_idle;
 pub use self::release::{release_overdue, release_unfit};
 pub use self::review::JOBS_PER_ARRIVAL;
@@ -48,7 +48,7 @@ use self::review::ReviewTimer;
 pub use self::triage::triage;
 use crate::online::pipeline::Pipelines;
 use crate::online::rhythm::notice;
-use crate::online::state::LONGEST_IDLE;
+use crate::online::state::{Kept, LONGEST_IDLE};
 use crate::problem::{Micros, NEVER};
 
 /// What is kept for one lane between its turns.
@@ -57,11 +57,15 @@ pub struct Autoscaler {
     /// When it wants a VM that other models leave it no room for.
     pub wants_at: Option<Micros>,
     pub demand: Demand,
+    /// The slots that urgent classes need, and whether the last review found that they must be given up.
+    needed: Kept,
+    gives_way: bool,
 }
 
 impl Autoscaler {
     pub fn new(lane: usize) -> Self {
-        Self { timer: ReviewTimer::new(lane), wants_at: None, demand: Demand::default() }
+        let (demand, needed) = Default::default();
+        Self { timer: ReviewTimer::new(lane), wants_at: None, demand, needed, gives_way: false }
     }
 
     /// Rents up to the floors, and keeps slots for urgent classes. Returns when any of that next changes.
@@ -82,13 +86,19 @@ impl Autoscaler {
         floors.iter().map(|floor| floor.changes_at).fold(changes_at, Micros::min)
     }
 
-    fn keep_slots(&mut self, pipelines: &Pipelines, turn: &mut Turn) -> Micros {
+    /// Returns when that next changes.
+    pub fn keep_slots(&mut self, pipelines: &Pipelines, turn: &mut Turn) -> Micros {
         let paid_vms = paid_vms(&self.demand, pipelines, turn);
         let (kept, changes_at) = kept(&mut self.demand, paid_vms, turn.pool(), turn.state, turn.now);
-        let has_changed = std::mem::replace(&mut turn.state.fleet.pool_mut(turn.lane).kept, kept) != kept;
-        if has_changed && !turn.state.queue.lane(turn.lane).is_empty() {
+        let has_jobs = !turn.state.queue.lane(turn.lane).is_empty();
+        if std::mem::replace(&mut self.needed, kept) != kept && has_jobs {
             self.timer.review_by(turn.now, turn.state);
         }
+        if !has_jobs || self.timer.is_due(turn.state, turn.now) {
+            self.gives_way = must_give_way(kept, &self.demand, turn.pool(), turn.state, turn.now);
+        }
+        turn.state.fleet.pool_mut(turn.lane).kept =
+            if self.gives_way { Kept { paid_vms, ..Kept::default() } } else { kept };
         let current = self.demand.streams.iter().filter(|stream| stream.silence(turn.now) <= LONGEST_IDLE);
         current.map(|stream| stream.changes_at).fold(changes_at, Micros::min)
     }
