@@ -38,6 +38,8 @@ fn the_most_specific_rule_that_a_client_has_a_permit_for_gives_its_class() {
 
     // A client that may not use the model is served at home.
     site.db.run("INSERT INTO wisedb.permits VALUES ('m', 'alice')");
-    carol.expect(WHERE, "f");
+    carol.run("SET wisedb.trace = on");
+    let answer = carol.ask(WHERE);
+    assert!(answer.contains("as its role has no permit for the model") && answer.ends_with("\nf"), "{answer}");
     alice.expect(WHERE, "t");
 }

@@ -196,6 +196,9 @@ impl Clerk {
                 self.tellers.insert(id, teller);
             }
             Err(fault) if fault.may_pass => self.bear(Err(fault)),
+            Err(fault) if fault.is(&["42501"]) && fault.text.contains("may not use model") => {
+                teller.send_replace(Standing::Barred);
+            }
             // The message could quote the statement, unless it is about the model or a role's rights.
             Err(fault) if fault.is(&["42704", "42501"]) => self.complaint.make("queue", &fault),
             Err(fault) => log!("the queue refused a statement with {}", fault.sqlstate.unwrap_or_default()),

@@ -33,6 +33,8 @@ pub enum Standing {
     /// By `wisedb.cancel`.
     Cancelled,
     Failed,
+    /// The client has no permit for the model, so there is no row.
+    Barred,
     /// The queue is down, or has dropped the row. A statement that is running may go on.
     Unheard,
 }
@@ -104,7 +106,7 @@ impl Ticket {
         let standing = self.until(|standing| match standing {
             Standing::Unanswered | Standing::Waiting { .. } => false,
             Standing::Lent(slot) => slot.attempt > last,
-            Standing::Cancelled | Standing::Failed | Standing::Unheard => true,
+            Standing::Cancelled | Standing::Failed | Standing::Barred | Standing::Unheard => true,
         });
         let standing = standing.await;
         if let Standing::Lent(slot) = &standing {
@@ -117,7 +119,7 @@ impl Ticket {
     pub async fn eviction(&mut self) -> Standing {
         let held = self.attempt;
         let standing = self.until(|standing| match standing {
-            Standing::Unanswered | Standing::Unheard => false,
+            Standing::Unanswered | Standing::Barred | Standing::Unheard => false,
             Standing::Lent(slot) => slot.attempt != held,
             Standing::Waiting { .. } | Standing::Cancelled | Standing::Failed => true,
         });

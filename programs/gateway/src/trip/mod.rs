@@ -120,6 +120,7 @@ impl Traveller {
                 Ok(Standing::Lent(slot)) => slot,
                 Ok(Standing::Cancelled) => return Err(Report::cancelled().into()),
                 Ok(Standing::Failed) => return Ok(Err("its row in the queue has failed".into())),
+                Ok(Standing::Barred) => return Ok(Err("its role has no permit for the model".into())),
                 Ok(_) => return Ok(Err(DOWN.into())),
                 Err(_) => break "it has waited for --max-wait".into(),
             };
