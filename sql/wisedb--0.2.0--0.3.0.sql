@@ -84,6 +84,30 @@ ALTER TABLE wisedb.vm_types ENABLE ALWAYS TRIGGER cascade_row, ENABLE ALWAYS TRI
 COMMENT ON COLUMN wisedb.models.patience IS 'Yours to set, in place of wisedb.patience. A retrain keeps it.';
 COMMENT ON COLUMN wisedb.models.anticipate IS 'Yours to set, in place of wisedb.anticipate. A retrain keeps it.';
 COMMENT ON COLUMN wisedb.models.demand_since IS 'Queued rows that arrived before this teach no rhythm; see forget_demand.';
+
+CREATE OR REPLACE FUNCTION wisedb._keep_total_cap() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    model text := (
+        SELECT min(name) FROM wisedb.models
+        WHERE snapshot -> 'vm_types' @> jsonb_build_array(jsonb_build_object('name', OLD.name))
+    );
+BEGIN
+    IF model IS NOT NULL AND NOT wisedb._is_subscriber() THEN
+        RAISE 'model "%" would go on renting VM type "%" without its max_total_vms', model, OLD.name
+            USING ERRCODE = 'object_in_use',
+                  HINT = 'Train the model without that type first, or set the type''s max_total_vms to NULL.';
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._keep_total_cap IS 'Internal: refuses to take a total cap from under a model.';
+
+CREATE OR REPLACE TRIGGER keep_cap_on_rename AFTER UPDATE OF name ON wisedb.vm_types FOR EACH ROW
+    WHEN (OLD.max_total_vms IS NOT NULL AND NEW.name <> OLD.name) EXECUTE FUNCTION wisedb._keep_total_cap();
+
+CREATE OR REPLACE TRIGGER keep_cap_on_delete AFTER DELETE ON wisedb.vm_types FOR EACH ROW
+    WHEN (OLD.max_total_vms IS NOT NULL) EXECUTE FUNCTION wisedb._keep_total_cap();
 COMMENT ON TYPE wisedb.role IS
     'A role itself, whatever it is renamed to. As text it is its present name, or empty once it is dropped.';
 COMMENT ON FUNCTION wisedb._role_in IS 'Internal: the role of this name, or nobody.';
@@ -1794,6 +1818,7 @@ BEGIN
     IF is_gone AND NEW.model = OLD.model THEN
         UPDATE wisedb.permits SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
         UPDATE wisedb.class_rules SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
+        UPDATE wisedb.queue SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
         UPDATE wisedb._demand SET class = NEW.name
         WHERE (model, class) = (OLD.model, OLD.name)
           AND NOT EXISTS (SELECT FROM wisedb._demand WHERE (model, class) = (NEW.model, NEW.name));

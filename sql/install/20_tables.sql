@@ -155,3 +155,26 @@ COMMENT ON COLUMN wisedb.models.samples IS 'The best plans of the training sampl
 COMMENT ON COLUMN wisedb.models.patience IS 'Yours to set, in place of wisedb.patience. A retrain keeps it.';
 COMMENT ON COLUMN wisedb.models.anticipate IS 'Yours to set, in place of wisedb.anticipate. A retrain keeps it.';
 COMMENT ON COLUMN wisedb.models.demand_since IS 'Queued rows that arrived before this teach no rhythm; see forget_demand.';
+
+-- A model keeps the names that it was trained with, and a total cap holds only under its type's name.
+CREATE FUNCTION wisedb._keep_total_cap() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    model text := (
+        SELECT min(name) FROM wisedb.models
+        WHERE snapshot -> 'vm_types' @> jsonb_build_array(jsonb_build_object('name', OLD.name))
+    );
+BEGIN
+    IF model IS NOT NULL AND NOT wisedb._is_subscriber() THEN
+        RAISE 'model "%" would go on renting VM type "%" without its max_total_vms', model, OLD.name
+            USING ERRCODE = 'object_in_use',
+                  HINT = 'Train the model without that type first, or set the type''s max_total_vms to NULL.';
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION wisedb._keep_total_cap IS 'Internal: refuses to take a total cap from under a model.';
+CREATE TRIGGER keep_cap_on_rename AFTER UPDATE OF name ON wisedb.vm_types FOR EACH ROW
+    WHEN (OLD.max_total_vms IS NOT NULL AND NEW.name <> OLD.name) EXECUTE FUNCTION wisedb._keep_total_cap();
+CREATE TRIGGER keep_cap_on_delete AFTER DELETE ON wisedb.vm_types FOR EACH ROW
+    WHEN (OLD.max_total_vms IS NOT NULL) EXECUTE FUNCTION wisedb._keep_total_cap();

@@ -70,6 +70,7 @@ BEGIN
     IF is_gone AND NEW.model = OLD.model THEN
         UPDATE wisedb.permits SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
         UPDATE wisedb.class_rules SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
+        UPDATE wisedb.queue SET class = NEW.name WHERE (model, class) = (OLD.model, OLD.name);
         UPDATE wisedb._demand SET class = NEW.name
         WHERE (model, class) = (OLD.model, OLD.name)
           AND NOT EXISTS (SELECT FROM wisedb._demand WHERE (model, class) = (NEW.model, NEW.name));
