@@ -93,6 +93,12 @@ impl Adaptive {
         self.scheduler.expect(elsewhere, now)
     }
 
+    pub fn keep_slots(&mut self, now: Micros) {
+        if self.state().estimator.goals.has_classes() {
+            self.scheduler.keep_slots(now);
+        }
+    }
+
     /// How many of the last runs [`Policy::remember`] has a use for.
     pub fn runs_to_remember(&self) -> usize {
         self.state().estimator.options.goal_window.max(ARRIVALS_REPLAYED)

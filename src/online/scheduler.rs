@@ -106,6 +106,18 @@ impl Scheduler {
         matters
     }
 
+    /// Works out which slots are kept, for a scheduler that is only asked what it expects and takes no turn.
+    pub fn keep_slots(&mut self, now: Micros) {
+        for lane in 0..self.state.lanes() {
+            self.state.fleet.advance(lane, now);
+            let mut new_vm_id = || unreachable!("keeping slots rents nothing");
+            let output = &mut Output::new(&mut new_vm_id);
+            let (autoscaler, pipelines, mut turn) = self.turn(lane, now, output);
+            autoscaler.demand.refresh(turn.pool(), &turn.state.estimator.goals, now);
+            autoscaler.keep_slots(pipelines, &mut turn);
+        }
+    }
+
     /// When the jobs of a lane want a VM that its quota denies them.
     pub fn wants_at(&self, lane: usize) -> Option<Micros> {
         self.autoscalers[lane].wants_at

@@ -60,6 +60,7 @@ fn a_slot_is_kept_from_long_work_through_a_restart_and_given_back_with_the_class
     db.expect("SELECT count(*) FROM wisedb.claim(1)", "0");
     db.expect("SELECT class, backlog, running FROM wisedb.class_status", "dashboards|0|0\npipeline|5|3");
     db.expect("SELECT class, count(expected_finish) FROM wisedb.forecast GROUP BY 1", "pipeline|8");
+    db.expect("SELECT min(expected_start) > now() + '5 s' FROM wisedb.forecast WHERE state = 'waiting'", "t");
     complete(&mut db, "pipeline", 1);
     claim_until(&mut db, "pipeline|3");
     insert(&mut db, "dashboards", "glance", 1);
@@ -69,6 +70,8 @@ fn a_slot_is_kept_from_long_work_through_a_restart_and_given_back_with_the_class
     db.run("DELETE FROM wisedb.classes WHERE name = 'dashboards'");
     claim_until(&mut db, "pipeline|4");
     drain(&mut db);
+    db.run("UPDATE wisedb.classes SET name = 'loads'");
+    db.expect("SELECT class, queries FROM wisedb.class_status WHERE class IS NOT NULL", "loads|8");
 }
 
 #[test]

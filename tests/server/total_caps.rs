@@ -109,3 +109,23 @@ fn plans_and_simulations_keep_to_it_with_no_retrain() {
     db.run(r#"SELECT wisedb.enqueue('a', '{"report": 1}')"#);
     db.refuses(r#"SELECT wisedb.enqueue('b', '{"report": 2}')"#, "53400", "max_total_vms");
 }
+
+#[test]
+fn the_forecast_counts_on_what_the_cap_and_the_other_models_leave() {
+    let (_cluster, mut db) = capped(2);
+    let minutes =
+        "SELECT round(extract(epoch FROM max(expected_finish) - now()) / 60) FROM wisedb.forecast WHERE model = 'a'";
+    insert(&mut db, "a", 20);
+    db.expect(minutes, "10");
+    insert(&mut db, "b", 20);
+    db.wait_for(LIVE, "a|1\nb|1");
+    db.expect(minutes, "20");
+}
+
+#[test]
+fn a_cap_cannot_be_lost_by_a_rename_or_a_delete_while_a_model_has_the_type() {
+    let (_cluster, mut db) = capped(2);
+    db.refuses("UPDATE wisedb.vm_types SET name = 'small'", "55006", "max_total_vms");
+    db.refuses("DELETE FROM wisedb.vm_types", "55006", "max_total_vms");
+    db.run("DELETE FROM wisedb.models; UPDATE wisedb.vm_types SET name = 'small'");
+}

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use super::live::Live;
+use super::quotas;
 use super::rows::{QueryRow, VmRow};
 use crate::online::QueryId;
 use crate::online::pipeline::Expectation;
@@ -27,6 +28,12 @@ pub fn expectations(call: &mut Call) -> Result<()> {
             // A row that the model cannot run is about to fail, and has no forecast.
             None => _ = live.see_query(row, now),
         }
+    }
+
+    let mut loaded: Vec<&mut Live> = models.values_mut().flatten().collect();
+    quotas::foresee(&mut loaded, now);
+    for live in loaded {
+        live.policy.keep_slots(now);
     }
 
     let finish = |each: &Expectation| each.times.map(|(_, finish)| (each.job.id, finish));

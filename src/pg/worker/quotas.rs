@@ -15,6 +15,7 @@ use crate::problem::{Micros, SECOND};
 /// Where models must take turns, a turn lasts this many boots, and no less than this.
 const TURN: (Micros, Micros) = (10, 10 * SECOND);
 
+const CAPS: &str = "SELECT name, max_total_vms FROM wisedb.vm_types WHERE max_total_vms IS NOT NULL";
 const HOLDERS: &str = "
     SELECT id, model, released_at IS NOT NULL, retiring, pinned, requested_at > clock_timestamp(), ready_at FROM wisedb.vms
     WHERE vm_type = $1 AND (released_at IS NULL OR machine <> 'stopped') AND id IN (
@@ -34,8 +35,7 @@ impl Quotas {
     pub fn share_out(&mut self, models: &mut [(&String, &mut Live)], now: Micros) {
         let earlier = std::mem::take(&mut self.claims);
         self.free.clear();
-        for mut row in spi::run("SELECT name, max_total_vms FROM wisedb.vm_types WHERE max_total_vms IS NOT NULL", &[])
-        {
+        for mut row in spi::run(CAPS, &[]) {
             let (vm_type, cap): (String, i64) = (row.take(), row.take());
             // The last number stands for the models that cannot be read.
             let mut claims = vec![None; models.len() + 1];
@@ -74,6 +74,25 @@ impl Quotas {
             if let Some((_, open)) = self.free.get_mut(&vm_type) {
                 *open = open.saturating_sub(1);
             }
+        }
+    }
+}
+
+/// Gives each model that has work the VMs that it can count on: what the others leave, or an equal share.
+pub fn foresee(models: &mut [&mut Live], now: Micros) {
+    for mut row in spi::read(CAPS, &[]) {
+        let (vm_type, cap): (String, i64) = (row.take(), row.take());
+        let mut users = Vec::new();
+        for live in models.iter_mut() {
+            if let Some(lane) = live.lane(&vm_type) {
+                let pool = live.policy.state().fleet.pool(lane);
+                users.push((pool.rented() + pool.deferred().len(), lane, live));
+            }
+        }
+        let (cap, held) = (cap as usize, users.iter().map(|&(own, ..)| own).sum::<usize>());
+        let share = (cap / users.len().max(1)).max(1);
+        for (own, lane, live) in users {
+            live.policy.set_quota(lane, Some(cap.saturating_sub(held - own).max(share)), now);
         }
     }
 }
