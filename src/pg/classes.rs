@@ -4,6 +4,7 @@ use super::call::{Call, Rows};
 use super::datum::interval;
 use super::{spi, store};
 use crate::problem::classes::{OWN_GOAL, Standing};
+use crate::problem::error::quoted;
 use crate::problem::goal::percentile_rank;
 use crate::problem::{Catalog, ClassGoal, Goal, Goals, Metric, Micros, NEVER, Result};
 
@@ -30,8 +31,9 @@ pub fn named(names: &Vec<String>) -> Result<Vec<ClassGoal>> {
 
 /// From a class's name, a goal and a window.
 pub fn class_goal(mut row: spi::Row) -> Result<ClassGoal> {
-    let (class, goal, during): (_, String, Option<String>) = (row.take(), row.take(), row.take());
-    Ok(ClassGoal { class, goal: goal.parse()?, during: during.map(|text| text.parse()).transpose()? })
+    let (class, goal, during): (String, String, Option<String>) = (row.take(), row.take(), row.take());
+    let goal = goal.parse::<Goal>().map_err(|error| error.at(format_args!("the goal of class {}", quoted(&class))))?;
+    Ok(ClassGoal { class, goal, during: during.map(|text| text.parse()).transpose()? })
 }
 
 /// A class's per-query goal may leave templates out, as its queries may use only some.
