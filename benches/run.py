@@ -17,6 +17,7 @@ import paper
 import pipelines
 import quality
 import recurring
+import sharing
 import simulated
 import speed
 import uncertain
@@ -31,6 +32,7 @@ SECTIONS: list[Callable[[Bench], Table]] = [
     *speed.SECTIONS,
     *advice.SECTIONS,
     *recurring.SECTIONS,
+    *sharing.SECTIONS,
     *uncertain.SECTIONS,
     *machines.SECTIONS,
     *simulated.SECTIONS,
