@@ -2,6 +2,8 @@
 //!
 //! Keeping an idle VM is the ski-rental problem: it is kept until its idling has cost a share of starting another.
 
+use std::collections::BTreeMap;
+
 use super::decision::{Action, Reason, Turn};
 use super::demand::Demand;
 use super::floors::{Purpose, RETRY_AHEAD, floors};
@@ -11,6 +13,7 @@ use crate::online::event::{Role, VmId};
 use crate::online::options::SHORTEST_TIMER;
 use crate::online::pipeline::Pipelines;
 use crate::online::state::{LONGEST_IDLE, LiveVm, Pool};
+use crate::problem::classes::ClassId;
 use crate::problem::duration::scale;
 use crate::problem::{Micros, NEVER};
 
@@ -86,20 +89,64 @@ fn idle_time_out(demand: &Demand, pool: &Pool, estimator: &Estimator, now: Micro
     // A class that fell silent long before the others says nothing of the next minutes.
     let latest = demand.silence(now);
     let current = demand.streams.iter().filter(|stream| stream.silence(now) - latest <= pool.break_even_idle());
-    current.map(|stream| time_out_for(stream, pool, estimator)).max().unwrap_or(0)
+    let mut classes: BTreeMap<ClassId, Flow> = BTreeMap::new();
+    for stream in current {
+        let flow = Flow::of(stream);
+        classes.entry(stream.key.0).and_modify(|others| *others = others.with(flow)).or_insert(flow);
+    }
+    classes.into_values().map(|flow| time_out_for(flow, pool, estimator)).max().unwrap_or(0)
 }
 
-fn time_out_for(stream: &Stream, pool: &Pool, estimator: &Estimator) -> Micros {
+/// A class's arrivals. Its streams come mixed, so a VM that is started for one of them gathers the others' jobs too.
+#[derive(Clone, Copy)]
+struct Flow {
+    gap: f64,
+    slack: f64,
+    duration: f64,
+    most_rate: f64,
+}
+
+impl Flow {
+    fn of(stream: &Stream) -> Self {
+        let (slack, duration, most_rate) = (stream.slack, stream.duration, stream.ahead.most_rate);
+        Self { gap: stream.recent_gap(), slack, duration, most_rate }
+    }
+
+    fn with(self, other: Self) -> Self {
+        let (gap, other_gap) = (self.gap.max(1.0), other.gap.max(1.0));
+        let share = other_gap / (gap + other_gap);
+        Self {
+            gap: gap * share,
+            slack: share * self.slack + (1.0 - share) * other.slack,
+            duration: share * self.duration + (1.0 - share) * other.duration,
+            most_rate: self.most_rate.max(other.most_rate),
+        }
+    }
+}
+
+fn time_out_for(flow: Flow, pool: &Pool, estimator: &Estimator) -> Micros {
     let start_up = pool.terms.startup_cost / pool.terms.price_per_micro() + pool.lead_time() as f64;
 
     // Renting again costs a start-up for as many jobs as gather during their slack. For the last VM
     // that is dearer than idling if the gap and the slack together are shorter than a start-up.
-    let slack = stream.slack * estimator.options.patience;
-    let gap = stream.recent_gap().max(1.0 / stream.ahead.most_rate);
+    let slack = flow.slack * estimator.options.patience;
+    let gap = flow.gap.max(1.0 / flow.most_rate);
     let is_worth_keeping = pool.serving_count() == 1 && gap + slack < start_up;
-    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - stream.duration).max(0.0);
+    let unused_minimum = ((pool.terms.min_billed - pool.lead_time()) as f64 - flow.duration).max(0.0);
     // No VM waits for jobs that a rhythm says are over.
-    let is_likely = (stream.ahead.most_rate * start_up.max(1.0)).min(1.0);
+    let is_likely = (flow.most_rate * start_up.max(1.0)).min(1.0);
     let time_out = is_likely * estimator.knobs.idle * (start_up + unused_minimum);
     time_out.max(if is_worth_keeping { start_up - slack } else { 0.0 }).min(LONGEST_IDLE as f64) as Micros
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mixed_streams_add_their_rates_and_weigh_their_slack_by_them() {
+        let often = Flow { gap: 100.0, slack: 0.0, duration: 4.0, most_rate: 1.0 };
+        let Flow { gap, slack, duration, .. } = often.with(Flow { gap: 300.0, slack: 80.0, duration: 8.0, ..often });
+        assert_eq!((gap, slack, duration), (75.0, 20.0, 5.0));
+    }
 }
