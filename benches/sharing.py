@@ -11,8 +11,7 @@ from pathlib import Path
 from harness import Bench, Row, Table, paper_latencies, percent
 from worker import cpu_seconds, execute
 
-# Nothing was tuned on the second.
-SEEDS = {"tuned on": 0, "kept aside": 2027}
+SEEDS = {0: "tuned on", 2027: "tuned on", 2028: "kept aside"}
 BOOTS = [1, 5]
 STRICT, MIDDAY = "strict hours", "a batch at midday"
 
@@ -22,9 +21,9 @@ def measured(data: Path) -> list[Row]:
     """A row for each mix of benches/classes, boot time and seed."""
     command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", "classes", "--", str(data)]
     rows = []
-    for name, seed in SEEDS.items():
+    for seed in SEEDS:
         lines = subprocess.run([*command, f"--seed={seed}"], check=True, stdout=subprocess.PIPE, text=True).stdout
-        rows += [json.loads(line) | {"seed": name} for line in lines.splitlines()]
+        rows += [json.loads(line) | {"seed": seed} for line in lines.splitlines()]
     return sorted(rows, key=lambda row: (row["family"], row["mix"], row["boot"]))
 
 
@@ -48,15 +47,15 @@ def goals_lost(row: Row) -> list[str]:
 
 def classes(bench: Bench) -> Table:
     table: Table = [
-        ["mixes", "seed", "cases", "mean", "best", "worst", "over 2% dearer", "goals lost", "of those, hard"]
+        ["mixes", "seeds", "cases", "mean", "best", "worst", "over 2% dearer", "goals lost", "of those, hard"]
     ]
     for family in ["three that overlap", "real traces in three", "other mixes", "random mixes", STRICT]:
-        for seed in SEEDS:
-            rows = [row for row in mixes(bench) if (row["family"], row["seed"]) == (family, seed)]
+        for use in dict.fromkeys(SEEDS.values()):
+            rows = [row for row in mixes(bench) if (row["family"], SEEDS[row["seed"]]) == (family, use)]
             ratios, lost = [ratio(row) for row in rows], [goal for row in rows for goal in goals_lost(row)]
             figures = [percent(each(ratios), 1, 1) for each in (statistics.mean, min, max)]
             dearer, hard = sum(each > 1.02 for each in ratios), sum(goal.endswith("hard") for goal in lost)
-            table.append([family, seed, len(rows), *figures, dearer, len(lost), hard])
+            table.append([family, use, len(rows), *figures, dearer, len(lost), hard])
     return table
 
 
