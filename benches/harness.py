@@ -5,6 +5,7 @@ import json
 import os
 import random
 import statistics
+import subprocess
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -66,6 +67,13 @@ def timed(task: Callable[[], object], repeats: int = 1) -> float:
         return time.perf_counter() - started
 
     return statistics.median(once() for _ in range(repeats))
+
+
+def cargo_bench(name: str, *arguments: object) -> list[Row]:
+    """Runs one of the benchmarks that are written in Rust, which print a row on each line."""
+    command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", name, "--", *map(str, arguments)]
+    lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
+    return [json.loads(line) for line in lines]
 
 
 def postgres_program(name: str) -> str:

@@ -1,13 +1,11 @@
 """Work that comes by the clock: what it costs once it is learned, and what the learning takes."""
 
-import json
 import statistics
-import subprocess
 import time
 from functools import cache
 from pathlib import Path
 
-from harness import Bench, Row, Table, percent, timed
+from harness import Bench, Row, Table, cargo_bench, percent, timed
 from worker import arrive, cpu_seconds
 
 RIVALS = ["autoscaler", "timetable"]
@@ -16,9 +14,7 @@ RIVALS = ["autoscaler", "timetable"]
 @cache
 def measured(data: Path) -> list[Row]:
     """A row for each stream of benches/rhythms, with each policy's total cost."""
-    command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", "rhythms", "--", str(data)]
-    lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
-    return [json.loads(line) for line in lines]
+    return cargo_bench("rhythms", data)
 
 
 def streams(bench: Bench) -> list[Row]:

@@ -1,14 +1,12 @@
 """Classes on one fleet: what sharing it saves, and what many classes cost the worker."""
 
-import json
 import statistics
-import subprocess
 import threading
 import time
 from functools import cache
 from pathlib import Path
 
-from harness import Bench, Row, Table, paper_latencies, percent
+from harness import Bench, Row, Table, cargo_bench, paper_latencies, percent
 from worker import cpu_seconds, execute
 
 SEEDS = {0: "tuned on", 2027: "tuned on", 2028: "kept aside"}
@@ -19,11 +17,9 @@ STRICT, MIDDAY = "strict hours", "a batch at midday"
 @cache
 def measured(data: Path) -> list[Row]:
     """A row for each mix of benches/classes, boot time and seed."""
-    command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", "classes", "--", str(data)]
     rows = []
     for seed in SEEDS:
-        lines = subprocess.run([*command, f"--seed={seed}"], check=True, stdout=subprocess.PIPE, text=True).stdout
-        rows += [json.loads(line) | {"seed": seed} for line in lines.splitlines()]
+        rows += [row | {"seed": seed} for row in cargo_bench("classes", data, f"--seed={seed}")]
     return sorted(rows, key=lambda row: (row["family"], row["mix"], row["boot"]))
 
 

@@ -2,11 +2,10 @@
 
 import json
 import runpy
-import subprocess
 
 import psycopg
 
-from harness import PAPER_GOALS, Bench, Table, memory_mb, paper_latencies, timed
+from harness import PAPER_GOALS, Bench, Table, cargo_bench, memory_mb, paper_latencies, timed
 from quality import judged_cases
 
 SAME_SHAPE = """
@@ -49,10 +48,8 @@ def search(_: Bench) -> Table:
     find the same costs. The figures are totals for twenty samples of 10 queries, and a vertex is one partial plan that
     was examined.
     """
-    command = ["cargo", "bench", "-q", "--locked", "--no-default-features", "--bench", "search"]
     table: Table = [["goal", "wisedb", "wisedb's vertices", "the paper's A*", "the paper's vertices", "speed-up"]]
-    for line in subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines():
-        row = json.loads(line)
+    for row in cargo_bench("search"):
         cells = [
             cell for side in [0, 1] for cell in [f"{row['seconds'][side] * 1e3:.1f} ms", f"{row['vertices'][side]:,}"]
         ]
